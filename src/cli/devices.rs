@@ -1,0 +1,19 @@
+use anyhow::Result;
+use clap::Args;
+
+use super::output::print_table;
+use crate::Backend;
+use crate::table_row::row;
+
+/// List the backends, and the hardware that each would use
+#[derive(Args)]
+pub(super) struct Devices;
+
+impl Devices {
+    pub fn run(self) -> Result<()> {
+        let about = |backend: Backend| {
+            backend.describe().unwrap_or_else(|error| format!("not available: {error}"))
+        };
+        print_table(Backend::ALL.map(|backend| row![backend.name(), about(backend)]))
+    }
+}

@@ -1,0 +1,140 @@
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+
+use super::model::{Dynamics, Model};
+use super::options::{Compute, LabLink, from_one_to};
+use super::output::{print, print_json, print_table};
+use crate::config::{Config, Source};
+use crate::evaluation::{Judge, Report};
+use crate::progress::notice;
+use crate::table_row::{figure, row};
+
+/// Score a model's samples against held-out data
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  oscillon eval runs/digits
+  oscillon eval runs/mixture --json --set device.gain_mismatch=0.2")]
+pub(super) struct Eval {
+    /// A run directory or a protocol file
+    model: PathBuf,
+    /// The data, if it is not where the run found it
+    #[arg(long, value_name = "PATH")]
+    data: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// How many samples [default: 20,000 for a mixture, 1,000 for images]
+    #[arg(short = 'n', long, value_parser = from_one_to(1_000_000))]
+    count: Option<usize>,
+    #[command(flatten)]
+    dynamics: Dynamics,
+    #[command(flatten)]
+    compute: Compute,
+    #[command(flatten)]
+    lab: LabLink,
+}
+
+impl Eval {
+    pub fn run(self) -> Result<()> {
+        let (backend, model) = (self.compute.start()?, Model::load(&self.model)?);
+        let mut sampler = self.dynamics.sampler(&model, backend, &["data", "device"])?;
+        let config = model.config.clone().map_or_else(|| self.guess_config(&model), Ok)?;
+        let config = config
+            .overridden(&self.dynamics.overrides_of("data"))
+            .context("--set")?
+            .with_data(self.data.as_deref())?;
+        let judge = Judge::new(&config)?;
+        if config.data.source == Source::File && config.data.holdout == 0 {
+            notice(
+                "note: no rows were held out (data.holdout), so this compares with all of the file",
+            );
+        }
+        let mut lab = self.lab.connect(model.protocol.topology(), model.protocol.kt())?;
+        if let Some(lab) = &mut lab {
+            sampler = sampler.substrate(&mut **lab);
+        }
+        let samples = sampler.draw(self.count.unwrap_or(judge.usual_count()))?;
+        let report = judge.report(&model.protocol, &samples)?;
+        if self.json {
+            return print_json(&report);
+        }
+        print(format!("{} samples; {}\n", samples.tally.kept, samples.tally))?;
+        print_report(&report)
+    }
+
+    /// For a file that another program wrote.
+    fn guess_config(&self, model: &Model) -> Result<Config> {
+        let setting = model.protocol.setting();
+        let (guess, config) = match (setting.meaning.image_side, &self.data) {
+            (Some(side), _) => {
+                ("MNIST's 0 and 1", Config::load("mnist12")?.with("data.side", side)?)
+            }
+            (None, Some(_)) => ("the table given", Config::load("table")?),
+            (None, None) if setting.readout.width() == 2 => {
+                ("the standard mixture", Config::default())
+            }
+            (None, None) => {
+                bail!("the file does not say what data it models; name the data with --data")
+            }
+        };
+        notice(format!(
+            "note: the file does not say what data it models; assuming {guess} (--set data.KEY changes that)"
+        ));
+        Ok(config)
+    }
+}
+
+fn print_report(report: &Report) -> Result<()> {
+    match report {
+        Report::Mixture(report) => {
+            let scores = &report.scores;
+            let weights = scores.mode_weights.iter().zip(&scores.true_weights).enumerate();
+            let weights = weights.map(|(mode, (&ours, &truth))| {
+                row![format!("weight of mode {mode}"), figure(ours), figure(truth)]
+            });
+            let distances = scores
+                .ks
+                .iter()
+                .enumerate()
+                .map(|(axis, &ks)| row![format!("KS distance of x{axis}"), figure(ks)]);
+            let errors = report.score_error.iter().map(|at| {
+                row![format!("score error at t = {:.3}", at.time), figure(at.relative_error)]
+            });
+            print_table(
+                [row!["", "model", "true"]]
+                    .into_iter()
+                    .chain(weights)
+                    .chain(distances)
+                    .chain(errors),
+            )
+        }
+        Report::Images(report) => {
+            print_table(report.table())?;
+            print(format!(
+                "\nShares are model-labelled, by a classifier that is right on {:.1} % of the {} held-out images.",
+                100.0 * report.classifier_accuracy,
+                report.reference_images
+            ))
+        }
+        Report::Table(report) => {
+            let rows = report.columns.iter().map(|c| {
+                row![
+                    c.name,
+                    figure(c.mean),
+                    figure(c.data_mean),
+                    figure(c.deviation),
+                    figure(c.data_deviation),
+                    figure(c.ks)
+                ]
+            });
+            print_table(
+                [row!["column", "mean", "data's", "deviation", "data's", "KS distance"]]
+                    .into_iter()
+                    .chain(rows),
+            )
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! The command line: one file per command. It is not part of the library's interface.
+
+mod devices;
+mod eval;
+mod export;
+mod init;
+mod inspect;
+mod model;
+mod options;
+mod output;
+mod sample;
+mod train;
+mod verify;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::progress::notice;
+
+/// Train and simulate physical generative models: networks of noisy oscillators that a learned
+/// schedule drives from thermal noise to data.
+#[derive(Parser)]
+#[command(name = "oscillon", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  oscillon train mixture --out runs/mixture
+  oscillon sample runs/mixture -n 2000 --out samples.png
+  oscillon train table --data measurements.csv --out runs/mine
+
+MODEL is a run directory or a protocol file. CONFIG is a TOML file or the name of a built-in one.";
+
+#[derive(Subcommand)]
+enum Command {
+    Train(train::Train),
+    Sample(sample::Sample),
+    Export(export::Export),
+    Verify(verify::Verify),
+    Eval(eval::Eval),
+    Inspect(inspect::Inspect),
+    Devices(devices::Devices),
+    Init(init::Init),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(oscillon completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Command {
+    fn run(self) -> Result<()> {
+        match self {
+            Self::Train(command) => command.run(),
+            Self::Sample(command) => command.run(),
+            Self::Export(command) => command.run(),
+            Self::Verify(command) => command.run(),
+            Self::Eval(command) => command.run(),
+            Self::Inspect(command) => command.run(),
+            Self::Devices(command) => command.run(),
+            Self::Init(command) => command.run(),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "oscillon", &mut script);
+                output::print(String::from_utf8_lossy(&script).trim_end())
+            }
+        }
+    }
+}
+
+/// Runs the command in the process's arguments.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    // burn and GPU drivers report some failures by panicking, on any thread.
+    std::panic::set_hook(Box::new(|panic| {
+        let file = |path: &'_ str| path.rsplit(['/', '\\']).next().unwrap_or_default().to_owned();
+let place = panic.location().map_or(String::new(), |at| format!(" ({}:{})", file(at.file()), at.line()));
+        notice(format!(
+            "error: internal failure: {}{place}",
+            panic.payload_as_str().unwrap_or("no message")
+        ));
+    }));
+    // Every file is replaced atomically, so stopping at once loses nothing that was finished.
+    let _ = ctrlc::set_handler(|| {
+        const INTERRUPTED: i32 = 130;
+        notice("\ninterrupted; a training run continues with --resume");
+        crate::substrate::stop_labs();
+        crate::formats::atomic::discard_unfinished();
+        std::process::exit(INTERRUPTED);
+    });
+    match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| cli.command.run())) {
+        Ok(Ok(())) => ExitCode::SUCCESS,
+        Ok(Err(error)) => {
+            notice(format!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
+        Err(_) => ExitCode::FAILURE,
+    }
+}

@@ -1,0 +1,80 @@
+//! Flags that several commands share.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use clap::builder::{PathBufValueParser, RangedU64ValueParser, TypedValueParser};
+
+use crate::Backend;
+use crate::formats::extension;
+use crate::network::Topology;
+use crate::substrate::{Lab, LabCommand, Substrate};
+
+pub(super) fn from_one_to(most: u64) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=most)
+}
+
+pub(super) fn positive(text: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|value| (1e-12..=1e12).contains(value))
+        .ok_or_else(|| "expected a positive number".to_owned())
+}
+
+pub(super) fn ending_in(
+    extensions: &'static [&'static str],
+) -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(|path| match extensions.contains(&&*extension(&path)) {
+        true => Ok(path),
+        false => Err(format!("the name must end in .{}", extensions.join(" or ."))),
+    })
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Computing")]
+pub(super) struct Compute {
+    /// Where to compute
+    #[arg(long, value_enum, default_value_t)]
+    pub backend: Backend,
+    /// CPU threads; results do not depend on it [default: all]
+    #[arg(long, value_name = "N", value_parser = from_one_to(1024))]
+    pub threads: Option<usize>,
+}
+
+impl Compute {
+    /// Starts the thread pool, and checks that the backend is there.
+    pub fn start(&self) -> Result<Backend> {
+        // This thread works too, instead of sleeping while the pool does.
+        let pool = rayon::ThreadPoolBuilder::new()
+            .num_threads(self.threads.unwrap_or(0))
+            .use_current_thread();
+        pool.build_global().context("cannot start the threads")?;
+        self.backend.device()?;
+        Ok(self.backend)
+    }
+}
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Lab link")]
+pub(super) struct LabLink {
+    /// A program that stands for the device, such as "python my_lab.py". No shell interprets it
+    #[arg(long, value_name = "COMMAND")]
+    pub device_command: Option<LabCommand>,
+    /// How long the program may take over one answer
+    #[arg(long, value_name = "SECONDS", default_value_t = 60.0, value_parser = positive)]
+    device_timeout: f64,
+}
+
+impl LabLink {
+    pub fn connect(&self, topology: &Topology, kt: f64) -> Result<Option<Box<dyn Substrate>>> {
+        let Some(command) = &self.device_command else { return Ok(None) };
+        Ok(Some(Box::new(Lab::connect(
+            command,
+            Duration::from_secs_f64(self.device_timeout),
+            topology,
+            kt,
+        )?)))
+    }
+}

@@ -1,0 +1,76 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::model::{Dynamics, Model};
+use super::options::{Compute, LabLink, ending_in, from_one_to};
+use super::output::print;
+use crate::data::read_rows;
+use crate::formats::samples;
+use crate::progress::notice;
+use crate::sampling::Given;
+
+/// Draw samples from a model
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  oscillon sample runs/digits -n 100 --out digits.png
+  oscillon sample runs/digits -n 1000 --class 7 --out sevens.npy
+  oscillon sample runs/digits -n 16 --given halves.npy --mask top.npy --out completed.png")]
+pub(super) struct Sample {
+    /// A run directory or a protocol file
+    model: PathBuf,
+    /// How many samples
+    #[arg(short = 'n', long, value_parser = from_one_to(1_000_000_000))]
+    count: usize,
+    /// A .npy, .csv or .png file
+    #[arg(long, value_name = "FILE", value_parser = ending_in(&samples::EXTENSIONS))]
+    out: PathBuf,
+    /// Run one chain under the energy at t = 0, read every τ, instead of the reverse process
+    #[arg(long, conflicts_with = "given")]
+    equilibrium: bool,
+    /// Draw from one class only
+    #[arg(long)]
+    class: Option<String>,
+    /// Known values, one row per case, as .npy, .csv or a picture; samples take the rows in turn
+    #[arg(long, value_name = "FILE", requires = "mask")]
+    given: Option<PathBuf>,
+    /// 1 where a value is known and 0 where it is to be drawn: one row, or one per case
+    #[arg(long, value_name = "FILE", requires = "given")]
+    mask: Option<PathBuf>,
+    #[command(flatten)]
+    dynamics: Dynamics,
+    #[command(flatten)]
+    compute: Compute,
+    #[command(flatten)]
+    lab: LabLink,
+}
+
+impl Sample {
+    pub fn run(self) -> Result<()> {
+        let (backend, model) = (self.compute.start()?, Model::load(&self.model)?);
+        let protocol = &model.protocol;
+        let mut sampler =
+            self.dynamics.sampler(&model, backend, &["device"])?.equilibrium(self.equilibrium);
+        if let Some(class) = &self.class {
+            sampler = sampler.class(class);
+        }
+        if let Some((given, mask)) = self.given.zip(self.mask) {
+            let width = protocol.setting().readout.width();
+            sampler.given =
+                Some(Given::new(protocol, &read_rows(&given, width)?, &read_rows(&mask, width)?)?);
+        }
+        let mut lab = self.lab.connect(protocol.topology(), protocol.kt())?;
+        if let Some(lab) = &mut lab {
+            sampler = sampler.substrate(&mut **lab);
+        }
+        let tally = samples::write(&self.out, protocol, sampler, self.count)?;
+        if tally.escaped > 0 {
+            notice(format!(
+                "warning: {tally} and were drawn again, which biases the samples; try more --steps"
+            ));
+        }
+        print(format!("wrote {} samples to {}; {tally}", tally.kept, self.out.display()))
+    }
+}

@@ -1,0 +1,99 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use serde_json::json;
+
+use super::options::Compute;
+use super::output::{print, print_json, print_table};
+use crate::config::{Config, Override};
+use crate::formats::extension;
+use crate::learning::force_matching;
+use crate::network::Protocol;
+use crate::table_row::row;
+use crate::verify::{Check, Subject, verify};
+
+/// Check the local rules and the fast kernels against burn's autodiff
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  oscillon verify
+  oscillon verify mnist12 --backend wgpu
+  oscillon verify runs/digits --json")]
+pub(super) struct Verify {
+    /// A config, checked at random coefficients, or a model, checked at its own [default: a 4 × 4
+    /// grid with three modes]
+    #[arg(value_name = "CONFIG|MODEL")]
+    subject: Option<PathBuf>,
+    /// Override one key of the config
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    overrides: Vec<Override>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    compute: Compute,
+}
+
+const EVERY_KIND: &str = r#"
+data = { source = "mnist", side = 4 }
+network = { range = 2, modes = 3, mode_offsets = ["alpha", "beta", "f_ext"] }
+"#;
+
+impl Verify {
+    pub fn run(self) -> Result<()> {
+        let backend = self.compute.start()?;
+        let at_random =
+            |config: Config| Subject::of_config(&config)?.check(backend, &force_matching);
+        let checks = match &self.subject {
+            Some(path) if path.is_dir() || extension(path) == "safetensors" => {
+                ensure!(
+                    self.overrides.is_empty(),
+                    "--set changes a config, and {} is a model",
+                    path.display()
+                );
+                verify(&Protocol::load(path)?, backend)?
+            }
+            Some(path) => at_random(Config::load_with(path, &self.overrides)?)?,
+            None => at_random(Config::parse(EVERY_KIND)?.overridden(&self.overrides)?)?,
+        };
+        let verdict = verdict(&checks);
+        if self.json {
+            print_json(
+                &json!({ "backend": backend.name(), "passed": verdict.is_ok(), "checks": checks }),
+            )?;
+            return verdict;
+        }
+        let of_check = |check: &Check| {
+            let noise =
+                check.sampling_error.map_or(String::new(), |noise| format!(" ± {noise:.1e}"));
+            let result = if check.passed { "ok" } else { "MISMATCH" };
+            let (tolerance, result) =
+                check.tolerance.map_or((String::new(), ""), |most| (format!("{most:.1e}"), result));
+            row![
+                check.check,
+                check.kind,
+                check.precision,
+                format!("{:.1e}{noise}", check.error),
+                tolerance,
+                result
+            ]
+        };
+        print_table(
+            [row!["check", "kind", "precision", "relative error", "tolerance"]]
+                .into_iter()
+                .chain(checks.iter().map(of_check)),
+        )?;
+        verdict?;
+        print(format!("all checks passed on {}", backend.name()))
+    }
+}
+
+pub(crate) fn verdict(checks: &[Check]) -> Result<()> {
+    let failed = checks.iter().filter(|check| !check.passed);
+    let failed: Vec<String> = failed
+        .map(|check| format!("{} ({}, {})", check.kind, check.check, check.precision))
+        .collect();
+    ensure!(failed.is_empty(), "mismatch in {}", failed.join("; "));
+    Ok(())
+}

@@ -1,0 +1,118 @@
+//! The default of every key. Some depend on `data.source`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use super::*;
+
+fn per_kind(value: impl Fn(Kind) -> f64) -> BTreeMap<Kind, f64> {
+    let kinds = Kind::LOCAL.into_iter().chain(Kind::PAIR).chain(Kind::MODE);
+    kinds.map(|kind| (kind, value(kind))).collect()
+}
+
+fn start(alpha: f64, beta: f64, gamma: f64) -> BTreeMap<Kind, f64> {
+    [(Kind::Alpha, alpha), (Kind::Beta, beta), (Kind::Gamma, gamma)].into()
+}
+
+impl Default for DeviceConfig {
+    fn default() -> Self {
+        Self {
+            seed: 0,
+            gain_mismatch: 0.0,
+            offset_mismatch: 0.0,
+            range: 0.0,
+            bits: 0,
+            force_noise: 0.0,
+            position_noise: 0.0,
+            dead_couplings: 0.0,
+            temperature_error: 0.0,
+            lag: 0.0,
+            ranges: per_kind(|_| 0.0),
+        }
+    }
+}
+
+/// The standard mixture.
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            data: DataConfig {
+                source: Source::Mixture,
+                path: PathBuf::new(),
+                holdout: 0,
+                amplitude: 1.0,
+                digits: vec![0, 1],
+                side: 12,
+                binary: true,
+                weights: vec![0.35, 0.65],
+                means: vec![vec![-0.7, 0.7], vec![0.7, -0.7]],
+                variances: vec![0.01],
+                columns: Vec::new(),
+                label: Column::Name(String::new()),
+                header: Header::Auto,
+                decimal: String::new(),
+                encoding: String::new(),
+                array: String::new(),
+            },
+            network: NetworkConfig {
+                topology: Shape::Complete,
+                range: 6,
+                degree: 24,
+                edges: Vec::new(),
+                edges_file: PathBuf::new(),
+                budget: 0,
+                latent: 0,
+                modes: 1,
+                mode_offsets: vec![Kind::Alpha, Kind::FExt],
+            },
+            process: ProcessConfig { kt: 0.1, tau: 5.0, slices: 15, spacing: 1.0, earliest: 0.0 },
+            train: TrainConfig {
+                rule: Rule::ForceMatching,
+                steps: 400,
+                batch: 512,
+                seed: 0,
+                direction: Direction::Forward,
+                estimator: Estimator::Laplacian,
+                measure: Measure::Direct,
+                delta: 0.001,
+                repeats: 4,
+                paired: false,
+                rate: 0.1,
+                scaled: false,
+                weight_decay: 0.0,
+                confinement: 0.0,
+                relative_rates: per_kind(|_| 1.0),
+                start: start(-1.0, 1.0, 1.0),
+            },
+            device: DeviceConfig::default(),
+        }
+    }
+}
+
+impl Config {
+    pub(super) fn defaults_for(source: Source) -> Self {
+        let mut config = Self::default();
+        config.data.source = source;
+        if source == Source::Mixture {
+            return config;
+        }
+        config.process =
+            ProcessConfig { kt: 0.02, tau: 5.0, slices: 20, spacing: 1.0, earliest: 0.02 };
+        config.train = TrainConfig {
+            steps: 250,
+            batch: 128,
+            direction: Direction::Backward,
+            estimator: Estimator::Denoising,
+            rate: 0.02,
+            scaled: true,
+            start: start(1.0, 0.0, 0.001),
+            ..config.train
+        };
+        config.data.binary = source == Source::Mnist;
+        match source {
+            Source::File => config.network.modes = 0,
+            _ => config.network.topology = Shape::Grid,
+        }
+        config
+    }
+}

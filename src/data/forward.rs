@@ -1,0 +1,133 @@
+//! The forward process as a burn dataset and batcher.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use anyhow::{Context, Result};
+use burn::data::dataloader::batcher::Batcher;
+use burn::data::dataloader::{DataLoader, DataLoaderBuilder};
+use burn::data::dataset::{Dataset, DatasetError};
+use burn::tensor::{Device, Tensor};
+
+use super::TrainingSet;
+use crate::kernels::transfer::upload;
+use crate::kernels::{NoiseStream, Wiring};
+use crate::network::Positions;
+use crate::random::{Key, Purpose};
+
+/// The forward process at one time: x_t = signal · x_0 + noise · ε.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Moment {
+    pub signal: f64,
+    pub noise: f64,
+}
+
+impl Moment {
+    pub fn at(time: f64, kt: f64) -> Self {
+        Self { signal: (-time).exp(), noise: (-kt * (-2.0 * time).exp_m1()).sqrt() }
+    }
+}
+
+/// Noised examples, and the noise ε that was applied.
+#[derive(Clone, Debug)]
+pub(crate) struct Batch {
+    pub at: Positions,
+    pub epsilon: Tensor<2>,
+    /// Seeds whatever else is random in this step.
+    pub key: Key,
+    /// Which device's share of the step this is.
+    pub shard: usize,
+}
+
+/// `steps` batches of `batch` examples, drawn with replacement, at one moment of the forward
+/// process. A batch depends on the key and its step alone, so a resumed run sees what an
+/// uninterrupted one would.
+#[derive(Clone)]
+pub(crate) struct Forward {
+    pub data: Arc<TrainingSet>,
+    pub moment: Moment,
+    pub key: Key,
+    pub steps: usize,
+    pub batch: usize,
+}
+
+impl Forward {
+    /// With several devices, each gets its share of every batch.
+    pub fn loader(&self, devices: &[Wiring]) -> Arc<dyn DataLoader<Batch>> {
+        let share = self.batch / devices.len();
+        let stream = |(shard, wiring): (usize, &Wiring)| {
+            Mutex::new(wiring.noise(
+                self.key.of(Purpose::Noise),
+                shard * share..(shard + 1) * share,
+                self.steps,
+            ))
+        };
+        let noise = devices.iter().enumerate().map(stream).collect();
+        DataLoaderBuilder::new(Noiser {
+            moment: self.moment,
+            key: self.key.of(Purpose::Substrate),
+            noise,
+        })
+        .batch_size(share)
+        .set_device(devices[0].device().clone())
+        .build(Draws { forward: self.clone(), share })
+    }
+
+    pub fn first(&self, wiring: &Wiring) -> Result<Batch> {
+        Ok(self
+            .loader(std::slice::from_ref(wiring))
+            .iter()
+            .next()
+            .context("there is no batch")??)
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Draw {
+    shard: usize,
+    step: usize,
+    values: Vec<f32>,
+    mode: u32,
+}
+
+/// burn gives each device one stretch of a dataset, so items go by shard first and then by step.
+struct Draws {
+    forward: Forward,
+    share: usize,
+}
+
+impl Dataset<Draw> for Draws {
+    fn get(&self, index: usize) -> Result<Draw, DatasetError> {
+        let Forward { data, key, steps, batch, .. } = &self.forward;
+        let (shard, step) = (index / self.share / steps, index / self.share % steps);
+        let example = step * batch + shard * self.share + index % self.share;
+        let (values, mode) = data.draw(&mut key.of(Purpose::Examples).child(example).rng());
+        Ok(Draw { shard, step, values, mode })
+    }
+
+    fn len(&self) -> usize {
+        self.forward.steps * self.forward.batch
+    }
+}
+
+struct Noiser {
+    moment: Moment,
+    key: Key,
+    /// One stream per shard.
+    noise: Vec<Mutex<NoiseStream>>,
+}
+
+impl Batcher<Draw, Batch> for Noiser {
+    fn batch(&self, items: Vec<Draw>, device: &Device) -> Batch {
+        let (shard, step, sites) = (items[0].shard, items[0].step, items[0].values.len());
+        let (mut faded, signal) =
+            (Vec::with_capacity(sites * items.len()), self.moment.signal as f32);
+        for site in 0..sites {
+            faded.extend(items.iter().map(|item| signal * item.values[site]));
+        }
+        let epsilon = self.noise[shard].lock().unwrap_or_else(PoisonError::into_inner).draw(step);
+        let faded = upload(faded, [sites, items.len()], &device.clone().without_autodiff());
+        let x = faded + epsilon.clone() * self.moment.noise;
+        let modes = items.iter().map(|item| item.mode).collect();
+        Batch { at: Positions { x, modes }, epsilon, key: self.key.child(step).child(shard), shard }
+    }
+}

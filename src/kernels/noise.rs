@@ -1,0 +1,53 @@
+//! Gaussian noise that is the same on every backend.
+//!
+//! Rows 2j and 2j + 1 of column c are the Box–Muller transform of Threefry-2x32-20 (Salmon et
+//! al., 2011) at counter (c, j). So a value depends on its key, row and column and nothing else.
+
+use std::ops::Range;
+
+use burn::tensor::Tensor;
+
+use super::transfer::upload;
+use super::{Wiring, tensor};
+use crate::random::Key;
+
+/// Threefry's rotations: four rounds, alternately of one row and the other, between key injections.
+pub(super) const ROTATIONS: [[u32; 4]; 2] = [[13, 15, 26, 6], [17, 29, 16, 24]];
+
+pub(super) fn key_schedule([first, second]: [u32; 2]) -> [u32; 3] {
+    [first, second, first ^ second ^ 0x1BD1_1BDA]
+}
+
+/// Numbered draws of one shape.
+pub(crate) struct NoiseStream {
+    wiring: Wiring,
+    key: Key,
+    columns: Range<usize>,
+    draws: usize,
+    /// The tensor generator takes over a hundred launches, so it makes many draws at once.
+    ahead: Option<(Range<usize>, Tensor<3>)>,
+}
+
+impl NoiseStream {
+    pub(super) fn new(wiring: &Wiring, key: Key, columns: Range<usize>, draws: usize) -> Self {
+        Self { wiring: wiring.clone(), key, columns, draws, ahead: None }
+    }
+
+    pub fn draw(&mut self, index: usize) -> Tensor<2> {
+        const ELEMENTS_AHEAD: usize = 1 << 22;
+        let (rows, device) = (self.wiring.topology().oscillators(), self.wiring.device());
+        let shape = [rows, self.columns.len()];
+        if let Some(instructions) = self.wiring.instructions() {
+            let values = instructions.normal(self.key.child(index), rows, self.columns.clone());
+            return upload(values, shape, device);
+        }
+        let held = self.ahead.take().filter(|(held, _)| held.contains(&index));
+        let (held, block) = self.ahead.insert(held.unwrap_or_else(|| {
+            let count = (ELEMENTS_AHEAD / (rows * shape[1])).min(self.draws.saturating_sub(index));
+            let held = index..index + count.max(1);
+            let keys: Vec<Key> = held.clone().map(|draw| self.key.child(draw)).collect();
+            (held, tensor::normal(&keys, rows, self.columns.clone(), device))
+        }));
+        block.clone().narrow(0, index - held.start, 1).reshape(shape)
+    }
+}

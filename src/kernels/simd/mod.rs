@@ -1,0 +1,48 @@
+//! CPU kernels. SIMD lanes run across the batch, so any edge list vectorises.
+//!
+//! No sum depends on how the work is split, which keeps results independent of the thread count.
+//! Every function generic over `Simd` is `#[inline(always)]`: it only gets the instruction set of
+//! the `dispatch!` that it is inlined into.
+
+mod adam;
+mod evolve;
+mod force;
+mod instructions;
+mod noise;
+mod plan;
+mod project;
+mod tile;
+
+use std::sync::Arc;
+
+use crate::network::Topology;
+pub(crate) use adam::AdamStep;
+pub(crate) use instructions::Instructions;
+use plan::Plan;
+
+pub(super) struct SimdKernels {
+    topology: Arc<Topology>,
+    plan: Plan,
+    pub instructions: Instructions,
+}
+
+impl SimdKernels {
+    pub fn new(topology: Arc<Topology>, instructions: Instructions) -> Self {
+        Self { plan: Plan::new(&topology), topology, instructions }
+    }
+}
+
+/// Calls `work` on every item, on the thread pool if `operations` in all repay waking it.
+fn for_each<T: Send>(
+    items: impl Iterator<Item = T>,
+    operations: usize,
+    work: impl Fn(T) + Send + Sync,
+) {
+    use rayon::prelude::*;
+    const WORTH_SHARING: usize = 1 << 20;
+    if operations < WORTH_SHARING || rayon::current_num_threads() == 1 {
+        items.for_each(work);
+    } else {
+        items.collect::<Vec<_>>().into_par_iter().with_max_len(1).for_each(work);
+    }
+}

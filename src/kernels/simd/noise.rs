@@ -1,0 +1,126 @@
+//! The SIMD form of the generator that [`kernels::noise`](crate::kernels::noise) defines.
+
+use std::f32::consts::{FRAC_PI_2, LN_2};
+use std::ops::Range;
+
+use fearless_simd::{dispatch, prelude::*};
+
+use super::tile::{LINE, store};
+use super::{Instructions, for_each};
+use crate::kernels::noise::{ROTATIONS, key_schedule};
+use crate::random::Key;
+
+/// Rows are drawn in pairs, so this is even.
+pub(super) const ROWS_AT_ONCE: usize = 16;
+
+impl Instructions {
+    /// Standard normal numbers, `rows` × `columns` in row-major order.
+    pub fn normal(self, key: Key, rows: usize, columns: Range<usize>) -> Vec<f32> {
+        let (batch, width) = (columns.len(), columns.len().next_multiple_of(LINE));
+        let mut values = vec![0.0; rows.next_multiple_of(2) * width];
+        let tasks = values.chunks_mut(ROWS_AT_ONCE * width).enumerate();
+        for_each(tasks, 64 * rows * width, |(task, block)| {
+            let corner = [task * ROWS_AT_ONCE, columns.start];
+            dispatch!(self.level, simd => fill_normal(simd, key, corner, width, block));
+        });
+        if batch != width {
+            for row in 1..rows {
+                values.copy_within(row * width..row * width + batch, row * batch);
+            }
+        }
+        values.truncate(rows * batch);
+        values
+    }
+}
+
+/// Fills an even number of rows of `width` lanes, starting at an even row and at any column.
+#[inline(always)]
+pub(super) fn fill_normal<S: Simd>(
+    simd: S,
+    key: Key,
+    [row, column]: [usize; 2],
+    width: usize,
+    block: &mut [f32],
+) {
+    const RAMP: [u32; LINE] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
+    let schedule = key_schedule(key.words());
+    let ramp = S::u32s::from_slice(simd, &RAMP[..S::u32s::LEN]);
+    for (pair, rows) in block.chunks_exact_mut(2 * width).enumerate() {
+        let pair = S::u32s::splat(simd, (row / 2 + pair) as u32);
+        for at in (0..width).step_by(S::f32s::LEN) {
+            let [radial, angular] = threefry::<S>(schedule, [ramp + (column + at) as u32, pair]);
+            let uniform =
+                (S::f32s::float_from((radial >> 1).cast_signed()) + 0.5) * 0.5f32.powi(31);
+            let radius = (logarithm::<S>(uniform) * -2.0).sqrt();
+            let half_angle =
+                S::f32s::float_from(angular.cast_signed()) * (FRAC_PI_2 * 0.5f32.powi(31));
+            let (sine, cosine) = sine_and_cosine(simd, half_angle);
+            let twice_sine = sine + sine;
+            store::<S>(radius * (-twice_sine).mul_add(sine, 1.0), rows, at);
+            store::<S>(radius * twice_sine * cosine, rows, width + at);
+        }
+    }
+}
+
+#[inline(always)]
+fn threefry<S: Simd>(schedule: [u32; 3], [a, b]: [S::u32s; 2]) -> [S::u32s; 2] {
+    let words = [a + schedule[0], b + schedule[1]];
+    let words = four_rounds::<S, 1>(schedule, words);
+    let words = four_rounds::<S, 2>(schedule, words);
+    let words = four_rounds::<S, 3>(schedule, words);
+    let words = four_rounds::<S, 4>(schedule, words);
+    four_rounds::<S, 5>(schedule, words)
+}
+
+/// The group is a constant so that each rotation compiles to an immediate operand.
+#[inline(always)]
+fn four_rounds<S: Simd, const GROUP: usize>(
+    schedule: [u32; 3],
+    [mut a, mut b]: [S::u32s; 2],
+) -> [S::u32s; 2] {
+    for bits in ROTATIONS[(GROUP + 1) % 2] {
+        a += b;
+        b = ((b << bits) | (b >> (32 - bits))) ^ a;
+    }
+    [a + schedule[GROUP % 3], b + schedule[(GROUP + 1) % 3].wrapping_add(GROUP as u32)]
+}
+
+/// ln x for normal positive x: the exponent, plus the artanh series of a mantissa near 1.
+#[inline(always)]
+fn logarithm<S: Simd>(x: S::f32s) -> S::f32s {
+    const ROOT_HALF: u32 = std::f32::consts::FRAC_1_SQRT_2.to_bits();
+    let bits = x.to_bits() - ROOT_HALF;
+    let exponent = S::f32s::float_from(bits.cast_signed() >> 23);
+    let mantissa = S::f32s::from_bits((bits & 0x007F_FFFF) + ROOT_HALF);
+    let z = (mantissa - 1.0) / (mantissa + 1.0);
+    let z2 = z * z;
+    let series =
+        z2.mul_add(2.0 / 9.0, 2.0 / 7.0).mul_add(z2, 0.4).mul_add(z2, 2.0 / 3.0).mul_add(z2, 2.0);
+    exponent.mul_add(LN_2, z * series)
+}
+
+/// Taylor series, good to f32 precision for |x| ≤ π/2.
+#[inline(always)]
+fn sine_and_cosine<S: Simd>(simd: S, x: S::f32s) -> (S::f32s, S::f32s) {
+    const SINE: [f32; 6] =
+        [-1.0 / 39_916_800.0, 1.0 / 362_880.0, -1.0 / 5040.0, 1.0 / 120.0, -1.0 / 6.0, 1.0];
+    const COSINE: [f32; 7] = [
+        1.0 / 479_001_600.0,
+        -1.0 / 3_628_800.0,
+        1.0 / 40_320.0,
+        -1.0 / 720.0,
+        1.0 / 24.0,
+        -0.5,
+        1.0,
+    ];
+    (x * horner(simd, &SINE, x * x), horner(simd, &COSINE, x * x))
+}
+
+#[inline(always)]
+fn horner<S: Simd>(simd: S, highest_first: &[f32], x: S::f32s) -> S::f32s {
+    let mut value = S::f32s::splat(simd, highest_first[0]);
+    for &coefficient in &highest_first[1..] {
+        value = value.mul_add(x, coefficient);
+    }
+    value
+}

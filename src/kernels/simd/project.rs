@@ -1,0 +1,275 @@
+//! The sums over a batch behind the local rules.
+//!
+//! Per pair, with d = xₙ − xₘ and Δv = vₙ − vₘ, the kernel sums d Δv, d² (d Δv + 6 bath), d² Δv and
+//! 2 xₙ xₘ vₙ + xₙ² vₘ in nine vector operations. The sum for χ follows from the last two and the
+//! oscillators' own sums, by the identity in [`force`](super::force).
+
+use fearless_simd::{dispatch, f32x4, prelude::*};
+
+use super::plan::Run;
+use super::tile::{Aligned, LINE, load, store};
+use super::{SimdKernels, for_each};
+use crate::kernels::Projection;
+use crate::kernels::transfer::{download, upload};
+use crate::network::{Coefficients, Kind};
+
+/// The columns summed in one pass. A block of the plan's rows then fits the L1 cache.
+const PASS: usize = 128;
+
+/// Some columns of the batch. Each row holds a line of positions, a line of vectors, and so on.
+struct Interleaved {
+    values: Aligned,
+    stride: usize,
+}
+
+impl Interleaved {
+    fn new(x: &[f32], v: &[f32], batch: usize, columns: std::ops::Range<usize>) -> Self {
+        let stride = 2 * columns.len().next_multiple_of(LINE);
+        let mut values = Aligned::zeros(x.len() / batch * stride);
+        for (site, row) in values.chunks_exact_mut(stride).enumerate() {
+            let [x, v] = [x, v].map(|all| all[site * batch..][columns.clone()].chunks(LINE));
+            for (lines, (x, v)) in row.chunks_exact_mut(2 * LINE).zip(x.zip(v)) {
+                lines[..x.len()].copy_from_slice(x);
+                lines[LINE..][..v.len()].copy_from_slice(v);
+            }
+        }
+        Self { values, stride }
+    }
+
+    #[inline(always)]
+    fn row(&self, site: usize) -> &[f32] {
+        &self.values[site * self.stride..][..self.stride]
+    }
+}
+
+/// One oscillator's Σ xᵏ v and Σ xᵏ, indexed by k.
+#[derive(Clone, Copy, Default)]
+struct Moments {
+    with_vector: [f32; 6],
+    plain: [f32; 5],
+}
+
+impl SimdKernels {
+    pub fn project(&self, projection: Projection) -> Coefficients {
+        let Projection { at, vectors, bath, factor } = projection;
+        let (bath, factor, batch) = (bath as f32, factor as f32, at.len());
+        let (x, v) = (download(at.x.clone()), download(vectors));
+        let (x, v): (&[f32], &[f32]) = (&x, &v);
+
+        let starts = (0..batch).step_by(PASS);
+        let mut passes: Vec<_> = starts.clone().map(|_| None).collect();
+        for_each(starts.zip(&mut passes), 16 * x.len(), |(first, pass)| {
+            let pass_rows = Interleaved::new(x, v, batch, first..batch.min(first + PASS));
+            let moments = dispatch!(self.instructions.level, simd => moments(simd, &pass_rows));
+            *pass = Some((pass_rows, moments));
+        });
+        let (passes, partial): (Vec<_>, Vec<_>) = passes.into_iter().flatten().unzip();
+        let mut moments = vec![Moments::default(); self.topology.oscillators()];
+        for (total, part) in partial.iter().flat_map(|pass| pass.iter().enumerate()) {
+            let total = &mut moments[total];
+            total.with_vector.iter_mut().zip(part.with_vector).for_each(|(sum, term)| *sum += term);
+            total.plain.iter_mut().zip(part.plain).for_each(|(sum, term)| *sum += term);
+        }
+        moments.iter_mut().for_each(|site| site.plain[0] = batch as f32);
+
+        let mut sums: Vec<(Kind, Vec<f32>)> = Vec::new();
+        for kind in Kind::LOCAL {
+            let k = kind.degree() as usize;
+            let sum =
+                |m: &Moments| m.with_vector[k] + bath * k as f32 * m.plain[k.saturating_sub(1)];
+            sums.push((kind, moments.iter().map(|site| factor * sum(site)).collect()));
+        }
+        if !self.topology.edges().is_empty() {
+            sums.extend(
+                Kind::PAIR.into_iter().zip(self.pair_sums(&passes, &moments, bath, factor)),
+            );
+        }
+        for &kind in self.topology.offsets() {
+            sums.push((kind, self.mode_sums(kind, [x, v], &at.modes, bath, factor)));
+        }
+        let device = at.x.device();
+        let tensor = |(kind, sum): (Kind, Vec<f32>)| {
+            (kind, upload(sum, [self.topology.count(kind)], &device))
+        };
+        sums.into_iter().map(tensor).collect()
+    }
+
+    fn pair_sums(
+        &self,
+        passes: &[Interleaved],
+        moments: &[Moments],
+        bath: f32,
+        factor: f32,
+    ) -> [Vec<f32>; 4] {
+        const RUNS_PER_TASK: usize = 256;
+        const EDGES_PER_TASK: usize = 1 << 14;
+        let (edges, batch) = (self.topology.edges(), moments[0].plain[0]);
+        let mut raw = vec![[0.0; 4]; edges.len()];
+        let mut rest = &mut raw[..];
+        let tasks = self.plan.runs.chunks(RUNS_PER_TASK).map(|runs| {
+            let length = runs.iter().map(|run| run.slots().len()).sum();
+            (runs, rest.split_off_mut(..length).unwrap_or_default())
+        });
+        for_each(tasks, self.operations(batch as usize), |(runs, sums)| {
+            for pass in passes {
+                let partners = &self.plan.partners[..];
+                dispatch!(self.instructions.level, simd => add_runs(simd, pass, runs, partners, bath, sums));
+            }
+        });
+
+        let mut sums = Kind::PAIR.map(|_| vec![0.0; edges.len()]);
+        let [kappa, lambda, chi, omega] = sums.each_mut().map(|sum| sum.chunks_mut(EDGES_PER_TASK));
+        let tasks = kappa.zip(lambda).zip(chi.zip(omega)).enumerate();
+        for_each(tasks, 32 * edges.len(), |(task, ((kappa, lambda), (chi, omega)))| {
+            let first = task * EDGES_PER_TASK;
+            let members = edges[first..].iter().zip(&self.plan.slot_of_edge[first..]);
+            for (index, (&[n, m], &slot)) in members.take(kappa.len()).enumerate() {
+                let [linear, quartic, cubic, mixed] = raw[slot as usize];
+                let (n, m) = (&moments[n as usize], &moments[m as usize]);
+                let own = m.with_vector[2] - n.with_vector[2];
+                kappa[index] = factor * (linear + 2.0 * bath * batch);
+                lambda[index] = factor * quartic;
+                chi[index] = factor * (cubic + mixed + own + 2.0 * bath * n.plain[1]);
+                omega[index] = factor * (mixed + 2.0 * bath * m.plain[1]);
+            }
+        });
+        sums
+    }
+
+    fn mode_sums(
+        &self,
+        kind: Kind,
+        [x, v]: [&[f32]; 2],
+        modes: &[u32],
+        bath: f32,
+        factor: f32,
+    ) -> Vec<f32> {
+        let (degree, batch) = (kind.degree(), modes.len());
+        let mut sums = vec![0.0; self.topology.count(kind)];
+        let rows = sums.chunks_mut(self.topology.modes()).zip(x.chunks(batch).zip(v.chunks(batch)));
+        for_each(rows, 16 * x.len(), |(sums, (x, v))| {
+            for ((&x, &v), &mode) in x.iter().zip(v).zip(modes) {
+                let term = match degree {
+                    0 => v,
+                    1 => x * v + bath,
+                    3 => x * x * (x * v + 3.0 * bath),
+                    _ => x * x * x * x * (x * v + 5.0 * bath),
+                };
+                sums[mode as usize] += factor * term;
+            }
+        });
+        sums
+    }
+}
+
+#[inline(always)]
+fn moments<S: Simd>(simd: S, pass: &Interleaved) -> Vec<Moments> {
+    let mut sites = Vec::with_capacity(pass.values.len() / pass.stride);
+    for row in pass.values.chunks_exact(pass.stride) {
+        let zero = S::f32s::splat(simd, 0.0);
+        let (mut with_vector, mut plain) = ([zero; 6], [zero; 5]);
+        for lines in row.chunks_exact(2 * LINE) {
+            for at in (0..LINE).step_by(S::f32s::LEN) {
+                let (x, v) = (load(simd, lines, at), load(simd, lines, LINE + at));
+                let mut power = x;
+                with_vector[0] += v;
+                for k in 1..5 {
+                    with_vector[k] = power.mul_add(v, with_vector[k]);
+                    plain[k] += power;
+                    power *= x;
+                }
+                with_vector[5] = power.mul_add(v, with_vector[5]);
+            }
+        }
+        let mut site = Moments::default();
+        for k in 0..5 {
+            site.with_vector[k] = with_vector[k].reduce_sum();
+            site.plain[k] = plain[k].reduce_sum();
+        }
+        site.with_vector[5] = with_vector[5].reduce_sum();
+        sites.push(site);
+    }
+    sites
+}
+
+/// Adds one pass to `sums`, which holds the slots of `runs`.
+#[inline(always)]
+fn add_runs<S: Simd>(
+    simd: S,
+    pass: &Interleaved,
+    runs: &[Run],
+    partners: &[u32],
+    bath: f32,
+    sums: &mut [[f32; 4]],
+) {
+    let first = runs[0].slots().start;
+    let shift = S::f32s::splat(simd, 6.0 * bath);
+    let mut products = Aligned::zeros(pass.stride);
+    let products: &mut [f32] = &mut products;
+    for run in runs {
+        let own = pass.row(run.owner as usize);
+        for (lines, products) in own.chunks_exact(2 * LINE).zip(products.chunks_exact_mut(2 * LINE))
+        {
+            for at in (0..LINE).step_by(S::f32s::LEN) {
+                let (x, v) = (load(simd, lines, at), load(simd, lines, LINE + at));
+                store::<S>(x * x, products, at);
+                store::<S>((x + x) * v, products, LINE + at);
+            }
+        }
+        let slots = run.slots();
+        let sums = &mut sums[slots.start - first..slots.end - first];
+        // Two edges at a time share the owner's loads and hide the latency of the sums.
+        for (partners, sums) in partners[slots].chunks(2).zip(sums.chunks_mut(2)) {
+            let rows =
+                [pass.row(partners[0] as usize), pass.row(partners[partners.len() - 1] as usize)];
+            let totals = two_edges(simd, own, products, rows, shift);
+            for (sum, total) in sums.iter_mut().zip(totals) {
+                (f32x4::from_slice(simd, sum) + across_lanes(simd, total)).store_slice(sum);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn two_edges<S: Simd>(
+    simd: S,
+    own: &[f32],
+    products: &[f32],
+    rows: [&[f32]; 2],
+    shift: S::f32s,
+) -> [[S::f32s; 4]; 2] {
+    let mut totals = [[S::f32s::splat(simd, 0.0); 4]; 2];
+    let owner = own.chunks_exact(2 * LINE).zip(products.chunks_exact(2 * LINE));
+    let others = rows[0].chunks_exact(2 * LINE).zip(rows[1].chunks_exact(2 * LINE));
+    for ((own, products), (first, second)) in owner.zip(others) {
+        for vector in 0..LINE / S::f32s::LEN {
+            let at = vector * S::f32s::LEN;
+            let (xn, vn) = (load(simd, own, at), load(simd, own, LINE + at));
+            let (xn2, twice_xn_vn) = (load(simd, products, at), load(simd, products, LINE + at));
+            for edge in 0..2 {
+                let (lines, total) = ([first, second][edge], &mut totals[edge]);
+                let (xm, vm) = (load(simd, lines, at), load(simd, lines, LINE + at));
+                let (d, dv) = (xn - xm, vn - vm);
+                let d2 = d * d;
+                total[0] = d.mul_add(dv, total[0]);
+                total[1] = d2.mul_add(d.mul_add(dv, shift), total[1]);
+                total[2] = d2.mul_add(dv, total[2]);
+                total[3] = xn2.mul_add(vm, twice_xn_vn.mul_add(xm, total[3]));
+            }
+        }
+    }
+    totals
+}
+
+/// The sum of each vector's lanes. Interleaving shares the shuffles among the four.
+#[inline(always)]
+fn across_lanes<S: Simd>(simd: S, [a, b, c, d]: [S::f32s; 4]) -> f32x4<S> {
+    let ((ac_low, ac_high), (bd_low, bd_high)) = (a.interleave(c), b.interleave(d));
+    let (low, high) = (ac_low + ac_high).interleave(bd_low + bd_high);
+    let blocks = low + high;
+    let mut total = f32x4::from_slice(simd, &blocks.as_slice()[..4]);
+    for block in blocks.as_slice()[4..].chunks_exact(4) {
+        total += f32x4::from_slice(simd, block);
+    }
+    total
+}

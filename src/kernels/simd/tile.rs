@@ -1,0 +1,104 @@
+//! Tiles: a few vectors' worth of columns of a batch, stored row by row.
+
+use std::ops::{Deref, DerefMut, Range};
+
+use bytemuck::{Pod, Zeroable};
+use fearless_simd::prelude::*;
+
+use super::Instructions;
+
+/// The number of f32 in a cache line, which is also the widest vector.
+pub(super) const LINE: usize = 16;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+struct Line([f32; LINE]);
+
+/// Floats that start on a cache line, so that no vector load straddles two.
+#[derive(Clone, Default)]
+pub(super) struct Aligned {
+    lines: Vec<Line>,
+    length: usize,
+}
+
+impl Aligned {
+    pub fn zeros(length: usize) -> Self {
+        Self { lines: vec![Line::zeroed(); length.div_ceil(LINE)], length }
+    }
+
+    /// A tile of `rows` × `width` from `value(row, column)`. Spare lanes are zero.
+    pub fn tile(
+        rows: usize,
+        width: usize,
+        columns: &Range<usize>,
+        value: impl Fn(usize, usize) -> f32,
+    ) -> Self {
+        let mut tile = Self::zeros(rows * width);
+        for (row, lanes) in tile.chunks_exact_mut(width).enumerate() {
+            for (lane, column) in lanes.iter_mut().zip(columns.clone()) {
+                *lane = value(row, column);
+            }
+        }
+        tile
+    }
+
+    /// Some columns of a row-major matrix with `stride` columns, as a tile.
+    pub fn cut(matrix: &[f32], stride: usize, width: usize, columns: &Range<usize>) -> Self {
+        let mut tile = Self::zeros(matrix.len() / stride * width);
+        for (lanes, row) in tile.chunks_exact_mut(width).zip(matrix.chunks_exact(stride)) {
+            lanes[..columns.len()].copy_from_slice(&row[columns.clone()]);
+        }
+        tile
+    }
+
+    /// The reverse of [`cut`](Self::cut).
+    pub fn paste(&self, matrix: &mut [f32], stride: usize, width: usize, columns: &Range<usize>) {
+        for (lanes, row) in self.chunks_exact(width).zip(matrix.chunks_exact_mut(stride)) {
+            row[columns.clone()].copy_from_slice(&lanes[..columns.len()]);
+        }
+    }
+}
+
+impl Deref for Aligned {
+    type Target = [f32];
+
+    #[inline(always)]
+    fn deref(&self) -> &[f32] {
+        &bytemuck::cast_slice(&self.lines)[..self.length]
+    }
+}
+
+impl DerefMut for Aligned {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [f32] {
+        &mut bytemuck::cast_slice_mut(&mut self.lines)[..self.length]
+    }
+}
+
+/// Splits a batch into tiles: the columns of each and its width in lanes.
+///
+/// Tiles are as wide as the registers allow, unless that would leave threads idle. A lane's result
+/// does not depend on the width.
+pub(super) fn tiling(columns: usize, instructions: Instructions) -> Vec<(Range<usize>, usize)> {
+    let lanes = instructions.lanes();
+    // A vector of the tile takes four registers, and only AVX-512 and NEON have more than 16.
+    let most = if lanes == LINE || cfg!(target_arch = "aarch64") { 4 } else { 2 };
+    let vectors_for = |count: usize| count.div_ceil(lanes).next_power_of_two().min(most);
+    let width = lanes * vectors_for(columns.div_ceil(rayon::current_num_threads()));
+    let tile = |first: usize| {
+        let span = first..columns.min(first + width);
+        let width = lanes * vectors_for(span.len());
+        (span, width)
+    };
+    (0..columns).step_by(width).map(tile).collect()
+}
+
+#[inline(always)]
+pub(super) fn load<S: Simd>(simd: S, values: &[f32], at: usize) -> S::f32s {
+    S::f32s::from_slice(simd, &values[at..at + S::f32s::LEN])
+}
+
+#[inline(always)]
+pub(super) fn store<S: Simd>(vector: S::f32s, values: &mut [f32], at: usize) {
+    vector.store_slice(&mut values[at..at + S::f32s::LEN]);
+}

@@ -1,0 +1,59 @@
+//! The tensor form of the generator that [`kernels::noise`](crate::kernels::noise) defines.
+
+use std::f64::consts::PI;
+use std::ops::Range;
+
+use burn::tensor::{Device, Int, Tensor};
+
+use super::{MAX_ELEMENTS, join};
+use crate::kernels::noise::{ROTATIONS, key_schedule};
+use crate::kernels::transfer::upload_indices;
+use crate::random::Key;
+
+/// Standard normal numbers: `[keys, rows, columns]`.
+pub(crate) fn normal(
+    keys: &[Key],
+    rows: usize,
+    columns: Range<usize>,
+    device: &Device,
+) -> Tensor<3> {
+    let pairs = rows.div_ceil(2);
+    let pair = upload_indices(0..pairs as u32, device).reshape([1, pairs, 1]);
+    let schedule = [0, 1, 2].map(|word| {
+        let words = keys.iter().map(|key| key_schedule(key.words())[word]);
+        upload_indices(words, device).reshape([keys.len(), 1, 1])
+    });
+    let width = (MAX_ELEMENTS / (2 * pairs * keys.len())).max(1);
+    let pieces = columns.clone().step_by(width).map(|first| {
+        let batch = width.min(columns.end - first);
+        let column =
+            upload_indices(first as u32..(first + batch) as u32, device).reshape([1, 1, batch]);
+        let [radial, angular] = threefry(&schedule, [column, pair.clone()]);
+        let uniform = (shift_right(radial, 1).float() + 0.5) * 0.5f64.powi(31);
+        let radius = (uniform.log() * -2).clamp_min(0.0).sqrt();
+        let angle = angular.float() * (PI * 0.5f64.powi(31));
+        let both =
+            Tensor::stack::<4>(vec![radius.clone() * angle.clone().cos(), radius * angle.sin()], 2);
+        both.reshape([keys.len(), 2 * pairs, batch]).narrow(1, 0, rows)
+    });
+    join(pieces.collect(), 2)
+}
+
+fn threefry(schedule: &[Tensor<3, Int>; 3], [a, b]: [Tensor<3, Int>; 2]) -> [Tensor<3, Int>; 2] {
+    let (mut a, mut b) = (a + schedule[0].clone(), b + schedule[1].clone());
+    for group in 1..=5 {
+        for bits in ROTATIONS[(group + 1) % 2] {
+            a = a + b.clone();
+            let rotated = b.clone().bitwise_left_shift_scalar(bits) + shift_right(b, 32 - bits);
+            b = rotated.expand(a.shape()).bitwise_xor(a.clone());
+        }
+        a = a + schedule[group % 3].clone();
+        b = b + (schedule[(group + 1) % 3].clone() + group as i32);
+    }
+    [a, b]
+}
+
+/// A logical shift of signed words.
+fn shift_right(words: Tensor<3, Int>, bits: u32) -> Tensor<3, Int> {
+    words.bitwise_right_shift_scalar(bits).bitwise_and_scalar((u32::MAX >> bits).cast_signed())
+}

@@ -1,0 +1,49 @@
+//! The step sizes and bounds of one slice.
+
+use crate::config::Config;
+use crate::data::Moment;
+use crate::network::{GAMMA_FLOOR, Kind, Topology};
+
+pub(crate) struct SlicePlan<'a> {
+    config: &'a Config,
+    /// The forward process at the time that the slice is fitted to.
+    pub moment: Moment,
+    /// The root mean square of the positions at that time.
+    size: f64,
+}
+
+impl<'a> SlicePlan<'a> {
+    pub fn new(config: &'a Config, time: f64, amplitude: f64) -> Self {
+        let moment = Moment::at(time.max(config.process.earliest), config.process.kt);
+        Self { config, moment, size: (moment.signal * amplitude).hypot(moment.noise) }
+    }
+
+    /// The coefficient whose force, at a typical position, is the typical force kT/σ.
+    pub fn unit(&self, kind: Kind) -> f64 {
+        self.config.process.kt / (self.moment.noise * self.size.powi(kind.degree()))
+    }
+
+    /// `train.rate` as a share of the unit: what a kind's weight decay is proportional to.
+    pub fn relative_rate(&self, kind: Kind, topology: &Topology) -> f64 {
+        /// Beyond this many, an oscillator's couplings share one step's worth of force.
+        const FULL_RATE_DEGREE: f64 = 15.0;
+        let share =
+            if kind.is_pair() { (FULL_RATE_DEGREE / topology.mean_degree()).min(1.0) } else { 1.0 };
+        self.config.train.rate * self.config.train.relative_rates[&kind] * share
+    }
+
+    /// Adam's first step size.
+    pub fn rate(&self, kind: Kind, topology: &Topology) -> f64 {
+        self.relative_rate(kind, topology)
+            * if self.config.train.scaled { self.unit(kind) } else { 1.0 }
+    }
+
+    pub fn gamma_floor(&self) -> f64 {
+        let confinement = self.config.train.confinement;
+        if confinement > 0.0 {
+            GAMMA_FLOOR.max(confinement * self.unit(Kind::Gamma))
+        } else {
+            GAMMA_FLOOR
+        }
+    }
+}
