@@ -22,9 +22,12 @@
 
 mod backend;
 #[doc(hidden)]
+pub mod benchmark;
+#[doc(hidden)]
 pub mod cli;
 mod config;
 mod data;
+mod energetics;
 mod evaluation;
 mod figures;
 mod formats;
@@ -34,10 +37,13 @@ mod limits;
 mod network;
 mod progress;
 mod random;
+mod reproduce;
 mod sampling;
 mod substrate;
+mod sweep;
 mod table_row;
 mod training;
+mod unstable;
 mod verify;
 
 pub use anyhow::{Error, Result};

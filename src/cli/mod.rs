@@ -1,6 +1,7 @@
 //! The command line: one file per command. It is not part of the library's interface.
 
 mod devices;
+mod energetics;
 mod eval;
 mod export;
 mod init;
@@ -8,7 +9,9 @@ mod inspect;
 mod model;
 mod options;
 mod output;
+mod reproduce;
 mod sample;
+mod sweep;
 mod train;
 mod verify;
 
@@ -44,6 +47,10 @@ enum Command {
     Verify(verify::Verify),
     Eval(eval::Eval),
     Inspect(inspect::Inspect),
+    Energetics(energetics::Energetics),
+    Reproduce(reproduce::Reproduce),
+    Sweep(sweep::Sweep),
+    SweepRun(sweep::SweepRun),
     Devices(devices::Devices),
     Init(init::Init),
     /// Print a completion script for a shell
@@ -62,7 +69,12 @@ impl Command {
             Self::Verify(command) => command.run(),
             Self::Eval(command) => command.run(),
             Self::Inspect(command) => command.run(),
+            Self::Energetics(command) => command.run(),
+            Self::Reproduce(command) => command.run(),
+            Self::Sweep(command) => command.run(),
+            Self::SweepRun(command) => command.run(),
             Self::Devices(command) => command.run(),
+
             Self::Init(command) => command.run(),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
@@ -79,7 +91,9 @@ pub fn main() -> ExitCode {
     // burn and GPU drivers report some failures by panicking, on any thread.
     std::panic::set_hook(Box::new(|panic| {
         let file = |path: &'_ str| path.rsplit(['/', '\\']).next().unwrap_or_default().to_owned();
-let place = panic.location().map_or(String::new(), |at| format!(" ({}:{})", file(at.file()), at.line()));
+        let place = panic
+            .location()
+            .map_or(String::new(), |at| format!(" ({}:{})", file(at.file()), at.line()));
         notice(format!(
             "error: internal failure: {}{place}",
             panic.payload_as_str().unwrap_or("no message")

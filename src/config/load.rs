@@ -26,6 +26,12 @@ impl FromStr for Override {
     }
 }
 
+impl std::fmt::Display for Override {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}={}", self.key, self.value)
+    }
+}
+
 impl Override {
     pub fn new(key: &str, value: &str) -> Self {
         let value = value.trim();

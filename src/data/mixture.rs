@@ -40,6 +40,13 @@ impl Mixture {
         Self { components: components.collect() }
     }
 
+    /// A kernel density estimate of points that are columns.
+    pub fn around(points: &DMatrix<f32>, width: f64) -> Self {
+        let (weight, variance) = (1.0 / points.ncols() as f64, width * width);
+        let means = points.column_iter().map(|point| point.iter().map(|&x| f64::from(x)).collect());
+        Self { components: means.map(|mean| Component { weight, mean, variance }).collect() }
+    }
+
     pub fn dimensions(&self) -> usize {
         self.components[0].mean.len()
     }

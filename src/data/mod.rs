@@ -22,7 +22,7 @@ pub(crate) use clusters::{Clusters, nearest};
 pub(crate) use download::cache_folder;
 pub(crate) use file::{read_edges, read_rows};
 pub(crate) use forward::{Batch, Forward, Moment};
-pub(crate) use mixture::Mixture;
+pub(crate) use mixture::{Component, Mixture};
 pub(crate) use scaling::covariance;
 
 /// Examples in the data's own units.

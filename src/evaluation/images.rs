@@ -47,7 +47,7 @@ pub(crate) struct ImageReport {
 
 pub(crate) struct ImageJudge {
     pub train: Examples,
-    held_out: Examples,
+    pub held_out: Examples,
     classes: BTreeSet<u32>,
     classifier: Classifier,
     reference: Gaussian,

@@ -10,6 +10,10 @@ use super::{Area, Axis};
 
 const CONTOUR: RGBColor = RGBColor(255, 80, 60);
 
+type Values<'a> = &'a dyn Fn(&[[f64; 2]]) -> Vec<f64>;
+type Level<'a> = &'a dyn Fn([f64; 2]) -> f64;
+
+#[derive(Clone, Copy)]
 pub(crate) struct Field<'a> {
     pub title: &'a str,
     /// Labels the colour bar.
@@ -19,9 +23,9 @@ pub(crate) struct Field<'a> {
     /// The colours run from 0 to this, or to the largest value.
     pub ceiling: Option<f64>,
     /// The values at a list of points.
-    pub values: &'a dyn Fn(&[[f64; 2]]) -> Vec<f64>,
+    pub values: Values<'a>,
     /// A name, and a function whose whole-number part changes at each contour line.
-    pub contours: Option<(&'a str, &'a dyn Fn([f64; 2]) -> f64)>,
+    pub contours: Option<(&'a str, Level<'a>)>,
 }
 
 fn colour(share: f64) -> Rgb<u8> {

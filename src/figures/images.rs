@@ -8,16 +8,25 @@ use super::Area;
 use super::canvas::blit;
 use super::chart::{MARGIN, titled};
 
-pub(crate) struct Mosaic<'a> {
+pub(crate) struct Mosaic {
     /// One image per column. NaN marks a pixel that is not known.
-    pub images: &'a DMatrix<f32>,
-    pub side: usize,
-    pub columns: usize,
+    images: DMatrix<f32>,
+    side: usize,
+    columns: usize,
 }
 
 const GAP: usize = 2;
 
-impl Mosaic<'_> {
+impl Mosaic {
+    /// As many of the images as fit.
+    pub fn first(images: &DMatrix<f32>, side: usize, [rows, columns]: [usize; 2]) -> Self {
+        Self {
+            images: images.columns(0, images.ncols().min(rows * columns)).into_owned(),
+            side,
+            columns,
+        }
+    }
+
     fn rows(&self) -> usize {
         self.images.ncols().div_ceil(self.columns)
     }

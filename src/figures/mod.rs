@@ -22,7 +22,7 @@ pub(crate) fn of_samples(samples: &DMatrix<f32>, meaning: &Meaning) -> Result<Ve
         Some(side) => {
             let columns = (samples.ncols() - 1).isqrt() + 1;
             canvas::encode(
-                &Mosaic { images: samples, side, columns }
+                &Mosaic::first(samples, side, [columns; 2])
                     .picture((900 / (columns * side)).clamp(1, 8)),
             )
         }

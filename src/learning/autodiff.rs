@@ -9,7 +9,7 @@ use crate::network::{Coefficients, Energy, Positions};
 pub(crate) fn losses(energy: &Energy, at: &Positions, kt: f64) -> Tensor<1> {
     let squares = energy.force(at).square().sum_dim(0).reshape([at.len()]);
     // burn differentiates a division by a scalar in f32, whatever the tensor's precision.
- squares * (0.5 / (kt * kt)) - energy.laplacian(at) * kt.recip()
+    squares * (0.5 / (kt * kt)) - energy.laplacian(at) * kt.recip()
 }
 
 pub(crate) fn gradient(energy: &Energy, at: &Positions, kt: f64) -> Coefficients {

@@ -149,6 +149,12 @@ impl Energy {
         Self::from_fn(self.topology.clone(), |kind| f(kind, values[&kind].clone()))
     }
 
+    /// The energy a share `weight` of the way to `other`.
+    pub(crate) fn towards(&self, other: &Self, weight: f32) -> Self {
+        let goals = other.coefficients();
+        self.transformed(|kind, from| (goals[&kind].clone() - from.clone()) * weight + from)
+    }
+
     /// A copy on a device of any backend.
     pub(crate) fn moved_to(&self, device: &Device) -> Self {
         self.transformed(|_, values| download(values).upload(device))
@@ -199,7 +205,7 @@ impl Energy {
         let [alpha, beta, gamma, f_ext] = self.local(at);
         let (x, x2) = (at.x.clone(), at.x.clone().square());
         // burn differentiates a division by a scalar in f32, whatever the tensor's precision.
- let even = alpha * 0.5 + x2.clone() * (beta * 0.25 + x2.clone() * gamma * (1.0 / 6.0));
+        let even = alpha * 0.5 + x2.clone() * (beta * 0.25 + x2.clone() * gamma * (1.0 / 6.0));
         let mut total = (x2 * even + x * f_ext).sum_dim(0);
         if let Some(Pairs { xn, xm, coefficients: [kappa, lambda, chi, omega], .. }) =
             self.pairs(at)

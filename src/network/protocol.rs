@@ -53,6 +53,14 @@ impl Protocol {
         &self.slices
     }
 
+    /// The same schedule with other energies, one for each time and on the same network.
+    pub fn with_slices(&self, slices: Vec<Energy>) -> anyhow::Result<Self> {
+        let fits = slices.len() == self.slices.len()
+            && slices.iter().all(|slice| slice.topology() == self.topology());
+        anyhow::ensure!(fits, "a protocol needs one energy for each time, all on its own network");
+        Ok(Self::new(slices, self.setting.clone()))
+    }
+
     /// The forward times of the slices, ascending. Sampling runs through them backwards.
     pub fn times(&self) -> &[f64] {
         &self.setting.times

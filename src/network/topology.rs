@@ -10,7 +10,7 @@ const MAX_OSCILLATORS: usize = 1 << 22;
 const MAX_COUPLINGS: usize = 1 << 27;
 
 /// Which coefficients a network has: its oscillators, its coupled pairs and its modes.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Topology {
     oscillators: usize,
     edges: Vec<[u32; 2]>,

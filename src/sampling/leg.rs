@@ -16,6 +16,16 @@ pub enum Integrator {
     Heun,
 }
 
+impl Integrator {
+    /// Force evaluations per time step.
+    pub(crate) fn evaluations(self) -> usize {
+        match self {
+            Self::Euler => 1,
+            Self::Heun => 2,
+        }
+    }
+}
+
 /// A stretch of dynamics, dx = f ds + √(2kT) dw, while the knobs move or stand still.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]

@@ -14,6 +14,7 @@ use crate::network::Protocol;
 use crate::progress::Progress;
 use crate::random::{Key, Purpose};
 use crate::substrate::{Substrate, simulated};
+use crate::unstable::Unstable;
 
 /// Where trajectories begin.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -73,11 +74,11 @@ pub(crate) fn has_escaped<'a>(positions: impl IntoIterator<Item = &'a f32>) -> b
 
 /// Draws samples from a protocol.
 pub struct Sampler<'a> {
-    protocol: &'a Protocol,
-    backend: Backend,
+    pub(crate) protocol: &'a Protocol,
+    pub(crate) backend: Backend,
     key: Key,
     steps: Option<usize>,
-    integrator: Integrator,
+    pub(crate) integrator: Integrator,
     start: Start,
     equilibrium: bool,
     class: Option<String>,
@@ -298,15 +299,15 @@ impl<'a> Sampler<'a> {
     }
 
     /// Gives up once most trajectories have escaped, without judging by the first few.
-    fn check(&self, tally: Tally, count: usize) -> Result<()> {
+    pub(crate) fn check(&self, tally: Tally, count: usize) -> Result<()> {
         const ENOUGH_TO_JUDGE: usize = 32;
         if tally.escaped > tally.kept && (tally.escaped >= ENOUGH_TO_JUDGE || tally.kept == count) {
-            bail!(
+            bail!(Unstable(format!(
                 "{tally}, which is more than half. Try shorter time steps (--steps {}). If that does \
                  not help, the energy does not confine: train with a larger train.confinement or a \
                  smaller train.rate",
                 4 * self.step_count()
-            );
+            )));
         }
         Ok(())
     }

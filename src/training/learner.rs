@@ -29,6 +29,7 @@ use crate::network::{Energy, Topology};
 use crate::progress::Progress;
 use crate::random::{Key, Purpose};
 use crate::substrate::{Substrate, simulated};
+use crate::unstable::Unstable;
 
 pub(crate) struct Trainer {
     pub(super) config: Config,
@@ -211,11 +212,11 @@ impl Trainer {
         if !(finite && loss.is_finite() && loss < hopeless) {
             let train = &self.config.train;
             let or_delta = if train.rule == Rule::Cd1 { " or train.delta" } else { "" };
-            bail!(
+            bail!(Unstable(format!(
                 "training diverged: the loss went from {loss_before:.3e} to {loss:.3e}. Try a smaller \
                  train.rate (now {}){or_delta}, a larger train.batch, or a larger process.earliest",
                 train.rate
-            );
+            )));
         }
         Ok(())
     }

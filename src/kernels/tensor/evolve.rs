@@ -29,9 +29,7 @@ pub(crate) fn evolve(wiring: &Wiring, protocol: &Protocol, stages: &[Stage], wav
         for index in [early, early + 1] {
             resident.entry(index).or_insert_with(|| protocol.slices()[index].moved_to(device));
         }
-        let late = resident[&(early + 1)].coefficients();
-        let energy = resident[&early]
-            .transformed(|kind, from| (late[&kind].clone() - from.clone()) * weight + from);
+        let energy = resident[&early].towards(&resident[&(early + 1)], weight);
 
         let before = at.x.clone();
         let drift =

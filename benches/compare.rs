@@ -1,0 +1,208 @@
+//! `cargo bench --bench compare`: oscillon beside JAX, how it scales, and what it copies.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, ValueEnum};
+use oscillon::Backend;
+use oscillon::benchmark::{Workload, count_transfers, peak_flops};
+use serde_json::Value;
+
+/// Per coupling and sample. The force takes six multiply-adds and a subtraction; the gradient six
+/// multiply-adds, two subtractions and a product.
+const FORCE_FLOPS: f64 = 13.0;
+const GRADIENT_FLOPS: f64 = 15.0;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    Peer,
+    Scaling,
+    Transfers,
+}
+
+#[derive(Parser)]
+struct Options {
+    #[arg(value_enum, default_values = ["peer", "scaling"])]
+    parts: Vec<Part>,
+    /// SIDE:RANGE
+    #[arg(long, value_delimiter = ',', default_value = "12:6,20:10,28:14,28:4,64:3,128:2")]
+    sizes: Vec<String>,
+    #[arg(long, default_value_t = 256)]
+    batch: usize,
+    #[arg(long, default_value_t = 3)]
+    rounds: usize,
+    #[arg(long, value_enum, default_value_t)]
+    backend: Backend,
+    #[arg(long, default_value = "python3")]
+    python: PathBuf,
+    #[arg(long, default_value = "benches/peer.py")]
+    peer: PathBuf,
+    /// cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() -> Result<()> {
+    let options = Options::parse();
+    for part in &options.parts {
+        match part {
+            Part::Peer => options.against_peer()?,
+            Part::Scaling => options.scaling()?,
+            Part::Transfers => options.transfers()?,
+        }
+    }
+    Ok(())
+}
+
+/// Microseconds per unit of work.
+fn time(units: usize, work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let started = Instant::now();
+    work()?;
+    Ok(started.elapsed().as_secs_f64() * 1e6 / units as f64)
+}
+
+impl Options {
+    fn workloads(&self) -> impl Iterator<Item = Result<(usize, usize, Workload)>> {
+        self.sizes.iter().map(|size| {
+            let (side, range) = size.split_once(':').context("a size is SIDE:RANGE")?;
+            let (side, range) = (side.parse()?, range.parse()?);
+            Ok((side, range, Workload::new(side, range, self.batch, self.backend)?))
+        })
+    }
+
+    /// Microseconds per sample for a sampling and a training step; infinite where it has none.
+    fn run_peer(&self, side: usize, range: usize) -> Result<[f64; 2]> {
+        let flags = [("--side", side), ("--range", range), ("--batch", self.batch)];
+        let mut command = Command::new(&self.python);
+        command
+            .arg(&self.peer)
+            .arg("bench")
+            .args(flags.iter().map(|(flag, value)| format!("{flag}={value}")));
+        let output =
+            command.output().with_context(|| format!("cannot run {}", self.python.display()))?;
+        let errors = String::from_utf8_lossy(&output.stderr);
+        ensure!(
+            output.status.success(),
+            "the peer failed; it needs benches/requirements.txt\n{errors}"
+        );
+        let times: Value = serde_json::from_slice(&output.stdout)?;
+        Ok(["sample_step_us", "train_step_us"]
+            .map(|key| times[key].as_f64().unwrap_or(f64::INFINITY)))
+    }
+
+    fn against_peer(&self) -> Result<()> {
+        const STEPS: usize = 100;
+        let ((instructions, peak), scratch) = (peak_flops(), tempfile::tempdir()?);
+        println!(
+            "{instructions}, {} threads, CPU peak {:.0} GFLOP/s",
+            rayon::current_num_threads(),
+            peak / 1e9
+        );
+        println!(
+            "microseconds per sample at batch {}, the best of {} interleaved rounds",
+            self.batch, self.rounds
+        );
+        println!(
+            "{:18}{:10}{:>10}{:>10}{:>8}{:>9}",
+            "network", "step", "oscillon", "JAX", "ratio", "of peak"
+        );
+        for workload in self.workloads() {
+            let (side, range, workload) = workload?;
+            let mut best = [[f64::INFINITY; 2]; 2];
+            for _ in 0..self.rounds {
+                let (peer, units) = (self.run_peer(side, range)?, STEPS * self.batch);
+                let sampling = time(units, || workload.sample(STEPS))?;
+                let training = if peer[1].is_finite() {
+                    time(units, || workload.train(STEPS, scratch.path()))?
+                } else {
+                    peer[1]
+                };
+                for (best, round) in best.iter_mut().zip([[sampling, peer[0]], [training, peer[1]]])
+                {
+                    *best = [best[0].min(round[0]), best[1].min(round[1])];
+                }
+            }
+            let steps = [("sampling", FORCE_FLOPS), ("training", FORCE_FLOPS + GRADIENT_FLOPS)];
+            for ((step, flops), [ours, peer]) in
+                steps.into_iter().zip(best).filter(|(_, times)| times[1].is_finite())
+            {
+                let (network, share) = (
+                    format!("{side}x{side} range {range}"),
+                    1e8 * flops * workload.couplings() as f64 / (ours * peak),
+                );
+                println!(
+                    "{network:18}{step:10}{ours:10.2}{peer:10.2}{:8.1}{share:8.0}%",
+                    peer / ours
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Each side is the best of its rounds, and the two take turns.
+    fn ratio(&self, slow: impl Fn() -> Result<()>, fast: impl Fn() -> Result<()>) -> Result<f64> {
+        let mut best = [f64::INFINITY; 2];
+        for _ in 0..self.rounds {
+            best = [best[0].min(time(1, &slow)?), best[1].min(time(1, &fast)?)];
+        }
+        Ok(best[0] / best[1])
+    }
+
+    fn scaling(&self) -> Result<()> {
+        const STEPS: usize = 100;
+        let (workload, scratch) =
+            (Workload::new(28, 14, self.batch, self.backend)?, tempfile::tempdir()?);
+        let [one, two] =
+            [1, 2].map(|threads| rayon::ThreadPoolBuilder::new().num_threads(threads).build());
+        let (one, two) = (one?, two?);
+        let (sample, train) = (|| workload.sample(STEPS), || workload.train(STEPS, scratch.path()));
+        println!(
+            "two threads against one, sampling: {:.2}",
+            self.ratio(|| one.install(sample), || two.install(sample))?
+        );
+        println!(
+            "two threads against one, training: {:.2}",
+            self.ratio(|| one.install(train), || two.install(train))?
+        );
+
+        let (small, large) = (
+            Workload::new(40, 2, self.batch, self.backend)?,
+            Workload::new(124, 2, self.batch, self.backend)?,
+        );
+        let more = large.couplings() as f64 / small.couplings() as f64;
+        println!(
+            "{more:.1} times the couplings, sampling: {:.1} times the time",
+            self.ratio(|| large.sample(STEPS), || small.sample(STEPS))?
+        );
+        let training = self
+            .ratio(|| large.train(STEPS, scratch.path()), || small.train(STEPS, scratch.path()))?;
+        println!("{more:.1} times the couplings, training: {training:.1} times the time");
+        let many = Workload::new(28, 14, 10 * self.batch, self.backend)?;
+        println!(
+            "10 times the samples: {:.1} times the time",
+            self.ratio(|| many.sample(STEPS), sample)?
+        );
+        Ok(())
+    }
+
+    /// Per step: the difference that ten more steps make.
+    fn transfers(&self) -> Result<()> {
+        let scratch = tempfile::tempdir()?;
+        for workload in self.workloads() {
+            let (side, range, workload) = workload?;
+            let sample = |steps: usize| count_transfers(|| workload.sample(steps));
+            let train = |steps: usize| count_transfers(|| workload.train(steps, scratch.path()));
+            for (step, few, more) in
+                [("sampling", sample(10)?, sample(20)?), ("training", train(10)?, train(20)?)]
+            {
+                let [up, down] = [0, 1].map(|way| (more[way] - few[way]) as f64 / 10.0);
+                println!(
+                    "{side}x{side} range {range}, a {step} step: {up} uploads, {down} downloads"
+                );
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,147 @@
+//! Workloads for `benches/`. This is not part of the library's interface.
+
+use std::hint::black_box;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+use nalgebra::DMatrix;
+use rand::RngExt;
+
+use crate::data::{Examples, Forward, Meaning, Moment, TrainingSet};
+use crate::kernels::simd::Instructions;
+use crate::kernels::transfer::{download, transfers};
+use crate::network::{Modes, Setting};
+use crate::progress::Progress;
+use crate::random::Key;
+use crate::training::{Trainer, topology_of};
+use crate::{
+    Backend, Config, Energy, Integrator, Kind, Positions, Protocol, Sampler, Simulator, Wiring,
+    force_matching,
+};
+
+/// mnist28.toml on random binary images of some size. Every method waits for its result.
+pub struct Workload {
+    config: Config,
+    backend: Backend,
+    data: Arc<TrainingSet>,
+    wiring: Wiring,
+    energy: Energy,
+    protocol: Protocol,
+    at: Positions,
+}
+
+impl Workload {
+    /// A grid of `side` × `side` with couplings up to `range`.
+    pub fn new(side: usize, range: usize, batch: usize, backend: Backend) -> Result<Self> {
+        let config = Config::load("mnist28")?
+            .with("data.side", side)?
+            .with("network.range", range)?
+            .with("train.batch", batch)?;
+        let (mut rng, meaning) =
+            (Key::new(0).rng(), Meaning { image_side: Some(side), ..Meaning::default() });
+        let values = DMatrix::from_fn(side * side, 1000, |_, _| f32::from(rng.random::<bool>()));
+        let data = Arc::new(TrainingSet::new(
+            &config,
+            Some(Examples { values, labels: None, meaning: meaning.clone() }),
+        )?);
+        let wiring = Wiring::new(topology_of(&config, &data)?, backend)?;
+        let (topology, host) = (wiring.topology().clone(), Backend::Flex.device()?);
+        let slice = |_| {
+            let value = |kind: Kind| if kind.is_pair() { 1e-5 } else { 0.5 };
+            Energy::from_fn(topology.clone(), |kind| {
+                burn::Tensor::full([topology.count(kind)], value(kind), &host)
+            })
+        };
+        let (kt, readout) = (config.process.kt, data.readout.clone());
+        let setting = Setting {
+            kt,
+            times: vec![0.0, 0.1],
+            readout,
+            modes: Modes::single(),
+            meaning,
+            config: None,
+        };
+        let protocol = Protocol::new((0..2).map(slice).collect(), setting);
+        let at = Forward {
+            data: data.clone(),
+            moment: Moment::at(1.0, kt),
+            key: Key::new(0),
+            steps: 1,
+            batch,
+        }
+        .first(&wiring)?
+        .at;
+        Ok(Self {
+            energy: protocol.slices()[0].moved_to(wiring.device()),
+            config,
+            backend,
+            data,
+            wiring,
+            protocol,
+            at,
+        })
+    }
+
+    /// The number of couplings.
+    pub fn couplings(&self) -> usize {
+        self.wiring.topology().edges().len()
+    }
+
+    /// One force on the batch.
+    pub fn force(&self) {
+        black_box(download(self.wiring.force(&self.energy, &self.at))[0]);
+    }
+
+    /// One force-matching gradient on the batch, given the forces.
+    pub fn gradient(&self) {
+        for slope in force_matching(&self.wiring, &self.at, self.at.x.clone(), self.protocol.kt())
+            .into_values()
+        {
+            black_box(download(slope)[0]);
+        }
+    }
+
+    /// A batch of trajectories of Euler steps, each with its noise and its interpolated coefficients.
+    pub fn sample(&self, steps: usize) -> Result<()> {
+        let mut simulator = Simulator::new(self.wiring.clone(), self.protocol.kt());
+        let sampler = Sampler::new(&self.protocol)
+            .substrate(&mut simulator)
+            .integrator(Integrator::Euler)
+            .steps(steps);
+        sampler.draw(self.at.len()).map(drop)
+    }
+
+    /// One whole slice through the learner: batches, updates, validation and the checkpoint.
+    pub fn train(&self, steps: usize, scratch: &Path) -> Result<()> {
+        let (config, devices) =
+            (self.config.with("train.steps", steps)?, [self.wiring.device().clone()]);
+        let mut trainer = Trainer::new(
+            &config,
+            self.data.clone(),
+            self.wiring.topology().clone(),
+            self.backend,
+            &devices,
+            None,
+        );
+        let (start, progress) = (trainer.start(), Arc::new(Progress::new("", 0, false)));
+        trainer
+            .fit(config.process.slices / 2, &start, &scratch.join("slice.bpk"), &progress)
+            .map(drop)
+    }
+}
+
+/// The uploads and downloads that `work` makes on this thread.
+pub fn count_transfers(work: impl FnOnce() -> Result<()>) -> Result<[usize; 2]> {
+    let before = transfers();
+    work()?;
+    Ok([transfers().uploads - before.uploads, transfers().downloads - before.downloads])
+}
+
+/// The instruction set in use, and the FLOP/s of nothing but its multiply-adds on all threads.
+pub fn peak_flops() -> (&'static str, f64) {
+    let (instructions, started) = (Instructions::best(), Instant::now());
+    let flops: usize = rayon::broadcast(|_| instructions.spin(100_000_000)).into_iter().sum();
+    (instructions.name(), flops as f64 / started.elapsed().as_secs_f64())
+}

@@ -1,0 +1,95 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::json;
+
+use super::model::{Dynamics, Model};
+use super::options::{Compute, ending_in, positive};
+use super::output::{print, print_json, print_table};
+use crate::energetics::{Running, measure};
+use crate::figures::{Axis, Line, lines, render};
+use crate::formats::atomic;
+use crate::table_row::{figure, row};
+
+/// Joules per kelvin, exact in the SI.
+const BOLTZMANN: f64 = 1.380_649e-23;
+const SCOPE: &str = "This is the network's share only: it leaves out the control electronics, the read-out and the reset.";
+
+/// Measure the work and heat of one sample
+#[derive(Args)]
+#[command(after_help = "Example:\n  oscillon energetics runs/digits -n 200 --plot energy.png")]
+pub(super) struct Energetics {
+    /// A run directory or a protocol file
+    model: PathBuf,
+    /// How many trajectories
+    #[arg(short = 'n', long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(2..=10_000_000))]
+    count: u32,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// The bath's temperature, for joules
+    #[arg(long, value_name = "KELVIN", default_value_t = 300.0, value_parser = positive)]
+    temperature: f64,
+    /// Plot work and heat over time to this .png
+    #[arg(long, visible_alias = "out", value_name = "FILE", value_parser = ending_in(&["png"]))]
+    plot: Option<PathBuf>,
+    #[command(flatten)]
+    dynamics: Dynamics,
+    #[command(flatten)]
+    compute: Compute,
+}
+
+impl Energetics {
+    pub fn run(self) -> Result<()> {
+        let (backend, model) = (self.compute.start()?, Model::load(&self.model)?);
+        let bill =
+            measure(self.dynamics.sampler(&model, backend, &["device"])?, self.count as usize)?;
+        if let Some(path) = &self.plot {
+            let line = |name: &str, value: fn(&Running) -> f64| {
+                Line::new(name, bill.over_time.iter().map(|at| (at.time, value(at))))
+            };
+            let series = [
+                line("work done on the network", |at| at.work),
+                line("heat given to the bath", |at| at.heat),
+            ];
+            let axes = [Axis::linear("laboratory time"), Axis::linear("mean total so far, in kT")];
+            atomic::write(
+                path,
+                render([1000, 620], |area| lines(area, "The energy of one sample", axes, &series))?,
+            )?;
+        }
+        let joules = BOLTZMANN * self.temperature;
+        if self.json {
+            let mut report = json!(bill);
+            report["temperature_K"] = json!(self.temperature);
+            report["work_J"] = json!(bill.work * joules);
+            report["heat_J"] = json!(bill.heat * joules);
+            report["note"] = json!(SCOPE);
+            return print_json(&report);
+        }
+        let rows = [
+            ("work done on the network", bill.work, bill.work_error),
+            ("heat given to the bath", bill.heat, bill.heat_error),
+            ("change in energy", bill.change, bill.change_error),
+            ("first law: work − heat − change", bill.residual, bill.residual_error),
+        ];
+        let rows = rows.map(|(name, value, error)| {
+            row![name, figure(value), figure(error), format!("{:.3e}", value * joules)]
+        });
+        print_table(
+            [row![
+                "per trajectory",
+                "kT",
+                "standard error",
+                format!("J at {} K", self.temperature)
+            ]]
+            .into_iter()
+            .chain(rows),
+        )?;
+        print(format!(
+            "\n{} trajectories, and {} more that escaped. {SCOPE}",
+            bill.trajectories, bill.escaped
+        ))
+    }
+}

@@ -1,0 +1,53 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::options::Compute;
+use super::output::{print, print_table};
+use crate::config::Override;
+use crate::reproduce::{Experiment, Study};
+
+/// Run a whole experiment, and write its figures, numbers and report
+#[derive(Args)]
+#[command(after_help = "\
+An interrupted experiment continues when the command is given again.
+
+Examples:
+  oscillon reproduce mixture --out figures/mixture
+  oscillon reproduce range --out figures/range --data mnist/")]
+pub(super) struct Reproduce {
+    experiment: Experiment,
+    /// The folder for the runs and the results
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// MNIST's folder [default: $OSCILLON_DATA]
+    #[arg(long, value_name = "PATH")]
+    data: Option<PathBuf>,
+    /// Override one key in every config of the experiment
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    overrides: Vec<Override>,
+    #[command(flatten)]
+    compute: Compute,
+}
+
+impl Reproduce {
+    pub fn run(self) -> Result<()> {
+        let study = Study {
+            backend: self.compute.start()?,
+            out: self.out,
+            data: self.data,
+            overrides: self.overrides,
+        };
+        let findings = study.run(self.experiment)?;
+        for claim in &findings.claims {
+            let verdict = if claim.agrees { "agrees" } else { "DISAGREES" };
+            print(format!("{}: {verdict}\n  {}", claim.paper, claim.measured))?;
+        }
+        for (caption, rows) in findings.tables {
+            print(format!("\n{caption}"))?;
+            print_table(rows)?;
+        }
+        print(format!("\nreport: {}", study.out.join("report.html").display()))
+    }
+}

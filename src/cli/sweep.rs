@@ -1,0 +1,111 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::Args;
+
+use super::options::Compute;
+use super::output::{print, print_table};
+use crate::config::{Config, Override};
+use crate::progress::notice;
+use crate::sweep::{self, GridAxis, slurm};
+use crate::training::lock_folder;
+
+/// Train and score every combination of some settings, here or on Slurm
+#[derive(Args)]
+#[command(after_help = "\
+Given again, the command skips finished runs and continues the others.
+
+Examples:
+  oscillon sweep mixture --out study --grid process.kT=0.01,0.1 --grid train.rule=cd1,exact --seeds 0,1
+  oscillon sweep mnist12 --out study --grid network.range=2,4,6 --slurm --sbatch=--time=30")]
+pub(super) struct Sweep {
+    /// A TOML file, or a built-in config
+    config: PathBuf,
+    /// A key and its values
+    #[arg(long, value_name = "KEY=A,B,C", num_args = 1.., required_unless_present = "seeds")]
+    grid: Vec<GridAxis>,
+    /// The values of train.seed [default: the config's]
+    #[arg(long, value_name = "A,B,C", value_delimiter = ',')]
+    seeds: Vec<u64>,
+    /// The folder for the runs, results.csv and results.png
+    #[arg(long, value_name = "DIR", default_value = "sweep")]
+    out: PathBuf,
+    /// A data file, or a folder of IDX files or pictures
+    #[arg(long, value_name = "PATH")]
+    data: Option<PathBuf>,
+    /// Override one key in every run
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    overrides: Vec<Override>,
+    /// Submit the runs as a Slurm job array, and wait for it
+    #[arg(long)]
+    slurm: bool,
+    /// An option for sbatch, such as --sbatch=--partition=short
+    #[arg(long, value_name = "OPTION", requires = "slurm", allow_hyphen_values = true)]
+    sbatch: Vec<String>,
+    #[command(flatten)]
+    compute: Compute,
+}
+
+impl Sweep {
+    pub fn run(mut self) -> Result<()> {
+        let base =
+            Config::load_with(&self.config, &self.overrides)?.with_data(self.data.as_deref())?;
+        self.grid.extend((!self.seeds.is_empty()).then(|| GridAxis::seeds(&self.seeds)));
+        let sweep = sweep::Sweep::new(&self.out, &base, std::mem::take(&mut self.grid))?;
+        // A login node need not have the GPU that the jobs will.
+        let backend = if self.slurm { self.compute.backend } else { self.compute.start()? };
+        let _lock = lock_folder(&self.out)?;
+        let waiting = sweep.unfinished();
+        notice(format!(
+            "{} of {} runs are finished already",
+            sweep.len() - waiting.len(),
+            sweep.len()
+        ));
+        if !self.slurm {
+            for run in waiting {
+                notice(format!("run {}", sweep.name(run)));
+                sweep
+                    .work(run, backend)
+                    .unwrap_or_else(|error| notice(format!("warning: it failed: {error:#}")));
+            }
+        } else if !waiting.is_empty() {
+            let mut flags = vec![format!("--backend={}", backend.name())];
+            if let Some(threads) = self.compute.threads {
+                flags.push(format!("--threads={threads}"));
+                self.sbatch.insert(0, format!("--cpus-per-task={threads}"));
+            }
+            notice(format!(
+                "waiting for Slurm; the logs are in {}",
+                self.out.join("slurm").display()
+            ));
+            slurm::submit(&sweep, &waiting, &flags, &self.sbatch)?;
+        }
+        let without_error = |mut row: Vec<String>| row.drain(..row.len() - 1).collect();
+        print_table(sweep.gather()?.into_iter().map(without_error))?;
+        let (table, missing) = (self.out.join("results.csv"), sweep.unfinished().len());
+        print(format!("\ntable: {}", table.display()))?;
+        ensure!(
+            missing == 0,
+            "{missing} of {} runs did not finish; {} says why. The same command tries them again",
+            sweep.len(),
+            table.display()
+        );
+        Ok(())
+    }
+}
+
+/// Do one run of a sweep; Slurm's jobs call this
+#[derive(Args)]
+#[command(hide = true)]
+pub(super) struct SweepRun {
+    plan: PathBuf,
+    run: usize,
+    #[command(flatten)]
+    compute: Compute,
+}
+
+impl SweepRun {
+    pub fn run(self) -> Result<()> {
+        sweep::Sweep::read(&self.plan)?.work(self.run, self.compute.start()?)
+    }
+}
