@@ -42,6 +42,8 @@ mod sampling;
 mod substrate;
 mod sweep;
 mod table_row;
+#[cfg(test)]
+mod testing;
 mod training;
 mod unstable;
 mod verify;

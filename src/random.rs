@@ -46,6 +46,11 @@ impl Key {
         self.0
     }
 
+    #[cfg(test)]
+    pub fn from_words([high, low]: [u32; 2]) -> Self {
+        Self(u64::from(high) << 32 | u64::from(low))
+    }
+
     pub fn words(self) -> [u32; 2] {
         [(self.0 >> 32) as u32, self.0 as u32]
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use burn::tensor::{DType, Device, Tensor, TensorData};
 use rand::RngExt;
 use serde::Serialize;
@@ -53,6 +53,16 @@ type LocalRule<'a> = &'a dyn Fn(&Wiring, &Positions, Tensor<2>, f64) -> Coeffici
 /// Checks the local rules and the kernels at a trained protocol's coefficients.
 pub fn verify(protocol: &Protocol, backend: Backend) -> Result<Vec<Check>> {
     Subject::of_protocol(protocol).check(backend, &force_matching)
+}
+
+/// An error that names every failed check, if there is one.
+pub(crate) fn verdict(checks: &[Check]) -> Result<()> {
+    let failed = checks.iter().filter(|check| !check.passed);
+    let failed: Vec<String> = failed
+        .map(|check| format!("{} ({}, {})", check.kind, check.check, check.precision))
+        .collect();
+    ensure!(failed.is_empty(), "mismatch in {}", failed.join("; "));
+    Ok(())
 }
 
 /// The reference makes couplings × batch tensors, so a large network gets a small batch.

@@ -11,7 +11,7 @@ use crate::formats::extension;
 use crate::learning::force_matching;
 use crate::network::Protocol;
 use crate::table_row::row;
-use crate::verify::{Check, Subject, verify};
+use crate::verify::{Check, Subject, verdict, verify};
 
 /// Check the local rules and the fast kernels against burn's autodiff
 #[derive(Args)]
@@ -87,13 +87,4 @@ impl Verify {
         verdict?;
         print(format!("all checks passed on {}", backend.name()))
     }
-}
-
-pub(crate) fn verdict(checks: &[Check]) -> Result<()> {
-    let failed = checks.iter().filter(|check| !check.passed);
-    let failed: Vec<String> = failed
-        .map(|check| format!("{} ({}, {})", check.kind, check.check, check.precision))
-        .collect();
-    ensure!(failed.is_empty(), "mismatch in {}", failed.join("; "));
-    Ok(())
 }

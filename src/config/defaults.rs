@@ -79,6 +79,7 @@ impl Default for Config {
                 paired: false,
                 rate: 0.1,
                 scaled: false,
+                rescale: false,
                 weight_decay: 0.0,
                 confinement: 0.0,
                 relative_rates: per_kind(|_| 1.0),
@@ -105,6 +106,7 @@ impl Config {
             estimator: Estimator::Denoising,
             rate: 0.02,
             scaled: true,
+            rescale: true,
             start: start(1.0, 0.0, 0.001),
             ..config.train
         };

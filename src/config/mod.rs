@@ -135,6 +135,7 @@ pub(crate) struct TrainConfig {
     pub paired: bool,
     pub rate: f64,
     pub scaled: bool,
+    pub rescale: bool,
     pub weight_decay: f64,
     pub confinement: f64,
     pub relative_rates: BTreeMap<Kind, f64>,

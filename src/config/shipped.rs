@@ -18,7 +18,8 @@ pub(crate) const SHIPPED: &[(&str, &str)] = shipped![
     "mnist28-sparse",
     "mnist28-latent",
     "fashion28",
-    "table"
+    "table",
+    "images"
 ];
 
 pub(crate) fn shipped(name: &str) -> anyhow::Result<&'static str> {

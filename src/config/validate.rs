@@ -31,9 +31,10 @@ impl Config {
         let (train, process) = (&self.train, &self.process);
         let denoises = train.estimator == Estimator::Denoising && train.rule == Rule::ForceMatching;
         ensure!(
-            process.earliest > 0.0 || !(train.scaled || denoises || train.confinement > 0.0),
-            "process.earliest must be above 0 with train.scaled, train.confinement or the denoising \
-             estimator: they divide by the noise, and there is none at t = 0"
+            process.earliest > 0.0
+                || !(train.scaled || train.rescale || denoises || train.confinement > 0.0),
+            "process.earliest must be above 0 with train.scaled, train.rescale, train.confinement or the \
+             denoising estimator: they divide by the noise, and there is none at t = 0"
         );
         ensure!(
             self.device.is_ideal() || matches!(train.rule, Rule::ForceMatching | Rule::Cd1),

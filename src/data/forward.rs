@@ -7,6 +7,7 @@ use burn::data::dataloader::batcher::Batcher;
 use burn::data::dataloader::{DataLoader, DataLoaderBuilder};
 use burn::data::dataset::{Dataset, DatasetError};
 use burn::tensor::{Device, Tensor};
+use rayon::prelude::*;
 
 use super::TrainingSet;
 use crate::kernels::transfer::upload;
@@ -119,11 +120,17 @@ struct Noiser {
 impl Batcher<Draw, Batch> for Noiser {
     fn batch(&self, items: Vec<Draw>, device: &Device) -> Batch {
         let (shard, step, sites) = (items[0].shard, items[0].step, items[0].values.len());
-        let (mut faded, signal) =
-            (Vec::with_capacity(sites * items.len()), self.moment.signal as f32);
-        for site in 0..sites {
-            faded.extend(items.iter().map(|item| signal * item.values[site]));
-        }
+        // A cache line of each example at a time.
+        const SITES_AT_ONCE: usize = 16;
+        let (mut faded, signal) = (vec![0.0; sites * items.len()], self.moment.signal as f32);
+        let blocks = faded
+            .par_chunks_mut(SITES_AT_ONCE * items.len())
+            .with_min_len((2048 / items.len()).max(1));
+        blocks.enumerate().for_each(|(block, rows)| {
+            for (site, row) in (block * SITES_AT_ONCE..).zip(rows.chunks_mut(items.len())) {
+                row.iter_mut().zip(&items).for_each(|(x, item)| *x = signal * item.values[site]);
+            }
+        });
         let epsilon = self.noise[shard].lock().unwrap_or_else(PoisonError::into_inner).draw(step);
         let faded = upload(faded, [sites, items.len()], &device.clone().without_autodiff());
         let x = faded + epsilon.clone() * self.moment.noise;

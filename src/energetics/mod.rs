@@ -42,7 +42,8 @@ pub(crate) struct Energetics {
     #[serde(rename = "first_law_residual_kT_stderr")]
     pub residual_error: f64,
     pub over_time: Vec<Running>,
-    /// Each trajectory's work.
+    /// Each trajectory's work, for Jarzynski's equality.
+    #[cfg(test)]
     #[serde(skip)]
     pub works: Vec<f64>,
 }
@@ -179,7 +180,7 @@ pub(crate) fn measure(mut sampler: Sampler, count: usize) -> Result<Energetics> 
         (change, change_error),
         (residual, residual_error),
     ] = totals.each_ref().map(|values| (mean(values), standard_error(values)));
-    let [works, ..] = totals;
+
     Ok(Energetics {
         trajectories: count,
         escaped: tally.escaped,
@@ -192,7 +193,8 @@ pub(crate) fn measure(mut sampler: Sampler, count: usize) -> Result<Energetics> 
         residual,
         residual_error,
         over_time,
-        works,
+        #[cfg(test)]
+        works: totals[0].clone(),
     })
 }
 

@@ -1,1 +1,250 @@
+use std::sync::Arc;
 
+use burn::tensor::Device;
+use proptest::prelude::*;
+use rand::RngExt;
+use rand::seq::SliceRandom;
+
+use super::simd::Instructions;
+use super::tensor::Layout;
+use super::transfer::{download, download_f64, transfers, upload};
+use super::{Wiring, tensor};
+use crate::evaluation::statistics::{deviation, ks_distance, mean, sorted};
+use crate::learning::{autodiff, force_matching};
+use crate::network::{Energy, Kind, Positions, Topology};
+use crate::random::Key;
+use crate::sampling::{Integrator, Leg, Wave};
+use crate::testing::*;
+
+fn random(topology: Topology, batch: usize, seed: u64, device: &Device) -> (Energy, Positions) {
+    let (topology, mut rng) = (Arc::new(topology), Key::new(seed).rng());
+    let mut values = |count: usize, size: f32| {
+        (0..count).map(|_| rng.random_range(-size..size)).collect::<Vec<f32>>()
+    };
+    let energy = Energy::from_fn(topology.clone(), |kind| {
+        let count = topology.count(kind);
+        upload(values(count, if kind.is_pair() { 0.1 } else { 1.0 }), [count], device)
+    });
+    let x = upload(
+        values(topology.oscillators() * batch, 1.0),
+        [topology.oscillators(), batch],
+        device,
+    );
+    (
+        energy,
+        Positions {
+            x,
+            modes: (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect(),
+        },
+    )
+}
+
+/// The limit is so low that the tensor kernels must split their work.
+fn every_kernel(topology: &Arc<Topology>, device: &Device) -> Vec<Wiring> {
+    let simd = Instructions::available()
+        .into_iter()
+        .map(|set| Wiring::simd(topology.clone(), device.clone(), set));
+    let limit = 24 * topology.oscillators();
+    simd.chain(
+        [Layout::Dense, Layout::Gather]
+            .map(|layout| Wiring::tensor(topology.clone(), device.clone(), layout, limit)),
+    )
+    .collect()
+}
+
+fn check_against_autodiff(topology: Topology, batch: usize, seed: u64, device: &Device) {
+    let (energy, at) = random(topology, batch, seed, device);
+    let (force, gradient) =
+        (download_f64(energy.force(&at)), autodiff::gradient(&energy, &at, 0.3));
+    for wiring in every_kernel(energy.topology(), device) {
+        let ours = wiring.force(&energy, &at);
+        assert_all_near(&download_f64(ours.clone()), &force, 1e-5);
+        for (kind, slope) in force_matching(&wiring, &at, ours, 0.3) {
+            assert_all_near(&download_f64(slope), &download_f64(gradient[&kind].clone()), 1e-4);
+        }
+    }
+}
+
+/// Any share of the pairs, listed in any order.
+fn random_graph(sites: usize, share: f64, seed: u64) -> Topology {
+    let (mut edges, mut rng) =
+        (Topology::complete(sites).unwrap().edges().to_vec(), Key::new(seed).rng());
+    edges.shuffle(&mut rng);
+    edges.truncate((share * edges.len() as f64) as usize);
+    Topology::from_edges(sites, edges).unwrap()
+}
+
+proptest! {
+    #![proptest_config(seeded(24))]
+
+    #[test]
+    fn the_local_rule_equals_autodiff_on_random_graphs(
+        sites in 1..40usize, share in 0.0..1.0, batch in 1..300usize, modes in 1..4usize, seed: u64,
+    ) {
+        let offsets: &[Kind] = if modes > 1 { &Kind::MODE } else { &[] };
+        check_against_autodiff(random_graph(sites, share, seed).with_modes(modes, offsets), batch, seed, &Device::flex());
+    }
+
+    #[test]
+    fn numbering_the_oscillators_backwards_reverses_the_force(sites in 2..30usize, seed: u64) {
+        let (energy, at) = random(random_graph(sites, 1.0, seed), 5, seed, &Device::flex());
+        let last = sites as u32 - 1;
+        let edges = energy.topology().edges().iter().map(|&[n, m]| [last - m, last - n]).collect();
+        let values = energy.coefficients();
+        // The ends of every pair swap, and χ and ω with them.
+        let mirrored = Energy::from_fn(Arc::new(Topology::from_edges(sites, edges).unwrap()), |kind| match kind {
+            Kind::Chi => values[&Kind::Omega].clone(),
+            Kind::Omega => values[&Kind::Chi].clone(),
+            Kind::Kappa | Kind::Lambda => values[&kind].clone(),
+            _ => values[&kind].clone().flip([0]),
+        });
+        let force = |energy: &Energy, at: &Positions| Wiring::new(energy.topology().clone(), crate::Backend::Flex).unwrap().force(energy, at);
+        let reversed = force(&mirrored, &at.moved_to(at.x.clone().flip([0]))).flip([0]);
+        assert_all_near(&download_f64(reversed), &download_f64(force(&energy, &at)), 1e-5);
+    }
+}
+
+#[test]
+fn kernels_hold_across_batches_of_edges_and_around_a_hub() {
+    check_against_autodiff(Topology::grid(16, 7).unwrap(), 17, 1, &Device::flex());
+    check_against_autodiff(random_graph(220, 0.8, 2), 3, 2, &Device::flex());
+    check_against_autodiff(
+        Topology::from_edges(90, (1..89).map(|m| [0, m]).collect()).unwrap(),
+        1,
+        3,
+        &Device::flex(),
+    );
+}
+
+#[test]
+fn sums_do_not_depend_on_the_thread_count() {
+    let (energy, at) =
+        random(Topology::grid(20, 8).unwrap().with_modes(3, &Kind::MODE), 300, 4, &Device::flex());
+    let results = [1, 2, 7].map(|threads| {
+        on_threads(threads, || {
+            let wiring = Wiring::new(energy.topology().clone(), crate::Backend::Flex).unwrap();
+            let gradient = force_matching(&wiring, &at, wiring.force(&energy, &at), 0.1);
+            gradient.into_values().flat_map(download_f64).collect::<Vec<f64>>()
+        })
+    });
+    assert!(results[0] == results[1] && results[0] == results[2]);
+}
+
+/// Rows 0 to 3 of columns 5 and 70,000, from JAX's Threefry and Box–Muller in f64.
+const KNOWN_NOISE: [(usize, [f64; 4]); 2] = [
+    (5, [1.73251997, 0.5550255, 0.35928164, 0.73185604]),
+    (70_000, [-0.18847093, -0.19056263, 1.0132503, -0.25603434]),
+];
+
+fn check_noise(device: &Device) {
+    let key = Key::from_words([0x1319_8a2e, 0x0370_7344]);
+    for (column, expected) in KNOWN_NOISE {
+        assert_all_near(
+            &download_f64(tensor::normal(&[key], 4, column..column + 1, device)),
+            &expected,
+            1e-4,
+        );
+        for instructions in Instructions::available() {
+            let drawn: Vec<f64> = instructions
+                .normal(key, 4, column..column + 1)
+                .into_iter()
+                .map(f64::from)
+                .collect();
+            assert_all_near(&drawn, &expected, 2e-6);
+        }
+    }
+}
+
+#[test]
+fn noise_matches_an_independent_threefry() {
+    check_noise(&Device::flex());
+}
+
+#[test]
+fn noise_is_normal_out_to_the_tails_and_uncorrelated() {
+    const SIDE: usize = 4000;
+    let noise: Vec<f64> = Instructions::best()
+        .normal(Key::new(1), SIDE, 0..SIDE)
+        .into_iter()
+        .map(f64::from)
+        .collect();
+    let error = 1.0 / SIDE as f64;
+    assert_near(mean(&noise), 0.0, 4.0 * error);
+    assert_near(deviation(&noise), 1.0, 4.0 * error);
+    let above = |x: f64| 0.5 * libm::erfc(x / std::f64::consts::SQRT_2);
+    assert!(ks_distance(&sorted(noise[..1_000_000].iter().copied()), |x| above(-x)) < 1.95e-3);
+    for (bound, sign) in
+        [3.0, 4.0, 4.75].into_iter().flat_map(|bound| [(bound, 1.0), (bound, -1.0)])
+    {
+        let expected = above(bound) * noise.len() as f64;
+        assert_near(
+            noise.iter().filter(|&&x| sign * x > bound).count() as f64,
+            expected,
+            4.0 * expected.sqrt(),
+        );
+    }
+    for lag in [1, SIDE, 2 * SIDE] {
+        let products = |power: i32| {
+            mean(
+                &noise
+                    .iter()
+                    .zip(&noise[lag..])
+                    .map(|(a, b)| (a * b).powi(power))
+                    .collect::<Vec<_>>(),
+            )
+        };
+        assert_near(products(1), 0.0, 4.0 * error);
+        assert_near(products(2), 1.0, 16.0 * error);
+    }
+}
+
+/// Returns the downloads that the last kernel made.
+fn check_integration(device: &Device, steps: usize) -> usize {
+    let topology = Topology::grid(4, 2).unwrap().with_modes(2, &Kind::MODE);
+    let slices = [0.0, 0.1, 0.4].map(|time| {
+        let (energy, _) = random(topology.clone(), 1, (10.0 * time) as u64, &Device::flex());
+        (
+            time,
+            energy
+                .transformed(|kind, values| if kind == Kind::Gamma { values + 3 } else { values }),
+        )
+    });
+    let (protocol, mut downloads) = (protocol_of(0.1, slices.into()), 0);
+    let (_, at) = random(topology, 19, 9, &Device::flex());
+    let ends = every_kernel(protocol.topology(), device).into_iter().map(|wiring| {
+        let held = (0..16 * 19).map(|index| if index % 5 == 0 { 0.5 } else { f32::NAN }).collect();
+        let mut wave = Wave {
+            x: download(at.x.clone() / 2).to_vec(),
+            modes: at.modes.clone(),
+            first: 3,
+            key: Key::new(5),
+            held: Some(held),
+        };
+        let before = transfers().downloads;
+        wiring.evolve(
+            &protocol,
+            &Leg::reverse(0.4, 0.0, steps, Integrator::Heun).stages(0.1),
+            &mut wave,
+        );
+        downloads = transfers().downloads - before;
+        wave.x.into_iter().map(f64::from).collect::<Vec<f64>>()
+    });
+    let ends: Vec<Vec<f64>> = ends.collect();
+    ends[1..].iter().for_each(|other| assert_all_near(other, &ends[0], 1e-4));
+    downloads
+}
+
+#[test]
+fn every_kernel_integrates_alike_and_tensor_code_reads_nothing_back_per_step() {
+    assert_eq!(check_integration(&Device::flex(), 41), check_integration(&Device::flex(), 81));
+}
+
+#[cfg(feature = "wgpu")]
+#[test]
+#[ignore = "needs a Vulkan driver"]
+fn kernels_noise_and_integration_hold_on_wgpu() {
+    let device = crate::Backend::Wgpu.device().unwrap();
+    check_noise(&device);
+    check_against_autodiff(random_graph(12, 0.5, 1).with_modes(2, &Kind::MODE), 30, 1, &device);
+    check_integration(&device, 21);
+}

@@ -3,6 +3,8 @@
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 
+use burn::backend::Flex;
+use burn::backend::tensor::FloatTensor;
 use burn::tensor::{DType, Device, Int, Tensor, TensorData};
 
 /// Copies made by the current thread so far.
@@ -51,6 +53,30 @@ pub(crate) fn upload_indices(
 pub(crate) fn download<const D: usize>(tensor: Tensor<D>) -> Host {
     count(0, 1);
     Host(tensor.into_data().convert_dtype(DType::F32))
+}
+
+/// A tensor's values, to read. On flex nothing is copied.
+pub(crate) fn view<const D: usize>(tensor: Tensor<D>) -> View {
+    match tensor.clone().try_into_primitive::<Flex>() {
+        Ok(shared) if shared.as_slice::<f32>().is_some() => View::Shared(shared),
+        _ => View::Copied(download(tensor)),
+    }
+}
+
+pub(crate) enum View {
+    Shared(FloatTensor<Flex>),
+    Copied(Host),
+}
+
+impl Deref for View {
+    type Target = [f32];
+
+    fn deref(&self) -> &[f32] {
+        match self {
+            Self::Shared(tensor) => tensor.as_slice().expect("`view` has checked this"),
+            Self::Copied(values) => values,
+        }
+    }
 }
 
 pub(crate) fn download_f64<const D: usize>(tensor: Tensor<D>) -> Vec<f64> {

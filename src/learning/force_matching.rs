@@ -43,15 +43,16 @@ pub fn force_matching(wiring: &Wiring, at: &Positions, forces: Tensor<2>, kt: f6
 }
 
 /// Force matching with ∇²φ replaced by ∇φ · ε/σ, which has the same mean and far less noise.
-/// `scaled_noise` is ε/σ, for the noise σε that the forward process added.
+/// The forward process added the noise σε.
 pub(crate) fn denoising(
     wiring: &Wiring,
     at: &Positions,
     forces: Tensor<2>,
-    scaled_noise: Tensor<2>,
+    epsilon: Tensor<2>,
+    sigma: f64,
     kt: f64,
 ) -> Coefficients {
-    let vectors = forces + scaled_noise * kt;
+    let vectors = forces + epsilon * (kt / sigma);
     wiring.project(Projection {
         at,
         vectors,

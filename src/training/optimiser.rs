@@ -8,7 +8,7 @@ use burn::tensor::{Device, Tensor};
 
 use super::SlicePlan;
 use crate::kernels::simd::{AdamStep, Instructions};
-use crate::kernels::transfer::download;
+use crate::kernels::transfer::{download, view};
 use crate::network::Energy;
 
 const BETAS: [f32; 2] = [0.9, 0.999];
@@ -75,8 +75,8 @@ impl Optimizer for ScaledAdam {
             retained: retained as f32,
         };
         let device = tensor.device();
-        let (mut values, [mut first, mut second]) = (download(tensor), moments.map(download));
-        step.apply(instructions, &mut values, &download(grad), [&mut first, &mut second]);
+        let (mut values, [mut first, mut second]) = (download(grad), moments.map(download));
+        step.apply(instructions, &view(tensor), &mut values, [&mut first, &mut second]);
         let momentum =
             AdaptiveMomentumState::new(time, first.upload(&device), second.upload(&device));
         (values.upload(&device), Some(AdamState { momentum }))

@@ -2,7 +2,7 @@
 
 use crate::config::Config;
 use crate::data::Moment;
-use crate::network::{GAMMA_FLOOR, Kind, Topology};
+use crate::network::{Energy, GAMMA_FLOOR, Kind, Topology};
 
 pub(crate) struct SlicePlan<'a> {
     config: &'a Config,
@@ -23,18 +23,27 @@ impl<'a> SlicePlan<'a> {
         self.config.process.kt / (self.moment.noise * self.size.powi(kind.degree()))
     }
 
-    /// `train.rate` as a share of the unit: what a kind's weight decay is proportional to.
-    pub fn relative_rate(&self, kind: Kind, topology: &Topology) -> f64 {
-        /// Beyond this many, an oscillator's couplings share one step's worth of force.
-        const FULL_RATE_DEGREE: f64 = 15.0;
-        let share =
-            if kind.is_pair() { (FULL_RATE_DEGREE / topology.mean_degree()).min(1.0) } else { 1.0 };
-        self.config.train.rate * self.config.train.relative_rates[&kind] * share
+    /// A neighbouring slice's result as this slice's start. Where the data is resolved, its score at
+    /// one time is that at another with positions stretched by s and forces by s/σ², so a
+    /// coefficient of degree k goes as 1/(σ² sᵏ⁻¹). Carried over as it is, γ would be far too stiff.
+    pub fn inherit(&self, neighbour: &SlicePlan, result: &Energy) -> Energy {
+        let (sharpening, stretch) =
+            (neighbour.moment.noise / self.moment.noise, self.size / neighbour.size);
+        result.transformed(|kind, values| match self.config.train.rescale {
+            true => values * (sharpening.powi(2) * stretch.powi(1 - kind.degree())),
+            false => values,
+        })
     }
 
     /// Adam's first step size.
     pub fn rate(&self, kind: Kind, topology: &Topology) -> f64 {
-        self.relative_rate(kind, topology)
+        /// Beyond this many, an oscillator's couplings share one step's worth of force.
+        const FULL_RATE_DEGREE: f64 = 15.0;
+        let share =
+            if kind.is_pair() { (FULL_RATE_DEGREE / topology.mean_degree()).min(1.0) } else { 1.0 };
+        self.config.train.rate
+            * self.config.train.relative_rates[&kind]
+            * share
             * if self.config.train.scaled { self.unit(kind) } else { 1.0 }
     }
 

@@ -4,7 +4,7 @@ use std::sync::{Arc, PoisonError};
 
 use anyhow::{Context, Result};
 
-use super::{LossRow, RunDir, Trainer, checkpoint};
+use super::{LossRow, RunDir, SlicePlan, Trainer, checkpoint};
 use crate::config::Direction;
 use crate::formats::samples;
 use crate::network::{Energy, Protocol, Setting};
@@ -58,8 +58,12 @@ fn fit_slices(trainer: &mut Trainer, run: &mut RunDir, show_progress: bool) -> R
     for &index in &order[slices.len()..] {
         let loss = rows.last().map_or(String::new(), |row| format!(", loss {:.4e}", row.loss));
         progress.describe(format!("slice {}/{}{loss}", slices.len() + 1, order.len()));
+        let plan =
+            |slice: usize| SlicePlan::new(&trainer.config, times[slice], trainer.data.amplitude);
+        let inherited =
+            slices.last().map(|result| plan(index).inherit(&plan(order[slices.len() - 1]), result));
         let (energy, loss) = trainer
-            .fit(index, slices.last().unwrap_or(&start), &run.checkpoint(index), &progress)
+            .fit(index, inherited.as_ref().unwrap_or(&start), &run.checkpoint(index), &progress)
             .with_context(|| format!("slice {index} (t = {:.3})", times[index]))?;
         rows.push(LossRow {
             slice: index,

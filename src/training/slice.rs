@@ -65,7 +65,7 @@ impl Lesson {
         let forces = measured_force(&mut **substrate, &at, train.measure, key.seed())?;
         Ok(match train.estimator {
             Estimator::Laplacian => force_matching(wiring, &at, forces, kt),
-            Estimator::Denoising => denoising(wiring, &at, forces, epsilon / self.moment.noise, kt),
+            Estimator::Denoising => denoising(wiring, &at, forces, epsilon, self.moment.noise, kt),
         })
     }
 

@@ -15,31 +15,33 @@ pub(crate) struct AdamStep {
 }
 
 impl AdamStep {
+    /// Overwrites the gradient with the new values, since the learner still holds the old ones.
     pub fn apply(
         self,
         instructions: Instructions,
-        values: &mut [f32],
-        gradient: &[f32],
+        values: &[f32],
+        gradient: &mut [f32],
         moments: [&mut [f32]; 2],
     ) {
         const PER_TASK: usize = 1 << 14;
         let [first, second] = moments.map(|moment| moment.chunks_mut(PER_TASK));
         let tasks =
-            values.chunks_mut(PER_TASK).zip(gradient.chunks(PER_TASK)).zip(first.zip(second));
-        for_each(tasks, 16 * gradient.len(), |((values, gradient), (first, second))| {
+            values.chunks(PER_TASK).zip(gradient.chunks_mut(PER_TASK)).zip(first.zip(second));
+        for_each(tasks, 16 * values.len(), |((values, gradient), (first, second))| {
             dispatch!(instructions.level, _simd => self.update(values, gradient, first, second));
         });
     }
 
     #[inline(always)]
-    fn update(self, values: &mut [f32], gradient: &[f32], first: &mut [f32], second: &mut [f32]) {
+    fn update(self, values: &[f32], gradient: &mut [f32], first: &mut [f32], second: &mut [f32]) {
         let [beta_1, beta_2] = self.betas;
-        for ((value, &slope), (first, second)) in
-            values.iter_mut().zip(gradient).zip(first.iter_mut().zip(second))
+        for ((value, slot), (first, second)) in
+            values.iter().zip(gradient).zip(first.iter_mut().zip(second))
         {
+            let slope = *slot;
             *first = beta_1 * *first + (1.0 - beta_1) * slope;
             *second = beta_2 * *second + (1.0 - beta_2) * slope * slope;
-            *value = self.retained * *value - self.rate * *first / (second.sqrt() + self.epsilon);
+            *slot = self.retained * value - self.rate * *first / (second.sqrt() + self.epsilon);
         }
     }
 }

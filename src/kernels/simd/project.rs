@@ -6,11 +6,11 @@
 
 use fearless_simd::{dispatch, f32x4, prelude::*};
 
-use super::plan::Run;
+use super::plan::{BATCH, Run};
 use super::tile::{Aligned, LINE, load, store};
 use super::{SimdKernels, for_each};
 use crate::kernels::Projection;
-use crate::kernels::transfer::{download, upload};
+use crate::kernels::transfer::{upload, view};
 use crate::network::{Coefficients, Kind};
 
 /// The columns summed in one pass. A block of the plan's rows then fits the L1 cache.
@@ -29,8 +29,8 @@ impl Interleaved {
         for (site, row) in values.chunks_exact_mut(stride).enumerate() {
             let [x, v] = [x, v].map(|all| all[site * batch..][columns.clone()].chunks(LINE));
             for (lines, (x, v)) in row.chunks_exact_mut(2 * LINE).zip(x.zip(v)) {
-                lines[..x.len()].copy_from_slice(x);
-                lines[LINE..][..v.len()].copy_from_slice(v);
+                copy_line(x, &mut lines[..LINE]);
+                copy_line(v, &mut lines[LINE..]);
             }
         }
         Self { values, stride }
@@ -39,6 +39,15 @@ impl Interleaved {
     #[inline(always)]
     fn row(&self, site: usize) -> &[f32] {
         &self.values[site * self.stride..][..self.stride]
+    }
+}
+
+/// A whole line is copied inline, without a call to memcpy.
+#[inline(always)]
+fn copy_line(from: &[f32], line: &mut [f32]) {
+    match from.first_chunk::<LINE>() {
+        Some(whole) => line.copy_from_slice(whole),
+        None => line[..from.len()].copy_from_slice(from),
     }
 }
 
@@ -53,7 +62,7 @@ impl SimdKernels {
     pub fn project(&self, projection: Projection) -> Coefficients {
         let Projection { at, vectors, bath, factor } = projection;
         let (bath, factor, batch) = (bath as f32, factor as f32, at.len());
-        let (x, v) = (download(at.x.clone()), download(vectors));
+        let (x, v) = (view(at.x.clone()), view(vectors));
         let (x, v): (&[f32], &[f32]) = (&x, &v);
 
         let starts = (0..batch).step_by(PASS);
@@ -101,39 +110,37 @@ impl SimdKernels {
         bath: f32,
         factor: f32,
     ) -> [Vec<f32>; 4] {
-        const RUNS_PER_TASK: usize = 256;
-        const EDGES_PER_TASK: usize = 1 << 14;
-        let (edges, batch) = (self.topology.edges(), moments[0].plain[0]);
-        let mut raw = vec![[0.0; 4]; edges.len()];
-        let mut rest = &mut raw[..];
-        let tasks = self.plan.runs.chunks(RUNS_PER_TASK).map(|runs| {
-            let length = runs.iter().map(|run| run.slots().len()).sum();
-            (runs, rest.split_off_mut(..length).unwrap_or_default())
-        });
-        for_each(tasks, self.operations(batch as usize), |(runs, sums)| {
-            for pass in passes {
-                let partners = &self.plan.partners[..];
-                dispatch!(self.instructions.level, simd => add_runs(simd, pass, runs, partners, bath, sums));
-            }
-        });
-
-        let mut sums = Kind::PAIR.map(|_| vec![0.0; edges.len()]);
-        let [kappa, lambda, chi, omega] = sums.each_mut().map(|sum| sum.chunks_mut(EDGES_PER_TASK));
-        let tasks = kappa.zip(lambda).zip(chi.zip(omega)).enumerate();
-        for_each(tasks, 32 * edges.len(), |(task, ((kappa, lambda), (chi, omega)))| {
-            let first = task * EDGES_PER_TASK;
-            let members = edges[first..].iter().zip(&self.plan.slot_of_edge[first..]);
-            for (index, (&[n, m], &slot)) in members.take(kappa.len()).enumerate() {
-                let [linear, quartic, cubic, mixed] = raw[slot as usize];
-                let (n, m) = (&moments[n as usize], &moments[m as usize]);
-                let own = m.with_vector[2] - n.with_vector[2];
-                kappa[index] = factor * (linear + 2.0 * bath * batch);
-                lambda[index] = factor * quartic;
-                chi[index] = factor * (cubic + mixed + own + 2.0 * bath * n.plain[1]);
-                omega[index] = factor * (mixed + 2.0 * bath * m.plain[1]);
-            }
-        });
-        sums
+        let (plan, columns) = (&self.plan, moments[0].plain[0]);
+        let mut sums: [Vec<f32>; 4] = Default::default();
+        for_each(sums.iter_mut(), 16 * plan.edges.len(), |sum| *sum = vec![0.0; plan.edges.len()]);
+        let [kappa, lambda, chi, omega] = sums.each_mut().map(|sum| sum.chunks_mut(BATCH));
+        let tasks = kappa.zip(lambda).zip(chi.zip(omega)).zip(&plan.batches);
+        for_each(
+            tasks,
+            self.operations(columns as usize),
+            |(((kappa, lambda), (chi, omega)), runs)| {
+                let (first, mut raw) = (runs[0].slots().start, vec![[0.0; 4]; kappa.len()]);
+                for pass in passes {
+                    dispatch!(self.instructions.level, simd => add_runs(simd, pass, runs, &plan.partners, bath, &mut raw));
+                }
+                for run in runs {
+                    let n = &moments[run.owner as usize];
+                    let of_owner = 2.0 * bath * n.plain[1] - n.with_vector[2];
+                    for slot in run.slots() {
+                        let [linear, quartic, cubic, mixed] = raw[slot - first];
+                        let (edge, m) = (
+                            plan.edge_in_slot[slot] as usize - first,
+                            &moments[plan.partners[slot] as usize],
+                        );
+                        kappa[edge] = factor * (linear + 2.0 * bath * columns);
+                        lambda[edge] = factor * quartic;
+                        chi[edge] = factor * (cubic + mixed + (of_owner + m.with_vector[2]));
+                        omega[edge] = factor * (mixed + 2.0 * bath * m.plain[1]);
+                    }
+                }
+            },
+        );
+        sums.map(|sum| plan.listed(sum))
     }
 
     fn mode_sums(
