@@ -7,6 +7,7 @@ the faster of matrix products and image shifts; training uses matrix products.
 
 import argparse
 import json
+import math
 import timeit
 from collections.abc import Callable
 from itertools import product
@@ -27,7 +28,7 @@ LONGEST_SHIFT = 3
 
 def own_slope(knobs: Knobs, x: Array) -> Array:
     alpha, beta, gamma, f_ext = knobs["local"]
-    return ((gamma * x**2 + beta) * x**2 + alpha) * x + f_ext
+    return jnp.add(((gamma * x**2 + beta) * x**2 + alpha) * x, f_ext)
 
 
 def matrix_slope(knobs: Knobs, x: Array) -> Array:
@@ -47,10 +48,10 @@ def laplacian(knobs: Knobs, x: Array) -> Array:
         2 * knobs["cubic"].sum(1, keepdims=True) - 6 * (knobs["quartic"] @ x),
         3 * beta + 6 * knobs["quartic"].sum(1, keepdims=True) + 5 * gamma * x**2,
     )
-    return (by_power[0] + (by_power[1] + by_power[2] * x) * x).sum()
+    return jnp.sum(by_power[0] + (by_power[1] + by_power[2] * x) * x)
 
 
-def shifts(reach: int) -> list[tuple[int, int]]:
+def shifts(reach: int) -> list[tuple[int, ...]]:
     return [shift for shift in product(range(2 * reach + 1), repeat=2) if shift != (reach, reach)]
 
 
@@ -66,7 +67,9 @@ def shift_slope(reach: int) -> Slope:
             kappa, lambda_, chi, omega = knobs[f"{row} {column}"]
             partner = framed[row : row + side, column : column + side]
             stretch = x - partner
-            total += (lambda_ * stretch**2 + kappa) * stretch + (chi * partner + 2 * omega * x) * partner
+            total += (lambda_ * stretch**2 + kappa) * stretch + (
+                chi * partner + 2 * omega * x
+            ) * partner
         return total
 
     return slope
@@ -74,7 +77,9 @@ def shift_slope(reach: int) -> Slope:
 
 def best_seconds(loop: Callable[[Knobs, Array], object], knobs: Knobs, x: Array) -> float:
     compiled = jax.jit(loop)
-    return min(timeit.repeat(lambda: jax.block_until_ready(compiled(knobs, x)), number=1, repeat=6)[1:])
+    return min(
+        timeit.repeat(lambda: jax.block_until_ready(compiled(knobs, x)), number=1, repeat=6)[1:]
+    )
 
 
 def noise(step: Array, like: Array) -> Array:
@@ -86,7 +91,7 @@ def sampling_seconds(slope: Slope, knobs: Knobs, start: Array) -> float:
 
     def loop(knobs: Knobs, start: Array) -> object:
         def move(step: Array, x: Array) -> Array:
-            return x + (x - 2 * slope(knobs, x)) * dt + noise(step, x) * (2 * KT * dt) ** 0.5
+            return x + (x - 2 * slope(knobs, x)) * dt + noise(step, x) * math.sqrt(2 * KT * dt)
 
         return jax.lax.fori_loop(0, STEPS, move, start)
 
@@ -97,10 +102,14 @@ def training_seconds(knobs: Knobs, coupled: Array, clean: Array) -> float:
     optimiser = optax.adam(1e-5)
 
     def loss(knobs: Knobs, x: Array) -> Array:
-        return ((matrix_slope(knobs, x) ** 2).sum() / (2 * KT) - laplacian(knobs, x)) / (KT * x.shape[1])
+        return ((matrix_slope(knobs, x) ** 2).sum() / (2 * KT) - laplacian(knobs, x)) / (
+            KT * x.shape[1]
+        )
 
     def loop(knobs: Knobs, clean: Array) -> object:
-        def update(step: Array, carried: tuple[Knobs, optax.OptState]) -> tuple[Knobs, optax.OptState]:
+        def update(
+            step: Array, carried: tuple[Knobs, optax.OptState]
+        ) -> tuple[Knobs, optax.OptState]:
             knobs, state = carried
             slopes = jax.grad(loss)(knobs, 0.5 * clean + 0.12 * noise(step, clean))
             for name in ("linear", "quartic"):
@@ -127,11 +136,15 @@ def bench(side: int, reach: int, batch: int) -> dict[str, float]:
         sampling.append(sampling_seconds(matrix_slope, knobs, columns))
         seconds["train_step_us"] = training_seconds(knobs, coupled, columns)
     if reach <= LONGEST_SHIFT:
-        knobs = {f"{row} {column}": jnp.full((4, side, side, 1), 1e-5) for row, column in shifts(reach)}
+        knobs = {
+            f"{row} {column}": jnp.full((4, side, side, 1), 1e-5) for row, column in shifts(reach)
+        }
         knobs["local"] = jnp.full((4, side, side, 1), 0.5)
         sampling.append(sampling_seconds(shift_slope(reach), knobs, images))
     if not sampling:
-        raise SystemExit(f"a side over {LARGEST_MATRIX_SIDE} needs a range of at most {LONGEST_SHIFT}")
+        raise SystemExit(
+            f"a side over {LARGEST_MATRIX_SIDE} needs a range of at most {LONGEST_SHIFT}"
+        )
     seconds["sample_step_us"] = min(sampling)
     return {name: 1e6 * value / (STEPS * batch) for name, value in seconds.items()}
 

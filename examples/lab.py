@@ -46,8 +46,12 @@ class Device:
         if len(self.first):
             a, b = x[:, self.first], x[:, self.second]
             spring = (a - b) * (knobs["kappa"] + knobs["lambda"] * (a - b) ** 2)
-            np.add.at(slope.T, self.first, (b * (knobs["chi"] * b + 2 * knobs["omega"] * a) + spring).T)
-            np.add.at(slope.T, self.second, (a * (knobs["omega"] * a + 2 * knobs["chi"] * b) - spring).T)
+            np.add.at(
+                slope.T, self.first, (b * (knobs["chi"] * b + 2 * knobs["omega"] * a) + spring).T
+            )
+            np.add.at(
+                slope.T, self.second, (a * (knobs["omega"] * a + 2 * knobs["chi"] * b) - spring).T
+            )
         return x - 2 * slope if measure == "full" else -slope
 
     def release(self, request: Message) -> Array:
@@ -62,13 +66,17 @@ class Device:
         place = np.interp(time, self.times, np.arange(len(self.times)))
         early = min(int(place), len(self.times) - 2)
         before, after = self.schedule[early : early + 2]
-        return {name: value + (after[name] - value) * (place - early) for name, value in before.items()}
+        return {
+            name: value + (after[name] - value) * (place - early) for name, value in before.items()
+        }
 
     def run(self, request: Message) -> Array:
         x, rng = np.array(request["x"]), np.random.default_rng(request["seed"])
         # Plain Euler steps need to be shorter than oscillon's, and shortest at the end.
         left = np.linspace(1, 0, 4 * request["steps"] + 1) ** 2
-        for share, dt in zip((left[:-1] + left[1:]) / 2, -np.diff(left) * request["duration"], strict=True):
+        for share, dt in zip(
+            (left[:-1] + left[1:]) / 2, -np.diff(left) * request["duration"], strict=True
+        ):
             knobs = self.knobs_at(request["to"] + (request["from"] - request["to"]) * share)
             x += self.force(knobs, x, request["modes"], request["measure"]) * dt
             x += np.sqrt(2 * self.kt * dt) * rng.normal(size=x.shape)
@@ -80,12 +88,17 @@ class Device:
                 self.knobs = as_knobs(request["knobs"])
                 return {}
             case "clamp":
-                force = self.force(self.knobs, np.array(request["x"]), request["modes"], request["measure"])
+                force = self.force(
+                    self.knobs, np.array(request["x"]), request["modes"], request["measure"]
+                )
                 return {"force": force.tolist()}
             case "release":
                 return {"x": self.release(request).tolist()}
             case "load":
-                self.times, self.schedule = request["times"], [as_knobs(knobs) for knobs in request["knobs"]]
+                self.times, self.schedule = (
+                    request["times"],
+                    [as_knobs(knobs) for knobs in request["knobs"]],
+                )
                 return {}
             case "run":
                 with np.errstate(over="ignore", invalid="ignore"):

@@ -41,6 +41,7 @@ impl Default for Config {
                 path: PathBuf::new(),
                 holdout: 0,
                 amplitude: 1.0,
+
                 digits: vec![0, 1],
                 side: 12,
                 binary: true,
@@ -107,6 +108,13 @@ impl Config {
             rate: 0.02,
             scaled: true,
             rescale: true,
+            confinement: 0.01,
+            relative_rates: per_kind(|kind| match kind {
+                Kind::Alpha | Kind::FExt => 5.0,
+                Kind::Lambda | Kind::Chi | Kind::Omega => 0.3,
+                _ if kind.is_mode() => 3.0,
+                _ => 1.0,
+            }),
             start: start(1.0, 0.0, 0.001),
             ..config.train
         };

@@ -37,6 +37,7 @@ pub(crate) struct DataConfig {
     pub path: PathBuf,
     pub holdout: usize,
     pub amplitude: f64,
+
     pub digits: Vec<u32>,
     pub side: usize,
     pub binary: bool,

@@ -51,6 +51,7 @@ impl Config {
 impl DataConfig {
     fn validate(&self) -> Result<()> {
         within("data.side", self.side, 1..=2048)?;
+
         within("data.amplitude", self.amplitude, 1e-3..=1e3)?;
         ensure!(!self.digits.is_empty(), "data.digits must list at least one digit");
         for (index, &digit) in self.digits.iter().enumerate() {

@@ -153,7 +153,9 @@ impl TrainingSet {
             Some(metric) => Clusters::find(&(metric * &x), labels.as_deref(), wanted, key)?,
             None => Clusters::find(&x, labels.as_deref(), wanted, key)?,
         };
+
         let squares: f64 = x.iter().map(|&x| f64::from(x * x)).sum();
+
         Ok(Self {
             amplitude: (squares / x.len() as f64).sqrt(),
             modes: clusters.describe(&x),

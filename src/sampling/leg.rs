@@ -2,7 +2,7 @@
 
 use crate::config::Measure;
 use crate::data::Moment;
-use crate::kernels::transfer::download;
+use crate::kernels::transfer::{download, view};
 use crate::network::{Kind, Protocol};
 
 /// How a simulator steps through time.
@@ -90,27 +90,35 @@ pub(crate) fn step_times(from: f64, to: f64, steps: usize) -> Vec<f64> {
 }
 
 /// Force evaluations for a whole trajectory: the number that docs/performance.md arrives at, or
-/// more if the protocol's linear forces are too stiff for it.
+/// more if the protocol is too stiff for it.
 pub(crate) fn default_steps(protocol: &Protocol) -> usize {
     const USUAL: f64 = 400.0;
     const MOST: f64 = 50_000.0;
-    /// Evaluations per relaxation time, which leaves Heun's variance within 2 %.
-    const RESOLUTION: f64 = 8.0;
+    /// Evaluations per relaxation time, at so many deviations of the noise from the origin. The
+    /// bulk needs Heun's variance within 2 %, and the tails need only stability.
+    const DEMANDS: [(f64, f32); 2] = [(8.0, 0.0), (1.5, 4.5)];
     let ticks = clock(protocol.tau()) - clock(protocol.times()[0]);
-    let needs = protocol.slices().iter().zip(protocol.times()).map(|(slice, time)| {
+    let mut steps = USUAL;
+    for (slice, &time) in protocol.slices().iter().zip(protocol.times()) {
         let coefficients = slice.coefficients();
-        let mut stiffness = download(coefficients[&Kind::Alpha].clone());
+        let [alpha, beta, gamma] = [Kind::Alpha, Kind::Beta, Kind::Gamma]
+            .map(|kind| download(coefficients[&kind].clone()));
+        let mut linear = alpha;
         if let Some(kappa) = coefficients.get(&Kind::Kappa) {
-            for (ends, kappa) in slice.topology().edges().iter().zip(download(kappa.clone()).iter())
-            {
-                ends.iter().for_each(|&end| stiffness[end as usize] += kappa);
+            for (ends, kappa) in slice.topology().edges().iter().zip(view(kappa.clone()).iter()) {
+                ends.iter().for_each(|&end| linear[end as usize] += kappa);
             }
         }
-        let rate = 2.0 * f64::from(stiffness.iter().copied().fold(0.0, f32::max)) - 1.0;
         let time_per_tick = -0.5 * (-2.0 * (time + OFFSET)).exp_m1();
-        RESOLUTION * rate * time_per_tick * ticks
-    });
-    (needs.fold(USUAL, f64::max).min(MOST) as usize).next_multiple_of(100)
+        for (resolution, deviations) in DEMANDS {
+            let x2 = (deviations * Moment::at(time, protocol.kt()).noise as f32).powi(2);
+            let stiffness =
+                (0..linear.len()).map(|n| linear[n] + x2 * (3.0 * beta[n] + 5.0 * x2 * gamma[n]));
+            let rate = 2.0 * f64::from(stiffness.fold(0.0, f32::max)) - 1.0;
+            steps = steps.max(resolution * rate * time_per_tick * ticks);
+        }
+    }
+    (steps.min(MOST) as usize).next_multiple_of(100)
 }
 
 impl Leg {

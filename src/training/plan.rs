@@ -18,24 +18,22 @@ impl<'a> SlicePlan<'a> {
         Self { config, moment, size: (moment.signal * amplitude).hypot(moment.noise) }
     }
 
-    /// The coefficient whose force, at a typical position, is the typical force kT/σ.
-    pub fn unit(&self, kind: Kind) -> f64 {
-        self.config.process.kt / (self.moment.noise * self.size.powi(kind.degree()))
+    /// The natural size of a coefficient of force degree k: kT/(σ² sᵏ⁻¹). Where the data is resolved,
+    /// the score at one time is that at another with positions stretched by s and forces by s/σ².
+    fn unit(&self, kind: Kind) -> f64 {
+        self.config.process.kt / (self.moment.noise.powi(2) * self.size.powi(kind.degree() - 1))
     }
 
-    /// A neighbouring slice's result as this slice's start. Where the data is resolved, its score at
-    /// one time is that at another with positions stretched by s and forces by s/σ², so a
-    /// coefficient of degree k goes as 1/(σ² sᵏ⁻¹). Carried over as it is, γ would be far too stiff.
+    /// A neighbouring slice's result as this slice's start. Carried over as it is towards t = 0, γ
+    /// would be far too stiff.
     pub fn inherit(&self, neighbour: &SlicePlan, result: &Energy) -> Energy {
-        let (sharpening, stretch) =
-            (neighbour.moment.noise / self.moment.noise, self.size / neighbour.size);
         result.transformed(|kind, values| match self.config.train.rescale {
-            true => values * (sharpening.powi(2) * stretch.powi(1 - kind.degree())),
+            true => values * (self.unit(kind) / neighbour.unit(kind)),
             false => values,
         })
     }
 
-    /// Adam's first step size.
+    /// Adam's first step size. Scaled, it changes the force by a share of its typical size kT/σ.
     pub fn rate(&self, kind: Kind, topology: &Topology) -> f64 {
         /// Beyond this many, an oscillator's couplings share one step's worth of force.
         const FULL_RATE_DEGREE: f64 = 15.0;
@@ -44,7 +42,11 @@ impl<'a> SlicePlan<'a> {
         self.config.train.rate
             * self.config.train.relative_rates[&kind]
             * share
-            * if self.config.train.scaled { self.unit(kind) } else { 1.0 }
+            * if self.config.train.scaled {
+                self.unit(kind) * self.moment.noise / self.size
+            } else {
+                1.0
+            }
     }
 
     pub fn gamma_floor(&self) -> f64 {

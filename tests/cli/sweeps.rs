@@ -1,0 +1,54 @@
+use super::*;
+
+const GRID: &str = "sweep mixture --set train.steps=150 --grid process.kT=0.05,0.1 --grid train.direction=forward,backward --seeds 0,1";
+
+#[test]
+fn a_sweep_survives_a_failed_run_and_skips_finished_ones() {
+    let desk = Desk::new();
+    let sweep = format!(
+        "sweep mixture --out study {SHORT} --grid train.rate=0.1,1e6 --grid data.weights=[1,1],[1,2]"
+    );
+    desk.fails(&sweep, 1, "2 of 4 runs did not finish");
+    let table = desk.text("study/results.csv");
+    assert!(table.starts_with("train.rate,data.weights,train.seed,status,ks,"));
+    assert_eq!(
+        [",ok,", ",failed,", "training diverged"].map(|word| table.matches(word).count()),
+        [2; 3]
+    );
+    assert!(desk.path("study/results.png").exists());
+    desk.fails(&sweep, 1, "2 of 4 runs are finished already");
+    assert_eq!(desk.text("study/results.csv"), table);
+    desk.fails("sweep mixture --out other --grid train.rat=1,2", 1, "did you mean `train.rate`");
+    assert!(!desk.path("other").exists());
+}
+
+#[test]
+#[ignore = "needs Slurm: run it under scripts/with-slurm"]
+fn slurm_gives_the_local_table_through_a_requeue_and_a_cancellation() {
+    std::env::var_os("OSCILLON_TEST_SLURM")
+        .expect("this test cancels jobs, so it runs only under scripts/with-slurm");
+    let desk = Desk::new();
+    desk.ok(&format!("{GRID} --out local"));
+    // Neither the shell nor Slurm may read anything into this name.
+    let folder = "it's 100%j $(touch injected)";
+    let sweep = format!("{GRID} --out \"{folder}\" --slurm --threads 1");
+    let slurm = |script: &str| succeeded(desk.program("sh").args(["-c", script]).output().unwrap());
+    let child = desk.spawn(&sweep);
+    desk.wait_for(&format!(
+        "{folder}/runs/process.kT=0.05,train.direction=forward,train.seed=0/loss.csv"
+    ));
+    let job = slurm("squeue --noheader --format=%F | head -n 1");
+    let job = job.trim();
+    slurm(&format!("scontrol requeue {job}_0 && scancel {job}_5"));
+    // Slurm would keep a requeued job waiting for minutes.
+    wait_until("the requeued job to finish", || {
+        slurm(&format!("scontrol update job={job}_0 starttime=now 2>/dev/null; squeue --noheader"))
+            .is_empty()
+    });
+    failed(child.wait_with_output().unwrap(), 1, "1 of 8 runs did not finish");
+    assert!(desk.text(&format!("{folder}/slurm/task-0.log")).contains("resuming after"));
+
+    failed(desk.command(&sweep).output().unwrap(), 0, "7 of 8 runs are finished already");
+    assert_eq!(desk.text(&format!("{folder}/results.csv")), desk.text("local/results.csv"));
+    assert!(!desk.path("injected").exists());
+}
