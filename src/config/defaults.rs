@@ -108,7 +108,7 @@ impl Config {
             rate: 0.02,
             scaled: true,
             rescale: true,
-            confinement: 0.01,
+            confinement: 0.005,
             relative_rates: per_kind(|kind| match kind {
                 Kind::Alpha | Kind::FExt => 5.0,
                 Kind::Lambda | Kind::Chi | Kind::Omega => 0.3,
@@ -120,7 +120,11 @@ impl Config {
         };
         config.data.binary = source == Source::Mnist;
         match source {
-            Source::File => config.network.modes = 0,
+            // Continuous data is never as sharp as the units assume.
+            Source::File => {
+                (config.network.modes, config.data.amplitude) = (0, 0.3);
+                (config.train.rescale, config.train.confinement) = (false, 0.0);
+            }
             _ => config.network.topology = Shape::Grid,
         }
         config

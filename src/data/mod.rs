@@ -117,7 +117,8 @@ pub(crate) struct TrainingSet {
     pub readout: Readout,
     pub modes: Modes,
     pub meaning: Meaning,
-    /// The root mean square of the positions.
+    /// The size of the positions. For examples it is the tenth root of the mean of x¹⁰, because
+    /// the outliers set how far the coefficient of x⁵ may move.
     pub amplitude: f64,
 }
 
@@ -154,10 +155,10 @@ impl TrainingSet {
             None => Clusters::find(&x, labels.as_deref(), wanted, key)?,
         };
 
-        let squares: f64 = x.iter().map(|&x| f64::from(x * x)).sum();
+        let powers: f64 = x.iter().map(|&x| f64::from(x).powi(10)).sum();
 
         Ok(Self {
-            amplitude: (squares / x.len() as f64).sqrt(),
+            amplitude: (powers / x.len() as f64).powf(0.1),
             modes: clusters.describe(&x),
             population: Population::Points(x, clusters.members),
             readout,

@@ -6,6 +6,8 @@ use nalgebra::{DMatrix, DVector};
 use crate::config::{Config, Source};
 use crate::network::Readout;
 
+const MOST_DEVIATIONS: f64 = 6.0;
+
 /// The positions, their read-out and, where distances between positions are not those that
 /// clustering should use, the matrix that restores them.
 pub(super) fn to_positions(
@@ -23,7 +25,10 @@ pub(super) fn to_positions(
             let variance =
                 column().map(|x| (x - mean).powi(2)).sum::<f64>() / values.ncols() as f64;
             let constant = column().all(|x| x == f64::from(values[(row, 0)]));
-            (mean, if constant { 0.0 } else { variance.sqrt() / amplitude })
+            // A polynomial force cannot stay small over a long tail, so the tail is drawn in.
+            let farthest = column().map(|x| (x - mean).abs()).fold(0.0, f64::max);
+            let width = variance.sqrt().max(farthest / MOST_DEVIATIONS);
+            (mean, if constant { 0.0 } else { width / amplitude })
         }
     };
     let (shift, scale): (Vec<f32>, Vec<f32>) =

@@ -23,7 +23,7 @@ fn jarzynskis_equality_holds_on_an_anharmonic_pair() {
     const KT: f64 = 0.2;
     let topology = Arc::new(Topology::complete(2).unwrap());
     let ends =
-        [[0.1, 1.0, 0.2, 0.1, 0.3, 0.2, 0.15, -0.1], [1.0, 0.3, 0.1, 0.0, 0.0, 0.1, 0.0, 0.0]];
+        [[1.2, 1.0, 0.2, 0.1, 0.3, 0.2, 0.15, -0.1], [1.0, 0.3, 0.1, 0.0, 0.0, 0.1, 0.0, 0.0]];
     let energy = |values: [f64; 8]| {
         uniform(
             &topology,

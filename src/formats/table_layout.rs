@@ -80,6 +80,7 @@ impl<'a> Layout<'a> {
             2 * cells.clone().filter(|cell| is_number(cell)).count() >= cells.count()
         };
         let numeric: Vec<usize> = (0..width).filter(holds_numbers).collect();
+        ensure!(!numeric.is_empty(), "the file has no rows of numbers");
         let numbers = |row: &Row| {
             numeric
                 .iter()

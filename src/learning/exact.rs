@@ -126,6 +126,9 @@ impl<'a> Quadratic<'a> {
                 continue;
             }
             theta += step;
+            // A second step takes out the ridge's bias.
+            theta += self.newton_step(&downhill(&theta), &pinned)?;
+            bounded.clone().for_each(|index| theta[index] = theta[index].max(floor));
             let pull = downhill(&theta);
             let wants_up = |&index: &usize| pull[index] > 1e-9 * kt * self.laplacian[index].abs();
             let Some(place) = pinned.iter().position(wants_up) else {

@@ -29,22 +29,29 @@ pub(super) fn force_matching(study: &Study) -> Result<Findings> {
 pub(super) fn cd1(study: &Study) -> Result<Findings> {
     let config = study.config("mixture-cd1")?;
     let protocol = study.train("cd1", &config)?;
-    let mut findings = findings(study, "CD1", &config, &protocol)?;
+    let mut findings = findings(
+        study,
+        if config.train.paired { "CD1 with paired noise" } else { "CD1" },
+        &config,
+        &protocol,
+    )?;
 
+    // The claims about CD1 concern hardware, which cannot pair its noise.
+    let protocol = study.train("cd1-unpaired", &config.with("train.paired", false)?)?;
     let matched = study.train("force-matching", &config.with("train.rule", "force-matching")?)?;
     let exact = study.train("exact", &config.with("train.rule", "exact")?)?;
     let truth = Mixture::new(&config.data);
     let [ours, theirs] = [&protocol, &matched].map(|learned| force_errors(learned, &exact, &truth));
     findings.claims.push(Claim {
         paper: "CD1 finds another energy than force matching",
-        measured: format!("At the same kT their forces at t = 0 differ by {:.1} %", 100.0 * force_errors(&protocol, &matched, &truth)[0]),
+        measured: format!("At the same kT, and with unpaired noise, their forces at t = 0 differ by {:.1} %", 100.0 * force_errors(&protocol, &matched, &truth)[0]),
         criterion: "Over 25 %. Both descend one convex loss, so they can differ only by noise, by δ or by kT",
         agrees: force_errors(&protocol, &matched, &truth)[0] > 0.25,
     });
     findings.claims.push(Claim {
         paper: "Training by CD1 is less stable",
         measured: format!(
-            "Over the slices, the force is {:.1} % from the exact optimum's by CD1 and {:.1} % by force matching",
+            "Over the slices, the force is {:.1} % from the exact optimum's by unpaired CD1 and {:.1} % by force matching",
             100.0 * mean(&ours),
             100.0 * mean(&theirs)
         ),
