@@ -14,6 +14,11 @@ use serde_json::Value;
 /// multiply-adds, two subtractions and a product.
 const FORCE_FLOPS: f64 = 13.0;
 const GRADIENT_FLOPS: f64 = 15.0;
+/// Both together, without the cubic couplings.
+const SPRINGS_FLOPS: f64 = 17.0;
+
+/// A name, which of the peer's times it competes with, its FLOPs per coupling, and the work.
+type Step<'a> = (&'a str, usize, f64, &'a dyn Fn() -> Result<()>);
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
@@ -46,6 +51,8 @@ struct Options {
 
 fn main() -> Result<()> {
     let options = Options::parse();
+    // As the binary does.
+    rayon::ThreadPoolBuilder::new().use_current_thread().build_global()?;
     for part in &options.parts {
         match part {
             Part::Peer => options.against_peer()?,
@@ -105,35 +112,36 @@ impl Options {
             self.batch, self.rounds
         );
         println!(
-            "{:18}{:10}{:>10}{:>10}{:>8}{:>9}",
+            "{:18}{:18}{:>10}{:>10}{:>8}{:>9}",
             "network", "step", "oscillon", "JAX", "ratio", "of peak"
         );
         for workload in self.workloads() {
             let (side, range, workload) = workload?;
-            let mut best = [[f64::INFINITY; 2]; 2];
+            let full = workload.with_cubic_couplings()?;
+            let steps: [Step; 3] = [
+                ("sampling", 0, FORCE_FLOPS, &|| workload.sample(STEPS)),
+                ("training", 1, FORCE_FLOPS + GRADIENT_FLOPS, &|| {
+                    full.train(STEPS, scratch.path())
+                }),
+                ("training, springs", 1, SPRINGS_FLOPS, &|| workload.train(STEPS, scratch.path())),
+            ];
+            let mut best = [[f64::INFINITY; 2]; 3];
             for _ in 0..self.rounds {
-                let (peer, units) = (self.run_peer(side, range)?, STEPS * self.batch);
-                let sampling = time(units, || workload.sample(STEPS))?;
-                let training = if peer[1].is_finite() {
-                    time(units, || workload.train(STEPS, scratch.path()))?
-                } else {
-                    peer[1]
-                };
-                for (best, round) in best.iter_mut().zip([[sampling, peer[0]], [training, peer[1]]])
+                let peer = self.run_peer(side, range)?;
+                for (best, &(_, rival, _, work)) in
+                    best.iter_mut().zip(&steps).filter(|(_, step)| peer[step.1].is_finite())
                 {
-                    *best = [best[0].min(round[0]), best[1].min(round[1])];
+                    *best =
+                        [best[0].min(time(STEPS * self.batch, work)?), best[1].min(peer[rival])];
                 }
             }
-            let steps = [("sampling", FORCE_FLOPS), ("training", FORCE_FLOPS + GRADIENT_FLOPS)];
-            for ((step, flops), [ours, peer]) in
+            for ((step, _, flops, _), [ours, peer]) in
                 steps.into_iter().zip(best).filter(|(_, times)| times[1].is_finite())
             {
-                let (network, share) = (
-                    format!("{side}x{side} range {range}"),
-                    1e8 * flops * workload.couplings() as f64 / (ours * peak),
-                );
+                let network = format!("{side}x{side} range {range}");
+                let share = 1e8 * flops * workload.couplings() as f64 / (ours * peak);
                 println!(
-                    "{network:18}{step:10}{ours:10.2}{peer:10.2}{:8.1}{share:8.0}%",
+                    "{network:18}{step:18}{ours:10.2}{peer:10.2}{:8.1}{share:8.0}%",
                     peer / ours
                 );
             }

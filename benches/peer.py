@@ -128,7 +128,7 @@ def bench(side: int, reach: int, batch: int) -> dict[str, float]:
     sampling: list[float] = []
     seconds: dict[str, float] = {}
     if side <= LARGEST_MATRIX_SIDE:
-        near = abs(jnp.arange(side) - jnp.arange(side)[:, None]) <= reach
+        near = 1.0 * (abs(jnp.arange(side) - jnp.arange(side)[:, None]) <= reach)
         coupled = jnp.kron(near, near) - jnp.eye(side * side)
         knobs = {name: 1e-5 * coupled for name in ("linear", "quartic", "cubic")}
         knobs["local"] = jnp.full((4, side * side, 1), 0.5)

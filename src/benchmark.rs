@@ -22,6 +22,7 @@ use crate::{
 };
 
 /// mnist28.toml on random binary images of some size. Every method waits for its result.
+#[derive(Clone)]
 pub struct Workload {
     config: Config,
     backend: Backend,
@@ -82,6 +83,15 @@ impl Workload {
             protocol,
             at,
         })
+    }
+
+    /// Also learns χ and ω, which mnist28.toml leaves at zero.
+    pub fn with_cubic_couplings(&self) -> Result<Self> {
+        let config = self
+            .config
+            .with("train.relative_rates.chi", 0.1)?
+            .with("train.relative_rates.omega", 0.1)?;
+        Ok(Self { config, ..self.clone() })
     }
 
     /// The number of couplings.

@@ -123,13 +123,7 @@ impl Subject {
             [DType::F32, DType::F64].into_iter().filter(|&dtype| device.supports_dtype(dtype))
         {
             let (energy, at) = self.on(&device, dtype);
-            let bench = Bench {
-                force: energy.force(&at),
-                gradient: autodiff::gradient(&energy, &at, self.kt),
-                energy,
-                at,
-                kt: self.kt,
-            };
+            let bench = Bench::new(energy, at, self.kt);
             // The SIMD kernels are f32 only.
             let wiring = if dtype == DType::F32 { usual.clone() } else { tensors(Layout::Gather) };
             for (kind, error) in bench.rule_errors(&wiring, rule) {
@@ -137,11 +131,17 @@ impl Subject {
             }
             checks.extend(bench.closed_forms());
             if dtype == DType::F32 {
+                let springs = bench.without_cubic_couplings();
                 for instructions in Instructions::available() {
                     let wiring = Wiring::simd(topology.clone(), device.clone(), instructions);
                     checks.extend(bench.kernel(
                         &format!("SIMD {}", instructions.name()),
                         &wiring,
+                        rule,
+                    ));
+                    checks.extend(springs.kernel(
+                        &format!("SIMD {} springs-only", instructions.name()),
+                        &wiring.for_springs_only(),
                         rule,
                     ));
                 }
@@ -195,6 +195,27 @@ struct Bench {
 }
 
 impl Bench {
+    fn new(energy: Energy, at: Positions, kt: f64) -> Self {
+        Self {
+            force: energy.force(&at),
+            gradient: autodiff::gradient(&energy, &at, kt),
+            energy,
+            at,
+            kt,
+        }
+    }
+
+    /// The CPU has shorter kernels for this case.
+    fn without_cubic_couplings(&self) -> Self {
+        let is_cubic = |kind: Kind| matches!(kind, Kind::Chi | Kind::Omega);
+        let energy = self
+            .energy
+            .transformed(|kind, values| if is_cubic(kind) { values.zeros_like() } else { values });
+        let mut bench = Self::new(energy, self.at.clone(), self.kt);
+        bench.gradient.retain(|&kind, _| !is_cubic(kind));
+        bench
+    }
+
     fn row(&self, check: &str, kind: &str, error: f64) -> Check {
         let (precision, tolerance) =
             if self.at.x.dtype() == DType::F64 { ("f64", 1e-9) } else { ("f32", 5e-4) };

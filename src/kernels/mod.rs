@@ -27,6 +27,8 @@ pub struct Wiring {
     topology: Arc<Topology>,
     device: Device,
     kernels: Arc<Kernels>,
+    /// Whether projections must include χ and ω.
+    cubic: bool,
 }
 
 enum Kernels {
@@ -65,7 +67,7 @@ impl Wiring {
         instructions: Instructions,
     ) -> Self {
         let kernels = Kernels::Simd(SimdKernels::new(topology.clone(), instructions));
-        Self { topology, device, kernels: Arc::new(kernels) }
+        Self { topology, device, kernels: Arc::new(kernels), cubic: true }
     }
 
     /// `limit` bounds the number of elements in any intermediate tensor.
@@ -76,7 +78,12 @@ impl Wiring {
         limit: usize,
     ) -> Self {
         let kernels = Kernels::Tensor(TensorKernels::new(topology.clone(), &device, layout, limit));
-        Self { topology, device, kernels: Arc::new(kernels) }
+        Self { topology, device, kernels: Arc::new(kernels), cubic: true }
+    }
+
+    /// The same wiring for a learner that leaves χ and ω alone. Its projections may omit them.
+    pub(crate) fn for_springs_only(&self) -> Self {
+        Self { cubic: false, ..self.clone() }
     }
 
     pub(crate) fn topology(&self) -> &Arc<Topology> {
@@ -104,7 +111,7 @@ impl Wiring {
 
     pub(crate) fn project(&self, projection: Projection) -> Coefficients {
         match &*self.kernels {
-            Kernels::Simd(kernels) => kernels.project(projection),
+            Kernels::Simd(kernels) => kernels.project(projection, self.cubic),
             Kernels::Tensor(kernels) => kernels.project(projection),
         }
     }

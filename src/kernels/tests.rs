@@ -199,14 +199,17 @@ fn noise_is_normal_out_to_the_tails_and_uncorrelated() {
 }
 
 /// Returns the downloads that the last kernel made.
-fn check_integration(device: &Device, steps: usize) -> usize {
+fn check_integration(device: &Device, steps: usize, cubic: f64) -> usize {
     let topology = Topology::grid(4, 2).unwrap().with_modes(2, &Kind::MODE);
     let slices = [0.0, 0.1, 0.4].map(|time| {
         let (energy, _) = random(topology.clone(), 1, (10.0 * time) as u64, &Device::flex());
         (
             time,
-            energy
-                .transformed(|kind, values| if kind == Kind::Gamma { values + 3 } else { values }),
+            energy.transformed(|kind, values| match kind {
+                Kind::Gamma => values + 3,
+                Kind::Chi | Kind::Omega => values * cubic,
+                _ => values,
+            }),
         )
     });
     let (protocol, mut downloads) = (protocol_of(0.1, slices.into()), 0);
@@ -236,7 +239,10 @@ fn check_integration(device: &Device, steps: usize) -> usize {
 
 #[test]
 fn every_kernel_integrates_alike_and_tensor_code_reads_nothing_back_per_step() {
-    assert_eq!(check_integration(&Device::flex(), 41), check_integration(&Device::flex(), 81));
+    assert_eq!(
+        check_integration(&Device::flex(), 41, 1.0),
+        check_integration(&Device::flex(), 81, 0.0)
+    );
 }
 
 #[cfg(feature = "wgpu")]
@@ -246,5 +252,5 @@ fn kernels_noise_and_integration_hold_on_wgpu() {
     let device = crate::Backend::Wgpu.device().unwrap();
     check_noise(&device);
     check_against_autodiff(random_graph(12, 0.5, 1).with_modes(2, &Kind::MODE), 30, 1, &device);
-    check_integration(&device, 21);
+    check_integration(&device, 21, 1.0);
 }

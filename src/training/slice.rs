@@ -15,7 +15,7 @@ use crate::config::{Estimator, Rule, TrainConfig};
 use crate::data::{Batch, Moment};
 use crate::kernels::Wiring;
 use crate::learning::{autodiff, cd1, denoising, force_matching, loss, measured_force, released};
-use crate::network::{Coefficients, Energy};
+use crate::network::{Coefficients, Energy, Kind};
 use crate::substrate::{Release, Substrate};
 
 /// One device's share of the work.
@@ -49,13 +49,20 @@ impl fmt::Debug for Lesson {
 }
 
 impl Lesson {
+    fn learns(&self, kind: Kind) -> bool {
+        self.train.relative_rates[&kind] > 0.0
+    }
+
     fn gradient(&self, knobs: &Energy, batch: Batch) -> Result<Coefficients> {
         let (Batch { at, epsilon, key, shard }, train, kt) = (batch, &self.train, self.kt);
         if train.rule == Rule::Autodiff {
             return Ok(autodiff::gradient(knobs, &at, kt));
         }
-        let (wiring, mut substrate) =
-            (&self.workers[shard].wiring, self.workers[shard].substrate());
+        let (worker, springs_only) =
+            (&self.workers[shard], !self.learns(Kind::Chi) && !self.learns(Kind::Omega));
+        let wiring =
+            &if springs_only { worker.wiring.for_springs_only() } else { worker.wiring.clone() };
+        let mut substrate = worker.substrate();
         substrate.set(knobs)?;
         if train.rule == Rule::Cd1 {
             let release = Release { duration: train.delta, paired: train.paired, seed: key.seed() };
@@ -91,7 +98,7 @@ impl TrainStep for Slice {
         let (lesson, mut grads) = (&self.lesson, GradientsParams::new());
         match lesson.gradient(&self.energy, batch) {
             Ok(mut gradient) => {
-                for (kind, param) in self.energy.params() {
+                for (kind, param) in self.energy.params().filter(|(kind, _)| lesson.learns(*kind)) {
                     let Some(slope) = gradient.remove(&kind) else { continue };
                     // The learner adds up the devices' gradients.
                     let shards = lesson.workers.len();

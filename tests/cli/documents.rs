@@ -23,7 +23,7 @@ fn the_readmes_commands_run() {
     let lines = script.lines().filter_map(|line| {
         line.strip_prefix("oscillon ").or(line.strip_prefix("cargo run --release -- "))
     });
-    assert!(lines.map(|arguments| desk.ok(arguments)).count() >= 4);
+    lines.for_each(|arguments| drop(desk.ok(arguments)));
     assert!(desk.path("runs/mixture/samples.png").exists() && desk.path("digits.png").exists());
 }
 

@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use fearless_simd::{dispatch, prelude::*};
 
-use super::force::{Field, Packed, TileOffsets};
+use super::force::Field;
 use super::noise::{ROWS_AT_ONCE, fill_normal};
+use super::pack::{Packed, TileOffsets, has_cubic_couplings};
 use super::tile::{Aligned, LINE, load, store, tiling};
 use super::{SimdKernels, for_each};
 use crate::network::Protocol;
@@ -40,14 +41,18 @@ impl SimdKernels {
         let mut tiles: Vec<Tile> =
             tiling(batch, self.instructions).into_iter().map(new_tile).collect();
 
+        let (Some(first), Some(last)) = (stages.first(), stages.last()) else { return };
+        let met = protocol.locate(last.time).0..=protocol.locate(first.time).0 + 1;
+        let cubic = protocol.slices()[met].iter().any(has_cubic_couplings);
         let mut previous: Option<(usize, Packed)> = None;
         for segment in
             stages.chunk_by(|a, b| protocol.locate(a.time).0 == protocol.locate(b.time).0)
         {
             let index = protocol.locate(segment[0].time).0;
-            let early = self.pack(&protocol.slices()[index]);
+            let early = self.pack(&protocol.slices()[index], cubic);
             let late = reuse(&mut previous, index + 1)
-                .unwrap_or_else(|| self.pack(&protocol.slices()[index + 1]));
+                .unwrap_or_else(|| self.pack(&protocol.slices()[index + 1], cubic));
+            let change = late.since(&early);
             for_each(
                 tiles.iter_mut(),
                 self.operations(batch).saturating_mul(segment.len()),
@@ -55,12 +60,13 @@ impl SimdKernels {
                     let modes = &wave.modes[tile.columns.clone()];
                     let early_offsets = early.offsets_of(modes, tile.width);
                     let late_offsets = reuse(&mut tile.offsets, index + 1)
-                        .unwrap_or_else(|| late.offsets_of(modes, tile.width));
+                        .unwrap_or_else(|| change.offsets_of(modes, tile.width));
                     let mut noise = Aligned::zeros(ROWS_AT_ONCE * 4 * LINE);
                     for stage in segment {
                         let field = Field {
                             plan: &self.plan,
-                            slices: [&early, &late],
+                            start: &early,
+                            change: &change,
                             offsets: [&early_offsets, &late_offsets],
                             weight: protocol.locate(stage.time).1,
                         };

@@ -1,95 +1,30 @@
-//! The force on a tile.
-//!
-//! With d = xₙ − xₘ, the cubic terms χ xₙ xₘ² + ω xₙ² xₘ equal
-//! χ d³/3 + (χ + ω) xₙ² xₘ − χ (xₙ³ − xₘ³)/3. The first joins the springs' polynomial in d and the
-//! last joins the local force, which leaves seven vector operations per pair.
+//! The force on a tile. [`pack`](super::pack) explains the form of the couplings.
 
 use burn::tensor::Tensor;
 use fearless_simd::{dispatch, f32x4, prelude::*};
-use rayon::prelude::*;
 
-use super::plan::{BATCH, Plan};
+use super::pack::{AHEAD, Packed, TileOffsets, has_cubic_couplings};
+use super::plan::Plan;
 use super::tile::{Aligned, load, store, tiling};
 use super::{SimdKernels, for_each};
-use crate::kernels::transfer::{View, upload, view};
-use crate::network::{Energy, Kind, Positions};
-
-/// One slice's coefficients, in the order in which the kernel reads them.
-pub(super) struct Packed {
-    /// Per oscillator, the coefficients of 1, x, x², x³ and x⁵ in the force.
-    local: Vec<[f32; 5]>,
-    /// Per slot κ, χ, λ and χ + ω.
-    pairs: Vec<[f32; 4]>,
-    /// The degree and the values of each mode kind.
-    offsets: Vec<(i32, View)>,
-    modes: usize,
-}
-
-/// For each mode kind, its degree and the offset that each lane of a tile feels.
-pub(super) type TileOffsets = Vec<(i32, Aligned)>;
-
-impl Packed {
-    pub fn offsets_of(&self, modes: &[u32], width: usize) -> TileOffsets {
-        let spread = |values: &[f32]| {
-            let value = |site: usize, lane: usize| values[site * self.modes + modes[lane] as usize];
-            Aligned::tile(self.local.len(), width, &(0..modes.len()), value)
-        };
-        self.offsets.iter().map(|(degree, values)| (*degree, spread(values))).collect()
-    }
-}
+use crate::kernels::transfer::{upload, view};
+use crate::network::{Energy, Positions};
 
 /// The coefficients at a moment between two slices, as one tile feels them.
 #[derive(Clone, Copy)]
 pub(super) struct Field<'a> {
     pub plan: &'a Plan,
-    pub slices: [&'a Packed; 2],
-    pub offsets: [&'a TileOffsets; 2],
-    /// 0 at the first slice and 1 at the second.
+    /// The coefficients are `start + weight · change`.
+    pub start: &'a Packed,
+    pub change: &'a Packed,
     pub weight: f32,
+    /// At weights 0 and 1.
+    pub offsets: [&'a TileOffsets; 2],
 }
 
 impl SimdKernels {
-    pub(super) fn pack(&self, energy: &Energy) -> Packed {
-        let coefficients = energy.coefficients();
-        let fetch = |kind: Kind| coefficients.get(&kind).cloned().map(view);
-        let (local, pairs) = (Kind::LOCAL.map(fetch), Kind::PAIR.map(fetch));
-        let [alpha, beta, gamma, f_ext] =
-            local.each_ref().map(|v| v.as_deref().unwrap_or_default());
-        let pairs = pairs.each_ref().map(|v| self.plan.sorted(v.as_deref().unwrap_or_default()));
-        let [kappa, lambda, chi, omega] = pairs.each_ref().map(|values| &values[..]);
-
-        let fold_local = || {
-            let mut squares = vec![0.0; alpha.len()];
-            let mut chi = chi.iter();
-            for edges in self.plan.edges.chunk_by(|a, b| a[0] == b[0]) {
-                let mut total = 0.0;
-                for (&[_, m], chi) in edges.iter().zip(&mut chi) {
-                    total += chi;
-                    squares[m as usize] -= chi;
-                }
-                squares[edges[0][0] as usize] += total;
-            }
-            (0..alpha.len())
-                .map(|n| [-f_ext[n], -alpha[n], squares[n], -beta[n], -gamma[n]])
-                .collect()
-        };
-        let of_edge = |&edge: &u32| {
-            let edge = edge as usize;
-            [kappa[edge], chi[edge], lambda[edge], chi[edge] + omega[edge]]
-        };
-        let slots = &self.plan.edge_in_slot;
-        let (local, pairs) = match self.plan.batches.len() {
-            ..4 => (fold_local(), slots.iter().map(of_edge).collect()),
-            _ => rayon::join(fold_local, || {
-                slots.par_iter().with_min_len(BATCH).map(of_edge).collect()
-            }),
-        };
-        let offsets = Kind::MODE.into_iter().filter_map(|kind| Some((kind.degree(), fetch(kind)?)));
-        Packed { local, pairs, offsets: offsets.collect(), modes: self.topology.modes() }
-    }
-
     pub fn force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
-        let (packed, batch) = (self.pack(energy), at.len());
+        let (packed, batch) = (self.pack(energy, has_cubic_couplings(energy)), at.len());
         let values = view(at.x.clone());
         let tiles = tiling(batch, self.instructions);
         let mut forces = vec![Aligned::default(); tiles.len()];
@@ -102,7 +37,8 @@ impl SimdKernels {
                 let offsets = packed.offsets_of(&at.modes[columns.clone()], *width);
                 let field = Field {
                     plan: &self.plan,
-                    slices: [&packed; 2],
+                    start: &packed,
+                    change: &packed,
                     offsets: [&offsets; 2],
                     weight: 0.0,
                 };
@@ -127,30 +63,31 @@ impl SimdKernels {
     pub(super) fn force_on_tile(&self, field: Field, width: usize, x: &[f32], force: &mut [f32]) {
         let level = self.instructions.level;
         dispatch!(level, simd => local_force(simd, field, width, x, force));
-        match (width / self.instructions.lanes(), field.weight != 0.0) {
-            (1, false) => {
-                dispatch!(level, simd => pair_force::<_, 1, false>(simd, field, x, force))
-            }
-            (2, false) => {
-                dispatch!(level, simd => pair_force::<_, 2, false>(simd, field, x, force))
-            }
-            (_, false) => {
-                dispatch!(level, simd => pair_force::<_, 4, false>(simd, field, x, force))
-            }
-            (1, true) => dispatch!(level, simd => pair_force::<_, 1, true>(simd, field, x, force)),
-            (2, true) => dispatch!(level, simd => pair_force::<_, 2, true>(simd, field, x, force)),
-            (_, true) => dispatch!(level, simd => pair_force::<_, 4, true>(simd, field, x, force)),
+        // Each form is a function of its own, so that its registers are allocated for its loop alone.
+        macro_rules! pairs {
+            ($blend:literal, $cubic:literal) => {
+                match width / self.instructions.lanes() {
+                    1 => dispatch!(level, simd => pair_force::<_, 1, $blend, $cubic>(simd, field, x, force)),
+                    2 => dispatch!(level, simd => pair_force::<_, 2, $blend, $cubic>(simd, field, x, force)),
+                    _ => dispatch!(level, simd => pair_force::<_, 4, $blend, $cubic>(simd, field, x, force)),
+                }
+            };
+        }
+        match (field.weight != 0.0, field.start.cubic) {
+            (false, false) => pairs!(false, false),
+            (false, true) => pairs!(false, true),
+            (true, false) => pairs!(true, false),
+            (true, true) => pairs!(true, true),
         }
     }
 }
 
 #[inline(always)]
 fn local_force<S: Simd>(simd: S, field: Field, width: usize, x: &[f32], force: &mut [f32]) {
-    let [early, late] = field.slices;
-    for (site, (early, late)) in early.local.iter().zip(&late.local).enumerate() {
+    for (site, (start, change)) in field.start.local.iter().zip(&field.change.local).enumerate() {
         let mut c = [S::f32s::splat(simd, 0.0); 5];
         for k in 0..5 {
-            c[k] = S::f32s::splat(simd, early[k] + field.weight * (late[k] - early[k]));
+            c[k] = S::f32s::splat(simd, start[k] + field.weight * change[k]);
         }
         for at in (site * width..(site + 1) * width).step_by(S::f32s::LEN) {
             let x = load(simd, x, at);
@@ -172,34 +109,25 @@ fn local_force<S: Simd>(simd: S, field: Field, width: usize, x: &[f32], force: &
     }
 }
 
-#[inline(always)]
-fn blend<S: Simd>(simd: S, [early, late]: [&[f32; 4]; 2], weight: f32x4<S>) -> [f32; 4] {
-    let from = f32x4::load_array_ref(simd, early);
-    (f32x4::load_array_ref(simd, late) - from).mul_add(weight, from).to_array()
-}
-
 /// Adds the couplings' force on a tile that is `V` vectors wide.
 ///
-/// With `BLEND`, each slot interpolates the coefficients of a later one into a ring. The two slices
-/// then stream from memory at an even pace, well before they are needed.
+/// With `BLEND`, each slot interpolates the coefficients of a later one into a ring. They then stream
+/// from memory at an even pace, well before they are needed.
 #[inline(always)]
-fn pair_force<S: Simd, const V: usize, const BLEND: bool>(
+fn pair_force<S: Simd, const V: usize, const BLEND: bool, const CUBIC: bool>(
     simd: S,
     field: Field,
     x: &[f32],
     force: &mut [f32],
 ) {
-    const AHEAD: usize = 32;
-    let lanes = S::f32s::LEN;
+    let (lanes, stride) = (S::f32s::LEN, if CUBIC { 4 } else { 2 });
     let (width, zero, weight) =
         (V * lanes, S::f32s::splat(simd, 0.0), f32x4::splat(simd, field.weight));
-    let partners = &field.plan.partners[..];
-    let (early, late) =
-        (&field.slices[0].pairs[..partners.len()], &field.slices[1].pairs[..partners.len()]);
-    let force = &mut force[..x.len()];
+    let (partners, start) = (&field.plan.partners[..], &field.start.pairs[..]);
+    let (change, force) = (&field.change.pairs[..start.len()], &mut force[..x.len()]);
     let mut ring = [[0.0; 4]; 2 * AHEAD];
-    for slot in 0..AHEAD.min(partners.len()) {
-        ring[slot] = blend(simd, [&early[slot], &late[slot]], weight);
+    for (slot, blended) in ring[..AHEAD].iter_mut().enumerate() {
+        *blended = blend(simd, start, change, weight, slot * stride);
     }
     for runs in &field.plan.batches {
         for run in runs {
@@ -210,31 +138,45 @@ fn pair_force<S: Simd, const V: usize, const BLEND: bool>(
                 xn[v] = load(simd, &x[own..own + width], v * lanes);
                 minus_xn2[v] = -(xn[v] * xn[v]);
             }
-            for slot in run.slots() {
-                if BLEND && slot + AHEAD < partners.len() {
-                    let later = slot + AHEAD;
-                    ring[later % (2 * AHEAD)] = blend(simd, [&early[later], &late[later]], weight);
-                }
-                let c = if BLEND { &ring[slot % (2 * AHEAD)] } else { &early[slot] };
-                let (kappa, chi) = (S::f32s::splat(simd, c[0]), S::f32s::splat(simd, c[1]));
-                let (lambda, mixed) = (S::f32s::splat(simd, c[2]), S::f32s::splat(simd, c[3]));
-                let row = partners[slot] as usize * width;
+            for (slot, &partner) in run.slots().zip(&partners[run.slots()]) {
+                let c = if BLEND {
+                    ring[(slot + AHEAD) % (2 * AHEAD)] =
+                        blend(simd, start, change, weight, (slot + AHEAD) * stride);
+                    &ring[slot % (2 * AHEAD)]
+                } else {
+                    &start[slot * stride..slot * stride + 4]
+                };
+                let (kappa, lambda) = (S::f32s::splat(simd, c[0]), S::f32s::splat(simd, c[1]));
+                let (chi, mixed) = (S::f32s::splat(simd, c[2]), S::f32s::splat(simd, c[3]));
+                let row = partner as usize * width;
                 let (positions, forces) = (&x[row..row + width], &mut force[row..row + width]);
                 for v in 0..V {
-                    let xm = load(simd, positions, v * lanes);
+                    let (xm, mut on_m) =
+                        (load(simd, positions, v * lanes), load(simd, forces, v * lanes));
                     let d = xn[v] - xm;
-                    let stiffness = d.mul_add(lambda, chi).mul_add(d, kappa);
+                    let stiffness =
+                        if CUBIC { d.mul_add(lambda, chi) } else { d * lambda }.mul_add(d, kappa);
                     springs[v] = d.mul_add(stiffness, springs[v]);
-                    cubic[v] = xm.mul_add(mixed, cubic[v]);
-                    let on_m = minus_xn2[v].mul_add(mixed, load(simd, forces, v * lanes));
+                    if CUBIC {
+                        cubic[v] = xm.mul_add(mixed, cubic[v]);
+                        on_m = minus_xn2[v].mul_add(mixed, on_m);
+                    }
                     store::<S>(d.mul_add(stiffness, on_m), forces, v * lanes);
                 }
             }
             let forces = &mut force[own..own + width];
             for v in 0..V {
-                let pull = (xn[v] + xn[v]).mul_add(cubic[v], springs[v]);
+                let pull =
+                    if CUBIC { (xn[v] + xn[v]).mul_add(cubic[v], springs[v]) } else { springs[v] };
                 store::<S>(load(simd, forces, v * lanes) - pull, forces, v * lanes);
             }
         }
     }
+}
+
+#[inline(always)]
+fn blend<S: Simd>(simd: S, start: &[f32], change: &[f32], weight: f32x4<S>, at: usize) -> [f32; 4] {
+    f32x4::from_slice(simd, &change[at..at + 4])
+        .mul_add(weight, f32x4::from_slice(simd, &start[at..at + 4]))
+        .to_array()
 }

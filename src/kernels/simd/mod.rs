@@ -9,6 +9,7 @@ mod evolve;
 mod force;
 mod instructions;
 mod noise;
+mod pack;
 mod plan;
 mod project;
 mod tile;

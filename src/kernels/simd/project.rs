@@ -2,7 +2,7 @@
 //!
 //! Per pair, with d = xₙ − xₘ and Δv = vₙ − vₘ, the kernel sums d Δv, d² (d Δv + 6 bath), d² Δv and
 //! 2 xₙ xₘ vₙ + xₙ² vₘ in nine vector operations. The sum for χ follows from the last two and the
-//! oscillators' own sums, by the identity in [`force`](super::force).
+//! oscillators' own sums, by the identity in [`pack`](super::pack). The first two alone take six.
 
 use fearless_simd::{dispatch, f32x4, prelude::*};
 
@@ -59,7 +59,8 @@ struct Moments {
 }
 
 impl SimdKernels {
-    pub fn project(&self, projection: Projection) -> Coefficients {
+    /// Without `cubic`, χ and ω are left out.
+    pub fn project(&self, projection: Projection, cubic: bool) -> Coefficients {
         let Projection { at, vectors, bath, factor } = projection;
         let (bath, factor, batch) = (bath as f32, factor as f32, at.len());
         let (x, v) = (view(at.x.clone()), view(vectors));
@@ -89,9 +90,11 @@ impl SimdKernels {
             sums.push((kind, moments.iter().map(|site| factor * sum(site)).collect()));
         }
         if !self.topology.edges().is_empty() {
-            sums.extend(
-                Kind::PAIR.into_iter().zip(self.pair_sums(&passes, &moments, bath, factor)),
-            );
+            let pairs = match cubic {
+                true => self.pair_sums::<4>(&passes, &moments, bath, factor).into(),
+                false => Vec::from(self.pair_sums::<2>(&passes, &moments, bath, factor)),
+            };
+            sums.extend(Kind::PAIR.into_iter().zip(pairs));
         }
         for &kind in self.topology.offsets() {
             sums.push((kind, self.mode_sums(kind, [x, v], &at.modes, bath, factor)));
@@ -103,43 +106,43 @@ impl SimdKernels {
         sums.into_iter().map(tensor).collect()
     }
 
-    fn pair_sums(
+    /// The sums of the first `N` pair kinds.
+    fn pair_sums<const N: usize>(
         &self,
         passes: &[Interleaved],
         moments: &[Moments],
         bath: f32,
         factor: f32,
-    ) -> [Vec<f32>; 4] {
+    ) -> [Vec<f32>; N] {
         let (plan, columns) = (&self.plan, moments[0].plain[0]);
-        let mut sums: [Vec<f32>; 4] = Default::default();
+        let mut sums = [const { Vec::new() }; N];
         for_each(sums.iter_mut(), 16 * plan.edges.len(), |sum| *sum = vec![0.0; plan.edges.len()]);
-        let [kappa, lambda, chi, omega] = sums.each_mut().map(|sum| sum.chunks_mut(BATCH));
-        let tasks = kappa.zip(lambda).zip(chi.zip(omega)).zip(&plan.batches);
-        for_each(
-            tasks,
-            self.operations(columns as usize),
-            |(((kappa, lambda), (chi, omega)), runs)| {
-                let (first, mut raw) = (runs[0].slots().start, vec![[0.0; 4]; kappa.len()]);
-                for pass in passes {
-                    dispatch!(self.instructions.level, simd => add_runs(simd, pass, runs, &plan.partners, bath, &mut raw));
-                }
-                for run in runs {
-                    let n = &moments[run.owner as usize];
-                    let of_owner = 2.0 * bath * n.plain[1] - n.with_vector[2];
-                    for slot in run.slots() {
-                        let [linear, quartic, cubic, mixed] = raw[slot - first];
-                        let (edge, m) = (
-                            plan.edge_in_slot[slot] as usize - first,
-                            &moments[plan.partners[slot] as usize],
-                        );
-                        kappa[edge] = factor * (linear + 2.0 * bath * columns);
-                        lambda[edge] = factor * quartic;
+        let mut pieces = sums.each_mut().map(|sum| sum.chunks_mut(BATCH));
+        let tasks = plan
+            .batches
+            .iter()
+            .map(|runs| (runs, pieces.each_mut().map(|kind| kind.next().unwrap_or_default())));
+        for_each(tasks, self.operations(columns as usize), |(runs, mut sums)| {
+            let (first, mut raw) = (runs[0].slots().start, vec![[0.0; N]; sums[0].len()]);
+            for pass in passes {
+                dispatch!(self.instructions.level, simd => add_runs(simd, pass, runs, &plan.partners, bath, &mut raw));
+            }
+            for run in runs {
+                let n = &moments[run.owner as usize];
+                let of_owner = 2.0 * bath * n.plain[1] - n.with_vector[2];
+                for slot in run.slots() {
+                    let (raw, edge) =
+                        (&raw[slot - first][..], plan.edge_in_slot[slot] as usize - first);
+                    sums[0][edge] = factor * (raw[0] + 2.0 * bath * columns);
+                    sums[1][edge] = factor * raw[1];
+                    if let ([_, _, cubic, mixed], [_, _, chi, omega]) = (raw, &mut sums[..]) {
+                        let m = &moments[plan.partners[slot] as usize];
                         chi[edge] = factor * (cubic + mixed + (of_owner + m.with_vector[2]));
                         omega[edge] = factor * (mixed + 2.0 * bath * m.plain[1]);
                     }
                 }
-            },
-        );
+            }
+        });
         sums.map(|sum| plan.listed(sum))
     }
 
@@ -201,13 +204,13 @@ fn moments<S: Simd>(simd: S, pass: &Interleaved) -> Vec<Moments> {
 
 /// Adds one pass to `sums`, which holds the slots of `runs`.
 #[inline(always)]
-fn add_runs<S: Simd>(
+fn add_runs<S: Simd, const N: usize>(
     simd: S,
     pass: &Interleaved,
     runs: &[Run],
     partners: &[u32],
     bath: f32,
-    sums: &mut [[f32; 4]],
+    sums: &mut [[f32; N]],
 ) {
     let first = runs[0].slots().start;
     let shift = S::f32s::splat(simd, 6.0 * bath);
@@ -215,12 +218,15 @@ fn add_runs<S: Simd>(
     let products: &mut [f32] = &mut products;
     for run in runs {
         let own = pass.row(run.owner as usize);
-        for (lines, products) in own.chunks_exact(2 * LINE).zip(products.chunks_exact_mut(2 * LINE))
-        {
-            for at in (0..LINE).step_by(S::f32s::LEN) {
-                let (x, v) = (load(simd, lines, at), load(simd, lines, LINE + at));
-                store::<S>(x * x, products, at);
-                store::<S>((x + x) * v, products, LINE + at);
+        if N == 4 {
+            for (lines, products) in
+                own.chunks_exact(2 * LINE).zip(products.chunks_exact_mut(2 * LINE))
+            {
+                for at in (0..LINE).step_by(S::f32s::LEN) {
+                    let (x, v) = (load(simd, lines, at), load(simd, lines, LINE + at));
+                    store::<S>(x * x, products, at);
+                    store::<S>((x + x) * v, products, LINE + at);
+                }
             }
         }
         let slots = run.slots();
@@ -229,16 +235,22 @@ fn add_runs<S: Simd>(
         for (partners, sums) in partners[slots].chunks(2).zip(sums.chunks_mut(2)) {
             let rows =
                 [pass.row(partners[0] as usize), pass.row(partners[partners.len() - 1] as usize)];
-            let totals = two_edges(simd, own, products, rows, shift);
-            for (sum, total) in sums.iter_mut().zip(totals) {
-                (f32x4::from_slice(simd, sum) + across_lanes(simd, total)).store_slice(sum);
+            let [a, b] = two_edges::<S, N>(simd, own, products, rows, shift);
+            let totals = match N {
+                4 => across_lanes(simd, a).combine(across_lanes(simd, b)),
+                _ => across_lanes(simd, [a[0], a[1], b[0], b[1]]).combine(f32x4::splat(simd, 0.0)),
+            };
+            for (sum, total) in sums.iter_mut().zip(totals.as_slice().as_chunks::<N>().0) {
+                for k in 0..N {
+                    sum[k] += total[k];
+                }
             }
         }
     }
 }
 
 #[inline(always)]
-fn two_edges<S: Simd>(
+fn two_edges<S: Simd, const N: usize>(
     simd: S,
     own: &[f32],
     products: &[f32],
@@ -260,8 +272,10 @@ fn two_edges<S: Simd>(
                 let d2 = d * d;
                 total[0] = d.mul_add(dv, total[0]);
                 total[1] = d2.mul_add(d.mul_add(dv, shift), total[1]);
-                total[2] = d2.mul_add(dv, total[2]);
-                total[3] = xn2.mul_add(vm, twice_xn_vn.mul_add(xm, total[3]));
+                if N == 4 {
+                    total[2] = d2.mul_add(dv, total[2]);
+                    total[3] = xn2.mul_add(vm, twice_xn_vn.mul_add(xm, total[3]));
+                }
             }
         }
     }
