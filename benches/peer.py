@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """The network in JAX, as the speed to beat. Prints microseconds per sample, as JSON.
 
-Arrays are [oscillators, batch] or [rows, columns, batch]. Compilation is not timed. Sampling takes
+Arrays are [batch, oscillators] or [rows, columns, batch]. Compilation is not timed. Sampling takes
 the faster of matrix products and image shifts; training uses matrix products.
 """
 
@@ -32,11 +32,11 @@ def own_slope(knobs: Knobs, x: Array) -> Array:
 
 
 def matrix_slope(knobs: Knobs, x: Array) -> Array:
-    """The gradient of the energy. cubic[n, m] multiplies x_n x_m^2."""
+    """The gradient of the energy. cubic[m, n] multiplies x_n x_m^2."""
     linear, quartic, cubic = knobs["linear"], knobs["quartic"], knobs["cubic"]
-    constant = cubic @ x**2 - linear @ x - quartic @ x**3
-    first = linear.sum(1, keepdims=True) + 3 * (quartic @ x**2) + 2 * (cubic.T @ x)
-    second = quartic.sum(1, keepdims=True) * x - 3 * (quartic @ x)
+    constant = x**2 @ cubic - x @ linear - x**3 @ quartic
+    first = linear.sum(1) + 3 * (x**2 @ quartic) + 2 * (x @ cubic.T)
+    second = quartic.sum(1) * x - 3 * (x @ quartic)
     return own_slope(knobs, x) + (second * x + first) * x + constant
 
 
@@ -44,9 +44,9 @@ def laplacian(knobs: Knobs, x: Array) -> Array:
     """Summed over the oscillators and the batch."""
     alpha, beta, gamma, _ = knobs["local"]
     by_power = (
-        alpha + knobs["linear"].sum(1, keepdims=True),
-        2 * knobs["cubic"].sum(1, keepdims=True) - 6 * (knobs["quartic"] @ x),
-        3 * beta + 6 * knobs["quartic"].sum(1, keepdims=True) + 5 * gamma * x**2,
+        alpha + knobs["linear"].sum(1),
+        2 * knobs["cubic"].sum(0) - 6 * (x @ knobs["quartic"]),
+        3 * beta + 6 * knobs["quartic"].sum(1) + 5 * gamma * x**2,
     )
     return jnp.sum(by_power[0] + (by_power[1] + by_power[2] * x) * x)
 
@@ -103,7 +103,7 @@ def training_seconds(knobs: Knobs, coupled: Array, clean: Array) -> float:
 
     def loss(knobs: Knobs, x: Array) -> Array:
         return ((matrix_slope(knobs, x) ** 2).sum() / (2 * KT) - laplacian(knobs, x)) / (
-            KT * x.shape[1]
+            KT * len(x)
         )
 
     def loop(knobs: Knobs, clean: Array) -> object:
@@ -131,10 +131,10 @@ def bench(side: int, reach: int, batch: int) -> dict[str, float]:
         near = 1.0 * (abs(jnp.arange(side) - jnp.arange(side)[:, None]) <= reach)
         coupled = jnp.kron(near, near) - jnp.eye(side * side)
         knobs = {name: 1e-5 * coupled for name in ("linear", "quartic", "cubic")}
-        knobs["local"] = jnp.full((4, side * side, 1), 0.5)
-        columns = images.reshape(-1, batch)
-        sampling.append(sampling_seconds(matrix_slope, knobs, columns))
-        seconds["train_step_us"] = training_seconds(knobs, coupled, columns)
+        knobs["local"] = jnp.full((4, side * side), 0.5)
+        rows = images.reshape(batch, -1)
+        sampling.append(sampling_seconds(matrix_slope, knobs, rows))
+        seconds["train_step_us"] = training_seconds(knobs, coupled, rows)
     if reach <= LONGEST_SHIFT:
         knobs = {
             f"{row} {column}": jnp.full((4, side, side, 1), 1e-5) for row, column in shifts(reach)

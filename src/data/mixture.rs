@@ -21,10 +21,15 @@ pub(crate) struct Component {
 }
 
 impl Component {
+    /// The distance of `x` from the mean, in standard deviations.
+    pub fn deviations(&self, x: &[f64]) -> f64 {
+        (x.iter().zip(&self.mean).map(|(x, mean)| (x - mean).powi(2)).sum::<f64>() / self.variance)
+            .sqrt()
+    }
+
     fn log_density(&self, x: &[f64]) -> f64 {
-        let distance: f64 = x.iter().zip(&self.mean).map(|(x, mean)| (x - mean).powi(2)).sum();
         let normalisation = x.len() as f64 * (std::f64::consts::TAU * self.variance).ln();
-        self.weight.ln() - 0.5 * (distance / self.variance + normalisation)
+        self.weight.ln() - 0.5 * (self.deviations(x).powi(2) + normalisation)
     }
 }
 

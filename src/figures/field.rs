@@ -71,11 +71,11 @@ impl Field<'_> {
         };
         blit(&plot, (0, 0), RgbImage::from_fn(width, height, pixel))?;
 
-        let side = side.margin(MARGIN, MARGIN + BOTTOM_LABELS, 0, 12);
+        let side = side.margin(MARGIN, MARGIN + BOTTOM_LABELS, 0, 28);
         let mut bar = ChartBuilder::on(&side)
-            .right_y_label_area_size(76)
+            .right_y_label_area_size(60)
             .build_cartesian_2d(0.0..1.0, 0.0..ceiling)?;
-        let tick = |value: &f64| format!("{}", (value * 1e4).round() / 1e4);
+        let tick = |value: &f64| format!(" {}", (value * 1e4).round() / 1e4);
         let mut mesh = bar.configure_mesh();
         mesh.disable_mesh()
             .y_labels(6)

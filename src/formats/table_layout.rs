@@ -59,7 +59,12 @@ fn delimiter_of(text: &str) -> u8 {
             delimiter == b' ' && sample.iter().skip(1).all(|row| is_number(&row.cells.join(" ")));
         usual_width(&sample) > 1 && !groups_digits
     };
-    b"\t;,| ".iter().copied().find(splits).unwrap_or(b';')
+    // If all that follows the first column is empty, the delimiter shows only at the ends of lines.
+    let ends_lines = |&delimiter: &u8| {
+        text.lines().take(SAMPLE).any(|line| line.ends_with(char::from(delimiter)))
+    };
+    let candidates = b"\t;,| ".iter().copied();
+    candidates.clone().find(splits).or_else(|| candidates.take(3).find(ends_lines)).unwrap_or(b';')
 }
 
 impl<'a> Layout<'a> {

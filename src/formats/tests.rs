@@ -90,6 +90,7 @@ fn a_bad_table_is_refused_with_its_line_and_column() {
         ("a;b\n1.234;2\n", "line 2, column 1 (a): \"1.234\" could be 1.234 or 1234"),
         ("x\n1,5\n2,25\n", "one with decimal commas"),
         ("0,1\n0.5,0.25\n1.5,2\n", "could be a header or data"),
+        ("a,b\n1.5,\n2.5,\n", "line 2, column 2 (b): the value is missing"),
         ("a,b\n", "no rows"),
         ("", "no rows"),
     ] {

@@ -41,7 +41,7 @@ pub(crate) fn released(
     repeats: usize,
     release: Release,
 ) -> Result<(Positions, Tensor<2>)> {
-    let starts = at.moved_to(Tensor::cat(vec![at.x.clone(); repeats], 1));
+    let starts = at.moved_to(at.x.clone().repeat_dim(1, repeats));
     let displacements = substrate.release(&starts, release)?;
     Ok((starts, displacements))
 }

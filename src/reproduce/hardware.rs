@@ -33,7 +33,7 @@ const FLAWS: [Flaw; 8] = [
         sizes: [[0.01, 0.03, 0.1, 0.3], [3e-4, 1e-3, 1e-2, 3e-2]],
         felt: true,
     },
-    Flaw { key: "bits", sizes: [[10.0, 8.0, 6.0, 4.0], [16.0, 12.0, 10.0, 8.0]], felt: true },
+    Flaw { key: "bits", sizes: [[8.0, 6.0, 4.0, 3.0], [10.0, 8.0, 6.0, 4.0]], felt: true },
     Flaw { key: "force_noise", sizes: [[0.1, 0.3, 1.0, 3.0], [0.03, 0.1, 0.3, 1.0]], felt: true },
     Flaw {
         key: "dead_couplings",

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::Study;
 use super::report::{Claim, Figure, Findings};
 use crate::config::Config;
-use crate::data::{Meaning, Mixture, Moment};
+use crate::data::{Component, Meaning, Mixture, Moment};
 use crate::evaluation::statistics::mean;
 use crate::evaluation::{MixtureReport, MixtureScores};
 use crate::figures::{Area, Axis, Cloud, Field, Line, lines, render};
@@ -93,6 +93,14 @@ fn findings(study: &Study, rule: &str, config: &Config, protocol: &Protocol) -> 
     let (scores, equilibrium) = (&report.scores, MixtureScores::new(&truth, &chain));
     let weight_error =
         |scores: &MixtureScores| (scores.mode_weights[0] - scores.true_weights[0]).abs();
+    let near = |component: &Component| {
+        let reads = chain
+            .values
+            .column_iter()
+            .filter(|x| component.deviations(x.map(f64::from).as_slice()) < 5.0);
+        reads.count() as f64 / SHOWN as f64
+    };
+    let basins: Vec<f64> = truth.components.iter().map(near).collect();
     let claims = vec![
         Claim {
             paper: "The driven network samples both modes, with the right marginals",
@@ -108,11 +116,10 @@ fn findings(study: &Study, rule: &str, config: &Config, protocol: &Protocol) -> 
         Claim {
             paper: "Equilibrium sampling stays in one basin",
             measured: format!(
-                "{:.3} of {SHOWN} reads of one chain lie in that mode",
-                equilibrium.mode_weights[0]
+                "Of {SHOWN} reads of one chain, the shares near each mode are {basins:.3?}"
             ),
-            criterion: "Over 0.95 of the reads in one mode",
-            agrees: equilibrium.mode_weights.iter().any(|&weight| weight > 0.95),
+            criterion: "Over 0.95 of the reads within five deviations of one mode",
+            agrees: basins.iter().any(|&share| share > 0.95),
         },
     ];
     let sources = [
@@ -169,15 +176,14 @@ fn panels(
         let total = mean(&weights) * (2.0 * EXTENT).powi(2);
         weights.into_iter().map(|weight| weight / total).collect()
     };
-    let visited = Mixture::around(&chain.values.columns(0, 400).into_owned(), 0.04);
+    let visited = Mixture::around(
+        &chain.values.select_columns(&(0..SHOWN).step_by(5).collect::<Vec<_>>()),
+        0.04,
+    );
     let chain_density =
         |points: &[[f64; 2]]| points.iter().map(|point| visited.density(point)).collect();
-    let deviations = |point: [f64; 2]| {
-        let from = |c: &crate::data::Component| {
-            (point[0] - c.mean[0]).hypot(point[1] - c.mean[1]) / c.variance.sqrt()
-        };
-        truth.components.iter().map(from).fold(3.5, f64::min)
-    };
+    let deviations =
+        |point: [f64; 2]| truth.components.iter().map(|c| c.deviations(&point)).fold(3.5, f64::min);
     let reach = |point: [f64; 2]| f64::from(visited.density(&point) > 0.05);
 
     let panels = area.split_evenly((2, 3));

@@ -62,7 +62,7 @@ pub(super) fn run(study: &Study) -> Result<Findings> {
         })
     })?;
     let film = study.sampler(&tuned).film(11)?;
-    let strip = render([1500, 210], |area| {
+    let strip = render([1560, 175], |area| {
         for (panel, (time, frame)) in
             area.margin(10, 0, 0, 0).split_evenly((1, film.len())).iter().zip(&film)
         {

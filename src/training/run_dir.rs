@@ -144,7 +144,8 @@ impl RunDir {
         resume: bool,
     ) -> Result<Self> {
         let lock = lock_folder(path)?;
-        if Self::check(path, config, resume)?.is_some() {
+        let stored = Self::check(path, config, resume)?;
+        if stored.is_some() {
             let (stored, shown) = (Identity::read(path)?, path.display());
             ensure!(
                 stored.data == identity.data,
@@ -161,6 +162,9 @@ impl RunDir {
             );
         } else {
             atomic::write_json(&path.join(IDENTITY), &identity)?;
+        }
+        // On resuming, only the folder of the data can have changed.
+        if stored.as_ref() != Some(config) {
             atomic::write(&path.join(CONFIG), config.to_toml())?;
         }
         atomic::create_folder(&path.join(CHECKPOINTS))?;

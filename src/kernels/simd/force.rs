@@ -1,11 +1,11 @@
 //! The force on a tile. [`pack`](super::pack) explains the form of the couplings.
 
 use burn::tensor::Tensor;
-use fearless_simd::{dispatch, f32x4, prelude::*};
+use fearless_simd::{dispatch, f32x16, prelude::*};
 
 use super::pack::{AHEAD, Packed, TileOffsets, has_cubic_couplings};
 use super::plan::Plan;
-use super::tile::{Aligned, load, store, tiling};
+use super::tile::{Aligned, LINE, load, store, tiling};
 use super::{SimdKernels, for_each};
 use crate::kernels::transfer::{upload, view};
 use crate::network::{Energy, Positions};
@@ -111,8 +111,8 @@ fn local_force<S: Simd>(simd: S, field: Field, width: usize, x: &[f32], force: &
 
 /// Adds the couplings' force on a tile that is `V` vectors wide.
 ///
-/// With `BLEND`, each slot interpolates the coefficients of a later one into a ring. They then stream
-/// from memory at an even pace, well before they are needed.
+/// With `BLEND`, the coefficients of later slots are interpolated into a ring, a line at a time. They
+/// then stream from memory at an even pace, well before they are needed.
 #[inline(always)]
 fn pair_force<S: Simd, const V: usize, const BLEND: bool, const CUBIC: bool>(
     simd: S,
@@ -122,12 +122,13 @@ fn pair_force<S: Simd, const V: usize, const BLEND: bool, const CUBIC: bool>(
 ) {
     let (lanes, stride) = (S::f32s::LEN, if CUBIC { 4 } else { 2 });
     let (width, zero, weight) =
-        (V * lanes, S::f32s::splat(simd, 0.0), f32x4::splat(simd, field.weight));
+        (V * lanes, S::f32s::splat(simd, 0.0), f32x16::splat(simd, field.weight));
     let (partners, start) = (&field.plan.partners[..], &field.start.pairs[..]);
     let (change, force) = (&field.change.pairs[..start.len()], &mut force[..x.len()]);
-    let mut ring = [[0.0; 4]; 2 * AHEAD];
-    for (slot, blended) in ring[..AHEAD].iter_mut().enumerate() {
-        *blended = blend(simd, start, change, weight, slot * stride);
+    // The spare line lets a slot of two be read as four.
+    let mut ring = [0.0; 2 * AHEAD + LINE];
+    for at in (0..AHEAD).step_by(LINE) {
+        blend(simd, start, change, weight, at).store_slice(&mut ring[at..at + LINE]);
     }
     for runs in &field.plan.batches {
         for run in runs {
@@ -139,13 +140,13 @@ fn pair_force<S: Simd, const V: usize, const BLEND: bool, const CUBIC: bool>(
                 minus_xn2[v] = -(xn[v] * xn[v]);
             }
             for (slot, &partner) in run.slots().zip(&partners[run.slots()]) {
-                let c = if BLEND {
-                    ring[(slot + AHEAD) % (2 * AHEAD)] =
-                        blend(simd, start, change, weight, (slot + AHEAD) * stride);
-                    &ring[slot % (2 * AHEAD)]
-                } else {
-                    &start[slot * stride..slot * stride + 4]
-                };
+                let at = slot * stride;
+                if BLEND && at.is_multiple_of(LINE) {
+                    let place = (at + AHEAD) % (2 * AHEAD);
+                    blend(simd, start, change, weight, at + AHEAD)
+                        .store_slice(&mut ring[place..place + LINE]);
+                }
+                let c = if BLEND { &ring[at % (2 * AHEAD)..][..4] } else { &start[at..at + 4] };
                 let (kappa, lambda) = (S::f32s::splat(simd, c[0]), S::f32s::splat(simd, c[1]));
                 let (chi, mixed) = (S::f32s::splat(simd, c[2]), S::f32s::splat(simd, c[3]));
                 let row = partner as usize * width;
@@ -175,8 +176,13 @@ fn pair_force<S: Simd, const V: usize, const BLEND: bool, const CUBIC: bool>(
 }
 
 #[inline(always)]
-fn blend<S: Simd>(simd: S, start: &[f32], change: &[f32], weight: f32x4<S>, at: usize) -> [f32; 4] {
-    f32x4::from_slice(simd, &change[at..at + 4])
-        .mul_add(weight, f32x4::from_slice(simd, &start[at..at + 4]))
-        .to_array()
+fn blend<S: Simd>(
+    simd: S,
+    start: &[f32],
+    change: &[f32],
+    weight: f32x16<S>,
+    at: usize,
+) -> f32x16<S> {
+    f32x16::from_slice(simd, &change[at..at + LINE])
+        .mul_add(weight, f32x16::from_slice(simd, &start[at..at + LINE]))
 }

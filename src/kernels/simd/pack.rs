@@ -8,12 +8,12 @@ use rayon::prelude::*;
 
 use super::SimdKernels;
 use super::plan::BATCH;
-use super::tile::Aligned;
+use super::tile::{Aligned, LINE};
 use crate::kernels::transfer::{View, view};
 use crate::network::{Energy, Kind};
 
-/// How many slots ahead the kernel interpolates.
-pub(super) const AHEAD: usize = 32;
+/// How many coefficients ahead the kernel interpolates.
+pub(super) const AHEAD: usize = 8 * LINE;
 
 /// One slice, or the difference of two.
 pub(super) struct Packed {
@@ -92,14 +92,15 @@ impl SimdKernels {
 
     fn slots<const N: usize>(&self, of_edge: impl Fn(usize) -> [f32; N] + Sync) -> Vec<f32> {
         let edges = &self.plan.edge_in_slot;
-        let mut slots = Vec::with_capacity(edges.len() + AHEAD + 1);
+        let spare = (AHEAD + LINE) / N;
+        let mut slots = Vec::with_capacity(edges.len() + spare);
         match self.is_large() {
             true => slots.par_extend(
                 edges.par_iter().with_min_len(BATCH).map(|&edge| of_edge(edge as usize)),
             ),
             false => slots.extend(edges.iter().map(|&edge| of_edge(edge as usize))),
         }
-        slots.extend([[0.0; N]; AHEAD + 1]);
+        slots.resize(edges.len() + spare, [0.0; N]);
         slots.into_flattened()
     }
 
