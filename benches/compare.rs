@@ -100,7 +100,8 @@ impl Options {
     }
 
     fn against_peer(&self) -> Result<()> {
-        const STEPS: usize = 100;
+        // As many as a slice of mnist28.toml has.
+        const STEPS: usize = 200;
         let ((instructions, peak), scratch) = (peak_flops(), tempfile::tempdir()?);
         println!(
             "{instructions}, {} threads, CPU peak {:.0} GFLOP/s",

@@ -151,7 +151,11 @@ pub fn count_transfers(work: impl FnOnce() -> Result<()>) -> Result<[usize; 2]> 
 
 /// The instruction set in use, and the FLOP/s of nothing but its multiply-adds on all threads.
 pub fn peak_flops() -> (&'static str, f64) {
-    let (instructions, started) = (Instructions::best(), Instant::now());
-    let flops: usize = rayon::broadcast(|_| instructions.spin(100_000_000)).into_iter().sum();
-    (instructions.name(), flops as f64 / started.elapsed().as_secs_f64())
+    let instructions = Instructions::best();
+    let round = |_| {
+        let started = Instant::now();
+        let flops: usize = rayon::broadcast(|_| instructions.spin(50_000_000)).into_iter().sum();
+        flops as f64 / started.elapsed().as_secs_f64()
+    };
+    (instructions.name(), (0..10).map(round).fold(0.0, f64::max))
 }

@@ -66,6 +66,7 @@ impl Forward {
         DataLoaderBuilder::new(Noiser {
             moment: self.moment,
             key: self.key.of(Purpose::Substrate),
+            devices: devices.to_vec(),
             noise,
         })
         .batch_size(share)
@@ -113,7 +114,8 @@ impl Dataset<Draw> for Draws {
 struct Noiser {
     moment: Moment,
     key: Key,
-    /// One stream per shard.
+    /// One device and one stream per shard.
+    devices: Vec<Wiring>,
     noise: Vec<Mutex<NoiseStream>>,
 }
 
@@ -133,7 +135,7 @@ impl Batcher<Draw, Batch> for Noiser {
         });
         let epsilon = self.noise[shard].lock().unwrap_or_else(PoisonError::into_inner).draw(step);
         let faded = upload(faded, [sites, items.len()], &device.clone().without_autodiff());
-        let x = faded + epsilon.clone() * self.moment.noise;
+        let x = self.devices[shard].add_scaled(faded, self.moment.noise, epsilon.clone());
         let modes = items.iter().map(|item| item.mode).collect();
         Batch { at: Positions { x, modes }, epsilon, key: self.key.child(step).child(shard), shard }
     }

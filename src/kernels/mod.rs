@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use burn::tensor::{Device, Tensor};
+use rayon::prelude::*;
 
 use crate::Backend;
 use crate::network::{Coefficients, Energy, Positions, Protocol, Topology};
@@ -20,6 +21,7 @@ use crate::sampling::{Stage, Wave};
 pub(crate) use noise::NoiseStream;
 use simd::{Instructions, SimdKernels};
 use tensor::{Layout, TensorKernels};
+use transfer::{download, view};
 
 /// A network's edge list, arranged for fast sums on one backend. It holds no coefficient.
 #[derive(Clone)]
@@ -114,6 +116,19 @@ impl Wiring {
             Kernels::Simd(kernels) => kernels.project(projection, self.cubic),
             Kernels::Tensor(kernels) => kernels.project(projection),
         }
+    }
+
+    /// `base + factor · other`. On the CPU it is one pass, in `base`'s own memory.
+    pub(crate) fn add_scaled(&self, base: Tensor<2>, factor: f64, other: Tensor<2>) -> Tensor<2> {
+        const PER_TASK: usize = 1 << 15;
+        if self.instructions().is_none() {
+            return base + other * factor;
+        }
+        let (mut sum, other, factor) = (download(base), view(other), factor as f32);
+        sum.par_chunks_mut(PER_TASK).zip(other.par_chunks(PER_TASK)).for_each(|(sum, other)| {
+            sum.iter_mut().zip(other).for_each(|(sum, other)| *sum += factor * other);
+        });
+        sum.upload(&self.device)
     }
 
     /// Carries a wave of trajectories through the stages, in place.

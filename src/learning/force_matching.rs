@@ -52,7 +52,7 @@ pub(crate) fn denoising(
     sigma: f64,
     kt: f64,
 ) -> Coefficients {
-    let vectors = forces + epsilon * (kt / sigma);
+    let vectors = wiring.add_scaled(forces, kt / sigma, epsilon);
     wiring.project(Projection {
         at,
         vectors,

@@ -89,7 +89,7 @@ impl Trainer {
         checkpoint: &Path,
         progress: &Arc<Progress>,
     ) -> Result<(Energy, f64)> {
-        const VALIDATION_POSITIONS: usize = 1 << 18;
+        const VALIDATION_POSITIONS: usize = 1 << 17;
         const VALIDATION_BATCHES: usize = 2;
         let config = self.config.clone();
         let (train, time) = (&config.train, config.process.times()[index]);

@@ -39,7 +39,7 @@ impl Plan {
     pub fn new(topology: &Topology) -> Self {
         // Partners are visited in blocks whose rows stay in the L1 cache. But blocks cut a sparse
         // network's runs so short that their overhead outweighs that.
-        const BLOCK: u32 = 48;
+        const BLOCK: u32 = 64;
         const SHORTEST_USEFUL_RUN: usize = 12;
         let listed = topology.edges();
         let origins = (!listed.is_sorted()).then(|| {

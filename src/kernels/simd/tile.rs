@@ -9,21 +9,23 @@ use super::Instructions;
 
 /// The number of f32 in a cache line, which is also the widest vector.
 pub(super) const LINE: usize = 16;
+const PAGE: usize = 1024;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C, align(64))]
-struct Line([f32; LINE]);
+#[repr(C, align(4096))]
+struct Page([f32; PAGE]);
 
-/// Floats that start on a cache line, so that no vector load straddles two.
+/// Floats that start on a page. No vector load then straddles two cache lines. Nor does a load of
+/// positions share its low address bits with the store of forces just before it, which stalls x86.
 #[derive(Clone, Default)]
 pub(super) struct Aligned {
-    lines: Vec<Line>,
+    pages: Vec<Page>,
     length: usize,
 }
 
 impl Aligned {
     pub fn zeros(length: usize) -> Self {
-        Self { lines: vec![Line::zeroed(); length.div_ceil(LINE)], length }
+        Self { pages: vec![Page::zeroed(); length.div_ceil(PAGE)], length }
     }
 
     /// A tile of `rows` × `width` from `value(row, column)`. Spare lanes are zero.
@@ -64,14 +66,14 @@ impl Deref for Aligned {
 
     #[inline(always)]
     fn deref(&self) -> &[f32] {
-        &bytemuck::cast_slice(&self.lines)[..self.length]
+        &bytemuck::cast_slice(&self.pages)[..self.length]
     }
 }
 
 impl DerefMut for Aligned {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut [f32] {
-        &mut bytemuck::cast_slice_mut(&mut self.lines)[..self.length]
+        &mut bytemuck::cast_slice_mut(&mut self.pages)[..self.length]
     }
 }
 
