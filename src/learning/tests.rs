@@ -132,9 +132,8 @@ fn verify_names_the_kind_whose_rule_has_one_sign_flipped() {
     {
         let flawed = |wiring: &Wiring, at: &Positions, forces: Tensor<2>, kt: f64| {
             let mut gradient = force_matching(wiring, at, forces.clone(), kt);
-            gradient.insert(
-                kind,
-                force_matching(wiring, at, forces * force_sign, kt * kt_sign)[&kind].clone(),
+            gradient.extend(
+                force_matching(wiring, at, forces * force_sign, kt * kt_sign).remove_entry(&kind),
             );
             gradient
         };

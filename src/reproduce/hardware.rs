@@ -1,6 +1,6 @@
 //! Quality against the size of each imperfection, for a copied protocol and one learned in place.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde::Serialize;
 use serde_json::json;
 
@@ -17,6 +17,7 @@ use crate::table_row::{figure, row};
 use crate::unstable::Unstable;
 
 const SEEDS: usize = 3;
+const MOST_ESCAPES: f64 = 0.05;
 
 struct Flaw {
     key: &'static str,
@@ -91,7 +92,8 @@ pub(super) fn run(study: &Study) -> Result<Findings> {
         figure(tasks[0].limit),
         figure(tasks[1].limit)
     );
-    let about = "Means of three seeds, with bars over their range. A seed whose trajectories mostly escaped is left out.";
+    let about = "Means of three seeds, with bars over their range. A seed that loses over 5 % of its trajectories \
+                 does not work, and is left out. Where two lines coincide, only one shows.";
     Ok(Findings {
         title: "How good must the parts be?".to_owned(),
         summary: "An extension of the paper. A protocol learned on the ideal model and copied to an imperfect device, \
@@ -121,7 +123,10 @@ fn measure(
     let score = |protocol: &Protocol, config: &Config| {
         let mut sampler = study.sampler(protocol).seed(config.train.seed);
         sampler.device = config.device.clone();
-        anyhow::Ok(judge.headline(&sampler.draw(judge.usual_count())?)?[0].1)
+        let samples = sampler.draw(judge.usual_count())?;
+        // Redrawing would hide how badly such a device does.
+        ensure!(samples.tally.escaped_share() <= MOST_ESCAPES, Unstable(samples.tally.to_string()));
+        anyhow::Ok(judge.headline(&samples)?[0].1)
     };
     let ideals = side_by_side(&(0..SEEDS).collect::<Vec<_>>(), |seed| {
         let config = base.with("train.seed", seed)?.with("device.seed", seed)?;

@@ -142,7 +142,11 @@ fn bad_input_gets_its_cause_and_changes_nothing() {
             1,
             "cut.safetensors: this is not a whole safetensors file",
         ),
-        ("sample optimum.safetensors -n 500 --steps 8 --out kept.npy", 1, "more than half"),
+        (
+            "sample optimum.safetensors -n 500 --set device.temperature_error=100 --steps 30 --out kept.npy",
+            1,
+            "more than half",
+        ),
         ("sample optimum.safetensors -n 5 --out absent/x.npy", 1, "no folder absent"),
         (
             "sample optimum.safetensors -n 5 --out kept.npy --set train.steps=1",

@@ -14,11 +14,11 @@ fn blocks(document: &str, language: &str) -> Vec<String> {
 #[test]
 fn the_readmes_commands_run() {
     let desk = Desk::new();
-    std::fs::create_dir(desk.path("artifacts")).unwrap();
-    desk.write(
-        "artifacts/mnist12-modes.safetensors",
-        std::fs::read(repository("artifacts/mnist12-modes.safetensors")).unwrap(),
-    );
+    for (folder, file) in [("artifacts", "mnist12-modes.safetensors"), ("configs", "mixture.toml")]
+    {
+        std::fs::create_dir(desk.path(folder)).unwrap();
+        std::fs::copy(repository(folder).join(file), desk.path(folder).join(file)).unwrap();
+    }
     let script = blocks("README.md", "sh").concat();
     let lines = script.lines().filter_map(|line| {
         line.strip_prefix("oscillon ").or(line.strip_prefix("cargo run --release -- "))
