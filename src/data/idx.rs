@@ -113,9 +113,10 @@ pub(super) fn load(data: &DataConfig, split: Split) -> Result<Examples> {
         labels.len()
     );
     let (size, resize) = (shape[1] * shape[2], images::Resize::new([shape[1], shape[2]], data));
-    let values = kept.iter().flat_map(|&index| resize.apply(&pixels[index * size..][..size]));
+    let mut values = Vec::with_capacity(kept.len() * data.side.pow(2));
+    kept.iter().for_each(|&index| values.extend(resize.apply(&pixels[index * size..][..size])));
     Ok(images::examples(
-        values.collect(),
+        values,
         Some(kept.iter().map(|&index| labels[index].into()).collect()),
         data.side,
     ))

@@ -60,7 +60,7 @@ impl Resize {
 }
 
 pub(super) fn ensure_fits(count: usize, side: usize) -> Result<()> {
-    ensure_memory(8.0 * (count * side * side) as f64, || {
+    ensure_memory(5.0 * (count * side * side) as f64, || {
         format!("holding {count} images at data.side = {side}")
     })
 }
@@ -123,7 +123,7 @@ pub(super) fn load_folder(data: &DataConfig) -> Result<Examples> {
     // Classes take turns, so that the examples held out at the end are not all of one.
     files.sort();
     ensure_fits(files.len(), data.side)?;
-    let mut values = Vec::new();
+    let mut values = Vec::with_capacity(files.len() * data.side.pow(2));
     for (.., path) in &files {
         let picture = read_picture(path)?;
         values.extend(
