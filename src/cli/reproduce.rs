@@ -41,8 +41,7 @@ impl Reproduce {
         };
         let findings = study.run(self.experiment)?;
         for claim in &findings.claims {
-            let verdict = if claim.agrees { "agrees" } else { "DISAGREES" };
-            print(format!("{}: {verdict}\n  {}", claim.paper, claim.measured))?;
+            print(format!("{}: {}\n  {}", claim.paper, claim.verdict(), claim.measured))?;
         }
         for (caption, rows) in findings.tables {
             print(format!("\n{caption}"))?;

@@ -10,11 +10,11 @@ use serde::Serialize;
 
 use crate::evaluation::statistics::{mean, standard_error};
 use crate::kernels::Wiring;
-use crate::kernels::transfer::{download_f64, upload};
+use crate::kernels::transfer::download_f64;
 use crate::learning::GAUSS_LEGENDRE;
 use crate::network::{Energy, Positions, Protocol};
 use crate::progress::Progress;
-use crate::sampling::{Sampler, Tally, Wave, has_escaped, step_times};
+use crate::sampling::{Sampler, Tally, has_escaped, step_times};
 use crate::substrate::Chip;
 
 /// Means per trajectory, for the whole network, in units of kT.
@@ -65,14 +65,6 @@ struct Meter {
 }
 
 impl Meter {
-    fn positions(&self, wave: &Wave) -> Positions {
-        let shape = [self.wiring.topology().oscillators(), wave.modes.len()];
-        Positions {
-            x: upload(wave.x.clone(), shape, self.wiring.device()),
-            modes: wave.modes.clone(),
-        }
-    }
-
     fn knobs(&self, time: f64) -> Energy {
         let (early, weight) = self.felt.locate(time);
         let [from, to] = [early, early + 1]
@@ -137,7 +129,7 @@ pub(crate) fn measure(mut sampler: Sampler, count: usize) -> Result<Energetics> 
     while tally.kept < count {
         let batch = (count - tally.kept).min(sampler.wave_size() / 4).min(MOST_AT_ONCE);
         let mut wave = sampler.launch(substrate, &vec![0; batch], tally.kept + tally.escaped)?;
-        let (mut knobs, mut at) = (meter.knobs(times[0]), meter.positions(&wave));
+        let (mut knobs, mut at) = (meter.knobs(times[0]), wave.on(meter.wiring.device()));
         let (initial, mut sums) = (meter.energy(&knobs, &at), [vec![0.0; batch], vec![0.0; batch]]);
         let mut history = vec![sums.clone()];
         for step in 1..=steps {
@@ -146,7 +138,7 @@ pub(crate) fn measure(mut sampler: Sampler, count: usize) -> Result<Energetics> 
                 &crate::Leg::reverse(times[step - 1], times[step], per_step, sampler.integrator),
                 &mut wave,
             )?;
-            let (turned, moved) = (meter.knobs(times[step]), meter.positions(&wave));
+            let (turned, moved) = (meter.knobs(times[step]), wave.on(meter.wiring.device()));
             for (sum, gains) in sums.iter_mut().zip(meter.step([&knobs, &turned], [&at, &moved])) {
                 sum.iter_mut().zip(gains).for_each(|(sum, gain)| *sum += gain);
             }

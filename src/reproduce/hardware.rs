@@ -13,6 +13,7 @@ use crate::figures::{Axis, Line, lines, render};
 use crate::kernels::transfer::download;
 use crate::network::Protocol;
 use crate::progress::notice;
+use crate::sampling::Sampler;
 use crate::table_row::{figure, row};
 use crate::unstable::Unstable;
 
@@ -121,8 +122,7 @@ fn measure(
     let base = study.config(name)?;
     let judge = Judge::new(&base)?;
     let score = |protocol: &Protocol, config: &Config| {
-        let mut sampler = study.sampler(protocol).seed(config.train.seed);
-        sampler.device = config.device.clone();
+        let sampler = Sampler::for_run(protocol, config).backend(study.backend);
         let samples = sampler.draw(judge.usual_count())?;
         // Redrawing would hide how badly such a device does.
         ensure!(samples.tally.escaped_share() <= MOST_ESCAPES, Unstable(samples.tally.to_string()));

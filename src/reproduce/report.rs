@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use crate::config::Override;
 use crate::formats::atomic;
+use crate::table_row::row;
 
 #[derive(Default)]
 pub(crate) struct Findings {
@@ -30,6 +31,12 @@ pub(crate) struct Claim {
     /// What `agrees` requires. The paper gives no numbers, so the bar is ours.
     pub criterion: &'static str,
     pub agrees: bool,
+}
+
+impl Claim {
+    pub fn verdict(&self) -> &'static str {
+        if self.agrees { "agrees" } else { "DISAGREES" }
+    }
 }
 
 pub(crate) struct Figure {
@@ -73,19 +80,10 @@ fn table(caption: &str, rows: &[Vec<String>]) -> String {
 }
 
 impl Findings {
-    pub fn claim_rows(&self) -> Vec<Vec<String>> {
-        let of_claim = |claim: &Claim| {
-            [
-                claim.paper,
-                &claim.measured,
-                claim.criterion,
-                if claim.agrees { "agrees" } else { "DISAGREES" },
-            ]
-            .map(str::to_owned)
-            .to_vec()
-        };
-        let header =
-            ["The paper", "This run", "Our criterion", "Verdict"].map(str::to_owned).to_vec();
+    fn claim_rows(&self) -> Vec<Vec<String>> {
+        let of_claim =
+            |claim: &Claim| row![claim.paper, claim.measured, claim.criterion, claim.verdict()];
+        let header = row!["The paper", "This run", "Our criterion", "Verdict"];
         [header].into_iter().chain(self.claims.iter().map(of_claim)).collect()
     }
 

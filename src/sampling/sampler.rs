@@ -6,7 +6,7 @@ use rand::distr::{Distribution, weighted::WeightedIndex};
 
 use super::{Given, Integrator, Leg, Wave, default_steps, step_times};
 use crate::Backend;
-use crate::config::{DeviceConfig, Measure};
+use crate::config::{Config, DeviceConfig, Measure};
 use crate::data::Moment;
 use crate::kernels::Wiring;
 use crate::kernels::simd::Instructions;
@@ -105,6 +105,11 @@ impl<'a> Sampler<'a> {
             given: None,
             show_progress: false,
         }
+    }
+
+    /// With a run's own seed, on the device that its config describes.
+    pub(crate) fn for_run(protocol: &'a Protocol, config: &Config) -> Self {
+        Self { device: config.device.clone(), ..Self::new(protocol).seed(config.train.seed) }
     }
 
     /// Where the simulator computes.

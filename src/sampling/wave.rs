@@ -1,7 +1,10 @@
 use std::ops::Range;
 
+use burn::tensor::Device;
 use nalgebra::DMatrix;
 
+use crate::kernels::transfer::upload;
+use crate::network::Positions;
 use crate::random::Key;
 
 /// Trajectories that run together.
@@ -34,6 +37,12 @@ impl Wave {
 
     pub(crate) fn columns(&self) -> Range<usize> {
         self.first..self.first + self.modes.len()
+    }
+
+    /// The current positions, as a batch on a device.
+    pub(crate) fn on(&self, device: &Device) -> Positions {
+        let shape = [self.x.len() / self.modes.len(), self.modes.len()];
+        Positions { x: upload(self.x.clone(), shape, device), modes: self.modes.clone() }
     }
 
     /// One trajectory per column.

@@ -116,8 +116,7 @@ impl Sweep {
             .show_progress(true)
             .run(&directory)?;
         let judge = Judge::new(&config)?;
-        let mut sampler = Sampler::new(&protocol).backend(backend).seed(config.train.seed);
-        sampler.device = config.device.clone();
+        let sampler = Sampler::for_run(&protocol, &config).backend(backend);
         let mut figures = judge.headline(&sampler.draw(judge.usual_count())?)?;
         let losses: Vec<f64> = RunDir::losses_in(&directory).iter().map(|row| row.loss).collect();
         figures.push(("mean_loss", crate::evaluation::statistics::mean(&losses)));

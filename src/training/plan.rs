@@ -8,7 +8,7 @@ pub(crate) struct SlicePlan<'a> {
     config: &'a Config,
     /// The forward process at the time that the slice is fitted to.
     pub moment: Moment,
-    /// The root mean square of the positions at that time.
+    /// s, the size of the positions at that time.
     size: f64,
 }
 

@@ -106,8 +106,7 @@ fn draw_picture(
     run: &RunDir,
     show_progress: bool,
 ) -> Result<()> {
-    let mut sampler = Sampler::new(protocol).seed(trainer.config.train.seed);
-    sampler.device = trainer.config.device.clone();
+    let mut sampler = Sampler::for_run(protocol, &trainer.config);
     let mut workers = trainer.workers;
     if trainer.external {
         let worker = Arc::get_mut(&mut workers)

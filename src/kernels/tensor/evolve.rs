@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use crate::kernels::Wiring;
 use crate::kernels::transfer::{download, upload};
-use crate::network::{Energy, Positions, Protocol};
+use crate::network::{Energy, Protocol};
 use crate::sampling::{Part, Stage, Wave};
 
 pub(crate) fn evolve(wiring: &Wiring, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
     let (device, batch) = (wiring.device(), wave.modes.len());
     let shape = [wiring.topology().oscillators(), batch];
-    let mut at = Positions { x: upload(wave.x.clone(), shape, device), modes: wave.modes.clone() };
+    let mut at = wave.on(device);
     let held = wave.held.as_ref().map(|held| {
         // Shader compilers may assume that there is no NaN, so none is sent.
         let free =
