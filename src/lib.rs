@@ -20,41 +20,50 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
-mod backend;
+// The layers, lowest first. tests/cli/layers.rs holds each to those before it.
+mod ground;
+
+mod model;
+
+mod kernels;
+
+mod physics;
+
+mod files;
+
+mod work;
+
+mod studies;
+
 #[doc(hidden)]
 pub mod benchmark;
 #[doc(hidden)]
 pub mod cli;
-mod config;
-mod data;
-mod energetics;
-mod evaluation;
-mod figures;
-mod formats;
-mod kernels;
-mod learning;
-mod limits;
-mod network;
-mod progress;
-mod random;
-mod reproduce;
-mod sampling;
-mod substrate;
-mod sweep;
-mod table_row;
 #[cfg(test)]
 mod testing;
-mod training;
-mod unstable;
-mod verify;
 
 pub use anyhow::{Error, Result};
-pub use backend::Backend;
-pub use config::{Config, Measure};
-pub use kernels::Wiring;
-pub use learning::{cd1, force_matching};
-pub use network::{Coefficients, Energy, Kind, Positions, Protocol, Topology};
-pub use sampling::{Integrator, Leg, Sampler, Samples, Start, Wave};
-pub use substrate::{Release, Simulator, Substrate};
-pub use training::Training;
-pub use verify::{Check, verify};
+pub use files::lab::Lab;
+pub use ground::{Backend, Failure, FailureKind, Interrupt};
+pub use kernels::{Kernels, Wave};
+pub use model::{
+    Coefficients, Energy, Inputs, Kind, Parameter, PoolGroup, Positions, Protocol, Term, Topology,
+    Values,
+};
+pub use physics::dynamics::{Integrator, Leg, Measure};
+pub use physics::energetics::{Energetics, Running};
+pub use physics::observables::{forces, loss, scores};
+pub use physics::rules::{cd1, force_matching};
+pub use physics::sampling::{Sampler, Samples, Start, Tally};
+pub use physics::substrate::{Release, Simulator, Substrate};
+pub use physics::verify::{Check, verify};
+pub use studies::reproduce::{Experiment, Findings, Study};
+pub use studies::sweep::Sweep;
+pub use work::config::Config;
+pub use work::description::Description;
+pub use work::evaluation::{Judge, Report};
+pub use work::training::Training;
+pub use work::verification::verify_config;
+
+/// Another name for [`Kernels`].
+pub use kernels::Kernels as Wiring;

@@ -2,8 +2,8 @@ use anyhow::Result;
 use clap::Args;
 
 use super::output::print_table;
-use crate::Backend;
-use crate::table_row::row;
+use crate::ground::Backend;
+use crate::ground::cells::row;
 
 /// List the backends, and the hardware that each would use
 #[derive(Args)]

@@ -7,10 +7,8 @@ use serde_json::json;
 use super::model::{Dynamics, Model};
 use super::options::{Compute, ending_in, positive};
 use super::output::{print, print_json, print_table};
-use crate::energetics::{Running, measure};
-use crate::figures::{Axis, Line, lines, render};
-use crate::formats::atomic;
-use crate::table_row::{figure, row};
+
+use crate::ground::cells::{figure, row};
 
 /// Joules per kelvin, exact in the SI.
 const BOLTZMANN: f64 = 1.380_649e-23;
@@ -43,36 +41,23 @@ pub(super) struct Energetics {
 impl Energetics {
     pub fn run(self) -> Result<()> {
         let (backend, model) = (self.compute.start()?, Model::load(&self.model)?);
-        let bill =
-            measure(self.dynamics.sampler(&model, backend, &["device"])?, self.count as usize)?;
-        if let Some(path) = &self.plot {
-            let line = |name: &str, value: fn(&Running) -> f64| {
-                Line::new(name, bill.over_time.iter().map(|at| (at.time, value(at))))
-            };
-            let series = [
-                line("work done on the network", |at| at.work),
-                line("heat given to the bath", |at| at.heat),
-            ];
-            let axes = [Axis::linear("laboratory time"), Axis::linear("mean total so far, in kT")];
-            atomic::write(
-                path,
-                render([1000, 620], |area| lines(area, "The energy of one sample", axes, &series))?,
-            )?;
-        }
+        let sampler = self.dynamics.sampler(&model, backend, &["device"], None)?;
+        let energetics = sampler.energetics(self.count as usize)?;
+        self.plot.as_ref().map(|path| energetics.plot(path)).transpose()?;
         let joules = BOLTZMANN * self.temperature;
         if self.json {
-            let mut report = json!(bill);
+            let mut report = json!(energetics);
             report["temperature_K"] = json!(self.temperature);
-            report["work_J"] = json!(bill.work * joules);
-            report["heat_J"] = json!(bill.heat * joules);
+            report["work_J"] = json!(energetics.work * joules);
+            report["heat_J"] = json!(energetics.heat * joules);
             report["note"] = json!(SCOPE);
             return print_json(&report);
         }
         let rows = [
-            ("work done on the network", bill.work, bill.work_error),
-            ("heat given to the bath", bill.heat, bill.heat_error),
-            ("change in energy", bill.change, bill.change_error),
-            ("first law: work − heat − change", bill.residual, bill.residual_error),
+            ("work done on the network", energetics.work, energetics.work_error),
+            ("heat given to the bath", energetics.heat, energetics.heat_error),
+            ("change in energy", energetics.change, energetics.change_error),
+            ("first law: work − heat − change", energetics.residual, energetics.residual_error),
         ];
         let rows = rows.map(|(name, value, error)| {
             row![name, figure(value), figure(error), format!("{:.3e}", value * joules)]
@@ -89,7 +74,7 @@ impl Energetics {
         )?;
         print(format!(
             "\n{} trajectories, and {} more that escaped. {SCOPE}",
-            bill.trajectories, bill.escaped
+            energetics.trajectories, energetics.escaped
         ))
     }
 }

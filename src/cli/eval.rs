@@ -5,11 +5,10 @@ use clap::Args;
 
 use super::model::{Dynamics, Model};
 use super::options::{Compute, LabLink, from_one_to};
-use super::output::{print, print_json, print_table};
-use crate::config::{Config, Source};
-use crate::evaluation::{Judge, Report};
-use crate::progress::notice;
-use crate::table_row::{figure, row};
+use super::output::{print, print_json};
+use crate::ground::progress::notice;
+use crate::work::config::Config;
+use crate::work::evaluation::Judge;
 
 /// Score a model's samples against held-out data
 #[derive(Args)]
@@ -40,18 +39,14 @@ pub(super) struct Eval {
 impl Eval {
     pub fn run(self) -> Result<()> {
         let (backend, model) = (self.compute.start()?, Model::load(&self.model)?);
-        let mut sampler = self.dynamics.sampler(&model, backend, &["data", "device"])?;
+        let mut sampler =
+            self.dynamics.sampler(&model, backend, &["data", "device"], Some(&self.lab))?;
         let config = model.config.clone().map_or_else(|| self.guess_config(&model), Ok)?;
         let config = config
             .overridden(&self.dynamics.overrides_of("data"))
             .context("--set")?
             .with_data(self.data.as_deref())?;
         let judge = Judge::new(&config)?;
-        if config.data.source == Source::File && config.data.holdout == 0 {
-            notice(
-                "note: no rows were held out (data.holdout), so this compares with all of the file",
-            );
-        }
         let mut lab = self.lab.connect(model.protocol.topology(), model.protocol.kt())?;
         if let Some(lab) = &mut lab {
             sampler = sampler.substrate(&mut **lab);
@@ -61,14 +56,13 @@ impl Eval {
         if self.json {
             return print_json(&report);
         }
-        print(format!("{} samples; {}\n", samples.tally.kept, samples.tally))?;
-        print_report(&report)
+        print(report)
     }
 
     /// For a file that another program wrote.
     fn guess_config(&self, model: &Model) -> Result<Config> {
         let setting = model.protocol.setting();
-        let (guess, config) = match (setting.meaning.image_side, &self.data) {
+        let (guess, config) = match (setting.layout.image_side, &self.data) {
             (Some(side), _) => {
                 ("MNIST's 0 and 1", Config::load("mnist12")?.with("data.side", side)?)
             }
@@ -84,57 +78,5 @@ impl Eval {
             "note: the file does not say what data it models; assuming {guess} (--set data.KEY changes that)"
         ));
         Ok(config)
-    }
-}
-
-fn print_report(report: &Report) -> Result<()> {
-    match report {
-        Report::Mixture(report) => {
-            let scores = &report.scores;
-            let weights = scores.mode_weights.iter().zip(&scores.true_weights).enumerate();
-            let weights = weights.map(|(mode, (&ours, &truth))| {
-                row![format!("weight of mode {mode}"), figure(ours), figure(truth)]
-            });
-            let distances = scores
-                .ks
-                .iter()
-                .enumerate()
-                .map(|(axis, &ks)| row![format!("KS distance of x{axis}"), figure(ks)]);
-            let errors = report.score_error.iter().map(|at| {
-                row![format!("score error at t = {:.3}", at.time), figure(at.relative_error)]
-            });
-            print_table(
-                [row!["", "model", "true"]]
-                    .into_iter()
-                    .chain(weights)
-                    .chain(distances)
-                    .chain(errors),
-            )
-        }
-        Report::Images(report) => {
-            print_table(report.table())?;
-            print(format!(
-                "\nShares are model-labelled, by a classifier that is right on {:.1} % of the {} held-out images.",
-                100.0 * report.classifier_accuracy,
-                report.reference_images
-            ))
-        }
-        Report::Table(report) => {
-            let rows = report.columns.iter().map(|c| {
-                row![
-                    c.name,
-                    figure(c.mean),
-                    figure(c.data_mean),
-                    figure(c.deviation),
-                    figure(c.data_deviation),
-                    figure(c.ks)
-                ]
-            });
-            print_table(
-                [row!["column", "mean", "data's", "deviation", "data's", "KS distance"]]
-                    .into_iter()
-                    .chain(rows),
-            )
-        }
     }
 }

@@ -5,8 +5,9 @@ use clap::Args;
 
 use super::options::{ending_in, positive};
 use super::output::print;
-use crate::formats::{drive, extension};
-use crate::network::Protocol;
+use crate::files::formats::extension;
+use crate::ground::progress::notice;
+use crate::model::Protocol;
 
 /// Write a protocol file, or the drive signals for a device
 #[derive(Args)]
@@ -20,9 +21,9 @@ pub(super) struct Export {
     /// A .safetensors protocol file, or a .csv of the physical coefficients over laboratory time
     #[arg(long, value_name = "FILE", value_parser = ending_in(&["safetensors", "csv"]))]
     out: PathBuf,
-    /// For .csv: rows per unit of laboratory time
-    #[arg(long, default_value_t = 100.0, value_parser = positive)]
-    rate: f64,
+    /// For .csv: rows per unit of laboratory time [default: 100]
+    #[arg(long, value_parser = positive)]
+    rate: Option<f64>,
     /// For .csv: the mode whose offsets are added, from 0
     #[arg(long, value_name = "N")]
     mode: Option<usize>,
@@ -32,12 +33,17 @@ impl Export {
     pub fn run(self) -> Result<()> {
         let protocol = Protocol::load(&self.run)?;
         if extension(&self.out) == "csv" {
-            let summary = drive::write(&self.out, &protocol, self.rate, self.mode)?;
-            return print(format!(
-                "wrote {}, and each knob's range and fastest slew to {}",
-                self.out.display(),
-                summary.display()
-            ));
+            let beside = protocol.export_drive(&self.out, self.rate.unwrap_or(100.0), self.mode)?;
+            let (drive, summary) = (self.out.display(), beside[0].display());
+            print(format!("wrote {drive}, and each knob's range and fastest slew to {summary}"))?;
+            return beside[1..].iter().try_for_each(|path| {
+                print(format!("wrote the static wires to {}", path.display()))
+            });
+        }
+        if self.rate.is_some() || self.mode.is_some() {
+            notice(
+                "warning: --rate and --mode have no effect, because a protocol file holds every slice and mode",
+            );
         }
         protocol.save(&self.out)?;
         print(format!("wrote {}", self.out.display()))

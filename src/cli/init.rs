@@ -5,9 +5,9 @@ use clap::Args;
 use clap::builder::PossibleValuesParser;
 
 use super::output::{print, print_table};
-use crate::config::{Config, SHIPPED, shipped};
-use crate::formats::atomic;
-use crate::table_row::row;
+use crate::files::formats::atomic;
+use crate::ground::cells::row;
+use crate::work::config::{Config, SHIPPED, shipped};
 
 /// Write out a built-in config to edit, or list them
 #[derive(Args)]

@@ -1,9 +1,11 @@
 //! The command line: one file per command. It is not part of the library's interface.
 
+mod choices;
 mod devices;
 mod energetics;
 mod eval;
 mod export;
+mod hints;
 mod init;
 mod inspect;
 mod model;
@@ -11,6 +13,7 @@ mod options;
 mod output;
 mod reproduce;
 mod sample;
+mod signals;
 mod sweep;
 mod train;
 mod verify;
@@ -20,7 +23,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::progress::notice;
+use crate::ground::progress::notice;
 
 /// Train and simulate physical generative models: networks of noisy oscillators that a learned
 /// schedule drives from thermal noise to data.
@@ -99,18 +102,12 @@ pub fn main() -> ExitCode {
             panic.payload_as_str().unwrap_or("no message")
         ));
     }));
-    // Every file is replaced atomically, so stopping at once loses nothing that was finished.
-    let _ = ctrlc::set_handler(|| {
-        const INTERRUPTED: i32 = 130;
-        notice("\ninterrupted; a training run continues with --resume");
-        crate::substrate::stop_labs();
-        crate::formats::atomic::discard_unfinished();
-        std::process::exit(INTERRUPTED);
-    });
+    signals::install();
     match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| cli.command.run())) {
         Ok(Ok(())) => ExitCode::SUCCESS,
         Ok(Err(error)) => {
             notice(format!("error: {error:#}"));
+            hints::of(&error).into_iter().for_each(|hint| notice(format!("hint: {hint}")));
             ExitCode::FAILURE
         }
         Err(_) => ExitCode::FAILURE,

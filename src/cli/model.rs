@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 
-use super::options::from_one_to;
-use crate::Backend;
-use crate::config::{Config, Override};
-use crate::network::Protocol;
-use crate::progress::notice;
-use crate::sampling::{Integrator, Sampler, Start};
-use crate::training::RunDir;
+use super::options::{LabLink, from_one_to};
+use crate::ground::Backend;
+use crate::ground::progress::notice;
+use crate::model::{LearnedOn, Protocol};
+use crate::physics::dynamics::Integrator;
+use crate::physics::sampling::{Sampler, Start};
+use crate::work::config::{Config, Override};
 
 pub(super) struct Model {
     pub protocol: Protocol,
@@ -22,18 +22,7 @@ pub(super) struct Model {
 impl Model {
     pub fn load(path: &Path) -> Result<Self> {
         let protocol = Protocol::load(path)?;
-        if path.is_dir() {
-            return Ok(Self { protocol, config: Some(RunDir::config(path)?) });
-        }
-        // Sampling needs no config, so one from a newer release or another program is no obstacle.
-        let config = protocol.setting().config.as_deref().and_then(|text| {
-            Config::parse(text)
-                .inspect_err(|error| {
-                    notice(format!("warning: the file's config is ignored: {error:#}"))
-                })
-                .ok()
-        });
-        Ok(Self { protocol, config })
+        Ok(Self { config: Config::of_model(path, &protocol)?, protocol })
     }
 }
 
@@ -66,6 +55,7 @@ impl Dynamics {
         model: &'a Model,
         backend: Backend,
         tables: &[&str],
+        lab: Option<&LabLink>,
     ) -> Result<Sampler<'a>> {
         for Override { key, .. } in &self.overrides {
             let allowed = key.split_once('.').is_some_and(|(table, _)| tables.contains(&table));
@@ -75,24 +65,29 @@ impl Dynamics {
                 tables.join("] and [")
             );
         }
-        let mut host = Config::default();
-        if let Some(config) =
-            self.device.as_ref().map(Config::load).transpose()?.or_else(|| model.config.clone())
-        {
-            host.device = config.device;
-        }
-        let mut sampler = Sampler::new(&model.protocol)
+        let sampler = Sampler::new(&model.protocol)
             .backend(backend)
             .seed(self.seed)
             .steps(self.steps)
             .integrator(self.integrator)
-            .start(self.start);
-        sampler.device = host.overridden(&self.overrides_of("device")).context("--set")?.device;
-        sampler.show_progress = true;
-        if !sampler.device.is_ideal() {
+            .start(self.start)
+            .show_progress(true);
+        let (mut host, changes) = (Config::default(), self.overrides_of("device"));
+        let is_chosen = self.device.is_some() || !changes.is_empty();
+        ensure!(
+            !(is_chosen && lab.is_some_and(LabLink::is_set)),
+            "--device and --set device.* describe a simulated device, so they cannot go with --device-command"
+        );
+        match (&self.device, &model.protocol.setting().learned_on) {
+            (Some(config), _) => host.device = Config::load(config)?.device,
+            (None, LearnedOn::Simulator(device)) => host.device = device.clone(),
+            (None, LearnedOn::External) => {}
+        }
+        let host = host.overridden(&changes).context("--set")?;
+        if !host.device.is_ideal() && !lab.is_some_and(LabLink::is_set) {
             notice("running on a simulated imperfect device");
         }
-        Ok(sampler)
+        Ok(if is_chosen { sampler.device(&host) } else { sampler })
     }
 
     pub fn overrides_of(&self, table: &str) -> Vec<Override> {

@@ -7,10 +7,11 @@ use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::{PathBufValueParser, RangedU64ValueParser, TypedValueParser};
 
-use crate::Backend;
-use crate::formats::extension;
-use crate::network::Topology;
-use crate::substrate::{Lab, LabCommand, Substrate};
+use crate::files::formats::extension;
+use crate::files::lab::{Lab, split_command};
+use crate::ground::Backend;
+use crate::model::Topology;
+use crate::physics::substrate::Substrate;
 
 pub(super) fn from_one_to(most: u64) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..=most)
@@ -56,20 +57,27 @@ impl Compute {
     }
 }
 
+#[derive(Clone)]
+struct LabCommand(Vec<String>);
+
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Lab link")]
 pub(super) struct LabLink {
     /// A program that stands for the device, such as "python my_lab.py". No shell interprets it
-    #[arg(long, value_name = "COMMAND")]
-    pub device_command: Option<LabCommand>,
+    #[arg(long, value_name = "COMMAND", value_parser = |text: &str| split_command(text).map(LabCommand))]
+    device_command: Option<LabCommand>,
     /// How long the program may take over one answer
     #[arg(long, value_name = "SECONDS", default_value_t = 60.0, value_parser = positive)]
     device_timeout: f64,
 }
 
 impl LabLink {
+    pub fn is_set(&self) -> bool {
+        self.device_command.is_some()
+    }
+
     pub fn connect(&self, topology: &Topology, kt: f64) -> Result<Option<Box<dyn Substrate>>> {
-        let Some(command) = &self.device_command else { return Ok(None) };
+        let Some(LabCommand(command)) = &self.device_command else { return Ok(None) };
         Ok(Some(Box::new(Lab::connect(
             command,
             Duration::from_secs_f64(self.device_timeout),

@@ -20,16 +20,5 @@ pub(super) fn print_json(value: &impl Serialize) -> Result<()> {
 
 /// Rows of cells in aligned columns.
 pub(super) fn print_table(rows: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
-    let printable = |cell: String| cell.replace(char::is_control, " ");
-    let rows: Vec<Vec<String>> =
-        rows.into_iter().map(|row| row.into_iter().map(printable).collect()).collect();
-    let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max()
-    };
-    let widths: Vec<usize> = (0..).map_while(width).collect();
-    rows.iter().try_for_each(|row| {
-        let cells: String =
-            row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}  ")).collect();
-        print(cells.trim_end())
-    })
+    print(crate::ground::cells::aligned(rows))
 }

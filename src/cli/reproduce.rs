@@ -4,9 +4,9 @@ use anyhow::Result;
 use clap::Args;
 
 use super::options::Compute;
-use super::output::{print, print_table};
-use crate::config::Override;
-use crate::reproduce::{Experiment, Study};
+use super::output::print;
+use crate::studies::reproduce::{Experiment, Study};
+use crate::work::config::Override;
 
 /// Run a whole experiment, and write its figures, numbers and report
 #[derive(Args)]
@@ -33,20 +33,9 @@ pub(super) struct Reproduce {
 
 impl Reproduce {
     pub fn run(self) -> Result<()> {
-        let study = Study {
-            backend: self.compute.start()?,
-            out: self.out,
-            data: self.data,
-            overrides: self.overrides,
-        };
+        let mut study = Study::new(&self.out).backend(self.compute.start()?).data(self.data);
+        study.overrides = self.overrides;
         let findings = study.run(self.experiment)?;
-        for claim in &findings.claims {
-            print(format!("{}: {}\n  {}", claim.paper, claim.verdict(), claim.measured))?;
-        }
-        for (caption, rows) in findings.tables {
-            print(format!("\n{caption}"))?;
-            print_table(rows)?;
-        }
-        print(format!("\nreport: {}", study.out.join("report.html").display()))
+        print(format!("{findings}\nreport: {}", self.out.join("report.html").display()))
     }
 }

@@ -6,10 +6,9 @@ use clap::Args;
 use super::model::{Dynamics, Model};
 use super::options::{Compute, LabLink, ending_in, from_one_to};
 use super::output::print;
-use crate::data::read_rows;
-use crate::formats::samples;
-use crate::progress::notice;
-use crate::sampling::Given;
+
+use crate::ground::progress::notice;
+use crate::work::samples;
 
 /// Draw samples from a model
 #[derive(Args)]
@@ -39,6 +38,9 @@ pub(super) struct Sample {
     /// 1 where a value is known and 0 where it is to be drawn: one row, or one per case
     #[arg(long, value_name = "FILE", requires = "given")]
     mask: Option<PathBuf>,
+    /// With --given: trajectories that compete for each sample; more are more exact [default: 128, and down to 8 for a large network]
+    #[arg(long, value_name = "N", requires = "given", value_parser = from_one_to(65_536))]
+    particles: Option<usize>,
     #[command(flatten)]
     dynamics: Dynamics,
     #[command(flatten)]
@@ -51,21 +53,21 @@ impl Sample {
     pub fn run(self) -> Result<()> {
         let (backend, model) = (self.compute.start()?, Model::load(&self.model)?);
         let protocol = &model.protocol;
-        let mut sampler =
-            self.dynamics.sampler(&model, backend, &["device"])?.equilibrium(self.equilibrium);
+        let mut sampler = self
+            .dynamics
+            .sampler(&model, backend, &["device"], Some(&self.lab))?
+            .equilibrium(self.equilibrium);
         if let Some(class) = &self.class {
             sampler = sampler.class(class);
         }
         if let Some((given, mask)) = self.given.zip(self.mask) {
-            let width = protocol.setting().readout.width();
-            sampler.given =
-                Some(Given::new(protocol, &read_rows(&given, width)?, &read_rows(&mask, width)?)?);
+            sampler = sampler.given_in(given, mask)?.particles(self.particles);
         }
         let mut lab = self.lab.connect(protocol.topology(), protocol.kt())?;
         if let Some(lab) = &mut lab {
             sampler = sampler.substrate(&mut **lab);
         }
-        let tally = samples::write(&self.out, protocol, sampler, self.count)?;
+        let tally = sampler.write(&self.out, self.count)?;
         if tally.escaped > 0 {
             notice(format!(
                 "warning: {tally} and were drawn again, which biases the samples; try more --steps"

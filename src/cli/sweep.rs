@@ -5,10 +5,9 @@ use clap::Args;
 
 use super::options::Compute;
 use super::output::{print, print_table};
-use crate::config::{Config, Override};
-use crate::progress::notice;
-use crate::sweep::{self, GridAxis, slurm};
-use crate::training::lock_folder;
+use crate::work::config::{Config, Override};
+
+use crate::studies::sweep::{self, GridAxis};
 
 /// Train and score every combination of some settings, here or on Slurm
 #[derive(Args)]
@@ -51,34 +50,13 @@ impl Sweep {
         let base =
             Config::load_with(&self.config, &self.overrides)?.with_data(self.data.as_deref())?;
         self.grid.extend((!self.seeds.is_empty()).then(|| GridAxis::seeds(&self.seeds)));
-        let sweep = sweep::Sweep::new(&self.out, &base, std::mem::take(&mut self.grid))?;
+        let sweep = sweep::Sweep::over(&self.out, &base, self.grid)?;
         // A login node need not have the GPU that the jobs will.
-        let backend = if self.slurm { self.compute.backend } else { self.compute.start()? };
-        let _lock = lock_folder(&self.out)?;
-        let waiting = sweep.unfinished();
-        notice(format!(
-            "{} of {} runs are finished already",
-            sweep.len() - waiting.len(),
-            sweep.len()
-        ));
-        if !self.slurm {
-            for run in waiting {
-                notice(format!("run {}", sweep.name(run)));
-                sweep
-                    .work(run, backend)
-                    .unwrap_or_else(|error| notice(format!("warning: it failed: {error:#}")));
-            }
-        } else if !waiting.is_empty() {
-            let mut flags = vec![format!("--backend={}", backend.name())];
-            if let Some(threads) = self.compute.threads {
-                flags.push(format!("--threads={threads}"));
-                self.sbatch.insert(0, format!("--cpus-per-task={threads}"));
-            }
-            notice(format!(
-                "waiting for Slurm; the logs are in {}",
-                self.out.join("slurm").display()
-            ));
-            slurm::submit(&sweep, &waiting, &flags, &self.sbatch)?;
+        if self.slurm {
+            let Compute { backend, threads } = self.compute;
+            sweep.run_on_slurm(&std::env::current_exe()?, backend, threads, &self.sbatch)?;
+        } else {
+            sweep.run(self.compute.start()?)?;
         }
         let without_error = |mut row: Vec<String>| row.drain(..row.len() - 1).collect();
         print_table(sweep.gather()?.into_iter().map(without_error))?;

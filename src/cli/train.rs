@@ -6,8 +6,8 @@ use clap::Args;
 
 use super::options::{Compute, LabLink, from_one_to};
 use super::output::print;
-use crate::config::{Config, Override};
-use crate::training::{RunDir, Training};
+use crate::work::config::{Config, Override};
+use crate::work::training::{RunDir, Training};
 
 /// Learn a protocol, into a run directory
 #[derive(Args)]
@@ -44,13 +44,13 @@ impl Train {
     pub fn run(self) -> Result<()> {
         let config =
             Config::load_with(&self.config, &self.overrides)?.with_data(self.data.as_deref())?;
-        let (kt, started) = (config.process.kt, Instant::now());
+        let (kt, started) = (config.kt(), Instant::now());
         let mut training = Training::new(config)
             .backend(self.compute.start()?)
             .devices(self.devices)
             .resume(self.resume)
             .show_progress(true);
-        if self.lab.device_command.is_some() {
+        if self.lab.is_set() {
             let lab = self.lab.clone();
             training = training.substrate(move |topology| {
                 lab.connect(topology, kt)?.context("there is no device command")
@@ -67,6 +67,13 @@ impl Train {
             topology.edges().len(),
             topology.modes()
         ))?;
+        if !topology.pools().is_empty() {
+            let about = protocol.describe();
+            let (units, wires, lines) = (about.hidden_units, about.static_wires, about.drive_lines);
+            print(format!(
+                "pools: {units} hidden units, {wires} static wires and links, {lines} drive lines"
+            ))?;
+        }
         let picture = RunDir::picture_in(&self.out);
         if picture.exists() {
             print(format!("fresh samples: {}", picture.display()))

@@ -6,12 +6,12 @@ use serde_json::json;
 
 use super::options::Compute;
 use super::output::{print, print_json, print_table};
-use crate::config::{Config, Override};
-use crate::formats::extension;
-use crate::learning::force_matching;
-use crate::network::Protocol;
-use crate::table_row::row;
-use crate::verify::{Check, Subject, verdict, verify};
+use crate::files::formats::extension;
+use crate::ground::cells::row;
+use crate::model::Protocol;
+use crate::physics::verify::{Check, verdict, verify};
+use crate::work::config::{Config, Override};
+use crate::work::verification::verify_config;
 
 /// Check the local rules and the fast kernels against burn's autodiff
 #[derive(Args)]
@@ -22,7 +22,7 @@ Examples:
   oscillon verify runs/digits --json")]
 pub(super) struct Verify {
     /// A config, checked at random coefficients, or a model, checked at its own [default: a 4 × 4
-    /// grid with three modes]
+    /// grid with three modes, and one with pools]
     #[arg(value_name = "CONFIG|MODEL")]
     subject: Option<PathBuf>,
     /// Override one key of the config
@@ -40,11 +40,21 @@ data = { source = "mnist", side = 4 }
 network = { range = 2, modes = 3, mode_offsets = ["alpha", "beta", "f_ext"] }
 "#;
 
+const POOLS: &str = r#"
+data = { source = "mnist", side = 4 }
+network = { topology = "none" }
+pools.groups = [
+    { units = 5 },
+    { size = 3, stride = 1, units = 7, parent = 0 },
+    { size = 2, units = 3, parent = 1 },
+    { size = 1, units = 2 },
+]
+"#;
+
 impl Verify {
     pub fn run(self) -> Result<()> {
         let backend = self.compute.start()?;
-        let at_random =
-            |config: Config| Subject::of_config(&config)?.check(backend, &force_matching);
+        let at_random = |config: Config| verify_config(&config, backend);
         let checks = match &self.subject {
             Some(path) if path.is_dir() || extension(path) == "safetensors" => {
                 ensure!(
@@ -55,7 +65,17 @@ impl Verify {
                 verify(&Protocol::load(path)?, backend)?
             }
             Some(path) => at_random(Config::load_with(path, &self.overrides)?)?,
-            None => at_random(Config::parse(EVERY_KIND)?.overridden(&self.overrides)?)?,
+            None => {
+                let kinds = Config::parse(EVERY_KIND)?.overridden(&self.overrides)?;
+                let mut checks = at_random(kinds)?;
+                let pools = at_random(Config::parse(POOLS)?)?;
+                checks.extend(
+                    pools
+                        .into_iter()
+                        .filter(|check| check.check.contains("pools") || check.kind == "pools"),
+                );
+                checks
+            }
         };
         let verdict = verdict(&checks);
         if self.json {

@@ -1,12 +1,19 @@
 //! The arithmetic that takes the time: forces, the sums behind the local rules, noise and
-//! integration. Each exists as SIMD code for the CPU and as tensor code for a GPU.
+//! integration. Each exists as SIMD code for the CPU and as tensor code for a GPU. A term that has
+//! neither runs from its definition.
 
+mod energy;
+mod hardware;
 mod noise;
+mod pools;
+mod projection;
 pub(crate) mod simd;
+mod stage;
+mod stepwise;
 pub(crate) mod tensor;
 #[cfg(test)]
 mod tests;
-pub(crate) mod transfer;
+mod wave;
 
 use std::sync::Arc;
 
@@ -14,41 +21,35 @@ use anyhow::Result;
 use burn::tensor::{Device, Tensor};
 use rayon::prelude::*;
 
-use crate::Backend;
-use crate::network::{Coefficients, Energy, Positions, Protocol, Topology};
-use crate::random::Key;
-use crate::sampling::{Stage, Wave};
-pub(crate) use noise::NoiseStream;
+use crate::ground::random::Key;
+use crate::ground::transfer::{download, view};
+use crate::ground::{Backend, require};
+use crate::model::{Energy, Inputs, Positions, Protocol, Topology};
+pub(crate) use energy::GAUSS_LEGENDRE;
+pub(crate) use noise::{NoiseStream, reference_normal};
+pub(crate) use projection::Projection;
+use simd::pools::PoolKernels;
 use simd::{Instructions, SimdKernels};
+pub(crate) use stage::Stage;
 use tensor::{Layout, TensorKernels};
-use transfer::{download, view};
+pub use wave::Wave;
 
-/// A network's edge list, arranged for fast sums on one backend. It holds no coefficient.
+/// A network's layout, arranged for fast sums on one backend. It holds no coefficient.
 #[derive(Clone)]
-pub struct Wiring {
+pub struct Kernels {
     topology: Arc<Topology>,
     device: Device,
-    kernels: Arc<Kernels>,
+    form: Arc<Form>,
     /// Whether projections must include χ and ω.
     cubic: bool,
 }
 
-enum Kernels {
-    Simd(SimdKernels),
+enum Form {
+    Simd(SimdKernels, Box<PoolKernels>),
     Tensor(TensorKernels),
 }
 
-/// Asks for `factor · Σ_batch (bath · ∇²φ + ∇φ · vectors)` for every basis function φ of the
-/// energy. Every local rule is one such sum.
-pub(crate) struct Projection<'a> {
-    pub at: &'a Positions,
-    /// `[oscillators, batch]`
-    pub vectors: Tensor<2>,
-    pub bath: f64,
-    pub factor: f64,
-}
-
-impl Wiring {
+impl Kernels {
     /// Prepares the fastest kernels for the backend.
     pub fn new(topology: impl Into<Arc<Topology>>, backend: Backend) -> Result<Self> {
         Ok(Self::on(topology.into(), backend, backend.device()?))
@@ -68,8 +69,9 @@ impl Wiring {
         device: Device,
         instructions: Instructions,
     ) -> Self {
-        let kernels = Kernels::Simd(SimdKernels::new(topology.clone(), instructions));
-        Self { topology, device, kernels: Arc::new(kernels), cubic: true }
+        let pools = Box::new(PoolKernels::new(topology.pools(), instructions));
+        let form = Form::Simd(SimdKernels::new(topology.clone(), instructions), pools);
+        Self { topology, device, form: Arc::new(form), cubic: true }
     }
 
     /// `limit` bounds the number of elements in any intermediate tensor.
@@ -79,11 +81,11 @@ impl Wiring {
         layout: Layout,
         limit: usize,
     ) -> Self {
-        let kernels = Kernels::Tensor(TensorKernels::new(topology.clone(), &device, layout, limit));
-        Self { topology, device, kernels: Arc::new(kernels), cubic: true }
+        let form = Form::Tensor(TensorKernels::new(topology.clone(), &device, layout, limit));
+        Self { topology, device, form: Arc::new(form), cubic: true }
     }
 
-    /// The same wiring for a learner that leaves χ and ω alone. Its projections may omit them.
+    /// The same kernels for a learner that leaves χ and ω alone. Their projections may omit them.
     pub(crate) fn for_springs_only(&self) -> Self {
         Self { cubic: false, ..self.clone() }
     }
@@ -97,24 +99,44 @@ impl Wiring {
     }
 
     pub(crate) fn instructions(&self) -> Option<Instructions> {
-        match &*self.kernels {
-            Kernels::Simd(kernels) => Some(kernels.instructions),
-            Kernels::Tensor(_) => None,
+        match &*self.form {
+            Form::Simd(kernels, _) => Some(kernels.instructions),
+            Form::Tensor(_) => None,
         }
+    }
+
+    pub(crate) fn check_network(&self, other: &Arc<Topology>) -> Result<()> {
+        let own = &self.topology;
+        require!(
+            Config,
+            Arc::ptr_eq(own, other) || own == other,
+            "the kernels are for {own:?}, and the energy is on another network: {other:?}"
+        );
+        Ok(())
     }
 
     /// f̂ = −∇Ê: `[oscillators, batch]`.
     pub(crate) fn force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
-        match &*self.kernels {
-            Kernels::Simd(kernels) => kernels.force(energy, at),
-            Kernels::Tensor(kernels) => kernels.force(energy, at),
+        let force = self.visible_force(energy, at);
+        match self.topology.pools() {
+            [] => force,
+            _ => force + self.pool_force(energy, at),
         }
     }
 
-    pub(crate) fn project(&self, projection: Projection) -> Coefficients {
-        match &*self.kernels {
-            Kernels::Simd(kernels) => kernels.project(projection, self.cubic),
-            Kernels::Tensor(kernels) => kernels.project(projection),
+    /// The force of every term but the pools.
+    fn visible_force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
+        let inputs = Inputs::new(energy, at);
+        self.topology.added().fold(self.polynomial_force(energy, at), |force, term| {
+            force
+                + term.fast_force(&inputs).unwrap_or_else(|| term.force(&inputs)).without_autodiff()
+        })
+    }
+
+    fn polynomial_force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
+        match &*self.form {
+            Form::Simd(kernels, _) => kernels.force(energy, at),
+            Form::Tensor(kernels) => kernels.force(energy, at),
         }
     }
 
@@ -131,11 +153,20 @@ impl Wiring {
         sum.upload(&self.device)
     }
 
-    /// Carries a wave of trajectories through the stages, in place.
-    pub(crate) fn evolve(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
-        match &*self.kernels {
-            Kernels::Simd(kernels) => kernels.evolve(protocol, stages, wave),
-            Kernels::Tensor(_) => tensor::evolve(self, protocol, stages, wave),
+    /// Carries a wave of trajectories through the stages, in place. Hidden units follow their
+    /// settled activities with the time constant `hidden_lag`.
+    pub(crate) fn evolve(
+        &self,
+        protocol: &Protocol,
+        stages: &[Stage],
+        wave: &mut Wave,
+        hidden_lag: f64,
+    ) {
+        match &*self.form {
+            Form::Simd(kernels, _) if self.topology.is_polynomial() => {
+                kernels.evolve(protocol, stages, wave)
+            }
+            _ => stepwise::evolve(self, protocol, stages, wave, hidden_lag),
         }
     }
 

@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use burn::tensor::Tensor;
 
-use super::transfer::upload;
-use super::{Wiring, tensor};
-use crate::random::Key;
+use super::{Kernels, tensor};
+use crate::ground::random::Key;
+use crate::ground::transfer::upload;
 
 /// Threefry's rotations: four rounds, alternately of one row and the other, between key injections.
 pub(super) const ROTATIONS: [[u32; 4]; 2] = [[13, 15, 26, 6], [17, 29, 16, 24]];
@@ -20,7 +20,7 @@ pub(super) fn key_schedule([first, second]: [u32; 2]) -> [u32; 3] {
 
 /// Numbered draws of one shape.
 pub(crate) struct NoiseStream {
-    wiring: Wiring,
+    kernels: Kernels,
     key: Key,
     columns: Range<usize>,
     draws: usize,
@@ -29,15 +29,15 @@ pub(crate) struct NoiseStream {
 }
 
 impl NoiseStream {
-    pub(super) fn new(wiring: &Wiring, key: Key, columns: Range<usize>, draws: usize) -> Self {
-        Self { wiring: wiring.clone(), key, columns, draws, ahead: None }
+    pub(super) fn new(kernels: &Kernels, key: Key, columns: Range<usize>, draws: usize) -> Self {
+        Self { kernels: kernels.clone(), key, columns, draws, ahead: None }
     }
 
     pub fn draw(&mut self, index: usize) -> Tensor<2> {
         const ELEMENTS_AHEAD: usize = 1 << 22;
-        let (rows, device) = (self.wiring.topology().oscillators(), self.wiring.device());
+        let (rows, device) = (self.kernels.topology().oscillators(), self.kernels.device());
         let shape = [rows, self.columns.len()];
-        if let Some(instructions) = self.wiring.instructions() {
+        if let Some(instructions) = self.kernels.instructions() {
             let values = instructions.normal(self.key.child(index), rows, self.columns.clone());
             return upload(values, shape, device);
         }
@@ -50,4 +50,22 @@ impl NoiseStream {
         }));
         block.clone().narrow(0, index - held.start, 1).reshape(shape)
     }
+}
+
+/// The definition: one value, in f64.
+pub(crate) fn reference_normal(key: Key, row: usize, column: usize) -> f64 {
+    let schedule = key_schedule(key.words());
+    let mut a = (column as u32).wrapping_add(schedule[0]);
+    let mut b = ((row / 2) as u32).wrapping_add(schedule[1]);
+    for group in 1..=5 {
+        for bits in ROTATIONS[(group + 1) % 2] {
+            a = a.wrapping_add(b);
+            b = b.rotate_left(bits) ^ a;
+        }
+        a = a.wrapping_add(schedule[group % 3]);
+        b = b.wrapping_add(schedule[(group + 1) % 3]).wrapping_add(group as u32);
+    }
+    let radius = (-2.0 * ((f64::from(a >> 1) + 0.5) * 0.5f64.powi(31)).ln()).sqrt();
+    let angle = f64::from(b.cast_signed()) * std::f64::consts::PI * 0.5f64.powi(31);
+    radius * if row.is_multiple_of(2) { angle.cos() } else { angle.sin() }
 }

@@ -5,15 +5,16 @@ use proptest::prelude::*;
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
+use super::Wave;
 use super::simd::Instructions;
 use super::tensor::Layout;
-use super::transfer::{download, download_f64, transfers, upload};
-use super::{Wiring, tensor};
-use crate::evaluation::statistics::{deviation, ks_distance, mean, sorted};
-use crate::learning::{autodiff, force_matching};
-use crate::network::{Energy, Kind, Positions, Topology};
-use crate::random::Key;
-use crate::sampling::{Integrator, Leg, Wave};
+use super::{Kernels, tensor};
+use crate::ground::random::Key;
+use crate::ground::statistics::{deviation, ks_distance, mean, sorted};
+use crate::ground::transfer::{download, download_f64, transfers, upload};
+use crate::model::{Energy, Kind, Positions, Topology};
+use crate::physics::dynamics::{Integrator, Leg};
+use crate::physics::rules::{autodiff, force_matching};
 use crate::testing::*;
 
 fn random(topology: Topology, batch: usize, seed: u64, device: &Device) -> (Energy, Positions) {
@@ -40,14 +41,14 @@ fn random(topology: Topology, batch: usize, seed: u64, device: &Device) -> (Ener
 }
 
 /// The limit is so low that the tensor kernels must split their work.
-fn every_kernel(topology: &Arc<Topology>, device: &Device) -> Vec<Wiring> {
+fn every_kernel(topology: &Arc<Topology>, device: &Device) -> Vec<Kernels> {
     let simd = Instructions::available()
         .into_iter()
-        .map(|set| Wiring::simd(topology.clone(), device.clone(), set));
+        .map(|set| Kernels::simd(topology.clone(), device.clone(), set));
     let limit = 24 * topology.oscillators();
     simd.chain(
         [Layout::Dense, Layout::Gather]
-            .map(|layout| Wiring::tensor(topology.clone(), device.clone(), layout, limit)),
+            .map(|layout| Kernels::tensor(topology.clone(), device.clone(), layout, limit)),
     )
     .collect()
 }
@@ -56,11 +57,15 @@ fn check_against_autodiff(topology: Topology, batch: usize, seed: u64, device: &
     let (energy, at) = random(topology, batch, seed, device);
     let (force, gradient) =
         (download_f64(energy.force(&at)), autodiff::gradient(&energy, &at, 0.3));
-    for wiring in every_kernel(energy.topology(), device) {
-        let ours = wiring.force(&energy, &at);
+    for kernels in every_kernel(energy.topology(), device) {
+        let ours = kernels.force(&energy, &at);
         assert_all_near(&download_f64(ours.clone()), &force, 1e-5);
-        for (kind, slope) in force_matching(&wiring, &at, ours, 0.3) {
-            assert_all_near(&download_f64(slope), &download_f64(gradient[&kind].clone()), 1e-4);
+        for (kind, slope) in force_matching(&kernels, &at, ours, 0.3) {
+            assert_all_near(
+                &download_f64(slope),
+                &download_f64(gradient[kind.name()].clone()),
+                1e-4,
+            );
         }
     }
 }
@@ -82,7 +87,7 @@ proptest! {
         sites in 1..40usize, share in 0.0..1.0, batch in 1..300usize, modes in 1..4usize, seed: u64,
     ) {
         let offsets: &[Kind] = if modes > 1 { &Kind::MODE } else { &[] };
-        check_against_autodiff(random_graph(sites, share, seed).with_modes(modes, offsets), batch, seed, &Device::flex());
+        check_against_autodiff(random_graph(sites, share, seed).with_offsets(modes, offsets), batch, seed, &Device::flex());
     }
 
     #[test]
@@ -98,7 +103,7 @@ proptest! {
             Kind::Kappa | Kind::Lambda => values[&kind].clone(),
             _ => values[&kind].clone().flip([0]),
         });
-        let force = |energy: &Energy, at: &Positions| Wiring::new(energy.topology().clone(), crate::Backend::Flex).unwrap().force(energy, at);
+        let force = |energy: &Energy, at: &Positions| Kernels::new(energy.topology().clone(), crate::ground::Backend::Flex).unwrap().force(energy, at);
         let reversed = force(&mirrored, &at.moved_to(at.x.clone().flip([0]))).flip([0]);
         assert_all_near(&download_f64(reversed), &download_f64(force(&energy, &at)), 1e-5);
     }
@@ -118,12 +123,17 @@ fn kernels_hold_across_batches_of_edges_and_around_a_hub() {
 
 #[test]
 fn sums_do_not_depend_on_the_thread_count() {
-    let (energy, at) =
-        random(Topology::grid(20, 8).unwrap().with_modes(3, &Kind::MODE), 300, 4, &Device::flex());
+    let (energy, at) = random(
+        Topology::grid(20, 8).unwrap().with_offsets(3, &Kind::MODE),
+        300,
+        4,
+        &Device::flex(),
+    );
     let results = [1, 2, 7].map(|threads| {
         on_threads(threads, || {
-            let wiring = Wiring::new(energy.topology().clone(), crate::Backend::Flex).unwrap();
-            let gradient = force_matching(&wiring, &at, wiring.force(&energy, &at), 0.1);
+            let kernels =
+                Kernels::new(energy.topology().clone(), crate::ground::Backend::Flex).unwrap();
+            let gradient = force_matching(&kernels, &at, kernels.force(&energy, &at), 0.1);
             gradient.into_values().flat_map(download_f64).collect::<Vec<f64>>()
         })
     });
@@ -142,8 +152,12 @@ fn check_noise(device: &Device) {
         assert_all_near(
             &download_f64(tensor::normal(&[key], 4, column..column + 1, device)),
             &expected,
-            1e-4,
+            // WGSL promises its sine and cosine to 2⁻¹¹ only.
+            1e-3,
         );
+        let defined: Vec<f64> =
+            (0..4).map(|row| super::reference_normal(key, row, column)).collect();
+        assert_all_near(&defined, &expected, 1e-7);
         for instructions in Instructions::available() {
             let drawn: Vec<f64> = instructions
                 .normal(key, 4, column..column + 1)
@@ -200,7 +214,9 @@ fn noise_is_normal_out_to_the_tails_and_uncorrelated() {
 
 /// Returns the downloads that the last kernel made.
 fn check_integration(device: &Device, steps: usize, cubic: f64) -> usize {
-    let topology = Topology::grid(4, 2).unwrap().with_modes(2, &Kind::MODE);
+    // A GPU's noise may be off by 2⁻¹¹.
+    let tolerance = if *device == Device::flex() { 1e-4 } else { 2e-3 };
+    let topology = Topology::grid(4, 2).unwrap().with_offsets(2, &Kind::MODE);
     let slices = [0.0, 0.1, 0.4].map(|time| {
         let (energy, _) = random(topology.clone(), 1, (10.0 * time) as u64, &Device::flex());
         (
@@ -214,26 +230,21 @@ fn check_integration(device: &Device, steps: usize, cubic: f64) -> usize {
     });
     let (protocol, mut downloads) = (protocol_of(0.1, slices.into()), 0);
     let (_, at) = random(topology, 19, 9, &Device::flex());
-    let ends = every_kernel(protocol.topology(), device).into_iter().map(|wiring| {
-        let held = (0..16 * 19).map(|index| if index % 5 == 0 { 0.5 } else { f32::NAN }).collect();
-        let mut wave = Wave {
-            x: download(at.x.clone() / 2).to_vec(),
-            modes: at.modes.clone(),
-            first: 3,
-            key: Key::new(5),
-            held: Some(held),
-        };
+    let ends = every_kernel(protocol.topology(), device).into_iter().map(|kernels| {
+        let mut wave =
+            Wave::at(download(at.x.clone() / 2).to_vec(), at.modes.clone(), 3, Key::new(5));
         let before = transfers().downloads;
-        wiring.evolve(
+        kernels.evolve(
             &protocol,
             &Leg::reverse(0.4, 0.0, steps, Integrator::Heun).stages(0.1),
             &mut wave,
+            0.0,
         );
         downloads = transfers().downloads - before;
         wave.x.into_iter().map(f64::from).collect::<Vec<f64>>()
     });
     let ends: Vec<Vec<f64>> = ends.collect();
-    ends[1..].iter().for_each(|other| assert_all_near(other, &ends[0], 1e-4));
+    ends[1..].iter().for_each(|other| assert_all_near(other, &ends[0], tolerance));
     downloads
 }
 
@@ -249,8 +260,8 @@ fn every_kernel_integrates_alike_and_tensor_code_reads_nothing_back_per_step() {
 #[test]
 #[ignore = "needs a Vulkan driver"]
 fn kernels_noise_and_integration_hold_on_wgpu() {
-    let device = crate::Backend::Wgpu.device().unwrap();
+    let device = crate::ground::Backend::Wgpu.device().unwrap();
     check_noise(&device);
-    check_against_autodiff(random_graph(12, 0.5, 1).with_modes(2, &Kind::MODE), 30, 1, &device);
+    check_against_autodiff(random_graph(12, 0.5, 1).with_offsets(2, &Kind::MODE), 30, 1, &device);
     check_integration(&device, 21, 1.0);
 }

@@ -9,18 +9,16 @@ use super::noise::{ROWS_AT_ONCE, fill_normal};
 use super::pack::{Packed, TileOffsets, has_cubic_couplings};
 use super::tile::{Aligned, LINE, load, store, tiling};
 use super::{SimdKernels, for_each};
-use crate::network::Protocol;
-use crate::random::Key;
-use crate::sampling::{Part, Stage, Wave};
+use crate::ground::random::Key;
+use crate::kernels::{Stage, Wave};
+use crate::model::Protocol;
 
 struct Tile {
     columns: Range<usize>,
     width: usize,
     x: Aligned,
     force: Aligned,
-    /// Where Heun's corrector starts from.
-    halfway: Aligned,
-    held: Option<Aligned>,
+    kept: Aligned,
     /// The offsets at the early end of the last segment, and that slice's index.
     offsets: Option<(usize, TileOffsets)>,
 }
@@ -28,12 +26,11 @@ struct Tile {
 impl SimdKernels {
     pub fn evolve(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
         let (batch, sites) = (wave.modes.len(), self.topology.oscillators());
-        let corrects = stages.iter().any(|stage| stage.part == Part::Predict);
+        let keeps = stages.iter().any(|stage| stage.keep.is_some());
         let new_tile = |(columns, width): (Range<usize>, usize)| Tile {
             x: Aligned::cut(&wave.x, batch, width, &columns),
             force: Aligned::zeros(sites * width),
-            halfway: Aligned::zeros(if corrects { sites * width } else { 0 }),
-            held: wave.held.as_ref().map(|held| Aligned::cut(held, batch, width, &columns)),
+            kept: Aligned::zeros(if keeps { sites * width } else { 0 }),
             offsets: None,
             columns,
             width,
@@ -101,12 +98,12 @@ fn advance<S: Simd>(
     first_column: usize,
     noise: &mut [f32],
 ) {
-    let (x, force, halfway): (&mut [f32], &[f32], &mut [f32]) =
-        (&mut tile.x, &tile.force, &mut tile.halfway);
-    let (held, block) = (tile.held.as_deref(), ROWS_AT_ONCE * tile.width);
+    let (x, force, kept): (&mut [f32], &[f32], &mut [f32]) =
+        (&mut tile.x, &tile.force, &mut tile.kept);
+    let block = ROWS_AT_ONCE * tile.width;
     for start in (0..x.len()).step_by(block) {
         let length = block.min(x.len() - start);
-        if stage.part != Part::Correct {
+        if stage.per_noise != 0.0 {
             let rows = &mut noise[..length.next_multiple_of(2 * tile.width)];
             fill_normal(simd, key, [start / tile.width, first_column], tile.width, rows);
         }
@@ -114,17 +111,10 @@ fn advance<S: Simd>(
             let before = load(simd, x, at);
             let drift = load(simd, force, at).mul_add(stage.per_force, before * stage.per_position);
             let kick = load(simd, noise, at - start);
-            let mut after = match stage.part {
-                Part::Correct => drift.mul_add(0.5, load(simd, halfway, at)),
-                _ => kick.mul_add(stage.per_noise, before + drift),
-            };
-            if stage.part == Part::Predict {
-                store::<S>(drift.mul_add(-0.5, after), halfway, at);
-            }
-            if let Some(held) = held {
-                let ([keep, pull, spread], target) = (stage.bridge, load(simd, held, at));
-                let bridged = kick.mul_add(spread, target.mul_add(pull, before * keep));
-                after = target.is_nan().select(after, bridged);
+            let base = if stage.from_kept { load(simd, kept, at) } else { before };
+            let after = kick.mul_add(stage.per_noise, base + drift);
+            if let Some(keep) = stage.keep {
+                store::<S>(drift.mul_add(keep, after), kept, at);
             }
             store::<S>(after, x, at);
         }

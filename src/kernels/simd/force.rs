@@ -7,8 +7,8 @@ use super::pack::{AHEAD, Packed, TileOffsets, has_cubic_couplings};
 use super::plan::Plan;
 use super::tile::{Aligned, LINE, load, store, tiling};
 use super::{SimdKernels, for_each};
-use crate::kernels::transfer::{upload, view};
-use crate::network::{Energy, Positions};
+use crate::ground::transfer::{upload, view};
+use crate::model::{Energy, Positions};
 
 /// The coefficients at a moment between two slices, as one tile feels them.
 #[derive(Clone, Copy)]

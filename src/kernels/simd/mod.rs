@@ -11,12 +11,13 @@ mod instructions;
 mod noise;
 mod pack;
 mod plan;
+pub(super) mod pools;
 mod project;
 mod tile;
 
 use std::sync::Arc;
 
-use crate::network::Topology;
+use crate::model::Topology;
 pub(crate) use adam::AdamStep;
 pub(crate) use instructions::Instructions;
 use plan::Plan;

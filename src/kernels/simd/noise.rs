@@ -7,8 +7,8 @@ use fearless_simd::{dispatch, prelude::*};
 
 use super::tile::{LINE, store};
 use super::{Instructions, for_each};
+use crate::ground::random::Key;
 use crate::kernels::noise::{ROTATIONS, key_schedule};
-use crate::random::Key;
 
 /// Rows are drawn in pairs, so this is even.
 pub(super) const ROWS_AT_ONCE: usize = 16;

@@ -9,8 +9,8 @@ use rayon::prelude::*;
 use super::SimdKernels;
 use super::plan::BATCH;
 use super::tile::{Aligned, LINE};
-use crate::kernels::transfer::{View, view};
-use crate::network::{Energy, Kind};
+use crate::ground::transfer::{View, view};
+use crate::model::{Energy, Kind};
 
 /// How many coefficients ahead the kernel interpolates.
 pub(super) const AHEAD: usize = 8 * LINE;

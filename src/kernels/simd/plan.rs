@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use crate::network::Topology;
+use crate::model::Topology;
 
 /// Edges are taken in batches of this many, whose coefficients and sums fit the L2 cache.
 pub(super) const BATCH: usize = 8192;

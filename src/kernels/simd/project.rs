@@ -9,9 +9,9 @@ use fearless_simd::{dispatch, f32x4, prelude::*};
 use super::plan::{BATCH, Run};
 use super::tile::{Aligned, LINE, load, store};
 use super::{SimdKernels, for_each};
+use crate::ground::transfer::{upload, view};
 use crate::kernels::Projection;
-use crate::kernels::transfer::{upload, view};
-use crate::network::{Coefficients, Kind};
+use crate::model::{Coefficients, Kind};
 
 /// The columns summed in one pass. A block of the plan's rows then fits the L1 cache.
 const PASS: usize = 128;
@@ -284,7 +284,7 @@ fn two_edges<S: Simd, const N: usize>(
 
 /// The sum of each vector's lanes. Interleaving shares the shuffles among the four.
 #[inline(always)]
-fn across_lanes<S: Simd>(simd: S, [a, b, c, d]: [S::f32s; 4]) -> f32x4<S> {
+pub(super) fn across_lanes<S: Simd>(simd: S, [a, b, c, d]: [S::f32s; 4]) -> f32x4<S> {
     let ((ac_low, ac_high), (bd_low, bd_high)) = (a.interleave(c), b.interleave(d));
     let (low, high) = (ac_low + ac_high).interleave(bd_low + bd_high);
     let blocks = low + high;

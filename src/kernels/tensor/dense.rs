@@ -3,8 +3,8 @@
 use burn::tensor::{Device, Int, Tensor};
 
 use super::{Couplings, directed};
-use crate::kernels::transfer::upload_indices;
-use crate::network::Topology;
+use crate::ground::transfer::upload_indices;
+use crate::model::Topology;
 
 pub(super) struct Dense {
     sites: usize,

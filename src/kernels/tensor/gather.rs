@@ -3,8 +3,8 @@
 use burn::tensor::{Device, Int, Tensor};
 
 use super::{Couplings, directed, join, over_batch};
-use crate::kernels::transfer::upload_indices;
-use crate::network::Topology;
+use crate::ground::transfer::upload_indices;
+use crate::model::Topology;
 
 /// Oscillators of similar degree, with their neighbour lists padded to one length.
 struct Group {

@@ -1,21 +1,23 @@
 //! Kernels in burn tensor code, for a GPU. Nothing here reads a value back until a wave ends.
 
 mod dense;
-mod evolve;
+
 mod gather;
 mod noise;
+mod pools;
 
 use std::sync::Arc;
 
 use burn::tensor::{Device, IndexingUpdateOp, Tensor};
 
 use super::Projection;
-use super::transfer::upload_indices;
-use crate::network::{Coefficients, Energy, Kind, Positions, Topology};
+use crate::ground::transfer::upload_indices;
+use crate::model::terms::OnSite;
+use crate::model::{Coefficients, Energy, Inputs, Kind, Positions, Term, Topology};
 use dense::Dense;
-pub(super) use evolve::evolve;
+
 use gather::Gather;
-pub(super) use noise::normal;
+pub(crate) use noise::normal;
 
 /// 32 MB of f32. WebGPU guarantees bindings of 128 MB and 65,535 workgroups of 256 threads.
 pub(crate) const MAX_ELEMENTS: usize = 1 << 23;
@@ -60,13 +62,19 @@ impl TensorKernels {
             Layout::Dense => Some(Box::new(Dense::new(&topology, device))),
             Layout::Gather => Some(Box::new(Gather::new(&topology, device, limit))),
         };
-        Self { width: (limit / topology.oscillators()).max(1), topology, couplings }
+        let pools = topology.pools();
+        let tallest = pools.iter().map(|group| {
+            let parent = group.parents().map_or(0, |(parent, _)| pools[parent].units());
+            group.pools() * group.width().max(group.units()).max(parent)
+        });
+        let width = (limit / tallest.fold(topology.oscillators(), usize::max)).max(1);
+        Self { width, topology, couplings }
     }
 
     pub fn force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
         let coefficients = energy.coefficients();
         let pieces = at.split(self.width).map(|piece| {
-            let local = energy.local_force(&piece).without_autodiff();
+            let local = OnSite.force(&Inputs::new(energy, &piece)).without_autodiff();
             let Some(couplings) = &self.couplings else { return local };
             local - couplings.gradient(Kind::PAIR.map(|kind| coefficients[&kind].clone()), piece.x)
         });

@@ -6,9 +6,9 @@ use std::ops::Range;
 use burn::tensor::{Device, Int, Tensor};
 
 use super::{MAX_ELEMENTS, join};
+use crate::ground::random::Key;
+use crate::ground::transfer::upload_indices;
 use crate::kernels::noise::{ROTATIONS, key_schedule};
-use crate::kernels::transfer::upload_indices;
-use crate::random::Key;
 
 /// Standard normal numbers: `[keys, rows, columns]`.
 pub(crate) fn normal(

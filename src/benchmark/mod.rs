@@ -1,0 +1,157 @@
+//! Workloads for `benches/`. This is not part of the library's interface.
+
+use std::hint::black_box;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+use nalgebra::DMatrix;
+use rand::RngExt;
+
+use crate::files::data::Examples;
+use crate::ground::Backend;
+use crate::ground::progress::Progress;
+use crate::ground::random::Key;
+use crate::ground::transfer::{download, transfers};
+use crate::kernels::Kernels;
+use crate::kernels::simd::Instructions;
+use crate::model::{Energy, Moment, Place, Positions, Protocol, SampleLayout, Setting};
+use crate::physics::dynamics::Integrator;
+use crate::physics::rules::force_matching;
+use crate::physics::sampling::Sampler;
+use crate::physics::substrate::Simulator;
+use crate::work::config::Config;
+use crate::work::training::{Forward, Trainer, TrainingSet, topology_of};
+
+/// mnist28.toml on random binary images of some size. Every method waits for its result.
+#[derive(Clone)]
+pub struct Workload {
+    config: Config,
+    backend: Backend,
+    data: Arc<TrainingSet>,
+    kernels: Kernels,
+    energy: Energy,
+    protocol: Protocol,
+    at: Positions,
+}
+
+impl Workload {
+    /// A grid of `side` × `side` with couplings up to `range`.
+    pub fn new(side: usize, range: usize, batch: usize, backend: Backend) -> Result<Self> {
+        let config = Config::load("mnist28")?
+            .with("data.side", side)?
+            .with("network.range", range)?
+            .with("train.batch", batch)?;
+        let (mut rng, layout) =
+            (Key::new(0).rng(), SampleLayout { image_side: Some(side), ..SampleLayout::default() });
+        let values = DMatrix::from_fn(side * side, 1000, |_, _| f32::from(rng.random::<bool>()));
+        let data = Arc::new(TrainingSet::new(
+            &config,
+            Some(Examples { values, labels: None, layout: layout.clone() }),
+        )?);
+        let kernels = Kernels::new(topology_of(&config, &data, &[])?, backend)?;
+        let (topology, host) = (kernels.topology().clone(), Backend::Flex.device()?);
+        let slice = |_| {
+            Energy::build(topology.clone(), |parameter| {
+                let value = if parameter.place == Place::Coupling { 1e-5 } else { 0.5 };
+                burn::Tensor::full([parameter.count(&topology)], value, &host)
+            })
+        };
+        let (kt, readout) = (config.process.kt, data.readout.clone());
+        let setting = Setting { readout, layout, ..Setting::plain(kt, vec![0.0, 0.1], &topology) };
+        let protocol = Protocol::assemble((0..2).map(slice).collect(), setting);
+        let at = Forward {
+            data: data.clone(),
+            moment: Moment::at(1.0, kt),
+            key: Key::new(0),
+            steps: 1,
+            batch,
+        }
+        .first(&kernels)?
+        .at;
+        Ok(Self {
+            energy: protocol.slices()[0].moved_to(kernels.device()),
+            config,
+            backend,
+            data,
+            kernels,
+            protocol,
+            at,
+        })
+    }
+
+    /// Also learns χ and ω, which mnist28.toml leaves at zero.
+    pub fn with_cubic_couplings(&self) -> Result<Self> {
+        let config = self
+            .config
+            .with("train.relative_rates.chi", 0.1)?
+            .with("train.relative_rates.omega", 0.1)?;
+        Ok(Self { config, ..self.clone() })
+    }
+
+    /// The number of couplings.
+    pub fn couplings(&self) -> usize {
+        self.kernels.topology().edges().len()
+    }
+
+    /// One force on the batch.
+    pub fn force(&self) {
+        black_box(download(self.kernels.force(&self.energy, &self.at))[0]);
+    }
+
+    /// One force-matching gradient on the batch, given the forces.
+    pub fn gradient(&self) {
+        for slope in force_matching(&self.kernels, &self.at, self.at.x.clone(), self.protocol.kt())
+            .into_values()
+        {
+            black_box(download(slope)[0]);
+        }
+    }
+
+    /// A batch of trajectories of Euler steps, each with its noise and its interpolated coefficients.
+    pub fn sample(&self, steps: usize) -> Result<()> {
+        let mut simulator = Simulator::new(self.kernels.clone(), self.protocol.kt());
+        let sampler = Sampler::new(&self.protocol)
+            .substrate(&mut simulator)
+            .integrator(Integrator::Euler)
+            .steps(steps);
+        sampler.draw(self.at.len()).map(drop)
+    }
+
+    /// One whole slice through the learner: batches, updates, validation and the checkpoint.
+    pub fn train(&self, steps: usize, scratch: &Path) -> Result<()> {
+        let (config, devices) =
+            (self.config.with("train.steps", steps)?, [self.kernels.device().clone()]);
+        let mut trainer = Trainer::new(
+            &config,
+            self.data.clone(),
+            self.kernels.topology().clone(),
+            self.backend,
+            &devices,
+            None,
+        )?;
+        let (start, progress) = (trainer.start(), Arc::new(Progress::new("", 0, false)));
+        trainer
+            .fit(config.process.slices / 2, &start, &scratch.join("slice.bpk"), &progress)
+            .map(drop)
+    }
+}
+
+/// The uploads and downloads that `work` makes on this thread.
+pub fn count_transfers(work: impl FnOnce() -> Result<()>) -> Result<[usize; 2]> {
+    let before = transfers();
+    work()?;
+    Ok([transfers().uploads - before.uploads, transfers().downloads - before.downloads])
+}
+
+/// The instruction set in use, and the FLOP/s of nothing but its multiply-adds on all threads.
+pub fn peak_flops() -> (&'static str, f64) {
+    let instructions = Instructions::best();
+    let round = |_| {
+        let started = Instant::now();
+        let flops: usize = rayon::broadcast(|_| instructions.spin(50_000_000)).into_iter().sum();
+        flops as f64 / started.elapsed().as_secs_f64()
+    };
+    (instructions.name(), (0..10).map(round).fold(0.0, f64::max))
+}

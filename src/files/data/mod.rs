@@ -1,0 +1,113 @@
+//! Data: where it comes from, and how it is put in the oscillators' units.
+
+mod clusters;
+mod download;
+mod file;
+mod idx;
+mod images;
+mod mixture;
+pub(crate) mod scaling;
+mod settings;
+#[cfg(test)]
+mod tests;
+
+use anyhow::{Result, ensure};
+use nalgebra::DMatrix;
+
+use crate::ground::random::{Key, Purpose, fingerprint};
+use crate::ground::{Classify, FailureKind};
+use crate::model::SampleLayout;
+pub(crate) use clusters::{Clusters, nearest};
+pub(crate) use download::cache_folder;
+pub(crate) use file::{read_edges, read_given};
+pub(crate) use mixture::{Component, Mixture};
+pub(crate) use settings::{DataSettings, Source};
+
+/// Examples in the data's own units.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Examples {
+    /// One example per column.
+    pub values: DMatrix<f32>,
+    pub labels: Option<Vec<u32>>,
+    pub layout: SampleLayout,
+}
+
+impl Examples {
+    pub fn len(&self) -> usize {
+        self.values.ncols()
+    }
+
+    /// The first `limit`, or all if that is 0.
+    pub fn limited(self, limit: usize) -> Self {
+        if (1..self.len()).contains(&limit) { self.select(|index| index < limit) } else { self }
+    }
+
+    pub fn fingerprint(&self) -> String {
+        let labels = self.labels.iter().flatten().map(|&label| label as f32);
+        fingerprint(self.values.iter().copied().chain(labels))
+    }
+
+    pub fn select(&self, keep: impl Fn(usize) -> bool) -> Self {
+        let kept: Vec<usize> = (0..self.len()).filter(|&index| keep(index)).collect();
+        Self {
+            values: self.values.select_columns(&kept),
+            labels: self
+                .labels
+                .as_ref()
+                .map(|labels| kept.iter().map(|&index| labels[index]).collect()),
+            layout: self.layout.clone(),
+        }
+    }
+}
+
+/// A part of a data set.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Split {
+    Train,
+    /// The last `data.holdout` examples or, without those, an IDX folder's test set.
+    HeldOut,
+}
+
+/// Loads one split. IDX data is limited to `data.digits`, unless that is empty.
+pub(crate) fn load(data: &DataSettings, split: Split) -> Result<Examples> {
+    let examples = read(data, split).classify(FailureKind::Data)?;
+    Ok(if split == Split::Train { examples.limited(data.limit) } else { examples })
+}
+
+fn read(data: &DataSettings, split: Split) -> Result<Examples> {
+    match data.source {
+        Source::Mixture => {
+            const COUNT: usize = 50_000;
+            let key = Key::new(split as u64).of(Purpose::Examples);
+            Ok(Examples { values: Mixture::new(data).draw_many(key, COUNT), ..Examples::default() })
+        }
+        Source::Mnist | Source::FashionMnist => idx::load(data, split),
+        Source::File if idx::is_folder(&data.path) => idx::load(data, split),
+        Source::File => {
+            let all = file::load(data)?;
+            let span = span_of(split, all.len(), data.holdout)?;
+            Ok(if span.len() == all.len() {
+                all
+            } else {
+                all.select(|index| span.contains(&index))
+            })
+        }
+    }
+}
+
+/// The file or the folder that the examples are read from, if there is one.
+pub(crate) fn location(data: &DataSettings) -> Option<std::path::PathBuf> {
+    match data.source {
+        Source::Mixture => None,
+        Source::File => Some(data.path.clone()),
+        Source::Mnist | Source::FashionMnist => idx::folder(data).ok(),
+    }
+}
+
+fn span_of(split: Split, count: usize, holdout: usize) -> Result<std::ops::Range<usize>> {
+    ensure!(holdout < count, "data.holdout is {holdout}, but there are only {count} examples");
+    Ok(match split {
+        Split::HeldOut if holdout > 0 => count - holdout..count,
+        _ => 0..count - holdout,
+    })
+}

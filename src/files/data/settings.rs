@@ -1,0 +1,80 @@
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::files::formats::table::TableSettings;
+use crate::files::formats::{Column, Header};
+
+/// Where the examples come from, and how they are read.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct DataSettings {
+    pub source: Source,
+    /// Empty if not given.
+    pub path: PathBuf,
+    pub holdout: usize,
+    /// The most training examples to keep; 0 keeps all.
+    #[serde(default)]
+    pub limit: usize,
+    pub amplitude: f64,
+
+    pub digits: Vec<u32>,
+    pub side: usize,
+    pub binary: bool,
+    pub weights: Vec<f64>,
+    pub means: Vec<Vec<f64>>,
+    pub variances: Vec<f64>,
+    pub columns: Vec<Column>,
+    pub label: Column,
+    pub header: Header,
+    pub decimal: String,
+    pub encoding: String,
+    pub array: String,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Source {
+    #[default]
+    Mixture,
+    Mnist,
+    FashionMnist,
+    File,
+}
+
+/// The standard mixture.
+impl Default for DataSettings {
+    fn default() -> Self {
+        Self {
+            source: Source::Mixture,
+            path: PathBuf::new(),
+            holdout: 0,
+            limit: 0,
+            amplitude: 1.0,
+
+            digits: vec![0, 1],
+            side: 12,
+            binary: true,
+            weights: vec![0.35, 0.65],
+            means: vec![vec![-0.7, 0.7], vec![0.7, -0.7]],
+            variances: vec![0.01],
+            columns: Vec::new(),
+            label: Column::Name(String::new()),
+            header: Header::Auto,
+            decimal: String::new(),
+            encoding: String::new(),
+            array: String::new(),
+        }
+    }
+}
+
+impl DataSettings {
+    pub fn table(&self) -> TableSettings {
+        TableSettings {
+            columns: self.columns.clone(),
+            label: Some(self.label.clone()).filter(|label| *label != Column::Name(String::new())),
+            header: self.header,
+            decimal: self.decimal.clone(),
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! The layout of the pools in a protocol file.
+
+use anyhow::{Result, ensure};
+
+use super::tensors::Reader;
+use crate::model::terms::pools::Part;
+use crate::model::{ClassBias, PoolGroup, Topology};
+
+impl Reader<'_> {
+    pub(super) fn pool_groups(&self) -> Result<Vec<PoolGroup>> {
+        let present = (0..).take_while(|group| self.has(&format!("pool{group}_sites")));
+        present.map(|group| self.pool_group(group)).collect()
+    }
+
+    fn pool_group(&self, index: usize) -> Result<PoolGroup> {
+        let name = |part: &str| format!("pool{index}_{part}");
+        let (pools, width) = (self.length(&name("sites"), 0)?, self.length(&name("sites"), 1)?);
+        let sites = self.integers(&name("sites"), &[pools, width])?;
+        let sites: Vec<Vec<u32>> = sites.chunks(width.max(1)).map(<[u32]>::to_vec).collect();
+        let units = self.length(&Part::Wires.of(index), 1)?;
+        self.view(&Part::Wires.of(index), &[pools, units, width])?;
+        let group = PoolGroup::new(&sites, units)?;
+        if !self.has(&Part::Links.of(index)) {
+            return Ok(group);
+        }
+        if !self.has(&name("parents")) {
+            ensure!(
+                index > 0 && self.length("pool0_sites", 0)? == 1,
+                "`{}` needs `{}`, unless it links to a group 0 of one pool",
+                Part::Links.of(index),
+                name("parents")
+            );
+            return Ok(group.linked_to(0, vec![0; pools]));
+        }
+        let parent = self.integers(&name("parent_group"), &[1])?[0];
+        Ok(group.linked_to(parent as usize, self.integers(&name("parents"), &[pools])?))
+    }
+
+    pub(super) fn class_bias(&self, topology: &Topology) -> Result<Option<ClassBias>> {
+        let Some(top) = topology.pools().first().filter(|_| self.has("pool0_classes")) else {
+            return Ok(None);
+        };
+        let count = self.length("pool0_classes", 0)?;
+        ensure!(count > 0, "`pool0_classes` is empty");
+        Ok(Some(ClassBias {
+            classes: self.integers("pool0_classes", &[count])?,
+            bias: self.floats("pool0_class_bias", &[count, top.pools(), top.units()])?,
+        }))
+    }
+}

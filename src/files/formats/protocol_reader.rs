@@ -1,0 +1,245 @@
+//! Reading a protocol file, whoever wrote it. docs/formats.md defines it.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use burn::tensor::{Device, Tensor};
+use nalgebra::{DMatrix, DVector};
+
+use super::tensors::{Reader, floats};
+use super::{EXTERNAL_DEVICE, PROTOCOL_FORMAT};
+use crate::ground::FailureKind;
+use crate::ground::progress::notice;
+use crate::ground::transfer::{transposed, upload};
+use crate::model::{
+    Energy, Kind, LearnedOn, MAX_SLICES, Modes, Parameter, Place, Protocol, Readout, SampleLayout,
+    Setting, Term, Topology,
+};
+
+impl Protocol {
+    /// `terms` are those that the file may use beyond the built-in ones.
+    pub(crate) fn read(path: &Path, terms: &[Arc<dyn Term>]) -> Result<Self> {
+        let protocol = Self::from_bytes(&super::read(path, 2.0)?, terms);
+        protocol.with_context(|| FailureKind::File.because(path.display()))
+    }
+
+    pub(super) fn from_bytes(bytes: &[u8], terms: &[Arc<dyn Term>]) -> Result<Self> {
+        let reader = Reader::new(bytes)?;
+        let protocol = reader.protocol(terms)?;
+        for name in reader.unread() {
+            ensure!(
+                !name.starts_with("pool") || !name[4..].starts_with(|c: char| c.is_ascii_digit()),
+                "the tensor {name:?} belongs to no group of pools; groups are numbered from 0, in version 3"
+            );
+            notice(format!(
+                "warning: the tensor {name:?} is not part of the format, and is ignored"
+            ));
+        }
+        Ok(protocol)
+    }
+}
+
+/// A parameter's shape in a file of `slices` slices.
+pub(super) fn stored_shape(
+    parameter: &Parameter,
+    topology: &Topology,
+    slices: usize,
+) -> Vec<usize> {
+    match &parameter.place {
+        Place::Mode => vec![slices, topology.modes(), topology.oscillators()],
+        Place::Line => vec![slices],
+        Place::Static(shape) => shape.clone(),
+        Place::Oscillator | Place::Coupling => vec![slices, parameter.count(topology)],
+    }
+}
+
+impl Reader<'_> {
+    fn protocol(&self, terms: &[Arc<dyn Term>]) -> Result<Protocol> {
+        let format = self.text("format")?;
+        ensure!(
+            format == PROTOCOL_FORMAT,
+            "the metadata's `format` is {format:?}, not {PROTOCOL_FORMAT:?}"
+        );
+        let version = self.text("version")?;
+        ensure!(
+            ["1", "2", "3"].contains(&version),
+            "the file has format version {version}, and this oscillon reads versions 1 to 3; a newer one may read it"
+        );
+        let kt = self.text("kT")?;
+        let kt = kt
+            .trim()
+            .parse()
+            .ok()
+            .filter(|&kt: &f64| (kt as f32).is_normal() && kt > 0.0)
+            .with_context(|| {
+                format!("the metadata's `kT` must be a positive number, not {kt:?}")
+            })?;
+
+        let times = self.times()?;
+        let sites = self.length("alpha", 1)?;
+        let edges = self.integers("edges", &[self.length("edges", 0)?, 2])?;
+        let topology =
+            Topology::from_edges(sites, edges.as_chunks().0.to_vec()).context("`edges`")?;
+        let modes = self.modes(sites)?;
+        let offsets: Vec<Kind> =
+            Kind::MODE.into_iter().filter(|kind| self.has(kind.name())).collect();
+        if let Some(kind) = offsets.first() {
+            ensure!(
+                self.has("mode_weights"),
+                "the file has `{}` but no `mode_weights`",
+                kind.name()
+            );
+        }
+        let mut topology = topology.with_offsets(modes.weights.len(), &offsets);
+        if version == "3" {
+            topology = topology.with_pools(self.pool_groups()?)?;
+        }
+        for name in self.names("terms")? {
+            let term = terms.iter().find(|term| term.name() == name).with_context(|| {
+                format!("the energy has a term `{name}` that is not built in; only a program that defines it can load the file")
+            })?;
+            topology = topology.with_term(term.clone())?;
+        }
+        let topology = Arc::new(topology);
+        let slices = self.slices(&topology, times.len())?;
+        let readout = self.readout(sites, version)?;
+        let layout = self.layout(readout.width())?;
+        let config = self.metadata.get("config").cloned();
+        let class_bias = self.class_bias(&topology)?;
+        let mut setting = Setting {
+            readout,
+            modes,
+            layout,
+            config,
+            class_bias,
+            ..Setting::plain(kt, times, &topology)
+        };
+        if self.metadata.get("learned_on").is_some_and(|device| device == EXTERNAL_DEVICE) {
+            setting.learned_on = LearnedOn::External;
+        }
+        Ok(Protocol::assemble(slices, setting))
+    }
+
+    fn times(&self) -> Result<Vec<f64>> {
+        let count = self.length("times", 0)?;
+        ensure!(
+            (2..=MAX_SLICES).contains(&count),
+            "`times` must have 2 to {MAX_SLICES} entries, not {count} (a constant protocol repeats its slice at 0 and τ)"
+        );
+        let times = self.floats("times", &[count])?;
+        ensure!(times[0] >= 0.0, "`times` must start at 0, not {}", times[0]);
+        if let Some(pair) = times.windows(2).find(|pair| pair[0] >= pair[1]) {
+            bail!("`times` must ascend, but {} is followed by {}", pair[0], pair[1]);
+        }
+        Ok(times.into_iter().map(f64::from).collect())
+    }
+
+    fn slices(&self, topology: &Arc<Topology>, count: usize) -> Result<Vec<Energy>> {
+        let tensor = |values: Vec<f32>| {
+            let length = values.len();
+            upload(values, [length], &Device::flex())
+        };
+        // These are in every file, even if they are empty.
+        for kind in Kind::PAIR {
+            self.view(kind.name(), &stored_shape(&kind.into(), topology, count))?;
+        }
+        let mut by_slice: Vec<BTreeMap<String, Tensor<1>>> = vec![BTreeMap::new(); count];
+        for parameter in topology.parameters() {
+            let (name, shape) = (parameter.name(), stored_shape(parameter, topology, count));
+            let shared =
+                parameter.is_static().then(|| self.floats(name, &shape)).transpose()?.map(tensor);
+            let view = self.view(name, &shape)?;
+            for (index, slice) in by_slice.iter_mut().enumerate() {
+                let own = || {
+                    let bytes = view.data().len() / count;
+                    let values = floats(name, view.dtype(), &view.data()[index * bytes..][..bytes])
+                        .with_context(|| format!("slice {index}"))?;
+                    let by_mode = parameter.place == Place::Mode;
+                    anyhow::Ok(tensor(if by_mode {
+                        transposed(&values, topology.modes())
+                    } else {
+                        values
+                    }))
+                };
+                slice.insert(name.to_owned(), shared.clone().map_or_else(own, Ok)?);
+            }
+        }
+        let slice = |(index, values)| {
+            let energy = Energy::from_values(topology.clone(), values, &Device::flex())?;
+            energy.check_pools(index == 0)?;
+            Ok(energy)
+        };
+        by_slice.into_iter().enumerate().map(slice).collect()
+    }
+
+    fn modes(&self, sites: usize) -> Result<Modes> {
+        if !self.has("mode_weights") {
+            return Ok(Modes::single());
+        }
+        let count = self.length("mode_weights", 0)?;
+        let weights = self.floats("mode_weights", &[count])?;
+        ensure!(
+            Modes::are_odds(&weights),
+            "`mode_weights` must be probabilities: none negative, and not all zero"
+        );
+        let classes = self
+            .has("mode_classes")
+            .then(|| self.integers("mode_classes", &[count]))
+            .transpose()?;
+        let centres = self.has("mode_centres").then(|| {
+            let centres =
+                DMatrix::from_vec(sites, count, self.floats("mode_centres", &[count, sites])?);
+            anyhow::Ok((centres, self.floats("mode_variance", &[1])?[0]))
+        });
+        Ok(Modes { weights, classes, centres: centres.transpose()? })
+    }
+
+    fn readout(&self, sites: usize, version: &str) -> Result<Readout> {
+        if !self.has("readout_matrix") {
+            return Ok(Readout::Direct {
+                shift: self.floats("shift", &[sites])?,
+                scale: self.floats("scale", &[sites])?,
+            });
+        }
+        ensure!(version != "1", "a file with `readout_matrix` must have version 2 or 3");
+        let width = self.length("readout_offset", 0)?;
+        ensure!(width > 0, "`readout_offset` is empty");
+        Ok(Readout::Linear {
+            offset: DVector::from_vec(self.floats("readout_offset", &[width])?),
+            matrix: DMatrix::from_vec(
+                width,
+                sites,
+                self.floats("readout_matrix", &[sites, width])?,
+            ),
+        })
+    }
+
+    fn layout(&self, width: usize) -> Result<SampleLayout> {
+        const SMALLEST_LIKELY_IMAGE: usize = 8;
+        let (columns, classes) = (self.names("columns")?, self.names("classes")?);
+        ensure!(
+            [0, width].contains(&columns.len()),
+            "the metadata names {} `columns`, but a sample has {width}",
+            columns.len()
+        );
+        let side = Some(width.isqrt()).filter(|side| side * side == width);
+        let image_side = match self.metadata.get("image_side") {
+            Some(text) => {
+                Some(side.filter(|side| side.to_string() == *text).with_context(|| {
+                    format!(
+                        "the metadata's `image_side` is {text}, but a sample has {width} values"
+                    )
+                })?)
+            }
+            // Another program's file says nothing, so its size has to.
+            None => side.filter(|&side| {
+                side >= SMALLEST_LIKELY_IMAGE
+                    && columns.is_empty()
+                    && !self.metadata.contains_key("config")
+            }),
+        };
+        Ok(SampleLayout { image_side, columns, classes })
+    }
+}

@@ -1,0 +1,178 @@
+//! Writing the protocol file. docs/formats.md defines it.
+//!
+//! The safetensors crate orders metadata at random and wants each tensor in one piece. Here equal
+//! protocols give equal bytes, and slices go to disk one by one.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::Result;
+use safetensors::Dtype;
+use safetensors::tensor::TensorInfo;
+use serde_json::json;
+
+use super::protocol_reader::stored_shape;
+use super::{EXTERNAL_DEVICE, PROTOCOL_FORMAT, atomic};
+use crate::ground::transfer::{download, transposed};
+use crate::model::{Kind, LearnedOn, Parameter, Place, Protocol, Readout};
+
+enum Content {
+    Floats(Vec<f32>),
+    Integers(Vec<u32>),
+    Learned(Parameter),
+}
+
+impl Protocol {
+    /// Writes the safetensors protocol file, whole or not at all.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        atomic::write_with(path.as_ref(), |file| self.write(file))
+    }
+
+    pub(super) fn write(&self, file: &mut dyn Write) -> Result<()> {
+        let tensors = self.tensors();
+        let mut header = BTreeMap::from([("__metadata__".to_owned(), json!(self.metadata()))]);
+        let mut end = 0;
+        for (name, shape, content) in &tensors {
+            let dtype =
+                if matches!(content, Content::Integers(_)) { Dtype::I32 } else { Dtype::F32 };
+            let data_offsets = (end, end + 4 * shape.iter().product::<usize>());
+            header.insert(
+                name.clone(),
+                json!(TensorInfo { dtype, shape: shape.clone(), data_offsets }),
+            );
+            end = data_offsets.1;
+        }
+        let mut header = serde_json::to_vec(&header)?;
+        header.resize(header.len().next_multiple_of(8), b' ');
+        file.write_all(&(header.len() as u64).to_le_bytes())?;
+        file.write_all(&header)?;
+
+        let floats = |values: &[f32]| {
+            values.iter().flat_map(|value| value.to_le_bytes()).collect::<Vec<u8>>()
+        };
+        for (.., content) in tensors {
+            match content {
+                Content::Floats(values) => file.write_all(&floats(&values))?,
+                Content::Integers(values) => {
+                    values.iter().try_for_each(|value| file.write_all(&value.to_le_bytes()))?
+                }
+                Content::Learned(parameter) => {
+                    let slices =
+                        if parameter.is_static() { &self.slices()[..1] } else { self.slices() };
+                    let by_mode = parameter.place == Place::Mode;
+                    let rows = if by_mode { self.topology().oscillators() } else { 1 };
+                    for param in slices.iter().filter_map(|slice| slice.named(parameter.name())) {
+                        file.write_all(&floats(&transposed(&download(param.val()), rows)))?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn metadata(&self) -> BTreeMap<&'static str, String> {
+        let setting = self.setting();
+        // The lowest that holds the model, so that older readers keep working.
+        let version = match setting.readout {
+            _ if !self.topology().is_polynomial() => "3",
+            Readout::Linear { .. } => "2",
+            Readout::Direct { .. } => "1",
+        };
+        let terms: Vec<String> =
+            self.topology().added().map(|term| term.name().to_owned()).collect();
+        let is_external = setting.learned_on == LearnedOn::External;
+        let names = |names: &[String]| (!names.is_empty()).then(|| json!(names).to_string());
+        let entries = [
+            ("format", Some(PROTOCOL_FORMAT.to_owned())),
+            ("version", Some(version.to_owned())),
+            ("kT", Some(setting.kt.to_string())),
+            ("image_side", setting.layout.image_side.map(|side| side.to_string())),
+            ("columns", names(&setting.layout.columns)),
+            ("classes", names(&setting.layout.classes)),
+            ("config", setting.config.clone()),
+            ("terms", names(&terms)),
+            ("learned_on", is_external.then(|| EXTERNAL_DEVICE.to_owned())),
+        ];
+        entries.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+    }
+
+    fn tensors(&self) -> Vec<(String, Vec<usize>, Content)> {
+        let (setting, topology) = (self.setting(), self.topology());
+        let (slices, sites, modes) =
+            (self.slices().len(), topology.oscillators(), topology.modes());
+        let list =
+            |name, values: &[f32]| (name, vec![values.len()], Content::Floats(values.to_vec()));
+        let mut tensors = vec![
+            list("times", &setting.times.iter().map(|&time| time as f32).collect::<Vec<_>>()),
+            (
+                "edges",
+                vec![topology.edges().len(), 2],
+                Content::Integers(topology.edges().concat()),
+            ),
+        ];
+        let always: Vec<Parameter> =
+            Kind::LOCAL.into_iter().chain(Kind::PAIR).map(Parameter::from).collect();
+        let others = topology.parameters().iter().filter(|parameter| !always.contains(parameter));
+        for parameter in always.iter().chain(others) {
+            let shape = stored_shape(parameter, topology, slices);
+            tensors.push((parameter.name(), shape, Content::Learned(parameter.clone())));
+        }
+        match &setting.readout {
+            Readout::Direct { shift, scale } => {
+                tensors.extend([list("shift", shift), list("scale", scale)])
+            }
+            // Without `shift` and `scale`, even a reader that ignores the version cannot misread it.
+            Readout::Linear { offset, matrix } => tensors.extend([
+                list("readout_offset", offset.as_slice()),
+                (
+                    "readout_matrix",
+                    vec![sites, offset.len()],
+                    Content::Floats(matrix.as_slice().to_vec()),
+                ),
+            ]),
+        }
+        if modes > 1 || !topology.offsets().is_empty() || setting.modes.classes.is_some() {
+            tensors.push(list("mode_weights", &setting.modes.weights));
+        }
+        if let Some(classes) = &setting.modes.classes {
+            tensors.push(("mode_classes", vec![modes], Content::Integers(classes.clone())));
+        }
+        if let Some((centres, variance)) = &setting.modes.centres {
+            tensors.push((
+                "mode_centres",
+                vec![modes, sites],
+                Content::Floats(centres.as_slice().to_vec()),
+            ));
+            tensors.push(list("mode_variance", &[*variance]));
+        }
+        let named =
+            tensors.into_iter().map(|(name, shape, content)| (name.to_owned(), shape, content));
+        named.chain(self.pool_layout()).collect()
+    }
+
+    fn pool_layout(&self) -> Vec<(String, Vec<usize>, Content)> {
+        let (groups, mut tensors) = (self.topology().pools(), Vec::new());
+        for (index, group) in groups.iter().enumerate() {
+            let mut put = |part: &str, shape: Vec<usize>, values: &[u32]| {
+                tensors.push((
+                    format!("pool{index}_{part}"),
+                    shape,
+                    Content::Integers(values.to_vec()),
+                ));
+            };
+            put("sites", vec![group.pools(), group.width()], group.all_sites());
+            if let Some((parent, pools)) = group.parents() {
+                put("parent_group", vec![1], &[parent as u32]);
+                put("parents", vec![pools.len()], pools);
+            }
+        }
+        if let Some((of, top)) = self.setting().class_bias.as_ref().zip(groups.first()) {
+            let (count, classes) = (of.classes.len(), Content::Integers(of.classes.clone()));
+            let shape = vec![count, top.pools(), top.units()];
+            tensors.push(("pool0_classes".to_owned(), vec![count], classes));
+            tensors.push(("pool0_class_bias".to_owned(), shape, Content::Floats(of.bias.clone())));
+        }
+        tensors
+    }
+}

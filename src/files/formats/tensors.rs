@@ -1,0 +1,120 @@
+//! The tensors and the metadata of a safetensors file, by name and with their shapes checked.
+
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use safetensors::tensor::TensorView;
+use safetensors::{Dtype, SafeTensors};
+
+pub(super) struct Reader<'a> {
+    tensors: SafeTensors<'a>,
+    pub metadata: HashMap<String, String>,
+    unread: RefCell<BTreeSet<String>>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(bytes: &'a [u8]) -> Result<Self> {
+        let damaged = |error| {
+            anyhow!(
+                "this is not a whole safetensors file; it is cut short or of another kind ({error})"
+            )
+        };
+        let (_, header) = SafeTensors::read_metadata(bytes).map_err(damaged)?;
+        let tensors = SafeTensors::deserialize(bytes).map_err(damaged)?;
+        let unread = RefCell::new(tensors.names().into_iter().map(str::to_owned).collect());
+        Ok(Self { tensors, metadata: header.metadata().clone().unwrap_or_default(), unread })
+    }
+
+    /// The tensors that nothing has asked for.
+    pub fn unread(&self) -> BTreeSet<String> {
+        self.unread.borrow().clone()
+    }
+
+    /// A JSON list in the metadata, or none.
+    pub fn names(&self, key: &str) -> Result<Vec<String>> {
+        let Some(text) = self.metadata.get(key) else { return Ok(Vec::new()) };
+        serde_json::from_str(text)
+            .with_context(|| format!("the metadata's `{key}` is no JSON list of names"))
+    }
+
+    pub fn text(&self, key: &str) -> Result<&str> {
+        self.metadata
+            .get(key)
+            .map(String::as_str)
+            .with_context(|| format!("this is not a protocol file: its metadata has no `{key}`"))
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.tensors.tensor(name).is_ok()
+    }
+
+    pub fn tensor(&self, name: &str) -> Result<TensorView<'_>> {
+        self.unread.borrow_mut().remove(name);
+        self.tensors.tensor(name).map_err(|_| anyhow!("the tensor `{name}` is missing"))
+    }
+
+    pub fn length(&self, name: &str, axis: usize) -> Result<usize> {
+        let view = self.tensor(name)?;
+        view.shape().get(axis).copied().with_context(|| {
+            format!("`{name}` has too few dimensions: its shape is {:?}", view.shape())
+        })
+    }
+
+    pub fn view(&self, name: &str, shape: &[usize]) -> Result<TensorView<'_>> {
+        let view = self.tensor(name)?;
+        ensure!(
+            view.shape() == shape,
+            "`{name}` has shape {:?}, but the other tensors call for {shape:?}",
+            view.shape()
+        );
+        Ok(view)
+    }
+
+    pub fn floats(&self, name: &str, shape: &[usize]) -> Result<Vec<f32>> {
+        let view = self.view(name, shape)?;
+        floats(name, view.dtype(), view.data())
+    }
+
+    pub fn integers(&self, name: &str, shape: &[usize]) -> Result<Vec<u32>> {
+        let view = self.view(name, shape)?;
+        let values = integers(view.dtype(), view.data())
+            .with_context(|| format!("`{name}` must be i32 or i64, not {}", view.dtype()))?;
+        let narrow = |value: i64| {
+            u32::try_from(value)
+                .map_err(|_| anyhow!("`{name}` holds {value}, which is out of range"))
+        };
+        values.into_iter().map(narrow).collect()
+    }
+}
+
+fn integers(dtype: Dtype, bytes: &[u8]) -> Option<Vec<i64>> {
+    match dtype {
+        Dtype::I32 => {
+            Some(bytes.as_chunks().0.iter().map(|&item| i32::from_le_bytes(item).into()).collect())
+        }
+        Dtype::I64 => {
+            Some(bytes.as_chunks().0.iter().map(|&item| i64::from_le_bytes(item)).collect())
+        }
+        _ => bytes.is_empty().then(Vec::new),
+    }
+}
+
+pub(super) fn floats(name: &str, dtype: Dtype, bytes: &[u8]) -> Result<Vec<f32>> {
+    let values: Vec<f32> = match dtype {
+        Dtype::F32 => bytes.as_chunks().0.iter().map(|&item| f32::from_le_bytes(item)).collect(),
+        Dtype::F64 => {
+            bytes.as_chunks().0.iter().map(|&item| f64::from_le_bytes(item) as f32).collect()
+        }
+        // numpy makes integers of a list like [0, 5].
+        _ => integers(dtype, bytes)
+            .with_context(|| format!("`{name}` must be f32 or f64, not {dtype}"))?
+            .into_iter()
+            .map(|value| value as f32)
+            .collect(),
+    };
+    match values.iter().find(|value| !value.is_finite()) {
+        Some(value) => bail!("`{name}` holds {value}; every value must be finite in f32"),
+        None => Ok(values),
+    }
+}

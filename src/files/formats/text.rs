@@ -1,0 +1,49 @@
+//! Text files in the encodings that people save them in.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use crate::ground::progress::notice;
+
+/// The text with `\n` for every line end. `encoding` is a label, or empty to detect it.
+pub(crate) fn read(path: &Path, encoding: &str) -> Result<String> {
+    decode(&super::read(path, 4.0)?, encoding).with_context(|| path.display().to_string())
+}
+
+pub(super) fn decode(bytes: &[u8], label: &str) -> Result<String> {
+    let (encoding, start) = match Encoding::for_bom(bytes) {
+        Some(marked) => marked,
+        None if label.is_empty() => (detect(bytes), 0),
+        None => (
+            Encoding::for_label(label.as_bytes())
+                .with_context(|| format!("data.encoding: `{label}` is unknown"))?,
+            0,
+        ),
+    };
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[start..]);
+    let text = text.with_context(|| format!("this is not valid {} text", encoding.name()))?;
+    ensure!(!text.contains('\0'), "this is not a text file");
+    // DOS ended a file with Ctrl-Z.
+    Ok(text.trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn detect(bytes: &[u8]) -> &'static Encoding {
+    // Digits and separators in UTF-16 have a zero in every other byte.
+    let head = &bytes[..bytes.len().min(4096)];
+    let zeros =
+        |first: usize| head.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
+    if 4 * zeros(1) > head.len() {
+        UTF_16LE
+    } else if 4 * zeros(0) > head.len() {
+        UTF_16BE
+    } else if std::str::from_utf8(bytes).is_ok() || head.contains(&0) {
+        UTF_8
+    } else {
+        notice(
+            "note: the file is not UTF-8; reading it as Windows-1252 (data.encoding names another for a table)",
+        );
+        WINDOWS_1252
+    }
+}

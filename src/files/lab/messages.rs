@@ -1,0 +1,136 @@
+//! The requests and the answers.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::physics::dynamics::Measure;
+
+/// One row per state of the network.
+pub(super) type Rows = Vec<Vec<f32>>;
+pub(super) type Knobs = BTreeMap<String, Vec<f32>>;
+
+/// A group of pools.
+#[derive(Serialize)]
+pub(super) struct Group<'a> {
+    pub sites: Vec<&'a [u32]>,
+    pub units: usize,
+    pub parent_group: Option<usize>,
+    pub parents: Option<&'a [u32]>,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "op", rename_all = "snake_case")]
+pub(super) enum Request<'a> {
+    Hello {
+        protocol: &'static str,
+        version: u32,
+        oscillators: usize,
+        edges: &'a [[u32; 2]],
+        modes: usize,
+        #[serde(rename = "kT")]
+        kt: f64,
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        pools: Vec<Group<'a>>,
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        terms: Vec<&'a str>,
+    },
+    Set {
+        knobs: Knobs,
+    },
+    Clamp {
+        x: Rows,
+        modes: &'a [u32],
+        measure: Measure,
+        seed: u64,
+    },
+    Release {
+        x: Rows,
+        modes: &'a [u32],
+        duration: f64,
+        paired: bool,
+        seed: u64,
+    },
+    Correlate {
+        x: Rows,
+        modes: &'a [u32],
+        emphasis: &'a [f32],
+    },
+    Load {
+        times: &'a [f64],
+        knobs: Vec<Knobs>,
+        #[serde(rename = "static", skip_serializing_if = "Knobs::is_empty")]
+        shared: Knobs,
+    },
+    Run {
+        x: Rows,
+        modes: &'a [u32],
+        from: f64,
+        to: f64,
+        duration: f64,
+        measure: Measure,
+        steps: usize,
+        seed: u64,
+    },
+}
+
+#[derive(Deserialize)]
+pub(super) struct Reply {
+    pub version: Option<u32>,
+    error: Option<String>,
+    pub force: Option<Vec<Vec<f64>>>,
+    pub sums: Option<Knobs>,
+    /// After a run, a null row is a trajectory that was lost.
+    pub x: Option<Vec<Option<Vec<f64>>>>,
+}
+
+pub(super) fn parse_reply(line: &[u8]) -> Result<Reply> {
+    let reply: Reply = serde_json::from_slice(line).map_err(|error| {
+        let text = String::from_utf8_lossy(line);
+        let start: String = text.trim().chars().take(80).collect();
+        match ["NaN", "Infinity"].into_iter().find(|word| text.contains(word)) {
+            Some(word) => anyhow::anyhow!("the answer holds {word}"),
+            None => anyhow::anyhow!(
+                "the answer is not the JSON expected ({error}); it starts {start:?}"
+            ),
+        }
+    })?;
+    reply.error.as_ref().map_or(Ok(()), |error| Err(anyhow::anyhow!("it reports: {error}")))?;
+    Ok(reply)
+}
+
+/// Checks an answer's rows and joins them. With `may_lose`, a missing row becomes NaN.
+pub(super) fn joined(
+    rows: Option<Vec<Option<Vec<f64>>>>,
+    key: &str,
+    [count, width]: [usize; 2],
+    may_lose: bool,
+) -> Result<Vec<f64>> {
+    let rows = rows.with_context(|| format!("the answer has no `{key}`"))?;
+    ensure!(
+        rows.len() == count,
+        "`{key}` has the wrong shape: {} rows instead of {count}",
+        rows.len()
+    );
+    let mut values = Vec::with_capacity(count * width);
+    for row in rows {
+        match row {
+            None if may_lose => values.extend(std::iter::repeat_n(f64::NAN, width)),
+            None => bail!("`{key}` has a null row"),
+            Some(row) => {
+                ensure!(
+                    row.len() == width,
+                    "`{key}` has the wrong shape: a row of {} values instead of {width}",
+                    row.len()
+                );
+                ensure!(
+                    row.iter().all(|&value| (value as f32).is_finite()),
+                    "`{key}` holds a value too large for f32"
+                );
+                values.extend(row);
+            }
+        }
+    }
+    Ok(values)
+}

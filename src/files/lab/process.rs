@@ -1,0 +1,171 @@
+//! The lab's program as a child process that answers one line with one line.
+
+use std::collections::VecDeque;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::process::{Child, Command, Stdio};
+
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel, sync_channel};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::{Duration, Instant};
+
+use crate::ground::{Failure, FailureKind, Remedy};
+use anyhow::{Context, Error, Result, anyhow};
+
+const MAX_REPLY_BYTES: u64 = 1 << 30;
+const STDERR_BYTES_KEPT: usize = 2000;
+/// How long a program may take to make its hardware safe after its stdin closes.
+const GRACE: Duration = Duration::from_secs(2);
+
+static RUNNING: Mutex<Vec<Weak<Mutex<Child>>>> = Mutex::new(Vec::new());
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A program and its arguments from one line. Quotes group words; no shell sees them.
+pub(crate) fn split_command(text: &str) -> Result<Vec<String>, String> {
+    split(text, cfg!(windows))
+}
+
+/// On Windows a backslash belongs to a path, and escapes nothing.
+fn split(text: &str, windows: bool) -> Result<Vec<String>, String> {
+    /// No argument can hold it.
+    const STAND_IN: &str = "\0";
+    let text = if windows { text.replace('\\', STAND_IN) } else { text.to_owned() };
+    let words = shell_words::split(&text).map_err(|error| error.to_string())?;
+    if words.is_empty() {
+        return Err("the command is empty".to_owned());
+    }
+    Ok(words.into_iter().map(|word| word.replace(STAND_IN, "\\")).collect())
+}
+
+pub(super) struct LabProcess {
+    child: Arc<Mutex<Child>>,
+    requests: Option<Sender<Vec<u8>>>,
+    replies: Receiver<Vec<u8>>,
+    stderr: Arc<Mutex<VecDeque<u8>>>,
+    stderr_closed: Receiver<()>,
+    timeout: Duration,
+}
+
+impl LabProcess {
+    pub fn start(words: &[String], timeout: Duration) -> Result<Self> {
+        let mut command = Command::new(&words[0]);
+        command
+            .args(&words[1..])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
+        // Its own group, so that whatever it starts can be stopped with it.
+        #[cfg(unix)]
+        std::os::unix::process::CommandExt::process_group(&mut command, 0);
+        let mut child = command.spawn().with_context(|| {
+            FailureKind::Device.because(format!("cannot start the device program `{}`", words[0]))
+        })?;
+        let pipes = child.stdin.take().zip(child.stdout.take()).zip(child.stderr.take());
+        let ((mut stdin, stdout), mut errors) = pipes.context("the device program has no pipes")?;
+        let child = Arc::new(Mutex::new(child));
+        lock(&RUNNING).push(Arc::downgrade(&child));
+
+        // Each pipe has a thread, so that a program that stops reading or writing cannot block us.
+        let (requests, outbox) = channel::<Vec<u8>>();
+        std::thread::spawn(move || outbox.into_iter().try_for_each(|line| stdin.write_all(&line)));
+        let (inbox, replies) = sync_channel(1);
+        std::thread::spawn(move || {
+            let (mut stdout, mut line) = (BufReader::new(stdout), Vec::new());
+            while stdout
+                .by_ref()
+                .take(MAX_REPLY_BYTES)
+                .read_until(b'\n', &mut line)
+                .is_ok_and(|read| read > 0)
+                && inbox.send(std::mem::take(&mut line)).is_ok()
+            {}
+        });
+        let stderr = Arc::new(Mutex::new(VecDeque::new()));
+        let (tail, (open, stderr_closed)) = (stderr.clone(), channel());
+        std::thread::spawn(move || {
+            let (_open, mut buffer) = (open, [0; 4096]);
+            while let Ok(read @ 1..) = errors.read(&mut buffer) {
+                let mut tail = lock(&tail);
+                tail.extend(&buffer[..read]);
+                let excess = tail.len().saturating_sub(STDERR_BYTES_KEPT);
+                tail.drain(..excess);
+            }
+        });
+        Ok(Self { child, requests: Some(requests), replies, stderr, stderr_closed, timeout })
+    }
+
+    pub fn ask(&mut self, mut request: Vec<u8>) -> Result<Vec<u8>> {
+        request.push(b'\n');
+        // If the pipe is closed, the missing reply says so.
+        let _ = self.requests.as_ref().map(|requests| requests.send(request));
+        self.replies.recv_timeout(self.timeout).map_err(|error| match error {
+            RecvTimeoutError::Timeout => {
+                let message = format!("no answer within {} s", self.timeout.as_secs_f64());
+                FailureKind::Device.because(message).remedy(Remedy::LongerTimeout).into()
+            }
+            RecvTimeoutError::Disconnected => anyhow!("it ended without answering"),
+        })
+    }
+
+    /// Stops the program, and adds its exit status and last words to the error.
+    pub fn abandon(&mut self, error: Error) -> Error {
+        let status = self.stop().map_or(String::new(), |status| format!(" ({status})"));
+        let _ = self.stderr_closed.recv_timeout(GRACE);
+        let tail = String::from_utf8_lossy(lock(&self.stderr).make_contiguous()).trim().to_owned();
+        let tail = if tail.is_empty() { tail } else { format!("\nThe end of its stderr:\n{tail}") };
+        let remedy = error.downcast_ref::<Failure>().and_then(|failure| failure.remedy.clone());
+        FailureKind::Device.because(format!("{error:#}{status}{tail}")).remedy(remedy).into()
+    }
+
+    /// The exit status, if the program ended by itself and failed.
+    fn stop(&mut self) -> Option<std::process::ExitStatus> {
+        self.requests.take()?;
+        end(&self.child).filter(|status| !status.success())
+    }
+}
+
+impl Drop for LabProcess {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// Waits out the grace period, then kills the program and its group.
+fn end(child: &Mutex<Child>) -> Option<std::process::ExitStatus> {
+    let (mut child, deadline) = (lock(child), Instant::now() + GRACE);
+    let mut status = None;
+    while status.is_none() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(5));
+        status = child.try_wait().ok().flatten();
+    }
+    #[cfg(unix)]
+    signal_group(&child, nix::sys::signal::SIGKILL);
+    let _ = child.kill().and_then(|()| child.wait());
+    status
+}
+
+#[cfg(unix)]
+fn signal_group(child: &Child, signal: nix::sys::signal::Signal) {
+    // It fails only if the group has gone already.
+    let _ = nix::sys::signal::killpg(nix::unistd::Pid::from_raw(child.id().cast_signed()), signal);
+}
+
+/// Ends every lab program, for when this process is about to exit on a signal.
+pub(crate) fn stop_labs() {
+    for child in lock(&RUNNING).iter().filter_map(Weak::upgrade) {
+        #[cfg(unix)]
+        signal_group(&lock(&child), nix::sys::signal::SIGTERM);
+        end(&child);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn backslashes_stay_in_a_windows_command() {
+        let words = super::split(r#"C:\Python\python.exe "\\lab\my rig\" 'a\b'"#, true).unwrap();
+        assert_eq!(words, [r"C:\Python\python.exe", r"\\lab\my rig\", r"a\b"]);
+        assert_eq!(super::split(r"my\ lab", false).unwrap(), ["my lab"]);
+    }
+}

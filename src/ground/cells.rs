@@ -1,0 +1,35 @@
+//! Cells for the tables that commands print and reports hold.
+
+/// A row of a table from anything that can be displayed.
+macro_rules! row {
+    ($($cell:expr),* $(,)?) => { vec![$($cell.to_string()),*] };
+}
+pub(crate) use row;
+
+/// Four significant digits, in the notation that is easier to read.
+pub(crate) fn figure(value: f64) -> String {
+    match value.abs() {
+        0.0 => "0".to_owned(),
+        size @ 1e-3..1e6 => {
+            format!("{value:.*}", (3 - size.log10().floor() as i32).clamp(0, 4) as usize)
+        }
+        _ => format!("{value:.3e}"),
+    }
+}
+
+/// Rows of cells in aligned columns, with no line end after the last.
+pub(crate) fn aligned(rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let printable = |cell: String| cell.replace(char::is_control, " ");
+    let rows: Vec<Vec<String>> =
+        rows.into_iter().map(|row| row.into_iter().map(printable).collect()).collect();
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max()
+    };
+    let widths: Vec<usize> = (0..).map_while(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells: String =
+            row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}  ")).collect();
+        cells.trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}

@@ -1,0 +1,80 @@
+//! Refusing work that cannot fit in memory, before any is allocated.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::require;
+
+/// The bytes that this process may use: the least of the machine's memory, the address-space
+/// limit and the limits of its cgroups. Known on Linux only, whose files lie under `root`.
+fn memory(root: &Path) -> Option<f64> {
+    let number_after = |file: &Path, label: &str| {
+        let text = std::fs::read_to_string(root.join(file)).ok()?;
+        let rest = text.lines().find_map(|line| line.strip_prefix(label))?;
+        rest.split_whitespace().next()?.parse::<f64>().ok()
+    };
+    let machine = number_after("proc/meminfo".as_ref(), "MemTotal:").map(|kib| kib * 1024.0);
+    let address_space = number_after("proc/self/limits".as_ref(), "Max address space");
+    let membership = std::fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
+    let cgroups = membership.lines().flat_map(limit_files).map(|file| number_after(&file, ""));
+    cgroups.chain([machine, address_space]).flatten().reduce(f64::min)
+}
+
+/// For a line of /proc/self/cgroup, the files that limit that cgroup and each one above it.
+fn limit_files(line: &str) -> Vec<PathBuf> {
+    let (mount, file, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+        [_, "", group] => ("sys/fs/cgroup", "memory.max", group),
+        [_, controllers, group] if controllers.split(',').any(|name| name == "memory") => {
+            ("sys/fs/cgroup/memory", "memory.limit_in_bytes", group)
+        }
+        _ => return Vec::new(),
+    };
+    let groups = Path::new(group.trim_start_matches('/')).ancestors();
+    groups.map(|group| Path::new(mount).join(group).join(file)).collect()
+}
+
+pub(crate) fn ensure_memory(bytes: f64, what: impl FnOnce() -> String) -> Result<()> {
+    const GB: f64 = 1e9;
+    let limit = memory(Path::new("/")).unwrap_or(1000.0 * GB);
+    require!(
+        Config,
+        bytes <= limit,
+        "{} needs about {:.1} GB of memory, and {:.1} GB is available",
+        what(),
+        bytes / GB,
+        limit / GB
+    );
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tightest_cgroup_above_the_process_sets_the_limit() {
+        for (membership, mount, file) in [
+            ("0::/slurm/job_7/step_0", "sys/fs/cgroup", "memory.max"),
+            (
+                "5:cpu:/\n4:memory:/slurm/job_7/step_0",
+                "sys/fs/cgroup/memory",
+                "memory.limit_in_bytes",
+            ),
+        ] {
+            let root = tempfile::tempdir().unwrap();
+            let write = |path: &str, text: &str| {
+                let path = root.path().join(path);
+                std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+                std::fs::write(path, text).unwrap();
+            };
+            write("proc/meminfo", "MemTotal: 1000 kB");
+            write("proc/self/cgroup", membership);
+            write(&format!("{mount}/slurm/job_7/step_0/{file}"), "max");
+            write(&format!("{mount}/slurm/job_8/{file}"), "10");
+            assert_eq!(memory(root.path()), Some(1_024_000.0));
+            write(&format!("{mount}/slurm/job_7/{file}"), "5000");
+            assert_eq!(memory(root.path()), Some(5000.0));
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! What everything else stands on. Nothing here knows of oscillators.
+
+#[cfg(feature = "wgpu")]
+pub(crate) mod adapters;
+mod backend;
+pub(crate) mod cells;
+mod failure;
+mod interrupt;
+pub(crate) mod limits;
+pub(crate) mod progress;
+pub(crate) mod random;
+pub(crate) mod statistics;
+pub(crate) mod transfer;
+
+pub use backend::Backend;
+pub(crate) use failure::{Classify, Remedy, require};
+pub use failure::{Failure, FailureKind};
+pub use interrupt::Interrupt;

@@ -1,0 +1,63 @@
+//! What goes to stderr: a progress bar on a terminal, occasional lines elsewhere, and notices.
+
+use std::io::{IsTerminal, Write};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use indicatif::{HumanDuration, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+
+/// A line on stderr. Unlike `eprintln!`, it does not panic if stderr is closed.
+pub(crate) fn notice(message: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "{message}");
+}
+
+pub(crate) struct Progress {
+    bar: ProgressBar,
+    /// When the last plain line was printed, if plain lines are wanted.
+    last_line: Option<Mutex<Instant>>,
+}
+
+impl Progress {
+    pub fn new(label: &str, total: usize, visible: bool) -> Self {
+        let terminal = std::io::stderr().is_terminal();
+        let target = if visible && terminal {
+            ProgressDrawTarget::stderr()
+        } else {
+            ProgressDrawTarget::hidden()
+        };
+        let style =
+            ProgressStyle::with_template("{prefix} {wide_bar} {percent:>3}% {msg}  {eta} left");
+        let bar = ProgressBar::with_draw_target(Some(total as u64), target)
+            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+            .with_prefix(label.to_owned())
+            .with_finish(ProgressFinish::AndClear);
+        Self { bar, last_line: (visible && !terminal).then(|| Mutex::new(Instant::now())) }
+    }
+
+    pub fn describe(&self, message: String) {
+        self.bar.set_message(message);
+    }
+
+    pub fn advance(&self, amount: usize) {
+        const BETWEEN_LINES: Duration = Duration::from_secs(5);
+        self.bar.inc(amount as u64);
+        let Some(Ok(mut last)) = self.last_line.as_ref().map(Mutex::lock) else { return };
+        if last.elapsed() >= BETWEEN_LINES {
+            *last = Instant::now();
+            let bar = &self.bar;
+            let percent = 100 * bar.position() / bar.length().unwrap_or(1).max(1);
+            let state = format!("{} {percent}% {}", bar.prefix(), bar.message());
+            notice(format!("{}, {:#} left", state.trim_end(), HumanDuration(bar.eta())));
+        }
+    }
+
+    /// Moves the bar to a share of its length.
+    pub fn reach(&self, share: f64) {
+        let position = (share * self.bar.length().unwrap_or(0) as f64) as u64;
+        self.advance(position.saturating_sub(self.bar.position()) as usize);
+    }
+
+    pub fn notice(&self, message: String) {
+        self.bar.suspend(|| notice(message));
+    }
+}

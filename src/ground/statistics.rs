@@ -1,0 +1,95 @@
+//! Summaries of samples, and distances between them.
+
+use nalgebra::{DMatrix, DVector};
+
+pub(crate) fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
+}
+
+pub(crate) fn deviation(values: &[f64]) -> f64 {
+    let centre = mean(values);
+    (values.iter().map(|value| (value - centre).powi(2)).sum::<f64>()
+        / (values.len().max(2) - 1) as f64)
+        .sqrt()
+}
+
+pub(crate) fn standard_error(values: &[f64]) -> f64 {
+    deviation(values) / (values.len() as f64).sqrt()
+}
+
+pub(crate) fn sorted(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values
+}
+
+pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let values = sorted(values);
+    0.5 * (values[values.len() / 2] + values[(values.len() - 1) / 2])
+}
+
+/// One coordinate of samples that are columns, in ascending order.
+pub(crate) fn marginal(samples: &DMatrix<f32>, axis: usize) -> Vec<f64> {
+    sorted(samples.row(axis).iter().map(|&x| f64::from(x)))
+}
+
+/// The Kolmogorov–Smirnov distance of sorted values from a continuous distribution.
+pub(crate) fn ks_distance(sorted: &[f64], cumulative: impl Fn(f64) -> f64) -> f64 {
+    let gap = |(rank, &x): (usize, &f64)| {
+        let below = cumulative(x) * sorted.len() as f64 - rank as f64;
+        below.max(1.0 - below) / sorted.len() as f64
+    };
+    sorted.iter().enumerate().map(gap).fold(0.0, f64::max)
+}
+
+/// The same between two sorted samples, which may have ties.
+pub(crate) fn ks_between(a: &[f64], b: &[f64]) -> f64 {
+    let share = |sorted: &[f64], x: f64| {
+        sorted.partition_point(|&value| value <= x) as f64 / sorted.len() as f64
+    };
+    a.iter().chain(b).map(|&x| (share(a, x) - share(b, x)).abs()).fold(0.0, f64::max)
+}
+
+/// The mean and covariance of some columns.
+pub(crate) struct Gaussian {
+    pub mean: DVector<f64>,
+    pub covariance: DMatrix<f64>,
+}
+
+impl Gaussian {
+    pub fn fit(columns: &DMatrix<f32>) -> Self {
+        let (mean, mut centred) = (columns.column_mean(), columns.clone());
+        centred.column_iter_mut().for_each(|mut column| column -= &mean);
+        Self { mean: mean.cast(), covariance: covariance(&centred) }
+    }
+
+    /// A matrix R with R Rᵀ = the covariance, which may be singular.
+    pub fn root(&self) -> DMatrix<f64> {
+        let eigen = self.covariance.clone().symmetric_eigen();
+        eigen.eigenvectors
+            * DMatrix::from_diagonal(&eigen.eigenvalues.map(|value| value.max(0.0).sqrt()))
+    }
+
+    /// The squared Fréchet distance, as image models usually report it.
+    pub fn frechet(&self, other: &Self) -> f64 {
+        let root = self.root();
+        let products = (root.transpose() * &other.covariance * root).symmetric_eigenvalues();
+        let overlap: f64 = products.iter().map(|value| value.max(0.0).sqrt()).sum();
+        (&self.mean - &other.mean).norm_squared()
+            + self.covariance.trace()
+            + other.covariance.trace()
+            - 2.0 * overlap
+    }
+}
+
+/// The covariance of columns whose mean is zero.
+pub(crate) fn covariance(centred: &DMatrix<f32>) -> DMatrix<f64> {
+    const AT_ONCE: usize = 2048;
+    let (width, count) = centred.shape();
+    let mut sum = DMatrix::zeros(width, width);
+    for first in (0..count).step_by(AT_ONCE) {
+        let block = centred.columns(first, AT_ONCE.min(count - first));
+        sum += (block * block.transpose()).cast::<f64>();
+    }
+    sum / (count.max(2) - 1) as f64
+}

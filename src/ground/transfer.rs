@@ -1,0 +1,115 @@
+//! Every copy between host memory and a device passes through here, and is counted.
+
+use std::cell::Cell;
+use std::ops::{Deref, DerefMut};
+
+use burn::backend::Flex;
+use burn::backend::tensor::FloatTensor;
+use burn::tensor::{DType, Device, Int, Tensor, TensorData};
+
+/// Copies made by the current thread so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Transfers {
+    pub uploads: usize,
+    pub downloads: usize,
+}
+
+thread_local! {
+    static TRANSFERS: Cell<Transfers> = Cell::default();
+}
+
+pub(crate) fn transfers() -> Transfers {
+    TRANSFERS.get()
+}
+
+fn count(uploads: usize, downloads: usize) {
+    let before = transfers();
+    TRANSFERS.set(Transfers {
+        uploads: before.uploads + uploads,
+        downloads: before.downloads + downloads,
+    });
+}
+
+pub(crate) fn upload<const D: usize>(
+    values: Vec<f32>,
+    shape: [usize; D],
+    device: &Device,
+) -> Tensor<D> {
+    Host(TensorData::new(values, shape)).upload(device)
+}
+
+/// The bits of `values` as 32-bit integers, the one integer type that every backend has.
+pub(crate) fn upload_indices(
+    values: impl IntoIterator<Item = u32>,
+    device: &Device,
+) -> Tensor<1, Int> {
+    count(1, 0);
+    let values: Vec<i32> = values.into_iter().map(u32::cast_signed).collect();
+    let length = values.len();
+    Tensor::from_data(TensorData::new(values, [length]), (device, DType::I32))
+}
+
+/// On the CPU this takes over the tensor's memory if nothing else shares it.
+pub(crate) fn download<const D: usize>(tensor: Tensor<D>) -> Host {
+    count(0, 1);
+    Host(tensor.into_data().convert_dtype(DType::F32))
+}
+
+/// A tensor's values, to read. On flex nothing is copied.
+pub(crate) fn view<const D: usize>(tensor: Tensor<D>) -> View {
+    match tensor.clone().try_into_primitive::<Flex>() {
+        Ok(shared) if shared.as_slice::<f32>().is_some() => View::Shared(shared),
+        _ => View::Copied(download(tensor)),
+    }
+}
+
+pub(crate) enum View {
+    Shared(FloatTensor<Flex>),
+    Copied(Host),
+}
+
+impl Deref for View {
+    type Target = [f32];
+
+    fn deref(&self) -> &[f32] {
+        match self {
+            Self::Shared(tensor) => tensor.as_slice().expect("`view` has checked this"),
+            Self::Copied(values) => values,
+        }
+    }
+}
+
+pub(crate) fn download_f64<const D: usize>(tensor: Tensor<D>) -> Vec<f64> {
+    count(0, 1);
+    tensor.into_data().iter::<f64>().collect()
+}
+
+/// A tensor's values in host memory, as f32 in row-major order.
+pub(crate) struct Host(TensorData);
+
+impl Host {
+    pub fn upload<const D: usize>(self, device: &Device) -> Tensor<D> {
+        count(1, 0);
+        Tensor::from_data(self.0, (device, DType::F32))
+    }
+}
+
+impl Deref for Host {
+    type Target = [f32];
+
+    fn deref(&self) -> &[f32] {
+        self.0.as_slice().expect("host data is f32 by construction")
+    }
+}
+
+impl DerefMut for Host {
+    fn deref_mut(&mut self) -> &mut [f32] {
+        self.0.as_mut_slice().expect("host data is f32 by construction")
+    }
+}
+
+/// The transpose of a row-major matrix with `rows` rows.
+pub(crate) fn transposed<T: Copy>(values: &[T], rows: usize) -> Vec<T> {
+    let columns = values.len() / rows;
+    (0..columns).flat_map(|column| values[column..].iter().step_by(columns).copied()).collect()
+}

@@ -1,0 +1,21 @@
+/// One force evaluation and the update after it, in the form that every integrator reduces to.
+/// With drift = per_force · f̂ + per_position · x, and noise w:
+///
+/// ```text
+/// x    ← (kept if from_kept, else x) + drift + per_noise · w
+/// kept ← x + keep · drift,    if keep is set
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stage {
+    /// The forward time of the coefficients.
+    pub time: f64,
+    /// The stage's share of laboratory time.
+    pub elapsed: f64,
+    pub per_force: f32,
+    pub per_position: f32,
+    pub per_noise: f32,
+    /// Which draw of the noise.
+    pub draw: usize,
+    pub from_kept: bool,
+    pub keep: Option<f32>,
+}

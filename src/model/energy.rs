@@ -1,0 +1,267 @@
+use std::sync::Arc;
+
+use anyhow::Result;
+use burn::module::Param;
+use burn::tensor::{DType, Device, Tensor};
+
+use super::terms::pools::{Part, STRONGEST_LINK};
+use super::{Coefficients, Inputs, Kind, Parameter, Positions, Term, Topology, Values, by_name};
+use crate::ground::require;
+use crate::ground::transfer::{download, upload, view};
+
+/// The energy Ê of one time slice, as a burn module: the sum of its network's [`Term`]s. The
+/// paper's are
+///
+/// ```text
+/// Ê = Σₙ  α x²/2 + β x⁴/4 + γ x⁶/6 + f_ext x
+///   + Σₙₘ κ d²/2 + λ d⁴/4 + χ xₙ xₘ² + ω xₙ² xₘ,    d = xₙ − xₘ
+/// ```
+///
+/// The methods here are the definition, in differentiable tensor code. Training and sampling use
+/// faster kernels, which [`verify`](crate::verify) compares with them.
+///
+/// ```
+/// use burn::tensor::{Device, Tensor};
+/// use oscillon::{Energy, Kind, Positions, Topology};
+///
+/// // Two oscillators joined by a spring of stiffness 2, held at 1 and −2.
+/// let device = Device::flex();
+/// let spring = [(Kind::Kappa, Tensor::from_floats([2.0], &device))];
+/// let energy = Energy::new(Topology::complete(2)?, spring.into(), &device)?;
+/// let at = Positions::new(Tensor::from_floats([[1.0], [-2.0]], &device));
+/// assert_eq!(energy.energy(&at).into_scalar::<f32>(), 9.0);
+/// assert_eq!(energy.force(&at).into_data().try_to_vec::<f32>()?, [-6.0, 6.0]);
+/// assert_eq!(energy.laplacian(&at).into_scalar::<f32>(), 4.0);
+/// # Ok::<(), oscillon::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Energy {
+    /// In the order of [`Topology::parameters`].
+    pub(super) params: Vec<Param<Tensor<1>>>,
+    pub(super) topology: Arc<Topology>,
+}
+
+impl Energy {
+    /// An energy with the given coefficients. Kinds that are left out are zero. A network with
+    /// other terms than the paper's needs [`from_values`](Self::from_values).
+    pub fn new(
+        topology: impl Into<Arc<Topology>>,
+        values: Coefficients,
+        device: &Device,
+    ) -> Result<Self> {
+        let topology = topology.into();
+        require!(
+            Config,
+            topology.is_polynomial(),
+            "the network has parameters that are no Kind; use Energy::from_values"
+        );
+        Self::from_values(topology, by_name(values), device)
+    }
+
+    /// An energy with the given values of its parameters. Those that are left out are zero.
+    pub fn from_values(
+        topology: impl Into<Arc<Topology>>,
+        mut values: Values,
+        device: &Device,
+    ) -> Result<Self> {
+        let topology = topology.into();
+        for (name, tensor) in &values {
+            let parameter = topology.parameters().iter().find(|known| known.name() == name);
+            let wanted = parameter.map_or(0, |parameter| parameter.count(&topology));
+            let given = tensor.dims()[0];
+            require!(
+                Config,
+                given == wanted,
+                "{name} has {given} values, but the network has {wanted}"
+            );
+        }
+        let dtype = values.values().next().map_or(DType::F32, Tensor::dtype);
+        Ok(Self::build(topology.clone(), |parameter| match values.remove(parameter.name()) {
+            Some(tensor) => tensor.to_device(device),
+            None => Tensor::zeros([parameter.count(&topology)], (device, dtype)),
+        }))
+    }
+
+    /// The same from plain arrays, on the CPU.
+    ///
+    /// ```
+    /// use oscillon::{Energy, Topology};
+    ///
+    /// let energy = Energy::from_arrays(Topology::complete(2)?, [("alpha", vec![1.0, 2.0])])?;
+    /// assert_eq!(energy.values()["alpha"].clone().sum().into_scalar::<f32>(), 3.0);
+    /// # Ok::<(), oscillon::Error>(())
+    /// ```
+    pub fn from_arrays(
+        topology: impl Into<Arc<Topology>>,
+        arrays: impl IntoIterator<Item = (impl Into<String>, Vec<f32>)>,
+    ) -> Result<Self> {
+        let device = Device::flex();
+        let mut values = Values::new();
+        for (name, array) in arrays {
+            let count = array.len();
+            values.insert(name.into(), upload(array, [count], &device));
+        }
+        Self::from_values(topology, values, &device)
+    }
+
+    pub(crate) fn build(
+        topology: Arc<Topology>,
+        values: impl FnMut(&Parameter) -> Tensor<1>,
+    ) -> Self {
+        let params = topology.parameters().iter().map(values).map(Param::from_tensor).collect();
+        Self { params, topology }
+    }
+
+    /// A new energy made from this one's values, cut loose from any autodiff graph.
+    pub(crate) fn mapped(&self, mut map: impl FnMut(&Parameter, Tensor<1>) -> Tensor<1>) -> Self {
+        let mapped = |(parameter, param): (&Parameter, &Param<Tensor<1>>)| {
+            Param::from_tensor(map(parameter, param.val().without_autodiff()))
+        };
+        Self { params: self.params().map(mapped).collect(), topology: self.topology.clone() }
+    }
+
+    /// Combines the driven values with those of `other`. The static ones stay.
+    pub(crate) fn combined(
+        &self,
+        other: &Self,
+        combine: impl Fn(Tensor<1>, Tensor<1>) -> Tensor<1>,
+    ) -> Self {
+        self.mapped(|parameter, own| match parameter.is_static() {
+            true => own,
+            false => combine(own, other.value(parameter.name())),
+        })
+    }
+
+    /// The energy a share `weight` of the way to `other`.
+    pub(crate) fn towards(&self, other: &Self, weight: f32) -> Self {
+        self.combined(other, |from, to| (to - from.clone()) * weight + from)
+    }
+
+    /// A copy on a device of any backend. Static values that are there already are shared.
+    pub(crate) fn moved_to(&self, device: &Device) -> Self {
+        self.mapped(|parameter, values| {
+            let is_there = values.device() == *device && values.dtype() == DType::F32;
+            if parameter.is_static() && is_there { values } else { download(values).upload(device) }
+        })
+    }
+
+    /// One slice of a stacked energy, on the network of its pools alone.
+    pub(crate) fn unstacked(&self, alone: &Arc<Topology>, slice: usize) -> Self {
+        let of_slice = |name: &str| {
+            let columns = self.value(name).reshape([-1, self.topology.modes() as i32]);
+            download(columns.narrow(1, slice, 1).flatten::<1>(0, 1))
+                .upload(&self.params[0].val().device())
+        };
+        Self::build(alone.clone(), |parameter| match parameter.kind {
+            Some(Kind::Alpha) => of_slice(Kind::ModeAlpha.name()),
+            Some(Kind::FExt) => of_slice(Kind::ModeFExt.name()),
+            None if !parameter.is_static() => of_slice(parameter.name()),
+            _ => self.value(parameter.name()),
+        })
+    }
+
+    /// The terms that a smaller network has too.
+    pub(crate) fn within(&self, topology: Arc<Topology>) -> Self {
+        Self::build(topology, |parameter| self.value(parameter.name()))
+    }
+
+    /// Which coefficients the network has.
+    pub fn topology(&self) -> &Arc<Topology> {
+        &self.topology
+    }
+
+    /// The burn parameter of a kind, if the network has that kind.
+    pub fn param(&self, kind: Kind) -> Option<&Param<Tensor<1>>> {
+        self.named(kind.name())
+    }
+
+    /// The burn parameter of that name, of any term.
+    pub fn named(&self, name: &str) -> Option<&Param<Tensor<1>>> {
+        self.params().find(|(parameter, _)| parameter.name() == name).map(|(_, param)| param)
+    }
+
+    pub(crate) fn params(&self) -> impl Iterator<Item = (&Parameter, &Param<Tensor<1>>)> {
+        self.topology.parameters().iter().zip(&self.params)
+    }
+
+    /// The values of one of the network's own parameters, outside any autodiff graph.
+    pub(crate) fn value(&self, name: &str) -> Tensor<1> {
+        self.named(name).expect("the name comes from the network").val().without_autodiff()
+    }
+
+    /// The values of the paper's coefficients, outside any autodiff graph.
+    pub fn coefficients(&self) -> Coefficients {
+        let of_kind = |(parameter, param): (&Parameter, &Param<Tensor<1>>)| {
+            Some((parameter.kind?, param.val().without_autodiff()))
+        };
+        self.params().filter_map(of_kind).collect()
+    }
+
+    /// The values of every term's parameters, outside any autodiff graph.
+    pub fn values(&self) -> Values {
+        let values = self.params().map(|(parameter, param)| (parameter.name(), param.val()));
+        values.map(|(name, values)| (name.to_owned(), values.without_autodiff())).collect()
+    }
+
+    pub(crate) fn with_gamma_floor(mut self, floor: f64) -> Self {
+        for (parameter, param) in self.topology.parameters().iter().zip(&mut self.params) {
+            if parameter.kind == Some(Kind::Gamma) {
+                *param = param.clone().map(|gamma| {
+                    let tracked = gamma.is_require_grad();
+                    gamma.without_autodiff().clamp_min(floor).autodiff().set_require_grad(tracked)
+                });
+            }
+        }
+        self
+    }
+
+    /// Refuses values at which the pools are not defined. Links are checked only if `links` is set.
+    pub(crate) fn check_pools(&self, links: bool) -> Result<()> {
+        for (index, group) in self.topology.pools().iter().enumerate() {
+            let Some((parent, _)) = group.parents() else { continue };
+            let name = Part::Weight.of(parent);
+            require!(
+                Config,
+                view(self.value(&name)).iter().all(|&weight| weight > 0.0),
+                "`{name}` must stay above 0, because other pools are linked to that group"
+            );
+            let name = Part::Links.of(index);
+            require!(
+                Config,
+                !links || view(self.value(&name)).iter().all(|link| link.abs() <= STRONGEST_LINK),
+                "`{name}` must lie within ±{STRONGEST_LINK}"
+            );
+        }
+        Ok(())
+    }
+
+    /// Ê of each state: `[batch]`.
+    pub fn energy(&self, at: &Positions) -> Tensor<1> {
+        self.sum(at, |term, inputs| term.energy(inputs))
+    }
+
+    /// f̂ = −∇Ê: `[oscillators, batch]`.
+    pub fn force(&self, at: &Positions) -> Tensor<2> {
+        self.sum(at, |term, inputs| term.force(inputs))
+    }
+
+    /// ∇²Ê of each state: `[batch]`.
+    pub fn laplacian(&self, at: &Positions) -> Tensor<1> {
+        self.curvature(at).sum_dim(0).reshape([at.len()])
+    }
+
+    /// ∂²Ê/∂xₙ², the Laplacian's share at each oscillator: `[oscillators, batch]`.
+    pub(crate) fn curvature(&self, at: &Positions) -> Tensor<2> {
+        self.sum(at, |term, inputs| term.curvature(inputs))
+    }
+
+    pub(crate) fn sum<const D: usize>(
+        &self,
+        at: &Positions,
+        part: impl Fn(&dyn Term, &Inputs) -> Tensor<D>,
+    ) -> Tensor<D> {
+        let inputs = Inputs::new(self, at);
+        let parts = self.topology.terms().map(|term| part(term, &inputs));
+        parts.reduce(|sum, part| sum + part).expect("every network has the on-site term")
+    }
+}

@@ -1,0 +1,33 @@
+//! The network: its oscillators and terms, its energy at one time, and the whole schedule.
+
+mod device;
+mod energy;
+mod kind;
+mod layout;
+mod module;
+mod moment;
+mod parameter;
+mod pool_group;
+mod positions;
+mod protocol;
+mod readout;
+pub(crate) mod terms;
+mod topology;
+
+pub(crate) use device::{DeviceSettings, LearnedOn};
+pub use energy::Energy;
+pub use kind::{Coefficients, Kind};
+pub(crate) use layout::SampleLayout;
+pub(crate) use moment::Moment;
+pub use parameter::{Parameter, Values};
+pub(crate) use parameter::{Place, by_name};
+pub use pool_group::PoolGroup;
+pub use positions::Positions;
+pub use protocol::Protocol;
+pub(crate) use protocol::{ClassBias, MAX_SLICES, Modes, Setting};
+pub(crate) use readout::Readout;
+pub use terms::{Inputs, Term};
+pub use topology::Topology;
+
+/// Training keeps γ at or above this, so that the energy confines.
+pub(crate) const GAMMA_FLOOR: f64 = 1e-3;

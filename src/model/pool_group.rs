@@ -1,0 +1,103 @@
+use std::fmt;
+
+use anyhow::Result;
+
+use crate::ground::require;
+
+/// Pools of competing hidden units that share their drive lines. Each pool has the same number of
+/// units, and is wired to the same number of oscillators.
+#[derive(Clone, PartialEq, Eq)]
+pub struct PoolGroup {
+    /// `[pools, width]`
+    sites: Vec<u32>,
+    width: usize,
+    units: usize,
+    /// An earlier group, and for each pool the one there that it is linked to.
+    parents: Option<(usize, Vec<u32>)>,
+}
+
+impl PoolGroup {
+    /// One pool of `units` on each list of oscillators.
+    pub fn new(sites: &[Vec<u32>], units: usize) -> Result<Self> {
+        let width = sites.first().map_or(0, Vec::len);
+        require!(Config, width > 0 && units > 0, "a group needs a pool, a site and a unit");
+        require!(
+            Config,
+            sites.iter().all(|pool| pool.len() == width),
+            "the pools of a group must have equally many sites"
+        );
+        Ok(Self { sites: sites.concat(), width, units, parents: None })
+    }
+
+    /// Links pool p to pool `pools[p]` of an earlier group.
+    pub fn linked_to(self, group: usize, pools: Vec<u32>) -> Self {
+        Self { parents: Some((group, pools)), ..self }
+    }
+
+    /// The number of pools, P.
+    pub fn pools(&self) -> usize {
+        self.sites.len() / self.width
+    }
+
+    /// The number of units in each pool, K.
+    pub fn units(&self) -> usize {
+        self.units
+    }
+
+    /// The oscillators of each pool.
+    pub fn sites(&self) -> impl ExactSizeIterator<Item = &[u32]> {
+        self.sites.chunks_exact(self.width)
+    }
+
+    /// The group that this one is linked to, and each pool's parent there.
+    pub fn parents(&self) -> Option<(usize, &[u32])> {
+        self.parents.as_ref().map(|(group, pools)| (*group, &pools[..]))
+    }
+
+    /// The number of sites of each pool, S.
+    pub(crate) fn width(&self) -> usize {
+        self.width
+    }
+
+    pub(crate) fn all_sites(&self) -> &[u32] {
+        &self.sites
+    }
+
+    pub(crate) fn sites_of(&self, pool: usize) -> &[u32] {
+        &self.sites[pool * self.width..][..self.width]
+    }
+
+    pub(crate) fn parent_of(&self, pool: usize) -> Option<(usize, usize)> {
+        self.parents().map(|(group, pools)| (group, pools[pool] as usize))
+    }
+
+    pub(super) fn check(&self, oscillators: usize, earlier: &[Self]) -> Result<()> {
+        let index = earlier.len();
+        let highest = self.sites.iter().max().map_or(0, |&site| site as usize);
+        require!(
+            Config,
+            highest < oscillators,
+            "pool group {index} has site {highest}, but the oscillators are numbered 0 to {}",
+            oscillators - 1
+        );
+        let Some((group, pools)) = self.parents() else { return Ok(()) };
+        require!(
+            Config,
+            group < index,
+            "pool group {index} is linked to group {group}, which does not come before it"
+        );
+        let known = earlier[group].pools();
+        require!(
+            Config,
+            pools.len() == self.pools() && pools.iter().all(|&pool| (pool as usize) < known),
+            "each pool of group {index} needs a parent among the {known} of group {group}"
+        );
+        Ok(())
+    }
+}
+
+impl fmt::Debug for PoolGroup {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} pools of {} on {} sites", self.pools(), self.units, self.width)
+    }
+}

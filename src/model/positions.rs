@@ -1,0 +1,53 @@
+use anyhow::Result;
+use burn::tensor::Tensor;
+
+use crate::ground::require;
+
+/// A batch of states of the network, one per column.
+#[derive(Clone, Debug)]
+pub struct Positions {
+    pub(crate) x: Tensor<2>,
+    /// The mode of each column.
+    pub(crate) modes: Vec<u32>,
+}
+
+impl Positions {
+    /// Positions of shape `[oscillators, batch]`, all in the first mode.
+    pub fn new(x: Tensor<2>) -> Self {
+        Self { modes: vec![0; x.dims()[1]], x }
+    }
+
+    /// The same positions, each column in a mode of its own.
+    pub fn in_modes(self, modes: Vec<u32>) -> Result<Self> {
+        let batch = self.len();
+        require!(Config, modes.len() == batch, "{} modes for {batch} states", modes.len());
+        Ok(Self { modes, ..self })
+    }
+
+    /// The positions: `[oscillators, batch]`.
+    pub fn x(&self) -> &Tensor<2> {
+        &self.x
+    }
+
+    /// The mode of each column.
+    pub fn modes(&self) -> &[u32] {
+        &self.modes
+    }
+
+    /// Other positions in the same modes. `x` may hold several copies of the batch side by side.
+    pub(crate) fn moved_to(&self, x: Tensor<2>) -> Self {
+        Self { modes: self.modes.repeat(x.dims()[1] / self.len()), x }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.modes.len()
+    }
+
+    /// The batch in pieces of at most `width` columns.
+    pub(crate) fn split(&self, width: usize) -> impl Iterator<Item = Self> {
+        self.modes.chunks(width).enumerate().map(move |(index, modes)| Self {
+            x: self.x.clone().narrow(1, index * width, modes.len()),
+            modes: modes.to_vec(),
+        })
+    }
+}

@@ -1,0 +1,228 @@
+use std::sync::Arc;
+
+use anyhow::Result;
+use burn::module::Module;
+use burn::tensor::Device;
+use nalgebra::DMatrix;
+
+use super::{DeviceSettings, Energy, LearnedOn, Readout, SampleLayout, Topology};
+use crate::ground::require;
+use crate::ground::transfer::view;
+
+pub(crate) const MAX_SLICES: usize = 10_000;
+
+/// The schedule of a network's coefficients over time: all that sampling needs.
+#[derive(Module, Debug)]
+pub struct Protocol {
+    slices: Vec<Energy>,
+    #[module(skip)]
+    setting: Arc<Setting>,
+}
+
+/// The part of a protocol that is not learned.
+#[derive(Clone, Debug)]
+pub(crate) struct Setting {
+    pub kt: f64,
+    /// At least two forward times, ascending.
+    pub times: Vec<f64>,
+    pub readout: Readout,
+    pub modes: Modes,
+    pub layout: SampleLayout,
+    /// The TOML of the run that made the protocol, if known.
+    pub config: Option<String>,
+    pub learned_on: LearnedOn,
+    pub class_bias: Option<ClassBias>,
+}
+
+impl Setting {
+    /// Equal modes, and positions that are the data.
+    pub fn plain(kt: f64, times: Vec<f64>, topology: &Topology) -> Self {
+        let weights = vec![1.0 / topology.modes() as f32; topology.modes()];
+        Self {
+            kt,
+            times,
+            readout: Readout::uniform(topology.oscillators(), 0.0, 1.0),
+            modes: Modes { weights, ..Modes::single() },
+            layout: SampleLayout::default(),
+            config: None,
+            learned_on: LearnedOn::Simulator(DeviceSettings::default()),
+            class_bias: None,
+        }
+    }
+
+    /// The classes that can be drawn on their own.
+    pub fn class_names(&self) -> Vec<String> {
+        let of_pools = self.class_bias.as_ref().map(|bias| &bias.classes);
+        let classes = self.modes.classes.as_ref().or(of_pools).into_iter().flatten();
+        let mut names: Vec<String> = classes.map(|&class| self.layout.class_name(class)).collect();
+        names.dedup();
+        names
+    }
+}
+
+/// What to add to the bias of the first group's hidden units, to draw from one class.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct ClassBias {
+    pub classes: Vec<u32>,
+    /// `[classes, pools, units]`
+    pub bias: Vec<f32>,
+}
+
+/// What is known of the clusters behind the modes.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Modes {
+    pub weights: Vec<f32>,
+    /// The class of each mode, for labelled data.
+    pub classes: Option<Vec<u32>>,
+    /// The clusters' centres, oscillators × modes, and the mean squared deviation from them.
+    pub centres: Option<(DMatrix<f32>, f32)>,
+}
+
+impl Modes {
+    pub fn are_odds(weights: &[f32]) -> bool {
+        weights.iter().all(|&weight| weight >= 0.0) && weights.iter().sum::<f32>().is_normal()
+    }
+
+    pub fn single() -> Self {
+        Self { weights: vec![1.0], classes: None, centres: None }
+    }
+}
+
+impl Protocol {
+    /// A schedule with one energy at each forward time, in a bath at `kt`. The times ascend, and
+    /// sampling runs through them backwards. Modes are equally likely, and the positions are the data.
+    ///
+    /// ```
+    /// use oscillon::{Energy, Protocol, Sampler, Topology};
+    ///
+    /// // Ê = x²/2 leaves the bath's own distribution as it is.
+    /// let trap = Energy::from_arrays(Topology::complete(1)?, [("alpha", vec![1.0])])?;
+    /// let protocol = Protocol::new(0.25, vec![0.0, 5.0], vec![trap.clone(), trap])?;
+    /// let samples = Sampler::new(&protocol).draw(4000)?;
+    /// let variance = samples.rows().map(|x| x[0] * x[0]).sum::<f32>() / 4000.0;
+    /// assert!((variance - 0.25).abs() < 0.02);
+    /// # Ok::<(), oscillon::Error>(())
+    /// ```
+    pub fn new(kt: f64, times: Vec<f64>, slices: Vec<Energy>) -> Result<Self> {
+        require!(Config, kt > 0.0 && (kt as f32).is_normal(), "kT must be positive, not {kt}");
+        // As a file would hold them.
+        let times: Vec<f64> = times.into_iter().map(|time| f64::from(time as f32)).collect();
+        require!(
+            Config,
+            (2..=MAX_SLICES).contains(&times.len())
+                && times[0] >= 0.0
+                && times.is_sorted_by(|a, b| a < b && b.is_finite()),
+            "a protocol needs 2 to {MAX_SLICES} times that ascend from 0"
+        );
+        require!(Config, slices.len() == times.len(), "a protocol needs one energy for each time");
+        let setting = Setting::plain(kt, times, slices[0].topology());
+        let slices: Vec<Energy> =
+            slices.iter().map(|slice| slice.moved_to(&Device::flex())).collect();
+        for (name, values) in slices.iter().flat_map(Energy::values) {
+            let is_finite = view(values).iter().all(|value| value.is_finite());
+            require!(Config, is_finite, "`{name}` holds a value that is not finite");
+        }
+        Self::assemble(slices.clone(), setting).with_slices(slices)
+    }
+
+    /// The same protocol with samples in other units: data = shift + scale · x.
+    pub fn with_units(&self, shift: Vec<f32>, scale: Vec<f32>) -> Result<Self> {
+        let sites = self.topology().oscillators();
+        let fits = |values: &[f32]| values.len() == sites && values.iter().all(|x| x.is_finite());
+        require!(
+            Config,
+            fits(&shift) && fits(&scale),
+            "shift and scale need {sites} finite values each"
+        );
+        let is_as_wide = self.setting.readout.width() == sites;
+        Ok(self.changed(|setting| {
+            setting.readout = Readout::Direct { shift, scale };
+            if !is_as_wide {
+                setting.layout = SampleLayout::default();
+            }
+        }))
+    }
+
+    /// The same protocol with its modes drawn in these proportions.
+    pub fn with_mode_weights(&self, weights: Vec<f32>) -> Result<Self> {
+        let modes = self.topology().modes();
+        require!(
+            Config,
+            weights.len() == modes && Modes::are_odds(&weights),
+            "the {modes} mode weights must be probabilities: none negative, and not all zero"
+        );
+        Ok(self.changed(|setting| setting.modes.weights = weights))
+    }
+
+    pub(crate) fn changed(&self, change: impl FnOnce(&mut Setting)) -> Self {
+        let mut setting = (*self.setting).clone();
+        change(&mut setting);
+        Self::assemble(self.slices.clone(), setting)
+    }
+
+    /// The energy at a forward time, interpolated between the slices and constant beyond them.
+    pub fn energy_at(&self, time: f64) -> Energy {
+        let (early, weight) = self.locate(time);
+        self.slices[early].towards(&self.slices[early + 1], weight)
+    }
+
+    pub(crate) fn assemble(slices: Vec<Energy>, setting: impl Into<Arc<Setting>>) -> Self {
+        Self { slices, setting: setting.into() }
+    }
+
+    /// The energy at each of [`times`](Self::times).
+    pub fn slices(&self) -> &[Energy] {
+        &self.slices
+    }
+
+    /// The same schedule with other energies, one for each time and on the same network.
+    pub fn with_slices(&self, slices: Vec<Energy>) -> Result<Self> {
+        let fits = slices.len() == self.slices.len()
+            && slices.iter().all(|slice| slice.topology() == self.topology());
+        require!(Config, fits, "a protocol needs one energy for each time, all on its own network");
+        for (index, slice) in slices.iter().enumerate() {
+            slice.check_pools(index == 0)?;
+        }
+        for parameter in self.topology().parameters().iter().filter(|p| p.is_static()) {
+            let (name, first) = (parameter.name(), view(slices[0].value(parameter.name())));
+            let is_shared = slices.iter().all(|slice| *view(slice.value(name)) == *first);
+            require!(
+                Config,
+                is_shared,
+                "`{name}` is static, so it must be the same in every slice"
+            );
+        }
+        Ok(Self::assemble(slices, self.setting.clone()))
+    }
+
+    /// The forward times of the slices, ascending. Sampling runs through them backwards.
+    pub fn times(&self) -> &[f64] {
+        &self.setting.times
+    }
+
+    /// The temperature of the bath.
+    pub fn kt(&self) -> f64 {
+        self.setting.kt
+    }
+
+    /// Which coefficients the network has.
+    pub fn topology(&self) -> &Arc<Topology> {
+        self.slices[0].topology()
+    }
+
+    pub(crate) fn setting(&self) -> &Arc<Setting> {
+        &self.setting
+    }
+
+    pub(crate) fn tau(&self) -> f64 {
+        self.times()[self.times().len() - 1]
+    }
+
+    /// The slice at or before `time`, and how far `time` lies towards the next one, from 0 to 1.
+    pub(crate) fn locate(&self, time: f64) -> (usize, f32) {
+        let times = self.times();
+        let early = times.partition_point(|&t| t <= time).clamp(1, times.len() - 1) - 1;
+        let weight = (time - times[early]) / (times[early + 1] - times[early]);
+        (early, weight.clamp(0.0, 1.0) as f32)
+    }
+}

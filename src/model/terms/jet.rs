@@ -1,0 +1,73 @@
+use burn::tensor::Tensor;
+
+/// A tensor and, if the positions are being nudged, its derivative along the nudge.
+#[derive(Clone)]
+pub(crate) struct Jet {
+    pub value: Tensor<3>,
+    pub slope: Option<Tensor<3>>,
+}
+
+impl Jet {
+    /// The image under a linear map.
+    pub fn linear(&self, map: impl Fn(Tensor<3>) -> Tensor<3>) -> Self {
+        Self { value: map(self.value.clone()), slope: self.slope.clone().map(map) }
+    }
+
+    /// The image of two under a map that is linear in both together, such as their sum.
+    pub fn joined(&self, other: &Self, map: impl Fn(Tensor<3>, Tensor<3>) -> Tensor<3>) -> Self {
+        let slopes = self.slope.clone().zip(other.slope.clone());
+        Self {
+            value: map(self.value.clone(), other.value.clone()),
+            slope: slopes.map(|(a, b)| map(a, b)),
+        }
+    }
+
+    /// The product rule, for a map that is linear in each apart.
+    pub fn product(&self, other: &Self, map: impl Fn(Tensor<3>, Tensor<3>) -> Tensor<3>) -> Self {
+        let (a, b) = (self.value.clone(), other.value.clone());
+        let slopes = self.slope.clone().zip(other.slope.clone());
+        Self {
+            slope: slopes.map(|(da, db)| map(da, b.clone()) + map(a.clone(), db)),
+            value: map(a, b),
+        }
+    }
+
+    pub fn plus(&self, other: &Self) -> Self {
+        self.joined(other, |a, b| a + b)
+    }
+
+    pub fn times(&self, other: &Self) -> Self {
+        self.product(other, |a, b| a * b)
+    }
+
+    pub fn scaled(&self, constant: &Tensor<3>) -> Self {
+        self.linear(|values| values * constant.clone())
+    }
+
+    pub fn shifted(self, constant: Tensor<3>) -> Self {
+        Self { value: self.value + constant, ..self }
+    }
+
+    pub fn exp(self) -> Self {
+        let value = self.value.exp();
+        Self { slope: self.slope.map(|slope| slope * value.clone()), value }
+    }
+
+    pub fn ln(&self) -> Self {
+        let slope = self.slope.clone().map(|slope| slope / self.value.clone());
+        Self { value: self.value.clone().log(), slope }
+    }
+
+    pub fn recip(&self) -> Self {
+        let value = self.value.clone().recip();
+        Self {
+            slope: self.slope.clone().map(|slope| -slope * value.clone() * value.clone()),
+            value,
+        }
+    }
+
+    /// The derivative if there is one, and otherwise the value.
+    pub fn last(self) -> Tensor<3> {
+        self.slope.unwrap_or(self.value)
+    }
+}

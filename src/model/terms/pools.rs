@@ -1,0 +1,217 @@
+//! Pools of fast hidden units that compete. With w = weight(t), a pool on its own gives
+//!
+//! ```text
+//! Ê = −w log Σₖ exp uₖ,    uₖ = gain(t) Wₖ · x + threshold(t) levelₖ + biasₖ
+//! ```
+//!
+//! A pool that is linked to a parent gives nothing itself, but adds
+//! (w / w_parent) log Σₖ exp(uₖ + Vₖₘ) to the input uₘ of each of the parent's units.
+
+use burn::tensor::{IndexingUpdateOp, Tensor};
+
+use super::{Inputs, Jet, Term, per_state};
+use crate::ground::transfer::upload_indices;
+use crate::model::{Parameter, Place, PoolGroup};
+
+/// The kernels take exp V in f32, which must stay in range beside the smallest activity that counts.
+pub(crate) const STRONGEST_LINK: f32 = 35.0;
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Pools(pub Vec<PoolGroup>);
+
+/// The parameters of a group.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Part {
+    /// W: `[pools, units, sites]`
+    Wires,
+    Level,
+    Bias,
+    /// V: `[pools, units, the parent's units]`
+    Links,
+    Gain,
+    Threshold,
+    Weight,
+}
+
+impl Part {
+    pub const DRIVES: [Self; 3] = [Self::Gain, Self::Threshold, Self::Weight];
+
+    pub fn of(self, group: usize) -> String {
+        format!("pool{group}_{}", self.word())
+    }
+
+    /// Whether a parameter is this part of some group.
+    pub fn is(self, parameter: &Parameter) -> bool {
+        let parts = parameter.name().strip_prefix("pool").and_then(|rest| rest.split_once('_'));
+        parts.is_some_and(|(group, word)| word == self.word() && group.parse::<usize>().is_ok())
+    }
+
+    fn word(self) -> &'static str {
+        match self {
+            Self::Wires => "wires",
+            Self::Level => "level",
+            Self::Bias => "bias",
+            Self::Links => "links",
+            Self::Gain => "gain",
+            Self::Threshold => "threshold",
+            Self::Weight => "weight",
+        }
+    }
+}
+
+/// Whether a parameter's values are static connections: wires or links.
+pub(crate) fn connects(parameter: &Parameter) -> bool {
+    Part::Wires.is(parameter) || Part::Links.is(parameter)
+}
+
+/// A group once its units have settled. Jets are `[pools, units, batch]` unless they say otherwise.
+pub(crate) struct Settled {
+    /// The positions: `[pools, sites, batch]`.
+    pub patches: Jet,
+    pub wires: Tensor<3>,
+    pub level: Tensor<3>,
+    /// Gain, threshold and weight, each `[1, 1, 1 or batch]`.
+    pub drives: [Tensor<3>; 3],
+    /// W · x
+    pub overlap: Jet,
+    /// What a unit's children add to its input, less a part that all units of a pool share.
+    pub inflow: Option<Jet>,
+    /// Its activity if it had no parent.
+    pub share: Jet,
+    pub activity: Jet,
+    /// log Σ exp of each pool's inputs: `[pools, 1, batch]`.
+    pub total: Jet,
+    pub link: Option<Link>,
+}
+
+pub(crate) struct Link {
+    /// exp V
+    pub odds: Tensor<3>,
+    /// Σₖ shareₖ exp Vₖₘ: `[pools, the parent's units, batch]`.
+    pub support: Jet,
+}
+
+impl Pools {
+    /// One pass up the links and one down, with derivatives along `nudge` if there is one.
+    pub fn settle(&self, inputs: &Inputs, nudge: Option<Tensor<2>>) -> Vec<Settled> {
+        let x = Jet { value: inputs.x().unsqueeze(), slope: nudge.map(Tensor::unsqueeze) };
+        let mut inflows: Vec<Option<Jet>> = vec![None; self.0.len()];
+        let mut groups = Vec::new();
+        for index in (0..self.0.len()).rev() {
+            let group = self.compete(index, inputs, &x, inflows[index].take());
+            if let Some(((parent, pools), link)) = self.0[index].parents().zip(group.link.as_ref())
+            {
+                let ratio = group.drives[2].clone() / drive(inputs, Part::Weight, parent);
+                let pools = upload_indices(pools.iter().copied(), &x.value.device());
+                let sent = link.support.ln().scaled(&ratio).linear(|sent| {
+                    let [_, units, batch] = sent.dims();
+                    let shape = [self.0[parent].pools(), units, batch];
+                    let none = Tensor::zeros(shape, (&sent.device(), sent.dtype()));
+                    none.select_assign(0, pools.clone(), sent, IndexingUpdateOp::Add)
+                });
+                inflows[parent] =
+                    Some(inflows[parent].iter().fold(sent, |sum, more| sum.plus(more)));
+            }
+            groups.insert(0, group);
+        }
+        for index in 0..groups.len() {
+            if let Some((link, parent)) = self.link_of(&groups, index) {
+                let wanted = parent.times(&link.support.recip());
+                let backing = wanted.linear(|wanted| link.odds.clone().matmul(wanted));
+                groups[index].activity = groups[index].share.times(&backing);
+            }
+        }
+        groups
+    }
+
+    /// A group's link, and the activities of each of its pools' parents.
+    pub fn link_of<'a>(&self, groups: &'a [Settled], index: usize) -> Option<(&'a Link, Jet)> {
+        let ((parent, pools), link) = self.0[index].parents().zip(groups[index].link.as_ref())?;
+        let pools = upload_indices(pools.iter().copied(), &link.odds.device());
+        Some((link, groups[parent].activity.linear(|all| all.select(0, pools.clone()))))
+    }
+
+    fn compete(&self, index: usize, inputs: &Inputs, x: &Jet, inflow: Option<Jet>) -> Settled {
+        let group = &self.0[index];
+        let array = |part: Part, depth: usize| {
+            inputs.parameter(&part.of(index)).reshape([group.pools(), group.units(), depth])
+        };
+        let sites = upload_indices(group.all_sites().iter().copied(), &x.value.device());
+        let shape = [group.pools(), group.width(), inputs.at.len()];
+        let patches = x.linear(|x| x.select(1, sites.clone()).reshape(shape));
+        let (wires, level) = (array(Part::Wires, group.width()), array(Part::Level, 1));
+        let drives = Part::DRIVES.map(|part| drive(inputs, part, index));
+
+        let overlap = patches.linear(|patches| wires.clone().matmul(patches));
+        let resting = level.clone() * drives[1].clone() + array(Part::Bias, 1);
+        let own = overlap.scaled(&drives[0]).shifted(resting);
+        let input = inflow.iter().fold(own, |own, inflow| own.plus(inflow));
+        let highest = input.value.clone().without_autodiff().max_dim(1);
+        let odds = input.shifted(-highest.clone()).exp();
+        let sum = odds.linear(|odds| odds.sum_dim(1));
+        let share = odds.times(&sum.recip());
+        let link = group.parents().map(|(parent, _)| {
+            let odds = array(Part::Links, self.0[parent].units()).exp();
+            Link { support: share.linear(|share| odds.clone().swap_dims(1, 2).matmul(share)), odds }
+        });
+        let (activity, total) = (share.clone(), sum.ln().shifted(highest));
+        Settled { patches, wires, level, drives, overlap, inflow, share, activity, total, link }
+    }
+
+    /// For each group Σₖ hₖ Wₖ, which weight · gain turns into its force: `[oscillators, batch]`.
+    pub fn pulls(&self, inputs: &Inputs) -> Vec<Tensor<2>> {
+        let of_group = |(group, settled): (&PoolGroup, Settled)| {
+            let pulls = settled.wires.swap_dims(1, 2).matmul(settled.activity.value);
+            let sites = upload_indices(group.all_sites().iter().copied(), &pulls.device());
+            let none = inputs.x().zeros_like();
+            none.select_assign(0, sites, pulls.flatten(0, 1), IndexingUpdateOp::Add)
+        };
+        self.0.iter().zip(self.settle(inputs, None)).map(of_group).collect()
+    }
+
+    pub fn force_of_pulls(inputs: &Inputs, pulls: Vec<Tensor<2>>) -> Tensor<2> {
+        let add = |force: Tensor<2>, (index, pull): (usize, Tensor<2>)| {
+            let strength = drive(inputs, Part::Weight, index) * drive(inputs, Part::Gain, index);
+            force + pull * strength.flatten(0, 1)
+        };
+        pulls.into_iter().enumerate().fold(inputs.x().zeros_like(), add)
+    }
+}
+
+fn drive(inputs: &Inputs, part: Part, group: usize) -> Tensor<3> {
+    let values = inputs.parameter(&part.of(group)).transpose();
+    if inputs.topology().is_stacked() { inputs.in_own_mode(values) } else { values }.unsqueeze()
+}
+
+impl Term for Pools {
+    fn name(&self) -> &str {
+        "pools"
+    }
+
+    fn parameters(&self) -> Vec<Parameter> {
+        let mut parameters = Vec::new();
+        for (index, group) in self.0.iter().enumerate() {
+            let array = |part: Part, depth: Option<usize>| {
+                let shape = [group.pools(), group.units()].into_iter().chain(depth).collect();
+                Parameter::new(part.of(index), Place::Static(shape))
+            };
+            parameters.push(array(Part::Wires, Some(group.width())));
+            parameters.extend([array(Part::Level, None), array(Part::Bias, None)]);
+            let parent = group.parents().map(|(parent, _)| &self.0[parent]);
+            parameters.extend(parent.map(|parent| array(Part::Links, Some(parent.units()))));
+            parameters.extend(Part::DRIVES.map(|part| Parameter::shared(part.of(index))));
+        }
+        parameters
+    }
+
+    /// The part of a child's message that its parent's units share passes straight through them.
+    fn energy(&self, inputs: &Inputs) -> Tensor<1> {
+        let of_group =
+            |group: Settled| (group.total.value * -group.drives[2].clone()).flatten(0, 1);
+        per_state(Tensor::cat(self.settle(inputs, None).into_iter().map(of_group).collect(), 0))
+    }
+
+    fn force(&self, inputs: &Inputs) -> Tensor<2> {
+        Self::force_of_pulls(inputs, self.pulls(inputs))
+    }
+}

@@ -1,0 +1,368 @@
+use std::fmt;
+use std::sync::Arc;
+
+use anyhow::Result;
+use burn::tensor::{Device, Tensor};
+use rand::seq::SliceRandom;
+
+use super::terms::{Cubic, OnSite, Pools, Springs};
+use super::{Energy, Inputs, Kind, Parameter, PoolGroup, Positions, Term};
+use crate::ground::random::Key;
+use crate::ground::{FailureKind, require};
+
+const MAX_OSCILLATORS: usize = 1 << 22;
+const MAX_MODES: usize = 1 << 16;
+const MAX_COUPLINGS: usize = 1 << 27;
+
+/// What a network is made of: its oscillators, coupled pairs, modes, pools and other terms.
+#[derive(Clone)]
+pub struct Topology {
+    oscillators: usize,
+    edges: Vec<[u32; 2]>,
+    modes: usize,
+    offsets: Vec<Kind>,
+    pools: Option<Arc<Pools>>,
+    added: Vec<Arc<dyn Term>>,
+    stacked: bool,
+    /// Follows from the rest. Checkpoints depend on the order.
+    parameters: Vec<Parameter>,
+}
+
+impl PartialEq for Topology {
+    fn eq(&self, other: &Self) -> bool {
+        (self.oscillators, self.modes, self.stacked)
+            == (other.oscillators, other.modes, other.stacked)
+            && self.edges == other.edges
+            && self.pools == other.pools
+            && self.terms().map(Term::name).eq(other.terms().map(Term::name))
+            && (self.parameters.iter().map(Parameter::name))
+                .eq(other.parameters.iter().map(Parameter::name))
+    }
+}
+
+impl Eq for Topology {}
+
+impl Topology {
+    /// Couples the listed pairs n < m. Pair coefficients follow the order of the list.
+    pub fn from_edges(oscillators: usize, edges: Vec<[u32; 2]>) -> Result<Self> {
+        check_size(oscillators, edges.len())?;
+        for (index, &[n, m]) in edges.iter().enumerate() {
+            require!(
+                Config,
+                (n.max(m) as usize) < oscillators,
+                "edge {index} is [{n}, {m}], but the oscillators are numbered 0 to {}",
+                oscillators - 1
+            );
+            require!(Config, n < m, "edge {index} is [{n}, {m}], but a pair must have n < m");
+        }
+        let mut sorted = edges.clone();
+        sorted.sort_unstable();
+        if let Some(twice) = sorted.windows(2).find(|pair| pair[0] == pair[1]) {
+            return Err(FailureKind::Config
+                .because(format!("edge {:?} is listed twice", twice[0]))
+                .into());
+        }
+        let bare = Self {
+            oscillators,
+            edges,
+            modes: 1,
+            offsets: Vec::new(),
+            pools: None,
+            added: Vec::new(),
+            stacked: false,
+            parameters: Vec::new(),
+        };
+        Ok(bare.listed())
+    }
+
+    fn listed(self) -> Self {
+        let mut parameters: Vec<Parameter> = self.terms().flat_map(Term::parameters).collect();
+        let after_kinds = parameters.iter().filter(|parameter| parameter.kind.is_some()).count();
+        parameters.splice(after_kinds..after_kinds, self.offsets.iter().map(|&kind| kind.into()));
+        Self { parameters, ..self }
+    }
+
+    /// Couples every pair.
+    pub fn complete(oscillators: usize) -> Result<Self> {
+        check_size(oscillators, oscillators.saturating_mul(oscillators.saturating_sub(1)) / 2)?;
+        let end = oscillators as u32;
+        let edges = (0..end).flat_map(|n| (n + 1..end).map(move |m| [n, m]));
+        Self::from_edges(oscillators, edges.collect())
+    }
+
+    /// Couples the pixels of a square image whose rows and columns both differ by at most `range`.
+    ///
+    /// ```
+    /// assert_eq!(oscillon::Topology::grid(28, 14)?.edges().len(), 180_810);
+    /// # Ok::<(), oscillon::Error>(())
+    /// ```
+    pub fn grid(side: usize, range: usize) -> Result<Self> {
+        let oscillators = side.saturating_mul(side);
+        check_size(oscillators, 0)?;
+        check_size(oscillators, Self::grid_couplings(side, range))?;
+        let near = |at: usize| at.saturating_sub(range)..side.min(at + range.min(side) + 1);
+        let mut edges = Vec::new();
+        for n in 0..oscillators {
+            for row in near(n / side) {
+                let partners = near(n % side).map(|column| row * side + column);
+                edges.extend(partners.filter(|&m| m > n).map(|m| [n as u32, m as u32]));
+            }
+        }
+        Self::from_edges(oscillators, edges)
+    }
+
+    pub(crate) fn grid_couplings(side: usize, range: usize) -> usize {
+        let reach = range.min(side - 1);
+        let per_axis = side * (2 * reach + 1) - reach * (reach + 1);
+        (per_axis * per_axis - side * side) / 2
+    }
+
+    /// The union of `degree` random matchings, so no oscillator has more couplings than that.
+    pub(crate) fn random(oscillators: usize, degree: usize, key: Key) -> Result<Self> {
+        check_size(oscillators, oscillators.saturating_mul(degree) / 2)?;
+        let (mut rng, mut edges) = (key.rng(), Vec::new());
+        let mut order: Vec<u32> = (0..oscillators as u32).collect();
+        for _ in 0..degree {
+            order.shuffle(&mut rng);
+            edges.extend(order.chunks_exact(2).map(|p| [p[0].min(p[1]), p[0].max(p[1])]));
+        }
+        edges.sort_unstable();
+        edges.dedup();
+        Self::from_edges(oscillators, edges)
+    }
+
+    /// Gives each of `modes` modes its own values of the mode kinds in `offsets`.
+    pub fn with_modes(self, modes: usize, offsets: &[Kind]) -> Result<Self> {
+        require!(Config, (1..=MAX_MODES).contains(&modes), "a network has 1 to {MAX_MODES} modes");
+        require!(Config, offsets.iter().all(|kind| kind.is_mode()), "offsets must be mode kinds");
+        Ok(self.with_offsets(modes, offsets))
+    }
+
+    pub(crate) fn with_offsets(self, modes: usize, offsets: &[Kind]) -> Self {
+        let offsets = Kind::MODE.into_iter().filter(|kind| offsets.contains(kind)).collect();
+        Self { modes, offsets, ..self }.listed()
+    }
+
+    /// Gives the network these pools of hidden units, or none if the list is empty.
+    pub fn with_pools(self, groups: Vec<PoolGroup>) -> Result<Self> {
+        for (index, group) in groups.iter().enumerate() {
+            group.check(self.oscillators, &groups[..index])?;
+        }
+        let pools = (!groups.is_empty()).then(|| Arc::new(Pools(groups)));
+        Ok(Self { pools, ..self }.listed())
+    }
+
+    /// Adds a term to the energy.
+    pub fn with_term(mut self, term: Arc<dyn Term>) -> Result<Self> {
+        let name = term.name();
+        let is_new = self.terms().all(|known| known.name() != name);
+        require!(Config, is_new, "the network has a term `{name}` already");
+        let mut taken: Vec<String> = self.parameters.iter().map(|p| p.name().to_owned()).collect();
+        for parameter in term.parameters() {
+            let own = parameter.name();
+            require!(
+                Config,
+                is_free_name(own) && !taken.iter().any(|other| other == own),
+                "term `{name}` cannot call a parameter `{own}`: names are letters, digits and \
+                 underscores, and neither another term's nor a protocol file's own"
+            );
+            require!(
+                Config,
+                parameter.count(&self) > 0,
+                "term `{name}` acts on couplings, and the network has none"
+            );
+            require!(
+                Config,
+                parameter.start.is_finite() && (0.0..=1e6).contains(&parameter.relative_rate),
+                "`{own}` needs a finite start, and a relative rate from 0 to 1e6"
+            );
+            taken.push(own.to_owned());
+        }
+        self.added.push(term.clone());
+        let network = self.listed();
+        network.check_shapes(&*term)?;
+        Ok(network)
+    }
+
+    /// A wrong shape would broadcast in silence.
+    fn check_shapes(&self, term: &dyn Term) -> Result<()> {
+        let batch = if self.oscillators == 3 { 2 } else { 3 };
+        let (shape, device) = ([self.oscillators, batch], Device::flex());
+        let energy = Energy::build(Arc::new(self.clone()), |parameter| {
+            Tensor::full([parameter.count(self)], parameter.start, &device)
+        });
+        let at = Positions::new(Tensor::ones(shape, &device));
+        let inputs = Inputs::new(&energy, &at);
+        let per_site = [term.force(&inputs), term.curvature(&inputs)];
+        require!(
+            Config,
+            term.energy(&inputs).dims() == [batch]
+                && per_site.into_iter().chain(term.fast_force(&inputs)).all(|v| v.dims() == shape),
+            "term `{}` must give its energy as [batch], and its force and curvature as \
+             [oscillators, batch]",
+            term.name()
+        );
+        Ok(())
+    }
+
+    /// The oscillators and the pools alone, with `slices` settings of the drives side by side. A
+    /// state's mode is its slice, so one batch can span all times.
+    pub(crate) fn stacked(&self, slices: usize) -> Self {
+        Self { stacked: true, ..self.pools_alone() }
+            .with_offsets(slices, &[Kind::ModeAlpha, Kind::ModeFExt])
+    }
+
+    pub(crate) fn pools_alone(&self) -> Self {
+        let (edges, added, parameters) = Default::default();
+        Self { edges, added, parameters, offsets: Vec::new(), pools: self.pools.clone(), ..*self }
+            .with_offsets(1, &[])
+    }
+
+    pub(crate) fn without_pools(&self) -> Self {
+        Self { pools: None, ..self.clone() }.listed()
+    }
+
+    /// The same network with only the marked edges.
+    pub(crate) fn keeping(&self, marked: &[bool]) -> Self {
+        let edges = self.edges.iter().zip(marked).filter(|(_, kept)| **kept).map(|(edge, _)| *edge);
+        Self { edges: edges.collect(), ..self.clone() }.listed()
+    }
+
+    /// The terms whose sum is the energy.
+    pub fn terms(&self) -> impl Iterator<Item = &dyn Term> {
+        let couplings: &[&dyn Term] = if self.edges.is_empty() { &[] } else { &[&Springs, &Cubic] };
+        let pools = self.pool_term().map(|pools| pools as &dyn Term);
+        [&OnSite as &dyn Term]
+            .into_iter()
+            .chain(couplings.iter().copied())
+            .chain(pools)
+            .chain(self.added())
+    }
+
+    /// The terms from [`with_term`](Self::with_term).
+    pub(crate) fn added(&self) -> impl Iterator<Item = &dyn Term> {
+        self.added.iter().map(|term| &**term)
+    }
+
+    pub(crate) fn shared_terms(&self) -> &[Arc<dyn Term>] {
+        &self.added
+    }
+
+    /// Every term's parameters.
+    pub fn parameters(&self) -> &[Parameter] {
+        &self.parameters
+    }
+
+    /// The groups of hidden pools; none in the paper's model.
+    pub fn pools(&self) -> &[PoolGroup] {
+        self.pool_term().map_or(&[], |pools| &pools.0)
+    }
+
+    pub(crate) fn pool_term(&self) -> Option<&Pools> {
+        self.pools.as_deref()
+    }
+
+    /// Whether it has the paper's terms only.
+    pub(crate) fn is_polynomial(&self) -> bool {
+        self.pools.is_none() && self.added.is_empty()
+    }
+
+    /// Whether a state's mode picks its slice of the pools' drives, as it does while pools learn
+    /// over all times at once. Each drive then has one value for each mode.
+    pub fn is_stacked(&self) -> bool {
+        self.stacked
+    }
+
+    /// Refuses states that are not this network's.
+    pub(crate) fn check_states(&self, oscillators: usize, modes: &[u32]) -> Result<()> {
+        require!(
+            Config,
+            oscillators == self.oscillators,
+            "the positions are of {oscillators} oscillators, but the network has {}",
+            self.oscillators
+        );
+        require!(Config, !modes.is_empty(), "the batch is empty");
+        require!(
+            Config,
+            modes.iter().all(|&mode| (mode as usize) < self.modes),
+            "a state's mode is not among the network's {}",
+            self.modes
+        );
+        Ok(())
+    }
+
+    /// The number of oscillators, N.
+    pub fn oscillators(&self) -> usize {
+        self.oscillators
+    }
+
+    /// The coupled pairs.
+    pub fn edges(&self) -> &[[u32; 2]] {
+        &self.edges
+    }
+
+    /// The number of modes; 1 for the paper's model.
+    pub fn modes(&self) -> usize {
+        self.modes
+    }
+
+    pub(crate) fn offsets(&self) -> &[Kind] {
+        &self.offsets
+    }
+
+    /// The kinds of which the network has at least one coefficient.
+    pub fn kinds(&self) -> Vec<Kind> {
+        self.parameters.iter().filter_map(|parameter| parameter.kind).collect()
+    }
+
+    /// How many coefficients of a kind one slice has.
+    pub fn count(&self, kind: Kind) -> usize {
+        Parameter::from(kind).count(self)
+    }
+
+    /// How many values of one slice are driven.
+    pub(crate) fn coefficients(&self) -> usize {
+        let driven = self.parameters.iter().filter(|parameter| !parameter.is_static());
+        driven.map(|parameter| parameter.count(self)).sum()
+    }
+
+    pub(crate) fn degrees(&self) -> Vec<usize> {
+        let mut degrees = vec![0; self.oscillators];
+        self.edges.iter().flatten().for_each(|&site| degrees[site as usize] += 1);
+        degrees
+    }
+
+    pub(crate) fn mean_degree(&self) -> f64 {
+        2.0 * self.edges.len() as f64 / self.oscillators as f64
+    }
+}
+
+impl fmt::Debug for Topology {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (sites, edges, modes) = (self.oscillators, self.edges.len(), self.modes);
+        write!(f, "Topology({sites} oscillators, {edges} couplings, {modes} modes)")
+    }
+}
+
+fn check_size(oscillators: usize, couplings: usize) -> Result<()> {
+    require!(
+        Config,
+        (1..=MAX_OSCILLATORS).contains(&oscillators),
+        "a network has 1 to {MAX_OSCILLATORS} oscillators, not {oscillators}"
+    );
+    require!(
+        Config,
+        couplings <= MAX_COUPLINGS,
+        "the network would have {couplings} couplings, and the limit is {MAX_COUPLINGS}"
+    );
+    Ok(())
+}
+
+fn is_free_name(name: &str) -> bool {
+    const TAKEN: [&str; 4] = ["times", "edges", "shift", "scale"];
+    const TAKEN_STARTS: [&str; 4] = ["mode_", "readout_", "pool", "__"];
+    !name.is_empty()
+        && name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_')
+        && !TAKEN.into_iter().chain(Kind::all().map(Kind::name)).any(|taken| taken == name)
+        && !TAKEN_STARTS.iter().any(|start| name.starts_with(start))
+}

@@ -1,0 +1,108 @@
+use anyhow::Result;
+
+use super::{Integrator, Measure, step_times};
+use crate::ground::require;
+use crate::kernels::Stage;
+
+const MAX_STEPS: usize = 10_000_000;
+
+/// A stretch of dynamics, dx = f ds + √(2kT) dw, while the knobs move or stand still.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Leg {
+    /// The forward time of the knobs at the start.
+    pub from: f64,
+    /// The same at the end: at most `from`.
+    pub to: f64,
+    /// Laboratory time. It is `from − to` if the knobs move.
+    pub duration: f64,
+    /// Which force f drives the network.
+    pub measure: Measure,
+    /// The force evaluations that a simulator should spend.
+    pub steps: usize,
+    pub(crate) integrator: Integrator,
+    /// Whether the positions are read at the end.
+    pub(crate) read: bool,
+}
+
+impl Leg {
+    /// The reverse process from one forward time down to another, read at the end. For knobs that
+    /// stand still, give equal times and set [`duration`](Self::duration).
+    pub fn new(from: f64, to: f64, steps: usize) -> Self {
+        Self::reverse(from, to, steps, Integrator::default()).then_read()
+    }
+
+    pub(crate) fn then_read(self) -> Self {
+        Self { read: true, ..self }
+    }
+
+    /// The reverse process between two forward times.
+    pub(crate) fn reverse(from: f64, to: f64, steps: usize, integrator: Integrator) -> Self {
+        Self {
+            from,
+            to,
+            duration: from - to,
+            measure: Measure::Full,
+            steps,
+            integrator,
+            read: false,
+        }
+    }
+
+    /// The knobs stand still at forward time `time`.
+    pub(crate) fn resting(
+        time: f64,
+        duration: f64,
+        measure: Measure,
+        steps: usize,
+        integrator: Integrator,
+    ) -> Self {
+        Self { duration, measure, ..Self::reverse(time, time, steps, integrator) }
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let Self { from, to, duration, steps, .. } = *self;
+        require!(
+            Config,
+            (1..=MAX_STEPS).contains(&steps),
+            "the number of steps must be from 1 to {MAX_STEPS}, not {steps}"
+        );
+        let keeps_pace = from == to || (duration - (from - to)).abs() <= 1e-9 * duration;
+        require!(
+            Config,
+            0.0 <= to && to <= from && duration.is_finite() && duration >= 0.0 && keeps_pace,
+            "a leg runs down from one forward time to another in their difference, or rests at \
+             one; this goes from {from} to {to} in {duration}"
+        );
+        Ok(())
+    }
+
+    /// Exactly `steps` stages. Evaluations that are left over become Euler steps at the start.
+    pub(crate) fn stages(&self, kt: f64) -> Vec<Stage> {
+        let spare = self.steps % self.integrator.evaluations();
+        let count = spare + self.steps / self.integrator.evaluations();
+        let mut stages = Vec::with_capacity(self.steps);
+        for (draw, span) in step_times(self.from, self.to, count).windows(2).enumerate() {
+            let (from, to) = (span[0], span[1]);
+            let length =
+                if self.from == self.to { self.duration / count as f64 } else { from - to };
+            let [per_force, per_position] = match self.measure {
+                Measure::Direct => [length as f32, 0.0],
+                Measure::Full => [2.0 * length as f32, length as f32],
+            };
+            let whole = Stage {
+                time: from,
+                elapsed: length,
+                per_force,
+                per_position,
+                per_noise: (2.0 * kt * length).sqrt() as f32,
+                draw,
+                from_kept: false,
+                keep: None,
+            };
+            let integrator = if draw < spare { Integrator::Euler } else { self.integrator };
+            stages.extend(integrator.scheme().stages(whole, [from, to]));
+        }
+        stages
+    }
+}

@@ -1,0 +1,24 @@
+//! Stretches of the dynamics, and their division into time steps.
+
+mod clock;
+mod integrators;
+mod leg;
+mod stiffness;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use clock::step_times;
+pub use integrators::Integrator;
+pub use leg::Leg;
+pub(crate) use stiffness::default_steps;
+
+/// Which force a clamped network reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Measure {
+    /// f̂ = −∇Ê.
+    Direct,
+    /// f = −∇E of the physical energy E = 2Ê − Σx²/2.
+    Full,
+}

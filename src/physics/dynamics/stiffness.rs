@@ -1,0 +1,85 @@
+//! How many time steps a protocol needs.
+
+use burn::tensor::Device;
+
+use super::clock::{clock, tick_length};
+use crate::ground::random::Key;
+use crate::ground::transfer::{upload, view};
+use crate::kernels::simd::Instructions;
+use crate::model::{Energy, Inputs, Kind, Moment, Positions, Protocol};
+
+/// Force evaluations for a whole trajectory: the number that docs/performance.md arrives at, or
+/// more if the protocol is too stiff for it.
+pub(crate) fn default_steps(protocol: &Protocol) -> usize {
+    const USUAL: f64 = 400.0;
+    const MOST: f64 = 50_000.0;
+    /// Evaluations per relaxation time, at so many deviations of the noise from the origin. The
+    /// bulk needs Heun's variance within 2 %, and the tails need only stability.
+    const DEMANDS: [(f64, f32); 2] = [(8.0, 0.0), (1.5, 4.5)];
+    let ticks = clock(protocol.tau()) - clock(protocol.times()[0]);
+    let mut steps = USUAL;
+    for (slice, &time) in protocol.slices().iter().zip(protocol.times()) {
+        let noise = Moment::at(time, protocol.kt()).noise as f32;
+        let wells = Wells::of(slice, &protocol.setting().modes.weights, noise);
+        for (resolution, deviations) in DEMANDS {
+            let rate = 2.0 * f64::from(wells.stiffest(deviations * noise)) - 1.0;
+            steps = steps.max(resolution * rate * tick_length(time) * ticks);
+        }
+    }
+    (steps.min(MOST) as usize).next_multiple_of(100)
+}
+
+/// The coefficients of 1, x² and x⁴ in ∂²Ê/∂x² of each oscillator in each mode that can be drawn,
+/// while it moves and the others rest. Pools only soften a well.
+struct Wells(Vec<[f32; 3]>);
+
+impl Wells {
+    fn of(slice: &Energy, mode_weights: &[f32], noise: f32) -> Self {
+        let (topology, coefficients) = (slice.topology(), slice.coefficients());
+        let fetch = |kind: Kind| coefficients.get(&kind).cloned().map(view);
+        let mut shared: Vec<[f32; 3]> =
+            added_curvature(slice, noise).map(|c| [c, 0.0, 0.0]).collect();
+        for (power, kind) in [Kind::Kappa, Kind::Lambda].into_iter().enumerate() {
+            let Some(values) = fetch(kind) else { continue };
+            for (ends, value) in topology.edges().iter().zip(values.iter()) {
+                ends.iter()
+                    .for_each(|&end| shared[end as usize][power] += kind.degree() as f32 * value);
+            }
+        }
+        let kinds = [Kind::Alpha, Kind::Beta, Kind::Gamma];
+        let local = kinds.map(fetch);
+        let offsets = kinds.map(|kind| kind.offset().and_then(fetch));
+        let mut wells = Vec::new();
+        for (site, shared) in shared.into_iter().enumerate() {
+            for mode in (0..topology.modes()).filter(|&mode| mode_weights[mode] > 0.0) {
+                wells.push(std::array::from_fn(|power| {
+                    let own = local[power].as_ref().map_or(0.0, |all| all[site]);
+                    let offset = offsets[power]
+                        .as_ref()
+                        .map_or(0.0, |all| all[site * topology.modes() + mode]);
+                    shared[power] + kinds[power].degree() as f32 * (own + offset)
+                }));
+            }
+        }
+        Self(wells)
+    }
+
+    fn stiffest(&self, x: f32) -> f32 {
+        self.0.iter().map(|[c0, c2, c4]| c0 + x * x * (c2 + x * x * c4)).fold(0.0, f32::max)
+    }
+}
+
+/// Each oscillator's largest curvature from the added terms, over a few states of the size of the noise.
+fn added_curvature(slice: &Energy, noise: f32) -> impl Iterator<Item = f32> {
+    const STATES: usize = 16;
+    let sites = slice.topology().oscillators();
+    let mut largest = vec![0.0; sites];
+    for term in slice.topology().added() {
+        let x = Instructions::best().normal(Key::new(0), sites, 0..STATES);
+        let at = Positions::new(upload(x, [sites, STATES], &Device::flex()) * noise);
+        let curvature =
+            view(term.curvature(&Inputs::new(&slice.moved_to(&Device::flex()), &at)).max_dim(1));
+        largest.iter_mut().zip(curvature.iter()).for_each(|(sum, term)| *sum += term);
+    }
+    largest.into_iter()
+}

@@ -1,0 +1,189 @@
+//! Work and heat along the reverse process, under the physical energy E = 2Ê − Σx²/2.
+//!
+//! Over a step from (θ, x) to (θ′, x′), work is E(θ′, ·) − E(θ, ·) averaged over x and x′. Heat is
+//! the force under the middle θ, averaged over x and x′, times x′ − x: Stratonovich's product.
+//! Neither is derived from the other, so the first law is a check on both.
+
+mod meter;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::dynamics::{Leg, step_times};
+use super::sampling::{Redraws, Rig, Sampler, has_escaped};
+use crate::ground::require;
+use crate::ground::statistics::{mean, standard_error};
+use meter::Meter;
+
+/// Means per trajectory, for the whole network, in units of kT. Each `_error` is a standard error.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Energetics {
+    /// How many were measured.
+    pub trajectories: usize,
+    /// How many more escaped, and were drawn again.
+    pub escaped: usize,
+    /// Done on the network by the schedule.
+    #[serde(rename = "work_kT")]
+    pub work: f64,
+    /// Of the work.
+    #[serde(rename = "work_kT_stderr")]
+    pub work_error: f64,
+    /// Given to the bath.
+    #[serde(rename = "heat_kT")]
+    pub heat: f64,
+    /// Of the heat.
+    #[serde(rename = "heat_kT_stderr")]
+    pub heat_error: f64,
+    /// E at the end less E at the start.
+    #[serde(rename = "energy_change_kT")]
+    pub change: f64,
+    /// Of the change.
+    #[serde(rename = "energy_change_kT_stderr")]
+    pub change_error: f64,
+    /// Work − heat − the change in energy.
+    #[serde(rename = "first_law_residual_kT")]
+    pub residual: f64,
+    /// Of the residual.
+    #[serde(rename = "first_law_residual_kT_stderr")]
+    pub residual_error: f64,
+    /// The running totals.
+    pub over_time: Vec<Running>,
+    /// Each trajectory's work, as Jarzynski's equality needs.
+    #[serde(skip)]
+    pub works: Vec<f64>,
+}
+
+/// Mean totals up to a laboratory time, in units of kT.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Running {
+    /// Since the start of the run.
+    pub time: f64,
+    /// Done on the network so far.
+    #[serde(rename = "work_kT")]
+    pub work: f64,
+    /// Given to the bath so far.
+    #[serde(rename = "heat_kT")]
+    pub heat: f64,
+}
+
+/// One trajectory's totals, in kT.
+#[derive(Clone, Default)]
+struct Ledger {
+    work: f64,
+    heat: f64,
+    change: f64,
+    /// The work and the heat at each recorded step.
+    history: Vec<[f64; 2]>,
+}
+
+impl Sampler<'_> {
+    /// Measures the work and the heat of `count` trajectories of the reverse process.
+    pub fn energetics(self, count: usize) -> Result<Energetics> {
+        const MOST_AT_ONCE: usize = 4096;
+        const MOST_POINTS: usize = 100;
+        require!(Config, count >= 2, "energetics needs at least two trajectories");
+        require!(
+            Config,
+            !self.equilibrium && self.given.is_none() && self.particles.is_none(),
+            "energetics follows the free reverse process: no chain, and no given values"
+        );
+        require!(
+            Config,
+            self.substrate.is_none(),
+            "energetics needs the energy that the network feels, which only our simulators know"
+        );
+        let mut rig = Rig::new(self)?;
+        let meter = Meter::new(&rig)?;
+        let steps = rig.steps.div_ceil(rig.integrator.evaluations());
+        let times = step_times(rig.protocol.tau(), rig.protocol.times()[0], steps);
+        let recorded: Vec<usize> =
+            (0..steps).step_by(steps.div_ceil(MOST_POINTS)).chain([steps]).collect();
+        let at_step =
+            |&step: &usize| Running { time: times[0] - times[step], ..Running::default() };
+        let mut over_time: Vec<Running> = recorded.iter().map(at_step).collect();
+        let (mut redraws, mut ledgers) = (Redraws::new(count, rig.steps), Vec::new());
+
+        let size = (rig.wave_size() / 4).min(MOST_AT_ONCE);
+        for start in (0..count).step_by(size) {
+            let finished = redraws.fill(start..count.min(start + size), |samples, first| {
+                let done =
+                    |step: usize| start as f64 + (step * samples.len()) as f64 / steps as f64;
+                let mut wave = rig.launch(rig.modes_of(samples)?, first)?;
+                let mut state = meter.state(times[0], &wave);
+                let initial = meter.energy(&state);
+                let mut ledgers =
+                    vec![Ledger { history: vec![[0.0; 2]], ..Ledger::default() }; samples.len()];
+                for step in 1..=steps {
+                    let (from, to) = (times[step - 1], times[step]);
+                    rig.advance(
+                        &Leg::reverse(from, to, rig.integrator.evaluations(), rig.integrator),
+                        &mut wave,
+                    )?;
+                    let next = meter.state(to, &wave);
+                    for (ledger, [work, heat]) in ledgers.iter_mut().zip(meter.step(&state, &next))
+                    {
+                        ledger.work += work;
+                        ledger.heat += heat;
+                        ledger
+                            .history
+                            .extend(recorded.contains(&step).then_some([ledger.work, ledger.heat]));
+                    }
+                    state = next;
+                    rig.report(done(step), count)?;
+                }
+                let (last, ends) = (meter.energy(&state), wave.read());
+                let close = |(index, ledger): (usize, Ledger)| {
+                    let ledger = Ledger { change: last[index] - initial[index], ..ledger };
+                    (!has_escaped(ends.column(index)) && ledger.residual().is_finite())
+                        .then_some(ledger)
+                };
+                Ok(ledgers.into_iter().enumerate().map(close).collect())
+            })?;
+            for mut ledger in finished {
+                for (point, [work, heat]) in
+                    over_time.iter_mut().zip(std::mem::take(&mut ledger.history))
+                {
+                    point.work += work / count as f64;
+                    point.heat += heat / count as f64;
+                }
+                ledgers.push(ledger);
+            }
+        }
+        Ok(Energetics::of(&ledgers, redraws.tally.escaped, over_time))
+    }
+}
+
+impl Ledger {
+    fn residual(&self) -> f64 {
+        self.work - self.heat - self.change
+    }
+}
+
+impl Energetics {
+    fn of(ledgers: &[Ledger], escaped: usize, over_time: Vec<Running>) -> Self {
+        let all = |entry: fn(&Ledger) -> f64| ledgers.iter().map(entry).collect::<Vec<f64>>();
+        let works = all(|ledger| ledger.work);
+        let heats = all(|ledger| ledger.heat);
+        let changes = all(|ledger| ledger.change);
+        let residuals = all(Ledger::residual);
+        Self {
+            trajectories: ledgers.len(),
+            escaped,
+            work: mean(&works),
+            work_error: standard_error(&works),
+            heat: mean(&heats),
+            heat_error: standard_error(&heats),
+            change: mean(&changes),
+            change_error: standard_error(&changes),
+            residual: mean(&residuals),
+            residual_error: standard_error(&residuals),
+            over_time,
+            works,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,87 @@
+use anyhow::Result;
+use burn::tensor::Tensor;
+
+use super::{Apparatus, Batch, Rule};
+use crate::ground::random::Key;
+use crate::ground::transfer::download_f64;
+use crate::kernels::{GAUSS_LEGENDRE, Kernels, Projection};
+use crate::model::{Coefficients, Energy, Positions, Values};
+use crate::physics::substrate::Release;
+
+/// The gradient of the score-matching loss, to first order in δ, from how far the network moved
+/// when it was released at `from` for a time δ:
+///
+/// ```text
+/// dJ/dθ ≈ −mean[ φ(x + Δ) − φ(x) ] / (δ kT²)
+/// ```
+///
+/// That difference cancels badly in f32. It is computed as the integral of ∇φ · Δ along the line
+/// from x to x + Δ, which three Gauss–Legendre nodes give exactly for the paper's terms.
+pub fn cd1(
+    kernels: &Kernels,
+    from: &Positions,
+    displacements: Tensor<2>,
+    delta: f64,
+    kt: f64,
+) -> Coefficients {
+    kernels.project(projection(from, displacements, delta, kt))
+}
+
+fn projection(from: &Positions, displacements: Tensor<2>, delta: f64, kt: f64) -> Projection {
+    let nodes = GAUSS_LEGENDRE.map(|(node, _)| from.x.clone() + displacements.clone() * node);
+    let vectors = GAUSS_LEGENDRE.map(|(_, weight)| displacements.clone() * weight);
+    Projection {
+        at: from.moved_to(Tensor::cat(nodes.into(), 1)),
+        vectors: Tensor::cat(vectors.into(), 1),
+        bath: 0.0,
+        factor: -1.0 / (delta * kt * kt * from.len() as f64),
+    }
+}
+
+/// Releases the network from each example, and reads how far it has moved.
+pub(crate) struct Cd1 {
+    pub delta: f64,
+    /// Releases from each position.
+    pub repeats: usize,
+    pub paired: bool,
+}
+
+impl Rule for Cd1 {
+    fn gradient(&self, apparatus: Apparatus, Batch { at, key, .. }: Batch) -> Result<Values> {
+        let Apparatus { kernels, substrate, knobs, kt } = apparatus;
+        let starts = at.moved_to(at.x.clone().repeat_dim(1, self.repeats));
+        let release = Release { duration: self.delta, paired: self.paired, seed: key.seed() };
+        let displacements = substrate.release(&starts, release)?;
+        Ok(kernels.project_all(knobs, projection(&starts, displacements, self.delta, kt)))
+    }
+
+    fn doubt(&self, kernels: &Kernels, energy: &Energy, at: &Positions) -> Option<String> {
+        const SHORT: f64 = 0.1;
+        let relaxation = fastest_rate(kernels, energy, at).recip();
+        (self.delta > SHORT * relaxation).then(|| {
+            format!(
+                "the release time delta = {} is not short against the fastest relaxation time, \
+                 {relaxation:.2e}, so CD1 is biased. Try {:.0e} or less",
+                self.delta,
+                0.5 * SHORT * relaxation
+            )
+        })
+    }
+}
+
+/// The inverse of the fastest relaxation time: the Hessian's largest eigenvalue in magnitude, by
+/// power iteration, as the median over the positions.
+pub(crate) fn fastest_rate(kernels: &Kernels, energy: &Energy, at: &Positions) -> f64 {
+    const ITERATIONS: usize = 12;
+    const NUDGE: f64 = 1e-2;
+    let length = |v: &Tensor<2>| v.clone().square().sum_dim(0).sqrt().clamp_min(1e-20);
+    let resting = kernels.force(energy, at);
+    let mut direction = kernels.noise(Key::new(0), 0..at.len(), 1).draw(0).cast(at.x.dtype());
+    for _ in 0..ITERATIONS {
+        let nudged = at.moved_to(at.x.clone() + direction.clone() / length(&direction) * NUDGE);
+        direction = (kernels.force(energy, &nudged) - resting.clone()) / NUDGE;
+    }
+    let mut rates = download_f64(length(&direction));
+    rates.sort_by(f64::total_cmp);
+    rates[rates.len() / 2]
+}

@@ -1,0 +1,187 @@
+//! The loss's optimum by a linear solve. J = θᵀHθ/2 − bᵀθ, with H = mean[∇φ ∇φᵀ] and
+//! b = kT mean[∇²φ], up to a factor.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use burn::tensor::{DType, Device, Tensor, TensorData};
+use nalgebra::{DMatrix, DVector};
+
+use crate::ground::transfer::download_f64;
+use crate::ground::{FailureKind, require};
+use crate::model::{Energy, Kind, Positions, Topology};
+
+const MAX_COEFFICIENTS: usize = 2000;
+
+pub(crate) fn ensure_small(topology: &Topology) -> Result<()> {
+    let count = topology.coefficients();
+    require!(
+        Config,
+        count <= MAX_COEFFICIENTS,
+        "the exact rule solves for at most {MAX_COEFFICIENTS} coefficients a slice, and this network \
+         has {count}; use force matching"
+    );
+    require!(Config, topology.is_polynomial(), "the exact rule solves for the paper's terms only");
+    Ok(())
+}
+
+/// An unknown that acts on an oscillator n, with its ∂φ/∂xₙ and ∂²φ/∂xₙ².
+type Effect = (usize, f64, f64);
+
+pub(crate) struct Quadratic<'a> {
+    topology: &'a Topology,
+    /// Where each kind starts among the unknowns.
+    starts: BTreeMap<Kind, usize>,
+    curvature: DMatrix<f64>,
+    laplacian: DVector<f64>,
+}
+
+impl<'a> Quadratic<'a> {
+    pub fn new(topology: &'a Topology) -> Self {
+        let (mut starts, mut count) = (BTreeMap::new(), 0);
+        for kind in topology.kinds() {
+            starts.insert(kind, count);
+            count += topology.count(kind);
+        }
+        Self {
+            topology,
+            starts,
+            curvature: DMatrix::zeros(count, count),
+            laplacian: DVector::zeros(count),
+        }
+    }
+
+    /// Adds states, given one after the other, each with its mode and its weight.
+    pub fn add(&mut self, states: &[f64], modes: &[u32], weights: &[f64]) -> Result<()> {
+        let (sites, edges) = (self.topology.oscillators(), self.topology.edges());
+        // An oscillator on its own, and a pair on its own, show what each kind's term does.
+        let local: Vec<_> = Kind::LOCAL
+            .into_iter()
+            .map(|kind| derivatives(kind, [states.to_vec()]))
+            .collect::<Result<_>>()?;
+        let at_end = |end: usize| {
+            let of_state =
+                |x: &[f64]| edges.iter().map(|edge| x[edge[end] as usize]).collect::<Vec<_>>();
+            states.chunks(sites).flat_map(of_state).collect()
+        };
+        let pair_kinds = Kind::PAIR.into_iter().filter(|_| !edges.is_empty());
+        let pairs: Vec<_> =
+            pair_kinds.map(|kind| derivatives(kind, [0, 1].map(at_end))).collect::<Result<_>>()?;
+
+        for (state, (&mode, &weight)) in modes.iter().zip(weights).enumerate() {
+            let mut terms: Vec<Vec<Effect>> = vec![Vec::new(); sites];
+            for (kind, [effects]) in Kind::LOCAL.into_iter().zip(&local) {
+                let offsets = kind.offset().and_then(|offset| self.starts.get(&offset));
+                for (n, &(slope, bend)) in effects[state * sites..][..sites].iter().enumerate() {
+                    let in_mode =
+                        offsets.map(|start| start + n * self.topology.modes() + mode as usize);
+                    let unknowns = [self.starts[&kind] + n].into_iter().chain(in_mode);
+                    terms[n].extend(unknowns.map(|unknown| (unknown, slope, bend)));
+                }
+            }
+            for (kind, by_end) in Kind::PAIR.into_iter().zip(&pairs) {
+                for (edge, ends) in edges.iter().enumerate() {
+                    for (&site, effects) in ends.iter().zip(by_end) {
+                        let (slope, bend) = effects[state * edges.len() + edge];
+                        terms[site as usize].push((self.starts[&kind] + edge, slope, bend));
+                    }
+                }
+            }
+            self.accumulate(&terms, weight);
+        }
+        Ok(())
+    }
+
+    fn accumulate(&mut self, terms: &[Vec<Effect>], weight: f64) {
+        for site in terms {
+            for &(column, slope, bend) in site {
+                self.laplacian[column] += weight * bend;
+                site.iter().for_each(|&(row, other, _)| {
+                    self.curvature[(row, column)] += weight * slope * other
+                });
+            }
+        }
+    }
+
+    /// The minimiser subject to γ ≥ `floor`, by Lawson and Hanson's active-set method. The kinds in
+    /// `frozen` keep the values that they have there.
+    pub fn solve(
+        &self,
+        kt: f64,
+        floor: f64,
+        frozen: &BTreeMap<Kind, Vec<f64>>,
+    ) -> Result<BTreeMap<Kind, Vec<f64>>> {
+        let span = |kind: Kind| self.starts[&kind]..self.starts[&kind] + self.topology.count(kind);
+        let mut theta = DVector::zeros(self.laplacian.len());
+        let mut fixed = Vec::new();
+        for (&kind, values) in frozen {
+            theta.as_mut_slice()[span(kind)].copy_from_slice(values);
+            fixed.extend(span(kind));
+        }
+        let bounded = span(Kind::Gamma);
+        bounded.clone().for_each(|index| theta[index] = floor.max(theta[index]));
+        let mut pinned: Vec<usize> = Vec::new();
+        let downhill = |theta: &DVector<f64>| &self.laplacian * kt - &self.curvature * theta;
+        for _ in 0..10 * (bounded.len() + 1) {
+            let step = self.newton_step(&downhill(&theta), &[&fixed[..], &pinned].concat())?;
+            let crossing = bounded.clone().filter(|&index| theta[index] + step[index] < floor);
+            let shares = crossing.map(|index| (index, (floor - theta[index]) / step[index]));
+            if let Some((index, share)) = shares.min_by(|a, b| a.1.total_cmp(&b.1)) {
+                theta += step * share;
+                theta[index] = floor;
+                pinned.push(index);
+                continue;
+            }
+            theta += step;
+            // A second step takes out the ridge's bias.
+            theta += self.newton_step(&downhill(&theta), &[&fixed[..], &pinned].concat())?;
+            bounded.clone().for_each(|index| theta[index] = theta[index].max(floor));
+            let pull = downhill(&theta);
+            let wants_up = |&index: &usize| pull[index] > 1e-9 * kt * self.laplacian[index].abs();
+            let Some(place) = pinned.iter().position(wants_up) else {
+                let of_kind = |(&kind, &start): (&Kind, &usize)| {
+                    (kind, theta.as_slice()[start..][..self.topology.count(kind)].to_vec())
+                };
+                return Ok(self.starts.iter().map(of_kind).collect());
+            };
+            pinned.remove(place);
+        }
+        Err(FailureKind::Unstable
+            .because("the exact solve did not settle on which γ lie at their floor")
+            .into())
+    }
+
+    fn newton_step(&self, downhill: &DVector<f64>, pinned: &[usize]) -> Result<DVector<f64>> {
+        // Terms can be redundant (a shared α beside each mode's own), which a slight ridge settles.
+        const RIDGE: f64 = 1e-11;
+        let scale =
+            DVector::from_fn(downhill.len(), |index, _| match self.curvature[(index, index)] {
+                diagonal if diagonal > 0.0 && !pinned.contains(&index) => diagonal.sqrt().recip(),
+                _ => 0.0,
+            });
+        let mut scaled = self.curvature.component_mul(&(&scale * scale.transpose()));
+        scaled.fill_diagonal(1.0 + RIDGE);
+        let factors = scaled.cholesky().context(
+            FailureKind::Unstable
+                .because("the exact solve is singular: it needs more examples, or noisier ones"),
+        )?;
+        Ok(factors.solve(&downhill.component_mul(&scale)).component_mul(&scale))
+    }
+}
+
+/// From the term's definition, the slope and the bend of a kind's φ at each of its `N` oscillators,
+/// for each of the positions listed.
+fn derivatives<const N: usize>(kind: Kind, x: [Vec<f64>; N]) -> Result<[Vec<(f64, f64)>; N]> {
+    let (device, count) = (Device::flex(), x[0].len());
+    let topology = Arc::new(Topology::complete(N)?);
+    let alone = Energy::build(topology.clone(), |parameter| {
+        let value = f64::from(parameter.kind == Some(kind));
+        Tensor::full([parameter.count(&topology)], value, (&device, DType::F64))
+    });
+    let x = Tensor::from_data(TensorData::new(x.concat(), [N, count]), (&device, DType::F64));
+    let at = Positions::new(x);
+    let mut both =
+        download_f64(-alone.force(&at)).into_iter().zip(download_f64(alone.curvature(&at)));
+    Ok(std::array::from_fn(|_| both.by_ref().take(count).collect()))
+}

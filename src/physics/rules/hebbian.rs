@@ -1,0 +1,116 @@
+//! Where the pools' wires and links start: competitive Hebbian learning on clean examples.
+//!
+//! At a high gain each pool has one winner, and its wires move to the mean of what it won. That is
+//! k-means. A link starts from how much more often than by chance its two ends win together.
+
+use std::collections::HashSet;
+
+use burn::tensor::Tensor;
+use rand::{Rng, RngExt};
+
+use crate::ground::random::Key;
+use crate::ground::transfer::{download, upload};
+use crate::kernels::Kernels;
+use crate::model::terms::pools::Part;
+use crate::model::{Energy, PoolGroup, Positions, Values};
+
+const GAIN: f32 = 16.0;
+const BATCH: usize = 256;
+/// The batches in each round. The last also gives the biases and the links.
+const ROUNDS: [usize; 4] = [16, 16, 16, 40];
+
+/// Draws a clean example whose values are of size 1.
+pub(crate) type Draw<'a> = &'a (dyn Fn(Key) -> Vec<f32> + Sync);
+
+/// −|W|²/2 of each unit, which makes its input a distance from its wires.
+pub(crate) fn levels(wires: &[f32], width: usize) -> Vec<f32> {
+    wires.chunks_exact(width).map(|own| -0.5 * own.iter().map(|w| w * w).sum::<f32>()).collect()
+}
+
+/// The wires, biases and links. `kernels` are those of the pools alone.
+pub(crate) fn start(kernels: &Kernels, draw: Draw, key: Key) -> Values {
+    let (topology, device) = (kernels.topology(), kernels.device());
+    let tensor = |values: Vec<f32>| upload(values.clone(), [values.len()], device);
+    let examples: Vec<Vec<f32>> = (0..2048).map(|index| draw(key.child(0).child(index))).collect();
+    let mut rng = key.rng();
+    let mut wires: Vec<Vec<f32>> =
+        topology.pools().iter().map(|group| distinct_patches(group, &examples, &mut rng)).collect();
+    let mut totals = Values::new();
+    for (round, batches) in ROUNDS.into_iter().enumerate() {
+        let mut values = Values::new();
+        for (index, (group, wires)) in topology.pools().iter().zip(&wires).enumerate() {
+            values.insert(Part::Level.of(index), tensor(levels(wires, group.width())));
+            values.insert(Part::Wires.of(index), tensor(wires.clone()));
+            let drives = Part::DRIVES.into_iter().zip([GAIN, GAIN, 1.0]);
+            values.extend(drives.map(|(part, drive)| (part.of(index), tensor(vec![drive]))));
+        }
+        let energy = Energy::build(topology.clone(), |parameter| {
+            let given = values.remove(parameter.name());
+            given.unwrap_or_else(|| Tensor::zeros([parameter.count(topology)], device))
+        });
+        totals.clear();
+        for batch in 0..batches {
+            let key = key.child(1 + round).child(batch);
+            let rows = (0..BATCH).flat_map(|column| draw(key.child(column))).collect();
+            let at =
+                Positions::new(upload(rows, [BATCH, topology.oscillators()], device).transpose());
+            for (name, sum) in kernels.pool_sums(&energy, &at, None, &[-1.0; BATCH]) {
+                let total = totals.remove(&name).into_iter().fold(sum, |a, b| a + b);
+                totals.insert(name, total);
+            }
+        }
+        for (index, (group, wires)) in topology.pools().iter().zip(&mut wires).enumerate() {
+            /// A unit that never wins keeps its wires.
+            const INERTIA: f32 = 0.1;
+            let [won, wins] =
+                [Part::Wires, Part::Bias].map(|part| download(totals[&part.of(index)].clone()));
+            for (entry, (wire, won)) in wires.iter_mut().zip(won.iter()).enumerate() {
+                *wire = (won / GAIN + INERTIA * *wire) / (wins[entry / group.width()] + INERTIA);
+            }
+        }
+    }
+
+    let mut values = Values::new();
+    let sums = |part: Part, group: usize| download(totals[&part.of(group)].clone());
+    for (index, (group, wires)) in topology.pools().iter().zip(wires).enumerate() {
+        /// Imagined wins by chance, which keep rare pairs from getting strong links.
+        const CHANCE: f32 = 8.0;
+        let seen = (BATCH * ROUNDS[ROUNDS.len() - 1]) as f32;
+        let priors: Vec<f32> =
+            sums(Part::Bias, index).iter().map(|wins| (wins + 1.0) / seen).collect();
+        values.insert(Part::Wires.of(index), tensor(wires));
+        values
+            .insert(Part::Bias.of(index), tensor(priors.iter().map(|prior| prior.ln()).collect()));
+        let Some((parent, parents)) = group.parents() else { continue };
+        let (parent_wins, width) = (sums(Part::Bias, parent), topology.pools()[parent].units());
+        let link = |(entry, together): (usize, &f32)| {
+            let unit = entry / width;
+            let wins = parent_wins[parents[unit / group.units()] as usize * width + entry % width];
+            ((together / priors[unit] + CHANCE) / (wins + CHANCE)).ln()
+        };
+        let links = sums(Part::Links, index).iter().enumerate().map(link).collect();
+        values.insert(Part::Links.of(index), tensor(links));
+    }
+    values
+}
+
+/// For each pool, as many different patches of the examples as it has units. Where there are too
+/// few, one value of a patch is drawn afresh.
+fn distinct_patches(group: &PoolGroup, examples: &[Vec<f32>], rng: &mut impl Rng) -> Vec<f32> {
+    let mut wires = Vec::new();
+    for sites in group.sites() {
+        let (mut seen, mut tries) = (HashSet::new(), 0);
+        while seen.len() < group.units() {
+            let example = &examples[rng.random_range(0..examples.len())];
+            let mut patch: Vec<f32> = sites.iter().map(|&site| example[site as usize]).collect();
+            tries += 1;
+            if tries > 500 + 20 * group.units() {
+                patch[rng.random_range(0..sites.len())] = rng.random_range(-1.0..1.0);
+            }
+            if seen.insert(patch.iter().map(|value| value.to_bits()).collect::<Vec<_>>()) {
+                wires.extend(patch);
+            }
+        }
+    }
+    wires
+}

@@ -1,0 +1,158 @@
+use std::sync::Arc;
+
+use burn::tensor::{DType, Device, Tensor, TensorData};
+use serde_json::Value;
+
+use super::exact::Quadratic;
+use super::*;
+use crate::files::data::Mixture;
+use crate::ground::Backend;
+use crate::ground::random::Key;
+use crate::ground::transfer::download_f64;
+use crate::kernels::Kernels;
+use crate::kernels::tensor::{Layout, MAX_ELEMENTS};
+use crate::model::{Coefficients, Energy, Kind, Moment, Positions, Topology};
+use crate::physics::dynamics::Measure;
+use crate::physics::substrate::Simulator;
+use crate::testing::*;
+use crate::work::config::Config;
+
+fn vectors() -> Value {
+    serde_json::from_slice(&std::fs::read(fixture("vectors.json")).unwrap()).unwrap()
+}
+
+fn numbers(value: &Value) -> Vec<f64> {
+    value.as_array().map_or_else(
+        || vec![value.as_f64().unwrap()],
+        |items| items.iter().flat_map(numbers).collect(),
+    )
+}
+
+fn check_vectors(device: &Device, dtype: DType, tolerance: f64) {
+    let tensor = |value: &Value| {
+        let values = numbers(value);
+        Tensor::<1>::from_data(
+            TensorData::new(values.clone(), [values.len()]).convert_dtype(dtype),
+            (device, dtype),
+        )
+    };
+    for case in vectors()["networks"].as_array().unwrap() {
+        let (sites, kt) =
+            (numbers(&case["parameters"]["alpha"]).len(), case["kT"].as_f64().unwrap());
+        let topology = Arc::new(
+            Topology::from_edges(sites, serde_json::from_value(case["edges"].clone()).unwrap())
+                .unwrap(),
+        );
+        let energy =
+            Energy::from_fn(topology.clone(), |kind| tensor(&case["parameters"][kind.name()]));
+        let columns = |value: &Value| tensor(value).reshape([4, sites]).transpose();
+        let at = Positions::new(columns(&case["x"]));
+        let check = |ours: Tensor<1>, expected: &Value| {
+            assert_all_near(&download_f64(ours), &numbers(expected), tolerance)
+        };
+        let check_each = |ours: Coefficients, expected: &Value| {
+            assert_eq!(ours.len(), 8);
+            ours.into_iter().for_each(|(kind, values)| check(values, &expected[kind.name()]));
+        };
+        check(energy.energy(&at), &case["energy"]);
+        check(-energy.force(&at).transpose().flatten(0, 1), &case["energy_gradient"]);
+        check(energy.laplacian(&at), &case["laplacian"]);
+        check(autodiff::losses(&energy, &at, kt).mean(), &case["loss"]);
+        let gradient = autodiff::gradient(&energy, &at, kt);
+        check_each(
+            topology
+                .kinds()
+                .into_iter()
+                .map(|kind| (kind, gradient[kind.name()].clone()))
+                .collect(),
+            &case["loss_gradient"],
+        );
+
+        let tensors = [Layout::Dense, Layout::Gather]
+            .map(|layout| Kernels::tensor(topology.clone(), device.clone(), layout, MAX_ELEMENTS));
+        let simd =
+            (dtype == DType::F32).then(|| Kernels::new(topology.clone(), Backend::Flex).unwrap());
+        for kernels in tensors.into_iter().chain(simd) {
+            check(loss(&kernels, &energy, &at, kt), &case["loss"]);
+            check_each(
+                force_matching(&kernels, &at, kernels.force(&energy, &at), kt),
+                &case["loss_gradient"],
+            );
+            // The reference is the bare mean of φ(x′) − φ(x).
+            let (moves, delta) = (
+                columns(&case["cd1"]["x_next"]) - at.x.clone(),
+                case["cd1"]["delta"].as_f64().unwrap(),
+            );
+            let contrast = cd1(&kernels, &at, moves, delta, kt)
+                .into_iter()
+                .map(|(kind, slope)| (kind, slope * (-delta * kt * kt)));
+            check_each(contrast.collect(), &case["cd1"]["cd1_loss_gradient"]);
+        }
+    }
+}
+
+#[test]
+fn the_reference_vectors_hold_on_flex() {
+    check_vectors(&Device::flex(), DType::F64, 1e-12);
+    check_vectors(&Device::flex(), DType::F32, 1e-5);
+}
+
+#[cfg(feature = "ndarray")]
+#[test]
+fn the_reference_vectors_hold_on_ndarray() {
+    check_vectors(&Backend::Ndarray.device().unwrap(), DType::F64, 1e-12);
+}
+
+#[cfg(feature = "wgpu")]
+#[test]
+#[ignore = "needs a Vulkan driver with f64"]
+fn the_reference_vectors_hold_on_wgpu() {
+    check_vectors(&Backend::Wgpu.device().unwrap(), DType::F64, 1e-9);
+}
+
+#[test]
+fn the_exact_solve_finds_the_reference_optima_with_gamma_at_its_floor() {
+    let (topology, mut floored) = (Topology::complete(2).unwrap(), 0);
+    for case in vectors()["mixture_optima"].as_array().unwrap() {
+        let (time, kt) = (case["t"].as_f64().unwrap(), case["kT"].as_f64().unwrap());
+        let mut quadratic = Quadratic::new(&topology);
+        let mixture = Mixture::new(&Config::default().data).at(Moment::at(time, kt));
+        let (points, weights) = mixture.quadrature().unwrap();
+        quadratic.add(&points, &vec![0; weights.len()], &weights).unwrap();
+        let optimum = quadratic.solve(kt, 1e-3, &Default::default()).unwrap();
+        optimum.iter().for_each(|(kind, values)| {
+            assert_all_near(values, &numbers(&case["parameters"][kind.name()]), 1e-9)
+        });
+        floored += usize::from(optimum[&Kind::Gamma].contains(&1e-3));
+    }
+    assert!(floored > 0);
+}
+
+#[test]
+fn the_denoising_form_has_the_laplacian_forms_mean() {
+    const BATCH: usize = 400_000;
+    let kernels = Kernels::new(Topology::complete(3).unwrap(), Backend::Flex).unwrap();
+    let (epsilon, sigma, kt) = (kernels.noise(Key::new(0), 0..BATCH, 1).draw(0), 0.4, 1.0);
+    let at = Positions::new(
+        epsilon.clone() * sigma + Tensor::from_floats([[0.5], [-0.3], [0.1]], kernels.device()),
+    );
+    let laplacian = force_matching(&kernels, &at, -at.x.clone(), kt);
+    let knobs = &uniform(kernels.topology(), &[(Kind::Alpha, 1.0)]);
+    let substrate = &mut Simulator::new(kernels.clone(), kt);
+    substrate.set(knobs).unwrap();
+    let rule = ForceMatching { measure: Measure::Direct, estimator: Estimator::Denoising, sigma };
+    let batch = Batch { at, epsilon, key: Key::new(0), shard: 0 };
+    let denoised =
+        rule.gradient(Apparatus { kernels: &kernels, substrate, knobs, kt }, batch).unwrap();
+    for (kind, slope) in laplacian {
+        assert_all_near(&download_f64(denoised[kind.name()].clone()), &download_f64(slope), 0.02);
+    }
+}
+
+#[test]
+fn the_fastest_rate_of_springs_is_their_top_eigenvalue() {
+    let kernels = Kernels::new(Topology::complete(4).unwrap(), Backend::Flex).unwrap();
+    let energy = uniform(kernels.topology(), &[(Kind::Alpha, 1.0), (Kind::Kappa, 2.0)]);
+    let at = Positions::new(Tensor::zeros([4, 9], kernels.device()));
+    assert_near(fastest_rate(&kernels, &energy, &at), 1.0 + 4.0 * 2.0, 0.01);
+}

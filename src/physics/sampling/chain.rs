@@ -1,0 +1,34 @@
+//! The baseline: one chain in equilibrium under Ê at t = 0, read every τ.
+
+use anyhow::Result;
+use nalgebra::DMatrix;
+
+use super::reverse::survivors;
+use super::rig::Emit;
+use super::{Redraws, Rig, Tally};
+use crate::physics::dynamics::{Leg, Measure};
+
+impl Rig<'_> {
+    pub(super) fn chain(&mut self, count: usize, emit: Emit) -> Result<Tally> {
+        let time = self.protocol.times()[0];
+        let duration = self.protocol.tau() - time;
+        let leg =
+            Leg::resting(time, duration, Measure::Direct, self.steps, self.integrator).then_read();
+        let (mut redraws, mut alive) = (Redraws::new(count, self.steps), None);
+        for read in 0..count {
+            self.report(read as f64, count)?;
+            let reading = redraws.fill(read..read + 1, |_, first| {
+                let mut wave = match alive.take() {
+                    Some(wave) => wave,
+                    None => self.launch(self.modes_of(&[0])?, first)?,
+                };
+                self.advance(&leg, &mut wave)?;
+                let reading = survivors(&wave);
+                alive = reading[0].is_some().then_some(wave);
+                Ok(reading)
+            })?;
+            emit(DMatrix::from_columns(&reading))?;
+        }
+        Ok(redraws.tally)
+    }
+}

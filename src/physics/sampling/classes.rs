@@ -1,0 +1,54 @@
+use anyhow::Result;
+
+use crate::ground::require;
+use crate::ground::transfer::upload;
+use crate::model::Protocol;
+use crate::model::terms::pools::Part;
+
+impl Protocol {
+    /// The protocol that draws one class: other modes get no weight, or the first group of hidden
+    /// units gets another bias.
+    pub(super) fn of_class(&self, wanted: &str) -> Result<Self> {
+        let (setting, names) = (self.setting(), self.setting().class_names());
+        require!(
+            Config,
+            !names.is_empty(),
+            "this model has no classes. Train on labelled data, with pools or with at least as many \
+             modes as classes"
+        );
+        let is_wanted = |class: u32| setting.layout.class_name(class) == wanted;
+        let chosen = match (&setting.modes.classes, &setting.class_bias) {
+            (Some(classes), _) => {
+                let weights = classes.iter().zip(&setting.modes.weights);
+                let weights =
+                    weights.map(|(&class, &weight)| if is_wanted(class) { weight } else { 0.0 });
+                self.with_mode_weights(weights.collect()).ok()
+            }
+            (None, Some(of)) => {
+                let mut rows =
+                    of.classes.iter().zip(of.bias.chunks(of.bias.len() / of.classes.len()));
+                rows.find(|(class, _)| is_wanted(**class)).map(|(_, bias)| self.biased(bias))
+            }
+            (None, None) => None,
+        };
+        require!(
+            Config,
+            chosen.is_some(),
+            "the model has no class {wanted}; it has {}",
+            names.join(", ")
+        );
+        Ok(chosen.unwrap_or_else(|| self.clone()))
+    }
+
+    fn biased(&self, extra: &[f32]) -> Self {
+        let name = Part::Bias.of(0);
+        let own = self.slices()[0].value(&name);
+        let bias = upload(extra.to_vec(), own.dims(), &own.device()) + own;
+        let slices = self.slices().iter().map(|slice| {
+            slice.mapped(
+                |parameter, values| if parameter.name() == name { bias.clone() } else { values },
+            )
+        });
+        Self::assemble(slices.collect(), self.setting().clone())
+    }
+}

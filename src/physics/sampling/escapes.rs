@@ -1,0 +1,96 @@
+//! Trajectories that run off to infinity are counted and drawn again.
+
+use std::fmt;
+use std::ops::Range;
+
+use anyhow::Result;
+
+use crate::ground::{FailureKind, Remedy};
+
+/// How the trajectories of one request have ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Tally {
+    /// Those that became samples.
+    pub kept: usize,
+    /// Those that escaped to infinity, and were drawn again.
+    pub escaped: usize,
+}
+
+impl Tally {
+    pub(crate) fn escaped_share(self) -> f64 {
+        self.escaped as f64 / (self.kept + self.escaped) as f64
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (escaped, all, percent) =
+            (self.escaped, self.kept + self.escaped, 100.0 * self.escaped_share());
+        write!(f, "{escaped} of {all} trajectories escaped ({percent:.2} %)")
+    }
+}
+
+/// Beyond this, x⁵ overflows within a step or two.
+pub(crate) fn has_escaped<'a>(positions: impl IntoIterator<Item = &'a f32>) -> bool {
+    positions.into_iter().any(|x| x.is_nan() || x.abs() > 1e6)
+}
+
+/// The count over one whole request.
+pub(crate) struct Redraws {
+    pub tally: Tally,
+    wanted: usize,
+    steps: usize,
+}
+
+impl Redraws {
+    pub fn new(wanted: usize, steps: usize) -> Self {
+        Self { tally: Tally::default(), wanted, steps }
+    }
+
+    /// One result for each of `samples`. `attempt` gets those that are still missing and the
+    /// number of trajectories so far, and gives `None` for each that escapes.
+    pub fn fill<T>(
+        &mut self,
+        samples: Range<usize>,
+        mut attempt: impl FnMut(&[usize], usize) -> Result<Vec<Option<T>>>,
+    ) -> Result<Vec<T>> {
+        /// A sample keeps its mode, so one mode that never holds must not be tried for ever.
+        const MOST_ATTEMPTS: usize = 200;
+        let mut results: Vec<Option<T>> = samples.clone().map(|_| None).collect();
+        let mut missing: Vec<usize> = samples.clone().collect();
+        for _ in 0..MOST_ATTEMPTS {
+            let outcomes = attempt(&missing, self.tally.kept + self.tally.escaped)?;
+            let tried = std::mem::take(&mut missing);
+            for (&sample, outcome) in tried.iter().zip(outcomes) {
+                missing.extend(outcome.is_none().then_some(sample));
+                results[sample - samples.start] = outcome;
+            }
+            self.tally.kept += tried.len() - missing.len();
+            self.tally.escaped += missing.len();
+            self.check()?;
+            if missing.is_empty() {
+                return Ok(results.into_iter().flatten().collect());
+            }
+        }
+        Err(self.failure(&format!("and those of one sample's mode {MOST_ATTEMPTS} times in a row")))
+    }
+
+    /// Gives up once most trajectories have escaped, without judging by the first few.
+    fn check(&self) -> Result<()> {
+        const ENOUGH_TO_JUDGE: usize = 32;
+        let Tally { kept, escaped } = self.tally;
+        if escaped > kept && (escaped >= ENOUGH_TO_JUDGE || kept == self.wanted) {
+            return Err(self.failure("which is more than half"));
+        }
+        Ok(())
+    }
+
+    fn failure(&self, verdict: &str) -> anyhow::Error {
+        let message = format!(
+            "{}, {verdict}. Try shorter time steps. If that does not help, the energy does not confine",
+            self.tally
+        );
+        FailureKind::Unstable.because(message).remedy(Remedy::MoreSteps(4 * self.steps)).into()
+    }
+}

@@ -1,0 +1,259 @@
+//! Conditioning by a particle filter, which converges to the conditional as the particles grow.
+//!
+//! The known oscillators are led along a path of the forward process that ends at their values.
+//! Several copies of the network follow that path with their other oscillators free. A copy is
+//! weighted by how likely its own force would have moved the known ones as they were led, and from
+//! time to time the likelier copies replace the others.
+
+use anyhow::Result;
+use nalgebra::{DMatrix, DVector};
+use rand::RngExt;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand_distr::StandardNormal;
+
+use super::reverse::survivors;
+use super::rig::Emit;
+use super::{Given, Redraws, Rig, Tally};
+use crate::ground::random::Purpose;
+use crate::ground::require;
+use crate::ground::transfer::view;
+use crate::kernels::Wave;
+use crate::model::{Modes, Moment};
+use crate::physics::dynamics::{Leg, Measure, step_times};
+
+/// The copies that compete to become one sample.
+struct Swarm<'a> {
+    known: &'a [(usize, f32)],
+    /// Where the known oscillators are now.
+    path: Vec<f64>,
+    /// Its columns of the wave.
+    columns: std::ops::Range<usize>,
+    log_weights: Vec<f64>,
+    rng: Xoshiro256PlusPlus,
+}
+
+impl Rig<'_> {
+    pub(super) fn conditioned(
+        &mut self,
+        given: &Given,
+        particles: Option<usize>,
+        count: usize,
+        emit: Emit,
+    ) -> Result<Tally> {
+        const MOST: usize = 65_536;
+        let sites = self.protocol.topology().oscillators();
+        let particles = particles.unwrap_or((2048 / sites).clamp(8, 128));
+        require!(
+            Config,
+            (1..=MOST).contains(&particles),
+            "the number of particles must be from 1 to {MOST}"
+        );
+        require!(
+            Config,
+            self.device.hidden_lag == 0.0,
+            "given values need hidden units that settle at once"
+        );
+        let mut redraws = Redraws::new(count, self.steps);
+        let size = (self.wave_size() / particles).max(1);
+        for start in (0..count).step_by(size) {
+            let ends = redraws.fill(start..count.min(start + size), |samples, first| {
+                let known = samples.iter().map(|&sample| given.of_sample(sample)).collect();
+                let done = |share: f64| start as f64 + share * samples.len() as f64;
+                self.filter(known, particles, first, |rig, share| rig.report(done(share), count))
+            })?;
+            emit(DMatrix::from_columns(&ends))?;
+        }
+        Ok(redraws.tally)
+    }
+
+    fn filter(
+        &mut self,
+        cases: Vec<&[(usize, f32)]>,
+        particles: usize,
+        first: usize,
+        report: impl Fn(&Self, f64) -> Result<()>,
+    ) -> Result<Vec<Option<DVector<f32>>>> {
+        let (protocol, evaluations) = (self.protocol.clone(), self.integrator.evaluations());
+        let (kt, modes) = (protocol.kt(), &protocol.setting().modes);
+        let times =
+            step_times(protocol.tau(), protocol.times()[0], self.steps.div_ceil(evaluations));
+        // The given values are those at the protocol's first time.
+        let moment = |time: f64| Moment::at(time - protocol.times()[0], kt);
+        let (key, device) = (self.key.of(Purpose::Particles), self.backend.device()?);
+        let new_swarm = |(index, known)| {
+            let columns = index * particles..(index + 1) * particles;
+            Swarm::new(known, columns, moment(times[0]), key.child(first + index).rng())
+        };
+        let mut swarms: Vec<Swarm> = cases.into_iter().enumerate().map(new_swarm).collect();
+        let drawn = swarms.iter_mut().flat_map(|swarm| swarm.draw_modes(modes, moment(times[0])));
+        let mut wave = self.launch(drawn.collect(), first * particles)?;
+        swarms.iter().for_each(|swarm| swarm.hold(&mut wave));
+
+        for (step, span) in times.windows(2).enumerate() {
+            report(self, step as f64 / times.len() as f64)?;
+            let (from, to) = (span[0], span[1]);
+            self.substrate.set(&protocol.energy_at(0.5 * (from + to)))?;
+            let at = wave.on(&device);
+            let forces = view(self.substrate.clamp(&at, Measure::Full, wave.seed())?);
+            let is_last = step + 2 == times.len();
+            let leg = Leg::reverse(from, to, evaluations, self.integrator);
+            self.advance(&if is_last { leg.then_read() } else { leg }, &mut wave)?;
+            for swarm in &mut swarms {
+                let before = swarm.path.clone();
+                swarm.foresee(&wave, modes, moment(from), -1.0);
+                swarm.lead([moment(from), moment(to)], from - to);
+                swarm.foresee(&wave, modes, moment(to), 1.0);
+                swarm.weigh(&before, &forces, wave.modes.len(), from - to, kt);
+                swarm.hold(&mut wave);
+                if !is_last {
+                    swarm.resample_if_uneven(&mut wave);
+                }
+            }
+        }
+        let mut ends = survivors(&wave);
+        Ok(swarms.into_iter().map(|swarm| swarm.winner(&mut ends)).collect())
+    }
+}
+
+/// Up to a constant, the log-density of a path's values in a cluster taken as an isotropic Gaussian.
+fn log_likelihood(
+    values: impl Iterator<Item = (usize, f64)>,
+    modes: &Modes,
+    mode: usize,
+    moment: Moment,
+) -> f64 {
+    let Some((centres, variance)) = &modes.centres else { return 0.0 };
+    let variance = moment.signal.powi(2) * f64::from(variance.max(1e-6)) + moment.noise.powi(2);
+    let gap =
+        |(site, value): (usize, f64)| value - moment.signal * f64::from(centres[(site, mode)]);
+    -values.map(|value| gap(value).powi(2)).sum::<f64>() / (2.0 * variance)
+}
+
+/// Weights from their logarithms. One that is not a number counts for nothing.
+fn exponentials(logs: &[f64]) -> Vec<f64> {
+    let highest = logs.iter().copied().fold(f64::MIN, f64::max);
+    logs.iter().map(|log| if log.is_finite() { (log - highest).exp() } else { 0.0 }).collect()
+}
+
+/// `count` indices in proportion to the weights, from one uniform number: systematic resampling.
+fn pick(weights: &[f64], count: usize, uniform: f64) -> Vec<usize> {
+    let mut sum = 0.0;
+    let sums: Vec<f64> = weights
+        .iter()
+        .map(|weight| {
+            sum += weight;
+            sum
+        })
+        .collect();
+    let at = |index: usize| {
+        sums.partition_point(|&below| below <= (index as f64 + uniform) / count as f64 * sum)
+    };
+    (0..count).map(|index| at(index).min(weights.len() - 1)).collect()
+}
+
+impl<'a> Swarm<'a> {
+    fn new(
+        known: &'a [(usize, f32)],
+        columns: std::ops::Range<usize>,
+        end: Moment,
+        mut rng: Xoshiro256PlusPlus,
+    ) -> Self {
+        let noised = |&(_, value): &(usize, f32)| {
+            end.signal * f64::from(value) + end.noise * rng.sample::<f64, _>(StandardNormal)
+        };
+        let path = known.iter().map(noised).collect();
+        Self { known, path, log_weights: vec![0.0; columns.len()], columns, rng }
+    }
+
+    fn on_path(&self) -> impl Iterator<Item = (usize, f64)> {
+        self.known.iter().map(|&(site, _)| site).zip(self.path.iter().copied())
+    }
+
+    /// The logarithm of a guess at how likely the rest of the path is in a mode. It steers the
+    /// copies towards likely modes from the start, and has fallen to 0 by the end.
+    fn prospect(&self, modes: &Modes, mode: usize, moment: Moment) -> f64 {
+        let known = self.known.iter().map(|&(site, value)| (site, f64::from(value)));
+        log_likelihood(known, modes, mode, Moment { signal: 1.0, noise: 0.0 })
+            - log_likelihood(self.on_path(), modes, mode, moment)
+    }
+
+    fn draw_modes(&mut self, modes: &Modes, end: Moment) -> Vec<u32> {
+        let log_odds = |(mode, &weight): (usize, &f32)| {
+            f64::from(weight).ln() + self.prospect(modes, mode, end)
+        };
+        let odds =
+            exponentials(&modes.weights.iter().enumerate().map(log_odds).collect::<Vec<_>>());
+        pick(&odds, self.columns.len(), self.rng.random())
+            .into_iter()
+            .map(|mode| mode as u32)
+            .collect()
+    }
+
+    fn foresee(&mut self, wave: &Wave, modes: &Modes, moment: Moment, sign: f64) {
+        for (particle, &mode) in wave.modes[self.columns.clone()].iter().enumerate() {
+            self.log_weights[particle] += sign * self.prospect(modes, mode as usize, moment);
+        }
+    }
+
+    /// One step back along the forward process, given where it is and where it began.
+    fn lead(&mut self, [late, early]: [Moment; 2], length: f64) {
+        let fade = (-length).exp();
+        let keep = if late.noise > 0.0 { fade * (early.noise / late.noise).powi(2) } else { 1.0 };
+        let spread = early.noise * (1.0 - fade * keep).max(0.0).sqrt();
+        for (x, &(_, value)) in self.path.iter_mut().zip(self.known) {
+            let kick: f64 = self.rng.sample(StandardNormal);
+            *x = keep * *x + (early.signal - keep * late.signal) * f64::from(value) + spread * kick;
+        }
+    }
+
+    /// Girsanov's weight of the step from `before`, under the forces `[oscillators, batch]`.
+    fn weigh(&mut self, before: &[f64], forces: &[f32], batch: usize, length: f64, kt: f64) {
+        for ((&(site, _), after), before) in self.known.iter().zip(&self.path).zip(before) {
+            let forces = &forces[site * batch..][self.columns.clone()];
+            for (log_weight, &force) in self.log_weights.iter_mut().zip(forces) {
+                *log_weight -=
+                    (after - before - f64::from(force) * length).powi(2) / (4.0 * kt * length);
+            }
+        }
+    }
+
+    fn hold(&self, wave: &mut Wave) {
+        let batch = wave.modes.len();
+        for values in [Some(&mut wave.x), wave.readings.as_mut()].into_iter().flatten() {
+            for (site, x) in self.on_path() {
+                values[site * batch..][self.columns.clone()].fill(x as f32);
+            }
+        }
+    }
+
+    fn resample_if_uneven(&mut self, wave: &mut Wave) {
+        let weights = exponentials(&self.log_weights);
+        let (sum, squares) =
+            (weights.iter().sum::<f64>(), weights.iter().map(|w| w * w).sum::<f64>());
+        if sum == 0.0 || 2.0 * sum * sum >= squares * weights.len() as f64 {
+            return;
+        }
+        let parents = pick(&weights, weights.len(), self.rng.random());
+        fn inherit<T: Copy>(values: &mut [T], parents: &[usize]) {
+            let inherited: Vec<T> = parents.iter().map(|&parent| values[parent]).collect();
+            values.copy_from_slice(&inherited);
+        }
+        for row in wave.x.chunks_exact_mut(wave.modes.len()) {
+            inherit(&mut row[self.columns.clone()], &parents);
+        }
+        inherit(&mut wave.modes[self.columns.clone()], &parents);
+        self.log_weights.fill(0.0);
+    }
+
+    fn winner(mut self, ends: &mut [Option<DVector<f32>>]) -> Option<DVector<f32>> {
+        let ends = &mut ends[self.columns];
+        let logs = self
+            .log_weights
+            .iter()
+            .zip(&*ends)
+            .map(|(&log, end)| if end.is_some() { log } else { f64::NAN });
+        let weights = exponentials(&logs.collect::<Vec<_>>());
+        let chosen = pick(&weights, 1, self.rng.random())[0];
+        ends[chosen].take().filter(|_| weights[chosen] > 0.0)
+    }
+}

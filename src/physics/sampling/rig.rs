@@ -1,0 +1,140 @@
+//! A substrate with a protocol loaded, and how trajectories are started on it.
+
+use anyhow::Result;
+use nalgebra::DMatrix;
+use rand::distr::{Distribution, weighted::WeightedIndex};
+
+use super::sampler::Observer;
+use super::{Sampler, Start};
+use crate::ground::progress::notice;
+use crate::ground::random::{Key, Purpose};
+use crate::ground::{Backend, Interrupt, require};
+use crate::kernels::simd::Instructions;
+use crate::kernels::{Kernels, Wave};
+use crate::model::{DeviceSettings, LearnedOn, Protocol};
+use crate::physics::dynamics::{Integrator, Leg, Measure, default_steps};
+use crate::physics::substrate::{Checked, Substrate, simulated};
+
+/// Takes finished samples as columns, in the oscillators' units.
+pub(super) type Emit<'e> = &'e mut dyn FnMut(DMatrix<f32>) -> Result<()>;
+
+pub(crate) struct Rig<'a> {
+    /// With the class chosen.
+    pub protocol: Protocol,
+    pub substrate: Box<dyn Substrate + 'a>,
+    /// The flaws of the substrate, if it is our own.
+    pub device: DeviceSettings,
+    pub backend: Backend,
+    pub steps: usize,
+    pub integrator: Integrator,
+    pub(super) key: Key,
+    start: Start,
+    observer: Observer,
+    interrupt: Interrupt,
+}
+
+impl<'a> Rig<'a> {
+    pub fn new(sampler: Sampler<'a>) -> Result<Self> {
+        let Sampler { backend, key, integrator, start, observer, interrupt, .. } = sampler;
+        let protocol = match &sampler.class {
+            Some(class) => sampler.protocol.of_class(class)?,
+            None => sampler.protocol.clone(),
+        };
+        // The chain spends all of τ in the stiffest energy, so it needs short steps throughout.
+        let factor = if sampler.equilibrium { 10 } else { 1 };
+        let steps = sampler.steps.unwrap_or_else(|| factor * default_steps(&protocol));
+        Leg::new(protocol.tau(), protocol.times()[0], steps).check()?;
+        let device = match (sampler.device, &protocol.setting().learned_on) {
+            (Some(device), _) => device,
+            (None, _) if sampler.substrate.is_some() => DeviceSettings::default(),
+            (None, LearnedOn::Simulator(device)) => device.clone(),
+            (None, LearnedOn::External) => {
+                notice(
+                    "warning: the protocol learned on an external device, and now runs on the ideal \
+                     simulator, which lacks the flaws that it makes up for",
+                );
+                DeviceSettings::default()
+            }
+        };
+        let mut substrate: Box<dyn Substrate + 'a> = match sampler.substrate {
+            Some(substrate) => {
+                require!(
+                    Config,
+                    device.is_ideal(),
+                    "a simulated device's flaws cannot be given to an external one"
+                );
+                Box::new(Checked::new(substrate))
+            }
+            None => simulated(
+                &Kernels::new(protocol.topology().clone(), backend)?,
+                protocol.kt(),
+                &device,
+            )?,
+        };
+        substrate.load(&protocol)?;
+        Ok(Self {
+            protocol,
+            substrate,
+            device,
+            backend,
+            steps,
+            integrator,
+            key,
+            start,
+            observer,
+            interrupt,
+        })
+    }
+
+    /// Reports the share of the work that is done, and fails if it is to stop.
+    pub fn report(&self, done: f64, all: usize) -> Result<()> {
+        (self.observer)(done / all as f64);
+        self.interrupt.check()
+    }
+
+    /// Trajectories per wave. It depends on the network alone, and so do the samples.
+    pub fn wave_size(&self) -> usize {
+        const POSITIONS: usize = 1 << 20;
+        let topology = self.protocol.topology();
+        // Pools are slow, so smaller waves cost nothing and keep the progress moving.
+        let positions = if topology.pools().is_empty() { POSITIONS } else { POSITIONS / 8 };
+        (positions / topology.oscillators()).next_power_of_two().clamp(128, 16_384)
+    }
+
+    /// Each sample's mode. It stays through redraws, so that escapes do not shift the weights.
+    pub fn modes_of(&self, samples: &[usize]) -> Result<Vec<u32>> {
+        let odds = WeightedIndex::new(&self.protocol.setting().modes.weights)?;
+        let draw =
+            |&sample: &usize| odds.sample(&mut self.key.of(Purpose::Modes).child(sample).rng());
+        Ok(samples.iter().map(|sample| draw(sample) as u32).collect())
+    }
+
+    /// A wave ready for the reverse process: trajectories `first..`, in these modes.
+    pub fn launch(&mut self, modes: Vec<u32>, first: usize) -> Result<Wave> {
+        /// Five relaxation times of the bare bath, which the energy at τ is close to.
+        const RELAXATION: f64 = 5.0;
+        let (sites, size) =
+            (self.protocol.topology().oscillators(), self.protocol.kt().sqrt() as f32);
+        let mut x = Instructions::best().normal(
+            self.key.of(Purpose::Start),
+            sites,
+            first..first + modes.len(),
+        );
+        x.iter_mut().for_each(|x| *x *= size);
+        let key = self.key.of(Purpose::Sampling);
+        let mut wave = Wave::at(x, modes, first, key.of(Purpose::Start));
+        if self.start == Start::Relaxed {
+            let (tau, steps) = (self.protocol.tau(), self.steps.max(100));
+            let rest = Leg::resting(tau, RELAXATION, Measure::Full, steps, self.integrator);
+            self.substrate.run(&rest, &mut wave)?;
+        }
+        wave.key = key;
+        Ok(wave)
+    }
+
+    /// Runs one of several legs in a row, with noise of its own.
+    pub fn advance(&mut self, leg: &Leg, wave: &mut Wave) -> Result<()> {
+        wave.key = wave.key.child(0);
+        self.substrate.run(leg, wave)
+    }
+}

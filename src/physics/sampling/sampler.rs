@@ -1,0 +1,169 @@
+use anyhow::Result;
+use nalgebra::DMatrix;
+
+use super::{Given, Rig, Samples, Tally};
+use crate::ground::random::Key;
+use crate::ground::{Backend, Interrupt, require};
+use crate::model::{DeviceSettings, Protocol};
+use crate::physics::dynamics::Integrator;
+use crate::physics::substrate::Substrate;
+
+/// Where trajectories begin.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Start {
+    /// Drawn from N(0, kT)
+    #[default]
+    Gaussian,
+    /// Relaxed under the last slice's energy, as hardware would be
+    Relaxed,
+}
+
+/// Is told the share of the work that is done.
+pub(crate) type Observer = Box<dyn Fn(f64) + Send + Sync>;
+
+/// Draws samples from a protocol.
+pub struct Sampler<'a> {
+    pub(crate) protocol: &'a Protocol,
+    pub(super) backend: Backend,
+    pub(super) key: Key,
+    pub(super) steps: Option<usize>,
+    pub(super) integrator: Integrator,
+    pub(super) start: Start,
+    pub(crate) equilibrium: bool,
+    pub(super) class: Option<String>,
+    pub(crate) substrate: Option<&'a mut dyn Substrate>,
+    /// Unless it is set, the device that the protocol learned on.
+    pub(crate) device: Option<DeviceSettings>,
+    pub(crate) given: Option<Given>,
+    pub(crate) particles: Option<usize>,
+    pub(crate) observer: Observer,
+    pub(super) interrupt: Interrupt,
+}
+
+impl<'a> Sampler<'a> {
+    /// The reverse process with seed 0, on the simulated device that the protocol learned on.
+    pub fn new(protocol: &'a Protocol) -> Self {
+        Self {
+            protocol,
+            backend: Backend::default(),
+            key: Key::new(0),
+            steps: None,
+            integrator: Integrator::default(),
+            start: Start::default(),
+            equilibrium: false,
+            class: None,
+            substrate: None,
+            device: None,
+            given: None,
+            particles: None,
+            observer: Box::new(drop),
+            interrupt: Interrupt::default(),
+        }
+    }
+
+    /// Where the simulator computes.
+    pub fn backend(self, backend: Backend) -> Self {
+        Self { backend, ..self }
+    }
+
+    /// The same seed gives the same samples.
+    pub fn seed(self, seed: u64) -> Self {
+        Self { key: Key::new(seed), ..self }
+    }
+
+    /// Force evaluations per trajectory; `None` chooses.
+    pub fn steps(self, steps: impl Into<Option<usize>>) -> Self {
+        Self { steps: steps.into(), ..self }
+    }
+
+    /// How the simulator steps through time.
+    pub fn integrator(self, integrator: Integrator) -> Self {
+        Self { integrator, ..self }
+    }
+
+    /// Where trajectories begin.
+    pub fn start(self, start: Start) -> Self {
+        Self { start, ..self }
+    }
+
+    /// Instead of the reverse process, runs one chain under Ê at t = 0 and reads it every τ.
+    pub fn equilibrium(self, equilibrium: bool) -> Self {
+        Self { equilibrium, ..self }
+    }
+
+    /// Draws from one class: from its modes, or with the hidden units biased towards it.
+    pub fn class(self, class: impl ToString) -> Self {
+        Self { class: Some(class.to_string()), ..self }
+    }
+
+    /// Draws the other values given these. Each row is a case in the data's units, with NaN for a
+    /// value that is to be drawn. Samples take the cases in turn.
+    pub fn given(self, cases: &[Vec<f32>]) -> Result<Self> {
+        Ok(Self { given: Some(Given::new(self.protocol, cases)?), ..self })
+    }
+
+    /// With [`given`](Self::given): how many trajectories compete to become each sample. The more
+    /// there are, the closer the samples come to the conditional distribution. `None` chooses.
+    pub fn particles(self, particles: impl Into<Option<usize>>) -> Self {
+        Self { particles: particles.into(), ..self }
+    }
+
+    /// Stops early if this is raised.
+    pub fn interrupt(self, interrupt: &Interrupt) -> Self {
+        Self { interrupt: interrupt.clone(), ..self }
+    }
+
+    /// Runs on this instead of the simulator.
+    pub fn substrate(self, substrate: &'a mut dyn Substrate) -> Self {
+        Self { substrate: Some(substrate), ..self }
+    }
+
+    /// Draws `count` samples. Trajectories that escape are drawn again; if more than half do, it
+    /// is an error.
+    pub fn draw(self, count: usize) -> Result<Samples> {
+        let (width, mut values) = (self.protocol.setting().readout.width(), Vec::new());
+        let tally = self.stream(count, |samples| {
+            values.extend_from_slice(samples.as_slice());
+            Ok(())
+        })?;
+        Ok(Samples { values: DMatrix::from_vec(width, count, values), tally })
+    }
+
+    /// Hands the samples to `sink` in pieces, so that memory does not grow with `count`.
+    pub(crate) fn stream(
+        mut self,
+        count: usize,
+        mut sink: impl FnMut(&DMatrix<f32>) -> Result<()>,
+    ) -> Result<Tally> {
+        const MAX_COUNT: usize = 1_000_000_000;
+        require!(
+            Config,
+            (1..=MAX_COUNT).contains(&count),
+            "the number of samples must be from 1 to {MAX_COUNT}, not {count}"
+        );
+        let (given, particles, equilibrium) = (self.given.take(), self.particles, self.equilibrium);
+        require!(
+            Config,
+            given.is_none() || !equilibrium,
+            "an equilibrium chain takes no given values"
+        );
+        require!(Config, given.is_some() || particles.is_none(), "particles need given values");
+        let readout = &self.protocol.setting().readout;
+        let mut rig = Rig::new(self)?;
+        let mut emit = |positions: DMatrix<f32>| {
+            let samples = readout.apply(positions);
+            require!(
+                Unstable,
+                samples.iter().all(|x| x.is_finite()),
+                "a sample overflows f32 in the data's units; check `scale`"
+            );
+            sink(&samples)
+        };
+        match given {
+            Some(given) => rig.conditioned(&given, particles, count, &mut emit),
+            None if equilibrium => rig.chain(count, &mut emit),
+            None => rig.reverse(count, &mut emit),
+        }
+    }
+}

@@ -1,0 +1,258 @@
+use std::sync::Arc;
+
+use burn::tensor::{Device, Tensor};
+use nalgebra::DMatrix;
+
+use super::*;
+use crate::files::data::Mixture;
+use crate::ground::Backend;
+use crate::ground::random::Key;
+use crate::ground::statistics::{deviation, marginal, mean};
+use crate::kernels::{Kernels, Stage, Wave};
+use crate::model::{Energy, Kind, Modes, Protocol, Setting, Topology};
+use crate::physics::dynamics::{Integrator, Leg, step_times};
+use crate::testing::*;
+use crate::work::config::Config;
+use crate::work::evaluation::MixtureScores;
+
+fn optimum() -> Protocol {
+    Protocol::load(fixture("mixture-optimum.safetensors")).unwrap()
+}
+
+fn scores(sampler: Sampler, count: usize) -> MixtureScores {
+    MixtureScores::new(&Mixture::new(&Config::default().data), &sampler.draw(count).unwrap())
+}
+
+#[test]
+fn the_optimum_gives_its_known_weight_from_either_start() {
+    for start in [Start::Gaussian, Start::Relaxed] {
+        let scores = scores(Sampler::new(&optimum()).start(start), 20_000);
+        assert_near(scores.mode_weights[0], 0.368, 0.012);
+        assert_near(scores.largest_ks(), 0.053, 0.01);
+    }
+}
+
+#[test]
+fn an_equilibrium_chain_stays_trapped_in_one_basin() {
+    let weight = scores(Sampler::new(&optimum()).equilibrium(true), 300).mode_weights[0];
+    assert!(weight == 0.0 || weight == 1.0, "{weight}");
+}
+
+#[test]
+fn an_equilibrium_chain_in_one_well_has_the_boltzmann_variance() {
+    let samples = Sampler::new(&trap(50, 0.3, &[(0.0, 2.0), (5.0, 7.0)]))
+        .equilibrium(true)
+        .steps(400)
+        .draw(400)
+        .unwrap();
+    assert_near(f64::from(samples.values.variance()), 0.3 / 2.0, 0.005);
+}
+
+#[test]
+fn a_relaxed_start_has_the_physical_energys_variance() {
+    let samples = Sampler::new(&trap(50, 0.3, &[(0.0, 2.0), (0.001, 2.0)]))
+        .start(Start::Relaxed)
+        .draw(1000)
+        .unwrap();
+    assert_near(f64::from(samples.values.variance()), 0.3 / 3.0, 0.002);
+}
+
+#[test]
+fn a_stiff_protocol_gets_more_steps_by_default() {
+    let samples = Sampler::new(&trap(20, 1.0, &[(0.0, 50.0), (5.0, 50.0)])).draw(500).unwrap();
+    assert_eq!(samples.escaped(), 0);
+    assert_near(f64::from(samples.values.variance()) * 99.0, 1.0, 0.05);
+}
+
+/// In a trap the update is linear, so the variance after the kernel's own steps follows exactly
+/// from what it does to a start with no noise and to each kick alone.
+#[test]
+fn euler_has_weak_order_one_and_heun_two() {
+    let alphas = [(0.0, 2.0), (1.0, 1.0)];
+    let (protocol, [exact, ..]) = (trap(1, 1.0, &alphas), trap_moments(1.0, alphas));
+    let kernels = Kernels::new(protocol.topology().clone(), Backend::Flex).unwrap();
+    let error = |integrator: Integrator, steps: usize| {
+        let stages =
+            Leg::reverse(1.0, 0.0, steps * integrator.evaluations(), integrator).stages(1.0);
+        let end = |start: f32, kicked: Option<usize>| {
+            let quiet = |stage: &Stage| Stage {
+                per_noise: stage.per_noise * f32::from(Some(stage.draw) == kicked),
+                ..*stage
+            };
+            let mut wave = Wave::at(vec![start], vec![0], 0, Key::new(0));
+            kernels.evolve(
+                &protocol,
+                &stages.iter().map(quiet).collect::<Vec<_>>(),
+                &mut wave,
+                0.0,
+            );
+            f64::from(wave.x[0])
+        };
+        let kick = |draw: usize| {
+            f64::from(kernels.noise(Key::new(0), 0..1, steps).draw(draw).into_scalar::<f32>())
+        };
+        let variance: f64 =
+            (0..steps).map(|draw| (end(0.0, Some(draw)) / kick(draw)).powi(2)).sum();
+        (variance + end(1.0, None).powi(2) - exact).abs()
+    };
+    for (integrator, order) in [(Integrator::Euler, 1.0), (Integrator::Heun, 2.0)] {
+        assert_near((error(integrator, 24) / error(integrator, 48)).log2(), order, 0.2);
+    }
+}
+
+#[test]
+fn steps_are_force_evaluations_and_shrink_towards_the_data() {
+    for (steps, integrator) in [
+        (1, Integrator::Heun),
+        (7, Integrator::Heun),
+        (8, Integrator::Heun),
+        (7, Integrator::Euler),
+    ] {
+        assert_eq!(Leg::reverse(5.0, 0.0, steps, integrator).stages(0.1).len(), steps);
+    }
+    let lengths: Vec<f64> =
+        step_times(5.0, 0.0, 100).windows(2).map(|span| span[0] - span[1]).collect();
+    assert!(lengths.is_sorted_by(|a, b| a >= b) && lengths[0] > 10.0 * lengths[99]);
+    assert_near(lengths.iter().sum(), 5.0, 1e-12);
+}
+
+#[test]
+fn samples_follow_the_seed_and_not_the_threads_or_the_count() {
+    let protocol = optimum();
+    let draw = |threads: usize, seed: u64, count: usize| {
+        on_threads(threads, || Sampler::new(&protocol).seed(seed).draw(count).unwrap().values)
+    };
+    let many = draw(1, 3, 333);
+    assert_eq!(many, draw(5, 3, 333));
+    assert_eq!(many.columns(0, 1), draw(2, 3, 1));
+    assert_ne!(many, draw(1, 4, 333));
+}
+
+#[test]
+fn escapes_are_redrawn_and_counted_until_they_are_the_majority() {
+    let leaky = |beta: f64| {
+        let slice = uniform(
+            &Arc::new(Topology::complete(1).unwrap()),
+            &[(Kind::Alpha, 1.0), (Kind::Beta, beta)],
+        );
+        protocol_of(0.1, vec![(0.0, slice.clone()), (5.0, slice)])
+    };
+    let samples = Sampler::new(&leaky(-0.4)).draw(2000).unwrap();
+    assert!((20..1000).contains(&samples.escaped()), "{}", samples.escaped());
+    assert!(samples.rows().len() == 2000 && samples.values.iter().all(|x| x.is_finite()));
+    for count in [1, 2000] {
+        assert!(message(Sampler::new(&leaky(-50.0)).draw(count)).contains("more than half. Try"));
+    }
+}
+
+/// Two free oscillators that end near +1 in mode 0, of class 4, and near −1 in mode 1, of class 7.
+fn two_modes() -> Protocol {
+    let topology =
+        Arc::new(Topology::from_edges(2, Vec::new()).unwrap().with_offsets(2, &[Kind::ModeFExt]));
+    let pull = Tensor::from_floats([-4.5, 4.5, -4.5, 4.5], &Device::flex());
+    let slice = uniform(&topology, &[(Kind::Alpha, 5.0)])
+        .transformed(|kind, values| if kind.is_mode() { pull.clone() } else { values });
+    let plain = protocol_of(0.02, vec![(0.0, slice.clone()), (2.0, slice)]);
+    let centres = Some((DMatrix::from_vec(2, 2, vec![1.0, 1.0, -1.0, -1.0]), 0.01));
+    let modes = Modes { weights: vec![0.25, 0.75], classes: Some(vec![4, 7]), centres };
+    Protocol::assemble(plain.slices().to_vec(), Setting { modes, ..(**plain.setting()).clone() })
+}
+
+#[test]
+fn modes_are_drawn_by_weight_or_by_class() {
+    let protocol = two_modes();
+    let centre = |sampler: Sampler| mean(&marginal(&sampler.draw(4000).unwrap().values, 1));
+    assert_near(centre(Sampler::new(&protocol)), -0.5, 0.05);
+    assert_near(centre(Sampler::new(&protocol).class(4)), 1.0, 0.01);
+    assert!(message(Sampler::new(&protocol).class(5).draw(1)).contains("no class 5; it has 4, 7"));
+    assert!(message(Sampler::new(&optimum()).class(0).draw(1)).contains("no classes"));
+}
+
+#[test]
+fn known_values_come_back_and_choose_the_mode() {
+    let (protocol, cases) = (two_modes(), [vec![0.9, f32::NAN], vec![-1.1, f32::NAN]]);
+    let samples = Sampler::new(&protocol).given(&cases).unwrap().particles(16).draw(50).unwrap();
+    for (sample, case) in samples.rows().zip(cases.iter().cycle()) {
+        assert_eq!(sample[0], case[0]);
+        assert_near(sample[1].into(), sample[0].signum().into(), 0.25);
+    }
+}
+
+/// The exact protocol of two unit Gaussians with correlation ρ.
+fn correlated(rho: f64, kt: f64) -> Protocol {
+    let topology = Arc::new(Topology::complete(2).unwrap());
+    let slice = |index: u32| {
+        let time = 7.0 * (f64::from(index) / 80.0).powi(2);
+        let fade = (-2.0 * time).exp();
+        let stiffness = |variance: f64| kt / (fade * variance + kt * (1.0 - fade));
+        let (along, across) = (stiffness(1.0 + rho), stiffness(1.0 - rho));
+        (time, uniform(&topology, &[(Kind::Alpha, along), (Kind::Kappa, 0.5 * (across - along))]))
+    };
+    protocol_of(kt, (0..=80).map(slice).collect())
+}
+
+#[test]
+fn given_one_gaussian_the_other_has_its_conditional_mean_and_deviation() {
+    for (rho, kt) in [(0.9, 1.0), (-0.9, 0.2)] {
+        let protocol = correlated(rho, kt);
+        let samples =
+            Sampler::new(&protocol).given(&[vec![2.0, f32::NAN]]).unwrap().draw(600).unwrap();
+        let free = marginal(&samples.values, 1);
+        assert_near(mean(&free), 2.0 * rho, 0.08);
+        assert_near(deviation(&free), (1.0 - rho * rho).sqrt(), 0.08);
+    }
+}
+
+#[test]
+fn a_mode_fifty_times_stiffer_keeps_its_weight() {
+    let topology = Topology::complete(1).unwrap().with_modes(2, &[Kind::ModeAlpha]).unwrap();
+    let slice =
+        Energy::from_arrays(topology, [("alpha", vec![1.0]), ("mode_alpha", vec![0.0, 49.0])])
+            .unwrap();
+    let protocol = Protocol::new(0.1, vec![0.0, 5.0], vec![slice.clone(), slice]).unwrap();
+    let samples = Sampler::new(&protocol).draw(4000).unwrap();
+    assert_eq!(samples.escaped(), 0);
+    // Half have the variance kT, and half kT/99.
+    let near = |variance: f64| libm::erf(0.1 / (2.0 * variance).sqrt());
+    let share = samples.rows().filter(|x| x[0].abs() < 0.1).count() as f64 / 4000.0;
+    assert_near(share, 0.5 * (near(0.1) + near(0.1 / 99.0)), 0.025);
+}
+
+#[test]
+fn a_stiff_quartic_spring_gets_more_steps_by_default() {
+    let slice = uniform(
+        &Arc::new(Topology::complete(2).unwrap()),
+        &[(Kind::Alpha, 1.0), (Kind::Lambda, 20.0)],
+    );
+    let protocol = protocol_of(0.1, vec![(0.0, slice.clone()), (5.0, slice)]);
+    assert_eq!(Sampler::new(&protocol).draw(500).unwrap().escaped(), 0);
+}
+
+#[test]
+fn an_escaped_trajectory_is_redrawn_in_its_own_mode() {
+    // The second oscillator only shows the mode. The first leaks in mode 0.
+    let topology = Topology::from_edges(2, Vec::new())
+        .unwrap()
+        .with_modes(2, &[Kind::ModeBeta, Kind::ModeFExt])
+        .unwrap();
+    let arrays = [
+        ("alpha", vec![1.0, 5.0]),
+        ("mode_beta", vec![-0.7, 0.0, 0.0, 0.0]),
+        ("mode_f_ext", vec![0.0, 0.0, -4.5, 4.5]),
+    ];
+    let slice = Energy::from_arrays(topology, arrays).unwrap();
+    let protocol = Protocol::new(0.1, vec![0.0, 5.0], vec![slice.clone(), slice]).unwrap();
+    let samples = Sampler::new(&protocol).draw(4000).unwrap();
+    assert!(samples.escaped() > 600, "{}", samples.escaped());
+    assert_near(samples.rows().filter(|x| x[1] > 0.0).count() as f64 / 4000.0, 0.5, 0.025);
+}
+
+#[test]
+fn read_noise_blurs_the_chain_and_does_not_kick_it() {
+    // Reads come long before the oscillators relax, so kicks would pile up.
+    let protocol = trap(200, 0.01, &[(0.0, 1.0), (0.05, 1.0)]);
+    let noisy = Config::parse("[device]\nposition_noise = 0.3").unwrap();
+    let samples =
+        Sampler::new(&protocol).device(&noisy).equilibrium(true).steps(4).draw(100).unwrap();
+    assert_near(samples.values.variance().into(), 0.01 + 0.09, 0.005);
+}

@@ -1,0 +1,77 @@
+//! The ways in which a device can be imperfect, one to a file.
+
+mod bath;
+mod dead;
+mod instruments;
+mod lag;
+mod mismatch;
+mod resolution;
+mod slow_units;
+
+use anyhow::Result;
+use burn::tensor::Tensor;
+
+use crate::ground::random::Key;
+use crate::model::{DeviceSettings, Kind, Parameter, Place, Protocol, Topology};
+
+/// One imperfection. Each method's default leaves things as they are.
+pub(super) trait Flaw: Send + Sync {
+    /// What becomes of a parameter's values on their way from the knobs to the network.
+    fn knob(&self, _parameter: &Parameter, values: Tensor<1>) -> Tensor<1> {
+        values
+    }
+
+    /// What becomes of a whole schedule, beyond what happens to each slice.
+    fn schedule(&self, protocol: Protocol) -> Protocol {
+        protocol
+    }
+
+    fn surround(&self, _surroundings: &mut Surroundings) {}
+}
+
+/// What a device has besides its knobs.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Surroundings {
+    pub kt: f64,
+    pub force_noise: f64,
+    pub position_noise: f64,
+    pub hidden_lag: f64,
+}
+
+pub(super) fn of(topology: &Topology, settings: &DeviceSettings) -> Result<Vec<Box<dyn Flaw>>> {
+    Ok(vec![
+        Box::new(resolution::Resolution::new(topology, settings)?),
+        Box::new(mismatch::Mismatch::new(topology, settings)?),
+        Box::new(dead::Dead::new(topology, settings)),
+        Box::new(lag::Lag(settings.lag)),
+        Box::new(bath::WarmBath(settings.temperature_error)),
+        Box::new(instruments::NoisyInstruments::new(settings)),
+        Box::new(slow_units::SlowUnits::new(topology, settings)?),
+    ])
+}
+
+/// Where each of a parameter's values lies on the chip, whatever the order of the edge list.
+fn places(topology: &Topology, parameter: &Parameter, serial: u64) -> Vec<Key> {
+    let serial = Key::new(serial);
+    let own = serial.named(parameter.name());
+    let place = |index: usize| match parameter.place {
+        Place::Coupling => {
+            topology.edges()[index].iter().fold(serial, |key, &end| key.child(end as usize))
+        }
+        // Stacked slices are settings of one and the same knob.
+        Place::Mode if topology.is_stacked() => serial.child(usize::MAX - index / topology.modes()),
+        Place::Oscillator | Place::Mode => serial.child(usize::MAX - index),
+        Place::Line => own,
+        Place::Static(_) => own.child(index),
+    };
+    (0..parameter.count(topology)).map(place).collect()
+}
+
+/// The parameter whose knobs a parameter's values turn. In a stacked network α and f_ext are set
+/// through their offsets, and stand for nothing themselves.
+fn knob_of(topology: &Topology, parameter: &Parameter) -> Option<Parameter> {
+    match parameter.kind.filter(|_| topology.is_stacked()) {
+        Some(Kind::Alpha | Kind::FExt) => None,
+        kind => Some(kind.and_then(Kind::shifted).map_or(parameter.clone(), Parameter::from)),
+    }
+}

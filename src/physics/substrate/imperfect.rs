@@ -1,0 +1,75 @@
+use anyhow::Result;
+use burn::tensor::Tensor;
+
+use super::flaws::Surroundings;
+use super::{Chip, Release, Simulator, Substrate};
+use crate::ground::random::{Key, Purpose};
+use crate::kernels::simd::Instructions;
+use crate::kernels::{Kernels, Wave};
+use crate::model::{DeviceSettings, Energy, Positions, Protocol, Values};
+use crate::physics::dynamics::{Leg, Measure};
+
+/// The simulator behind flawed knobs and noisy instruments.
+pub(super) struct Imperfect {
+    ideal: Simulator,
+    chip: Chip,
+    kernels: Kernels,
+    surroundings: Surroundings,
+}
+
+impl Imperfect {
+    pub fn new(kernels: &Kernels, kt: f64, settings: &DeviceSettings) -> Result<Self> {
+        let chip = Chip::new(kernels.topology(), settings)?;
+        let surroundings = chip.surroundings(kt);
+        let mut ideal = Simulator::new(kernels.clone(), surroundings.kt);
+        ideal.hidden_lag = surroundings.hidden_lag;
+        Ok(Self { ideal, chip, kernels: kernels.clone(), surroundings })
+    }
+
+    fn read(&self, truth: Tensor<2>, noise: f64, seed: u64) -> Tensor<2> {
+        if noise == 0.0 {
+            return truth;
+        }
+        let key = Key::new(seed).of(Purpose::Substrate);
+        self.kernels.noise(key, 0..truth.dims()[1], 1).draw(0) * noise + truth
+    }
+}
+
+impl Substrate for Imperfect {
+    fn set(&mut self, knobs: &Energy) -> Result<()> {
+        self.ideal.set(&self.chip.energy(knobs))
+    }
+
+    fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>> {
+        let force = self.ideal.clamp(at, measure, seed)?;
+        Ok(self.read(force, self.surroundings.force_noise, seed))
+    }
+
+    fn release(&mut self, from: &Positions, release: Release) -> Result<Tensor<2>> {
+        let displacement = self.ideal.release(from, release)?;
+        Ok(self.read(displacement, self.surroundings.position_noise, release.seed))
+    }
+
+    fn correlate(&mut self, at: &Positions, emphasis: &[f32]) -> Result<Values> {
+        self.ideal.correlate(at, emphasis)
+    }
+
+    fn load(&mut self, protocol: &Protocol) -> Result<()> {
+        self.ideal.load(&self.chip.protocol(protocol))
+    }
+
+    fn run(&mut self, leg: &Leg, wave: &mut Wave) -> Result<()> {
+        self.ideal.run(leg, wave)?;
+        let noise = self.surroundings.position_noise as f32;
+        wave.readings = (leg.read && noise > 0.0).then(|| {
+            let key = wave.key.of(Purpose::Substrate);
+            let errors = Instructions::best().normal(key, wave.oscillators(), wave.columns());
+            wave.x.iter().zip(errors).map(|(x, error)| x + noise * error).collect()
+        });
+        Ok(())
+    }
+
+    fn realised(&self, knobs: &Energy) -> Energy {
+        self.chip.energy(knobs)
+    }
+}

@@ -1,0 +1,88 @@
+//! What may be done to a physical network. Local rules and sampling reach one only through
+//! [`Substrate`].
+
+mod checked;
+mod chip;
+mod flaws;
+mod imperfect;
+mod simulator;
+#[cfg(test)]
+mod tests;
+
+use anyhow::Result;
+use burn::tensor::Tensor;
+
+use super::dynamics::{Leg, Measure};
+use crate::ground::FailureKind;
+use crate::kernels::{Kernels, Wave};
+use crate::model::{DeviceSettings, Energy, Positions, Protocol, Values};
+pub(crate) use checked::{Checked, blame};
+pub(crate) use chip::Chip;
+use imperfect::Imperfect;
+pub use simulator::Simulator;
+
+/// A network that can be set, measured and driven: a simulator, or a link to hardware.
+///
+/// A `seed` is there for simulators, which should draw all their noise from it so that runs repeat.
+pub trait Substrate: Send {
+    /// Turns the knobs, for the clamps and releases that follow.
+    fn set(&mut self, knobs: &Energy) -> Result<()>;
+
+    /// Holds the network at each column of `at` and measures the force: `[oscillators, batch]`.
+    fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>>;
+
+    /// Lets the network go from each column of `from`, under Ê, and reads how far each oscillator
+    /// has moved: `[oscillators, batch]`.
+    fn release(&mut self, from: &Positions, release: Release) -> Result<Tensor<2>>;
+
+    /// Holds the network at each column of `at`, lets the pools settle, and adds up
+    /// `emphasis[column]` · ∂Ê/∂θ for each of their parameters. For a wire or a link, ∂Ê/∂θ is the
+    /// product of the values at its two ends. Only a network whose pools learn needs this.
+    fn correlate(&mut self, _at: &Positions, _emphasis: &[f32]) -> Result<Values> {
+        Err(FailureKind::Device.because("this substrate cannot correlate hidden units").into())
+    }
+
+    /// Stores a schedule, for the runs that follow.
+    fn load(&mut self, protocol: &Protocol) -> Result<()>;
+
+    /// Drives the wave's positions through one leg of the schedule.
+    fn run(&mut self, leg: &Leg, wave: &mut Wave) -> Result<()>;
+
+    /// The energy that these knob settings really give, if that is known. It serves to report the
+    /// loss; no rule sees it.
+    fn realised(&self, knobs: &Energy) -> Energy {
+        knobs.clone()
+    }
+}
+
+/// One short release.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Release {
+    /// δ, how long the network moves freely.
+    pub duration: f64,
+    /// Whether the second half of the batch gets the first half's noise with the sign reversed.
+    /// Only a simulator can do that.
+    pub paired: bool,
+    /// Seeds the thermal noise.
+    pub seed: u64,
+}
+
+impl Release {
+    /// A release with independent noise.
+    pub fn new(duration: f64, seed: u64) -> Self {
+        Self { duration, paired: false, seed }
+    }
+}
+
+/// The simulator of a device with these flaws.
+pub(crate) fn simulated(
+    kernels: &Kernels,
+    kt: f64,
+    device: &DeviceSettings,
+) -> Result<Box<dyn Substrate>> {
+    Ok(match device.is_ideal() {
+        true => Box::new(Simulator::new(kernels.clone(), kt)),
+        false => Box::new(Imperfect::new(kernels, kt, device)?),
+    })
+}

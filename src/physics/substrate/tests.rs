@@ -1,0 +1,88 @@
+use std::sync::Arc;
+
+use burn::tensor::Tensor;
+
+use super::*;
+use crate::ground::statistics::{deviation, mean};
+use crate::ground::transfer::download_f64;
+use crate::model::{Kind, Topology};
+use crate::testing::*;
+use crate::work::config::Config;
+use crate::{Backend, Sampler};
+
+fn device(keys: &str) -> DeviceSettings {
+    Config::parse(&format!("[device]\n{keys}")).unwrap().device
+}
+
+fn realised(keys: &str, kind: Kind, setting: f64) -> Vec<f64> {
+    let topology = Arc::new(Topology::complete(100).unwrap());
+    download_f64(
+        Chip::new(&topology, &device(keys))
+            .unwrap()
+            .energy(&uniform(&topology, &[(kind, setting)]))
+            .coefficients()[&kind]
+            .clone(),
+    )
+}
+
+#[test]
+fn with_no_imperfection_the_device_is_the_ideal_one() {
+    let protocol = Protocol::load(fixture("mixture-optimum.safetensors")).unwrap();
+    let kernels = Kernels::new(protocol.topology().clone(), Backend::Flex).unwrap();
+    let mut flawless = Imperfect::new(&kernels, protocol.kt(), &device("seed = 5")).unwrap();
+    let on_device = Sampler::new(&protocol).substrate(&mut flawless).draw(100).unwrap();
+    assert_eq!(on_device.values, Sampler::new(&protocol).draw(100).unwrap().values);
+}
+
+#[test]
+fn mismatch_has_its_size_and_follows_the_serial_number() {
+    let gains = realised("gain_mismatch = 0.2", Kind::Kappa, 1.0);
+    assert_near(deviation(&gains.iter().map(|gain| gain.ln()).collect::<Vec<_>>()), 0.2, 0.01);
+    assert_eq!(gains, realised("gain_mismatch = 0.2", Kind::Kappa, 1.0));
+    assert_ne!(gains, realised("gain_mismatch = 0.2\nseed = 1", Kind::Kappa, 1.0));
+    assert_near(deviation(&realised("offset_mismatch = 0.1", Kind::Chi, 0.0)), 0.1, 0.005);
+    assert!(
+        realised("offset_mismatch = 0.1", Kind::Gamma, 0.002)
+            .iter()
+            .all(|&gamma| gamma >= 0.999e-3)
+    );
+}
+
+#[test]
+fn knobs_clip_and_round_and_dead_couplings_lose_every_term() {
+    assert_eq!(realised("range = 3\nbits = 3", Kind::Alpha, 1.4)[0], 1.0);
+    assert_eq!(realised("range = 3\nranges.alpha = 2", Kind::Alpha, -9.0)[0], -2.0);
+    let alive = realised("dead_couplings = 0.3", Kind::Kappa, 1.0);
+    assert_near(mean(&alive), 0.7, 0.02);
+    assert_eq!(alive, realised("dead_couplings = 0.3", Kind::Omega, 1.0));
+}
+
+#[test]
+fn lagging_knobs_trail_a_ramp_by_the_closed_form() {
+    let protocol = trap(1, 0.1, &[(0.0, 5.0), (0.5, 4.0), (2.0, 1.0)]);
+    let felt = Chip::new(protocol.topology(), &device("lag = 0.3")).unwrap().protocol(&protocol);
+    assert!(felt.times().len() > 100 && felt.times().is_sorted());
+    for (time, slice) in felt.times().iter().zip(felt.slices()) {
+        let elapsed = 2.0 - time;
+        assert_near(
+            flat(slice)[0],
+            1.0 + 2.0 * (elapsed - 0.3 * (1.0 - (-elapsed / 0.3).exp())),
+            1e-5,
+        );
+    }
+}
+
+#[test]
+fn readings_and_the_bath_have_the_stated_noise() {
+    let protocol = trap(100, 0.1, &[(0.0, 1.0), (5.0, 1.0)]);
+    let kernels = Kernels::new(protocol.topology().clone(), Backend::Flex).unwrap();
+    let config = device("force_noise = 0.5\nposition_noise = 0.2\ntemperature_error = 0.5");
+    let mut noisy = simulated(&kernels, 0.1, &config).unwrap();
+    noisy.set(&protocol.slices()[0]).unwrap();
+    let at = Positions::new(Tensor::zeros([100, 500], kernels.device()));
+    assert_near(deviation(&download_f64(noisy.clamp(&at, Measure::Direct, 1).unwrap())), 0.5, 0.01);
+    let moves = noisy.release(&at, Release { duration: 0.1, paired: false, seed: 1 }).unwrap();
+    assert_near(deviation(&download_f64(moves)).powi(2), 2.0 * 0.15 * 0.1 + 0.04, 0.002);
+    let samples = Sampler::new(&protocol).substrate(&mut *noisy).draw(500).unwrap();
+    assert_near(samples.values.variance().into(), 0.15 + 0.04, 0.004);
+}

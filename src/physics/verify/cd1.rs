@@ -1,0 +1,76 @@
+//! CD1: exactly against the energy's own contrast, and in the mean against the loss's gradient.
+
+use anyhow::Result;
+
+use super::Check;
+use super::check::root_mean_square;
+use super::gradients::{Bench, apply, noise_like};
+use crate::ground::random::Key;
+use crate::ground::transfer::download_f64;
+use crate::kernels::Kernels;
+use crate::physics::rules::{Cd1, autodiff, fastest_rate};
+
+pub(super) fn check(bench: &Bench, kernels: &Kernels) -> Result<Vec<Check>> {
+    let relaxation = fastest_rate(kernels, &bench.energy, &bench.at).max(1.0).recip();
+    let mut checks = vec![one_release(bench, kernels, 0.03 * relaxation)?];
+    for (share, is_short) in [(0.3, false), (0.03, false), (0.001, true)] {
+        checks.push(in_the_mean(bench, kernels, share * relaxation, is_short)?);
+    }
+    Ok(checks)
+}
+
+/// The release and the rule, against autodiff of Ê(x′) − Ê(x) with x′ from the definitions.
+fn one_release(bench: &Bench, kernels: &Kernels, delta: f64) -> Result<Check> {
+    let Bench { energy, at, kt, force, .. } = bench;
+    let ours = apply(&Cd1 { delta, repeats: 1, paired: false }, kernels, energy, at, *kt, 0)?;
+    let kicks = noise_like(at, Key::new(Key::new(0).seed()).child(0));
+    let moves = force.clone() * delta + kicks * (2.0 * kt * delta).sqrt();
+    let reference = autodiff::mean_gradient(energy, at, |tracked, piece, first| {
+        let moved = piece.moved_to(piece.x.clone() + moves.clone().narrow(1, first, piece.len()));
+        (tracked.energy(&moved) - tracked.energy(piece)).sum() * (-1.0 / (delta * kt * kt))
+    });
+    let row = bench.row(
+        "CD1's release against the energy's contrast",
+        "gradient",
+        bench.worst_error(&ours, &reference),
+    );
+    // The reference subtracts nearly equal energies in f32.
+    Ok(row.within(Some(5e-3)))
+}
+
+/// Averaged over independent groups of releases. The row is judged only if δ is short and the
+/// average is good enough to tell something.
+fn in_the_mean(bench: &Bench, kernels: &Kernels, delta: f64, is_short: bool) -> Result<Check> {
+    const GROUPS: usize = 12;
+    const BIAS_ALLOWED: f64 = 0.02;
+    const LOOSEST: f64 = 0.05;
+    let Bench { energy, at, kt, .. } = bench;
+    let repeats = (1_000_000 / (energy.topology().coefficients() * at.len())).clamp(1, 256) * 2;
+    let rule = Cd1 { delta, repeats, paired: true };
+    let estimates = (0..GROUPS).map(|group| apply(&rule, kernels, energy, at, *kt, group as u64));
+    let estimates = estimates.collect::<Result<Vec<_>>>()?;
+    let (mut errors, mut noises) = (Vec::new(), Vec::new());
+    for parameter in energy.topology().parameters() {
+        let reference = download_f64(bench.gradient[parameter.name()].clone());
+        let groups: Vec<Vec<f64>> = estimates
+            .iter()
+            .map(|estimate| download_f64(estimate[parameter.name()].clone()))
+            .collect();
+        let means: Vec<f64> = (0..reference.len())
+            .map(|i| groups.iter().map(|g| g[i]).sum::<f64>() / GROUPS as f64)
+            .collect();
+        let gap = |a: &[f64], b: &[f64]| root_mean_square(a.iter().zip(b).map(|(a, b)| a - b));
+        let size = root_mean_square(reference.iter().copied()).max(bench.natural_size(parameter));
+        errors.push(gap(&means, &reference) / size);
+        let scatter = root_mean_square(groups.iter().map(|group| gap(group, &means)));
+        noises.push(scatter / ((GROUPS - 1) as f64).sqrt() / size);
+    }
+    let noise = root_mean_square(noises.into_iter());
+    let tolerance = Some(BIAS_ALLOWED + 5.0 * noise).filter(|&most| is_short && most <= LOOSEST);
+    let row = bench.row(
+        "CD1 against autodiff",
+        &format!("delta {delta:.1e}"),
+        root_mean_square(errors.into_iter()),
+    );
+    Ok(Check { sampling_error: Some(noise), ..row.within(tolerance) })
+}

@@ -1,0 +1,168 @@
+//! Force matching, and the kernels under it, against autodiff of the loss.
+
+use anyhow::Result;
+use burn::tensor::Tensor;
+
+use super::Check;
+use super::check::{relative_error, root_mean_square, tensor, worst};
+use crate::ground::random::Key;
+use crate::ground::transfer::download_f64;
+use crate::kernels::{Kernels, reference_normal};
+use crate::model::{Energy, Kind, Parameter, Positions, Values};
+use crate::physics::dynamics::Measure;
+use crate::physics::rules::{
+    Apparatus, Batch, Estimator, ForceMatching, Rule, autodiff, denoising_loss,
+};
+use crate::physics::substrate::{Simulator, Substrate};
+
+/// A subject on one device in one precision, with its references.
+pub(super) struct Bench {
+    pub energy: Energy,
+    pub at: Positions,
+    pub kt: f64,
+    pub force: Tensor<2>,
+    pub gradient: Values,
+}
+
+/// Standard normal numbers of the positions' shape and precision.
+pub(super) fn noise_like(at: &Positions, key: Key) -> Tensor<2> {
+    let [sites, batch] = at.x.dims();
+    let values: Vec<f64> =
+        (0..sites * batch).map(|at| reference_normal(key, at / batch, at % batch)).collect();
+    tensor(&values, [sites, batch], &at.x.device(), at.x.dtype())
+}
+
+/// What a rule gives on the ideal simulator, just as in training.
+pub(super) fn apply(
+    rule: &dyn Rule,
+    kernels: &Kernels,
+    knobs: &Energy,
+    at: &Positions,
+    kt: f64,
+    seed: u64,
+) -> Result<Values> {
+    let mut substrate = Simulator::new(kernels.clone(), kt);
+    substrate.set(knobs)?;
+    let batch = Batch {
+        at: at.clone(),
+        epsilon: noise_like(at, Key::new(0)),
+        key: Key::new(seed),
+        shard: 0,
+    };
+    rule.gradient(Apparatus { kernels, substrate: &mut substrate, knobs, kt }, batch)
+}
+
+const SIGMA: f64 = 0.5;
+
+impl Bench {
+    pub fn new(energy: Energy, at: Positions, kt: f64) -> Self {
+        Self {
+            force: energy.force(&at),
+            gradient: autodiff::gradient(&energy, &at, kt),
+            energy,
+            at,
+            kt,
+        }
+    }
+
+    /// The CPU has shorter kernels for this case.
+    fn without_cubic_couplings(&self) -> Self {
+        let cubic = [Kind::Chi, Kind::Omega];
+        let energy = self.energy.mapped(|parameter, values| match parameter.kind {
+            Some(kind) if cubic.contains(&kind) => values.zeros_like(),
+            _ => values,
+        });
+        let mut bench = Self::new(energy, self.at.clone(), self.kt);
+        bench.gradient.retain(|name, _| cubic.iter().all(|kind| kind.name() != name));
+        bench
+    }
+
+    pub fn row(&self, check: &str, kind: &str, error: f64) -> Check {
+        Check::new(check, kind, self.at.x.dtype(), error)
+    }
+
+    /// How large a gradient would be if its terms cancelled only by chance. A mean that happens to
+    /// be near zero is judged against this.
+    pub fn natural_size(&self, parameter: &Parameter) -> f64 {
+        let [x, force] = [&self.at.x, &self.force]
+            .map(|values| root_mean_square(download_f64(values.clone()).into_iter()));
+        x.powi(parameter.kind.map_or(1, Kind::degree)) * (force + self.kt / x)
+            / (self.kt * self.kt * (self.at.len() as f64).sqrt())
+    }
+
+    /// For each parameter that the reference has.
+    pub fn errors(&self, ours: &Values, reference: &Values) -> Vec<(&str, f64)> {
+        let parameters = self.energy.topology().parameters().iter();
+        let errors = parameters.filter_map(|parameter| {
+            let name = parameter.name();
+            let reference = reference.get(name)?.clone();
+            let error = |ours: &Tensor<1>| {
+                relative_error(ours.clone(), reference, self.natural_size(parameter))
+            };
+            Some((name, ours.get(name).map_or(f64::NAN, error)))
+        });
+        errors.collect()
+    }
+
+    pub fn worst_error(&self, ours: &Values, reference: &Values) -> f64 {
+        self.errors(ours, reference).into_iter().map(|(_, error)| error).fold(0.0, worst)
+    }
+
+    pub fn matched(
+        &self,
+        kernels: &Kernels,
+        measure: Measure,
+        estimator: Estimator,
+    ) -> Result<Values> {
+        let rule = ForceMatching { measure, estimator, sigma: SIGMA };
+        apply(&rule, kernels, &self.energy, &self.at, self.kt, 0)
+    }
+
+    pub fn rows_of_gradient(&self, local: &Values) -> Vec<Check> {
+        let errors = self.errors(local, &self.gradient).into_iter();
+        errors
+            .map(|(name, error)| self.row("local gradient against autodiff", name, error))
+            .collect()
+    }
+
+    pub fn local_rule(&self, kernels: &Kernels) -> Result<Vec<Check>> {
+        let mut checks =
+            self.rows_of_gradient(&self.matched(kernels, Measure::Direct, Estimator::Laplacian)?);
+        let epsilon = noise_like(&self.at, Key::new(0));
+        let reference = autodiff::mean_gradient(&self.energy, &self.at, |tracked, piece, first| {
+            let epsilon = epsilon.clone().narrow(1, first, piece.len());
+            denoising_loss(tracked.force(piece), epsilon, SIGMA, self.kt) * piece.len() as f64
+        });
+        let denoised = self.matched(kernels, Measure::Full, Estimator::Denoising)?;
+        let error = self.worst_error(&denoised, &reference);
+        checks.push(self.row(
+            "denoising form, from the full force, against autodiff",
+            "gradient",
+            error,
+        ));
+        Ok(checks)
+    }
+
+    pub fn kernels(&self, forms: &[(String, Kernels)]) -> Result<Vec<Check>> {
+        let (springs, mut checks) = (self.without_cubic_couplings(), Vec::new());
+        for (name, kernels) in forms {
+            checks.extend(self.kernel(name, kernels)?);
+            if kernels.instructions().is_some() {
+                checks.extend(
+                    springs.kernel(&format!("{name} springs-only"), &kernels.for_springs_only())?,
+                );
+            }
+        }
+        Ok(checks)
+    }
+
+    fn kernel(&self, name: &str, kernels: &Kernels) -> Result<[Check; 2]> {
+        let force = relative_error(kernels.force(&self.energy, &self.at), self.force.clone(), 0.0);
+        let local = self.matched(kernels, Measure::Direct, Estimator::Laplacian)?;
+        let check = format!("{name} kernel against tensor code");
+        Ok([
+            self.row(&check, "force", force),
+            self.row(&check, "gradient", self.worst_error(&local, &self.gradient)),
+        ])
+    }
+}

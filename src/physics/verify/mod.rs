@@ -1,0 +1,86 @@
+//! Holds the hand-written gradients and the fast kernels against autodiff and the definitions.
+
+mod cd1;
+mod check;
+mod definitions;
+mod evolution;
+mod gradients;
+mod pools;
+mod primitives;
+mod subject;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use burn::tensor::{DType, Device};
+
+use crate::ground::Backend;
+use crate::kernels::Kernels;
+use crate::kernels::simd::Instructions;
+use crate::kernels::tensor::{Layout, MAX_ELEMENTS};
+use crate::model::{Protocol, Topology};
+pub use check::Check;
+pub(crate) use check::verdict;
+use gradients::Bench;
+pub(crate) use subject::Subject;
+
+/// Checks the local rules and the kernels at a trained protocol's coefficients.
+pub fn verify(protocol: &Protocol, backend: Backend) -> Result<Vec<Check>> {
+    Subject::of_protocol(protocol).check(backend)
+}
+
+/// Each form of the kernels that this machine can run, with its name. They are f32 only on the CPU.
+fn every_form(topology: &Arc<Topology>, device: &Device) -> Vec<(String, Kernels)> {
+    let simd = Instructions::available().into_iter().map(|instructions| {
+        let kernels = Kernels::simd(topology.clone(), device.clone(), instructions);
+        (format!("SIMD {}", instructions.name()), kernels)
+    });
+    let is_dense = Layout::suited_to(topology) == Layout::Dense;
+    let layouts = [("gather", Layout::Gather)]
+        .into_iter()
+        .chain(is_dense.then_some(("matrix", Layout::Dense)));
+    let tensors = layouts.map(|(name, layout)| {
+        (name.to_owned(), Kernels::tensor(topology.clone(), device.clone(), layout, MAX_ELEMENTS))
+    });
+    simd.chain(tensors).collect()
+}
+
+/// The kernels that the backend would use, or in f64 the tensor code.
+fn usual_form(
+    topology: &Arc<Topology>,
+    backend: Backend,
+    device: &Device,
+    dtype: DType,
+) -> Kernels {
+    match dtype {
+        DType::F32 => Kernels::on(topology.clone(), backend, device.clone()),
+        _ => Kernels::tensor(topology.clone(), device.clone(), Layout::Gather, MAX_ELEMENTS),
+    }
+}
+
+impl Subject {
+    pub fn check(&self, backend: Backend) -> Result<Vec<Check>> {
+        let (device, visible) = (backend.device()?, self.without_pools());
+        let topology = visible.energy.topology();
+        let mut checks = Vec::new();
+        for dtype in
+            [DType::F32, DType::F64].into_iter().filter(|&dtype| device.supports_dtype(dtype))
+        {
+            let (energy, at) = visible.on(&device, dtype);
+            let usual = usual_form(topology, backend, &device, dtype);
+            let bench = Bench::new(energy, at, self.kt);
+            checks.extend(bench.local_rule(&usual)?);
+            checks.extend(definitions::check(&bench.energy, &bench.at));
+            if dtype == DType::F32 {
+                checks.extend(bench.kernels(&every_form(topology, &device))?);
+                checks.extend(cd1::check(&bench, &usual)?);
+                checks.extend(evolution::check(self, &device));
+                checks.extend(primitives::check(&usual));
+            }
+            checks.extend(pools::check(self, backend, &device, dtype)?);
+        }
+        Ok(checks)
+    }
+}

@@ -1,0 +1,131 @@
+//! The pools' force, and their rule in both forms, against autodiff.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use burn::tensor::{DType, Device, Tensor};
+
+use super::check::{relative_error, worst};
+use super::gradients::apply;
+use super::{Check, Subject, definitions, every_form, usual_form};
+use crate::ground::Backend;
+use crate::ground::transfer::download_f64;
+use crate::kernels::Kernels;
+use crate::model::{Energy, Kind, Place, Values};
+use crate::physics::dynamics::Measure;
+use crate::physics::rules::{Contrast, PoolRule, Times};
+
+/// Each stacked slice has the subject's drives, scaled by one of these.
+const SCALES: [f64; 2] = [1.0, 0.75];
+
+/// The subject's pools as they are while they learn, with its own α and f_ext.
+fn stacked(subject: &Subject) -> Subject {
+    let energy = &subject.energy;
+    let topology = Arc::new(energy.topology().stacked(SCALES.len()));
+    let side_by_side = |name: &str| {
+        let slices = SCALES.map(|scale| energy.value(name) * scale);
+        Tensor::stack::<2>(slices.into(), 1).flatten(0, 1)
+    };
+    let energy = Energy::build(topology, |parameter| {
+        match (&parameter.place, parameter.kind.and_then(Kind::shifted)) {
+            (_, Some(local)) => side_by_side(local.name()),
+            (Place::Line, _) => side_by_side(parameter.name()),
+            (Place::Oscillator, _) => energy.value(parameter.name()).zeros_like(),
+            _ => energy.value(parameter.name()),
+        }
+    });
+    let modes = (0..subject.modes.len()).map(|column| (column % SCALES.len()) as u32).collect();
+    Subject { energy, modes, ..subject.clone() }
+}
+
+pub(super) fn check(
+    subject: &Subject,
+    backend: Backend,
+    device: &Device,
+    dtype: DType,
+) -> Result<Vec<Check>> {
+    if subject.energy.topology().pools().is_empty() {
+        return Ok(Vec::new());
+    }
+    let (energy, at) = stacked(subject).on(device, dtype);
+    let (topology, kt) = (energy.topology(), subject.kt);
+    let usual = usual_form(topology, backend, device, dtype);
+    // Powers of two, which the rule's f32 weights hold exactly.
+    let sigma = 2f64.powf(subject.sigma.log2().round());
+    let times = Times {
+        sigma: vec![sigma, 0.5 * sigma],
+        emphasis: [1.0, 2.0].map(|c| c * kt * at.len() as f64).into(),
+    };
+    let gradient = |kernels: &Kernels, contrast: Contrast| {
+        let rule = PoolRule { times: times.clone(), measure: Measure::Direct, contrast };
+        apply(&rule, kernels, &energy, &at, kt, 0)
+    };
+    let reference = gradient(&usual, Contrast::Autodiff)?;
+    let errors = |ours: &Values| errors(&energy, ours, &reference);
+
+    let mut checks = vec![definitions::force(&energy, &at, "pools")];
+    for (part, error) in errors(&gradient(&usual, Contrast::Exact)?) {
+        checks.push(Check::new("pools' exact rule against autodiff", &part, dtype, error));
+    }
+    // A finite nudge errs by its square, and rounding by its inverse. Neither is the rule's fault,
+    // so the size that suits this energy is looked for.
+    let strongest = download_f64(energy.force(&at).abs().max())[0] * sigma / kt + 4.0;
+    let (shares, tolerance) =
+        if dtype == DType::F64 { ([1e-4, 1e-5, 1e-6], 1e-6) } else { ([0.3, 0.1, 0.03], 2e-2) };
+    let mut nudged = Vec::new();
+    for share in shares {
+        nudged.push(errors(&gradient(
+            &usual,
+            Contrast::TwoClamps(2f64.powf((share / strongest).log2().round())),
+        )?));
+    }
+    for (index, (part, _)) in nudged[0].iter().enumerate() {
+        let error = nudged.iter().map(|errors| errors[index].1).fold(f64::NAN, f64::min);
+        checks.push(
+            Check::new("pools' two-clamp rule against autodiff", part, dtype, error)
+                .within(Some(tolerance)),
+        );
+    }
+    if dtype == DType::F32 {
+        for (name, kernels) in every_form(topology, device) {
+            let check = format!("{name} pools against tensor code");
+            let force = relative_error(kernels.force(&energy, &at), energy.force(&at), 0.0);
+            let value = relative_error(kernels.energy(&energy, &at), energy.energy(&at), 0.0);
+            let slope = errors(&gradient(&kernels, Contrast::Exact)?)
+                .into_iter()
+                .map(|(_, error)| error)
+                .fold(0.0, worst);
+            let rows = [("force", force), ("energy", value), ("gradient", slope)];
+            checks.extend(rows.map(|(kind, error)| Check::new(&check, kind, dtype, error)));
+        }
+    }
+    Ok(checks)
+}
+
+/// For each part, such as the wires, the error over all groups together. A drive's gradient is
+/// taken in its logarithm, as it is learned, because drives span many orders of magnitude.
+fn errors(energy: &Energy, ours: &Values, reference: &Values) -> Vec<(String, f64)> {
+    let mut parts: Vec<(String, [Vec<Tensor<1>>; 2])> = Vec::new();
+    for parameter in energy.topology().parameters().iter().filter(|p| p.place != Place::Oscillator)
+    {
+        let name = parameter.name();
+        let part = name.split_once('_').map_or(name, |(_, part)| part);
+        let place = parts.iter().position(|(known, _)| known == part).unwrap_or(parts.len());
+        if place == parts.len() {
+            parts.push((part.to_owned(), Default::default()));
+        }
+        for (pieces, gradient) in parts[place].1.iter_mut().zip([ours, reference]) {
+            let slope = gradient[name].clone();
+            pieces.push(if parameter.place == Place::Line {
+                slope * energy.value(name)
+            } else {
+                slope
+            });
+        }
+    }
+    let error = |(part, pieces): (String, [Vec<Tensor<1>>; 2])| {
+        let [ours, reference] = pieces.map(|pieces| Tensor::cat(pieces, 0));
+        (part, relative_error(ours, reference, 0.0))
+    };
+    parts.into_iter().map(error).collect()
+}

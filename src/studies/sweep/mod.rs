@@ -1,0 +1,183 @@
+//! Many runs: the product of some settings and seeds.
+
+mod gather;
+mod grid;
+mod inputs;
+mod slurm;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::files::formats::{self, atomic};
+use crate::ground::progress::notice;
+use crate::ground::{Backend, Classify, FailureKind};
+use crate::physics::sampling::Sampler;
+use crate::work::config::{Config, Override};
+use crate::work::evaluation::Judge;
+use crate::work::training::{RunDir, Training, lock_folder};
+pub(crate) use grid::GridAxis;
+use inputs::Inputs;
+
+/// Trains and scores every combination of some settings. Finished runs are kept, and skipped next time.
+// It is all that a worker needs to do any one run, and on a cluster it is passed as a file.
+#[derive(Serialize, Deserialize)]
+pub struct Sweep {
+    folder: PathBuf,
+    /// The TOML that every run starts from.
+    base: String,
+    /// The last is `train.seed`.
+    axes: Vec<GridAxis>,
+    #[serde(skip)]
+    inputs: Inputs,
+}
+
+/// A finished run's figures. The first is a distance from the data.
+type Figures = Vec<(String, f64)>;
+
+impl Sweep {
+    /// A sweep in `folder` over a grid of axes such as `train.rate=0.01,0.1`. It fails, before any
+    /// file is made, if no run at all has a valid config.
+    pub fn new(folder: impl AsRef<Path>, base: &Config, grid: &[&str]) -> Result<Self> {
+        let parse = |axis: &&str| {
+            axis.parse().map_err(|error| FailureKind::Config.because(format!("{axis}: {error}")))
+        };
+        Self::over(folder.as_ref(), base, grid.iter().map(parse).collect::<Result<_, _>>()?)
+    }
+
+    /// Does the unfinished runs here, in turn. One that fails is recorded, and stops no other.
+    pub fn run(&self, backend: Backend) -> Result<()> {
+        let _lock = lock_folder(&self.folder)?;
+        for run in self.waiting() {
+            notice(format!("run {}", self.name(run)));
+            if let Err(error) = self.work(run, backend) {
+                notice(format!("warning: it failed: {error:#}"));
+            }
+        }
+        Ok(())
+    }
+
+    fn waiting(&self) -> Vec<usize> {
+        let waiting = self.unfinished();
+        notice(format!(
+            "{} of {} runs are finished already",
+            self.len() - waiting.len(),
+            self.len()
+        ));
+        waiting
+    }
+
+    pub(crate) fn over(folder: &Path, base: &Config, axes: Vec<GridAxis>) -> Result<Self> {
+        let axes = grid::with_seeds_last(axes, base.train.seed).classify(FailureKind::Config)?;
+        let sweep = Self {
+            folder: std::path::absolute(folder)?,
+            base: base.to_toml(),
+            axes,
+            inputs: Inputs::default(),
+        };
+        if !(0..sweep.len()).any(|run| sweep.config(run).is_ok()) {
+            sweep.config(0).context("the grid")?;
+        }
+        Ok(sweep)
+    }
+
+    pub(crate) fn read(path: &Path) -> Result<Self> {
+        serde_json::from_slice(&formats::read(path, 2.0)?)
+            .with_context(|| path.display().to_string())
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.axes.iter().map(|axis| axis.values.len()).product()
+    }
+
+    /// The value on each axis, with the last axis varying fastest.
+    fn values(&self, mut run: usize) -> Vec<&str> {
+        let mut values = Vec::new();
+        for axis in self.axes.iter().rev() {
+            values.insert(0, axis.values[run % axis.values.len()].as_str());
+            run /= axis.values.len();
+        }
+        values
+    }
+
+    fn config(&self, run: usize) -> Result<Config> {
+        let overrides = self
+            .axes
+            .iter()
+            .zip(self.values(run))
+            .map(|(axis, value)| Override::new(&axis.key, value));
+        Config::parse(&self.base)?.overridden(&overrides.collect::<Vec<_>>())
+    }
+
+    /// It follows from the settings, so a grid that grows finds its earlier runs.
+    fn name(&self, run: usize) -> String {
+        grid::folder_name(self.axes.iter().map(|axis| axis.key.as_str()).zip(self.values(run)))
+    }
+
+    fn directory(&self, run: usize) -> PathBuf {
+        self.folder.join("runs").join(self.name(run))
+    }
+
+    fn figures_file(&self, run: usize) -> PathBuf {
+        self.directory(run).join("figures.json")
+    }
+
+    fn failure_file(&self, run: usize) -> PathBuf {
+        self.folder.join("failures").join(format!("{}.txt", self.name(run)))
+    }
+
+    fn inputs_file(&self, run: usize) -> PathBuf {
+        self.directory(run).join("inputs.sha256")
+    }
+
+    /// The figures, if the run has finished with these very settings and files.
+    fn figures(&self, run: usize) -> Option<Figures> {
+        let figures = serde_json::from_slice(&std::fs::read(self.figures_file(run)).ok()?).ok()?;
+        let (config, inputs) =
+            (self.config(run).ok()?, std::fs::read_to_string(self.inputs_file(run)).ok()?);
+        let same = RunDir::config(&self.directory(run)).ok()? == config
+            && inputs == self.inputs.checksum(&config);
+        same.then_some(figures)
+    }
+
+    /// The numbers of the runs that have no figures yet, or none for the data as it is now.
+    pub fn unfinished(&self) -> Vec<usize> {
+        (0..self.len()).filter(|&run| self.figures(run).is_none()).collect()
+    }
+
+    /// Trains, or continues, and evaluates one run. A failure is recorded as well as returned.
+    pub(crate) fn work(&self, run: usize, backend: Backend) -> Result<()> {
+        anyhow::ensure!(run < self.len(), "the sweep has no run {run}");
+        let _ = std::fs::remove_file(self.failure_file(run));
+        self.train_and_score(run, backend).or_else(|error| {
+            self.record_failure(run, &format!("{error:#}"))?;
+            Err(error)
+        })
+    }
+
+    fn record_failure(&self, run: usize, cause: &str) -> Result<()> {
+        atomic::create_folder(&self.folder.join("failures"))?;
+        atomic::write(&self.failure_file(run), cause)
+    }
+
+    fn train_and_score(&self, run: usize, backend: Backend) -> Result<()> {
+        let (config, directory) = (self.config(run)?, self.directory(run));
+        // Before they are read, so that a change meanwhile shows next time.
+        let inputs = self.inputs.checksum(&config);
+        let protocol = Training::new(config.clone())
+            .backend(backend)
+            .resume(true)
+            .show_progress(true)
+            .run(&directory)?;
+        let judge = Judge::new(&config)?;
+        let sampler = Sampler::for_run(&protocol, &config).backend(backend);
+        let mut figures = judge.headline(&sampler.draw(judge.usual_count())?)?;
+        let losses: Vec<f64> = RunDir::losses_in(&directory).iter().map(|row| row.loss).collect();
+        figures.push(("mean_loss", crate::ground::statistics::mean(&losses)));
+        // JSON has no NaN.
+        figures.retain(|(_, value)| value.is_finite());
+        atomic::write_json(&self.figures_file(run), &figures)?;
+        atomic::write(&self.inputs_file(run), inputs)
+    }
+}

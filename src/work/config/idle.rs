@@ -1,0 +1,117 @@
+//! Keys that are set, but that the other keys leave without effect.
+
+use super::load::leaves;
+use super::*;
+
+impl Config {
+    /// Each key that differs from its default and changes nothing in training, with the reason.
+    pub fn idle_keys(&self) -> Vec<(String, &'static str)> {
+        let defaults = leaves(&Self::defaults_for(self.data.source).table(), "");
+        let changed =
+            leaves(&self.table(), "").into_iter().filter(|entry| !defaults.contains(entry));
+        let reasons = self.reasons();
+        let idle = changed.filter_map(|(key, _)| {
+            let names = |listed: &str| {
+                key.strip_prefix(listed)
+                    .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+            };
+            let (.., reason) =
+                reasons.iter().find(|(holds, keys, _)| *holds && keys.split(' ').any(names))?;
+            Some((key, *reason))
+        });
+        idle.collect()
+    }
+
+    /// Whether a condition holds, the keys that it leaves idle, and the condition in words.
+    fn reasons(&self) -> Vec<(bool, &'static str, &'static str)> {
+        let Self { data, network, train, device, .. } = self;
+        let is_mixture = data.source == Source::Mixture;
+        let is_uncoupled = network.topology == Shape::None;
+        let only_pools = self.has_pools() && is_uncoupled;
+        let is_exact = train.rule == Rule::Exact;
+        let is_drawn = device.gain_mismatch
+            + device.offset_mismatch
+            + device.dead_couplings
+            + device.wire_mismatch
+            > 0.0;
+        let has_offset = |kind: Kind| self.modes() != 1 && network.mode_offsets.contains(&kind);
+        vec![
+            (
+                is_mixture,
+                "data.path data.holdout data.digits data.side data.binary",
+                "the data is a mixture",
+            ),
+            (is_mixture && network.latent == 0, "data.amplitude", "a mixture is not scaled"),
+            (!is_mixture, "data.weights data.means data.variances", "the data is no mixture"),
+            (
+                data.source != Source::File,
+                "data.columns data.label data.header data.decimal data.encoding data.array",
+                "the data is no file of yours",
+            ),
+            (network.topology != Shape::Grid, "network.range", "the topology is no grid"),
+            (network.topology != Shape::Random, "network.degree", "the topology is not random"),
+            (
+                is_uncoupled,
+                "network.budget pools.coupling_steps train.weight_decay train.relative_rates.kappa train.relative_rates.lambda train.relative_rates.chi train.relative_rates.omega",
+                "there are no couplings",
+            ),
+            (self.modes() == 1, "network.mode_offsets", "there is one mode"),
+            (
+                !has_offset(Kind::Alpha),
+                "train.relative_rates.mode_alpha",
+                "no mode has that offset",
+            ),
+            (!has_offset(Kind::Beta), "train.relative_rates.mode_beta", "no mode has that offset"),
+            (!has_offset(Kind::FExt), "train.relative_rates.mode_f_ext", "no mode has that offset"),
+            (true, "train.relative_rates.mode_gamma", "no mode has that offset"),
+            (!self.has_pools(), "pools", "pools.groups is empty"),
+            (
+                self.pools.groups.iter().all(|group| group.parent.is_none()),
+                "pools.link_rate",
+                "no group has a parent",
+            ),
+            (
+                self.has_pools(),
+                "train.start train.rescale train.direction",
+                "pools learn all times at once, and each slice goes on from there",
+            ),
+            (
+                only_pools,
+                "train.scaled train.confinement train.relative_rates",
+                "only the pools learn",
+            ),
+            (
+                train.rule != Rule::Cd1,
+                "train.delta train.repeats train.paired",
+                "the rule is not CD1",
+            ),
+            (train.rule != Rule::ForceMatching, "train.measure", "the rule is not force matching"),
+            (
+                train.rule != Rule::ForceMatching,
+                "train.estimator",
+                "the rule is not force matching",
+            ),
+            (
+                is_exact,
+                "train.rate train.scaled train.weight_decay",
+                "the exact rule takes no steps",
+            ),
+            (
+                is_exact && train.relative_rates.values().all(|&rate| rate > 0.0),
+                "train.relative_rates train.start train.rescale train.direction",
+                "the exact rule takes no steps",
+            ),
+            (
+                is_exact
+                    && is_mixture
+                    && self.modes() == 1
+                    && network.latent == 0
+                    && data.limit == 0
+                    && data.means[0].len() <= 6,
+                "train.steps train.batch",
+                "the exact rule integrates a small mixture",
+            ),
+            (!is_drawn, "device.seed", "the device has no flaw that is drawn"),
+        ]
+    }
+}

@@ -1,0 +1,137 @@
+//! The settings of a run. docs/config.md describes each key.
+
+mod defaults;
+mod idle;
+mod load;
+mod pools;
+mod shipped;
+#[cfg(test)]
+mod tests;
+mod validate;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use crate::files::data::{DataSettings, Source};
+pub(crate) use crate::model::DeviceSettings;
+use crate::model::Kind;
+use crate::physics::dynamics::Measure;
+use crate::physics::rules::Estimator;
+pub(crate) use load::Override;
+pub(crate) use pools::PoolsConfig;
+pub(crate) use shipped::{SHIPPED, shipped};
+
+/// A complete and valid set of settings. Its keys are the TOML file's, so it has no public fields:
+/// change one with [`Config::with`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub(crate) data: DataSettings,
+    pub(crate) network: NetworkConfig,
+    #[serde(default)]
+    pub(crate) pools: PoolsConfig,
+    pub(crate) process: ProcessConfig,
+    pub(crate) train: TrainConfig,
+    pub(crate) device: DeviceSettings,
+}
+
+impl Config {
+    pub(crate) fn has_pools(&self) -> bool {
+        !self.pools.groups.is_empty()
+    }
+
+    /// The number of modes, or 0 to choose it from the data. Pools need none.
+    pub(crate) fn modes(&self) -> usize {
+        if self.has_pools() { 1 } else { self.network.modes }
+    }
+
+    /// The temperature of the bath.
+    pub fn kt(&self) -> f64 {
+        self.process.kt
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NetworkConfig {
+    pub topology: Shape,
+    pub range: usize,
+    pub degree: usize,
+    pub edges: Vec<[u32; 2]>,
+    pub edges_file: PathBuf,
+    pub budget: usize,
+    pub latent: usize,
+    /// 0 chooses the number from the data.
+    pub modes: usize,
+    pub mode_offsets: Vec<Kind>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Shape {
+    Complete,
+    Grid,
+    Edges,
+    Random,
+    None,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ProcessConfig {
+    #[serde(rename = "kT")]
+    pub kt: f64,
+    pub tau: f64,
+    pub slices: usize,
+    pub spacing: f64,
+    pub earliest: f64,
+}
+
+impl ProcessConfig {
+    /// The slices' times, rounded to f32 as the protocol file stores them.
+    pub fn times(&self) -> Vec<f64> {
+        let share = |slice: usize| (slice as f64 / (self.slices - 1) as f64).powf(self.spacing);
+        (0..self.slices).map(|slice| f64::from((self.tau * share(slice)) as f32)).collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct TrainConfig {
+    pub rule: Rule,
+    pub steps: usize,
+    pub batch: usize,
+    pub seed: u64,
+    pub direction: Direction,
+    pub estimator: Estimator,
+    pub measure: Measure,
+    pub delta: f64,
+    pub repeats: usize,
+    pub paired: bool,
+    pub rate: f64,
+    pub scaled: bool,
+    pub rescale: bool,
+    pub weight_decay: f64,
+    pub confinement: f64,
+    pub relative_rates: BTreeMap<Kind, f64>,
+    pub start: BTreeMap<Kind, f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Rule {
+    ForceMatching,
+    Cd1,
+    Autodiff,
+    Exact,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Direction {
+    /// From t = 0 to τ, as in the paper.
+    Forward,
+    Backward,
+}

@@ -1,0 +1,176 @@
+//! The `[pools]` table, and the groups that it describes.
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::ground::limits::ensure_memory;
+use crate::model::PoolGroup;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct PoolsConfig {
+    pub nudge: f64,
+    pub wire_rate: f64,
+    pub link_rate: f64,
+    pub drive_rate: f64,
+    pub emphasis: f64,
+    pub finest: f64,
+    pub coupling_steps: usize,
+    pub groups: Vec<GroupConfig>,
+}
+
+impl Default for PoolsConfig {
+    fn default() -> Self {
+        Self {
+            nudge: 0.0,
+            wire_rate: 1.0,
+            link_rate: 2.0,
+            drive_rate: 3.0,
+            emphasis: 0.5,
+            finest: 0.35,
+            coupling_steps: 250,
+            groups: Vec::new(),
+        }
+    }
+}
+
+/// Square patches of `size`, or pools on the `sites` listed, or else one pool on everything.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct GroupConfig {
+    pub units: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stride: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sites: Option<Vec<Vec<u32>>>,
+    /// The earlier group that this one is linked to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parent: Option<usize>,
+}
+
+impl PoolsConfig {
+    /// `side` is set if the oscillators are the pixels of an image.
+    pub fn layout(
+        &self,
+        oscillators: usize,
+        side: Option<usize>,
+        batch: usize,
+    ) -> Result<Vec<PoolGroup>> {
+        let mut groups: Vec<PoolGroup> = Vec::new();
+        for (index, config) in self.groups.iter().enumerate() {
+            let group = config.layout(oscillators, side, batch, &groups);
+            groups.push(group.with_context(|| format!("pools.groups[{index}]"))?);
+        }
+        Ok(groups)
+    }
+}
+
+impl GroupConfig {
+    pub(super) fn validate(&self, index: usize) -> Result<()> {
+        ensure!((1..=65_536).contains(&self.units), "units must be from 1 to 65536");
+        ensure!(self.size.is_none() || self.sites.is_none(), "give either size or sites");
+        ensure!(self.stride.is_none() || self.size.is_some(), "a stride needs a size");
+        ensure!(
+            self.size != Some(0) && self.stride != Some(0),
+            "size and stride must be at least 1"
+        );
+        ensure!(
+            self.parent.is_none_or(|parent| parent < index),
+            "parent must be the number of an earlier group, from 0"
+        );
+        Ok(())
+    }
+
+    fn layout(
+        &self,
+        oscillators: usize,
+        side: Option<usize>,
+        batch: usize,
+        earlier: &[PoolGroup],
+    ) -> Result<PoolGroup> {
+        let everything = 0..oscillators as u32;
+        let sites = match (&self.sites, self.size, side) {
+            (Some(sites), ..) => sites.clone(),
+            (None, None, _) => vec![everything.collect()],
+            (None, Some(size), Some(side)) => {
+                patches(side, size.min(side), self.stride.unwrap_or(size.div_ceil(2)))?
+            }
+            (None, Some(size), None) => {
+                ensure!(
+                    size == 1 && self.stride.unwrap_or(1) == 1,
+                    "the data is no image, so size can only be 1; list the sites instead"
+                );
+                everything.map(|site| vec![site]).collect()
+            }
+        };
+        let group = PoolGroup::new(&sites, self.units)?;
+        let parent = self.parent.map(|parent| (parent, &earlier[parent]));
+        let parent_units = parent.map_or(0, |(_, parent)| parent.units());
+        // Values, gradients and Adam's moments, and what the rule keeps of a batch.
+        let floats = 8.0 * self.units as f64 * (group.width() + parent_units) as f64
+            + (2 * batch) as f64 * (4 * self.units + parent_units) as f64;
+        ensure_memory(4.0 * floats * group.pools() as f64, || format!("a group of {group:?}"))?;
+        Ok(match parent {
+            Some((index, parent)) => {
+                group.linked_to(index, closest(&sites, parent, oscillators, side))
+            }
+            None => group,
+        })
+    }
+}
+
+/// The pixels of each patch. The last in each row and column lies against the image's edge.
+fn patches(side: usize, size: usize, stride: usize) -> Result<Vec<Vec<u32>>> {
+    let mut corners: Vec<usize> = (0..side - size).step_by(stride).collect();
+    corners.push(side - size);
+    ensure_memory(8.0 * ((corners.len() * size) as f64).powi(2), || {
+        "the list of patches".to_owned()
+    })?;
+    let patch = |top: usize, left: usize| {
+        (0..size * size)
+            .map(|pixel| ((top + pixel / size) * side + left + pixel % size) as u32)
+            .collect()
+    };
+    Ok(corners.iter().flat_map(|&top| corners.iter().map(move |&left| patch(top, left))).collect())
+}
+
+/// For each pool, the parent with which it shares most sites and, among those in an image, the one
+/// whose centre is nearest.
+fn closest(
+    pools: &[Vec<u32>],
+    parents: &PoolGroup,
+    oscillators: usize,
+    side: Option<usize>,
+) -> Vec<u32> {
+    let mut holders: Vec<Vec<usize>> = vec![Vec::new(); oscillators];
+    for (parent, sites) in parents.sites().enumerate() {
+        for &site in sites.iter().filter(|&&site| (site as usize) < oscillators) {
+            holders[site as usize].push(parent);
+        }
+    }
+    let centre = |sites: &[u32]| {
+        let mean = |of: &dyn Fn(usize) -> usize| {
+            sites.iter().map(|&site| of(site as usize)).sum::<usize>() as f64 / sites.len() as f64
+        };
+        side.map_or([0.0; 2], |side| [mean(&|site| site / side), mean(&|site| site % side)])
+    };
+    let centres: Vec<[f64; 2]> = parents.sites().map(centre).collect();
+    let of_pool = |sites: &Vec<u32>| {
+        let mut shared = vec![0; parents.pools()];
+        sites
+            .iter()
+            .filter_map(|&site| holders.get(site as usize))
+            .flatten()
+            .for_each(|&parent| shared[parent] += 1);
+        let [row, column] = centre(sites);
+        let distance =
+            |parent: usize| (centres[parent][0] - row).hypot(centres[parent][1] - column);
+        let better = |a: &usize, b: &usize| {
+            shared[*b].cmp(&shared[*a]).then(distance(*a).total_cmp(&distance(*b)))
+        };
+        (0..parents.pools()).min_by(better).unwrap_or(0) as u32
+    };
+    pools.iter().map(of_pool).collect()
+}

@@ -1,0 +1,66 @@
+use super::*;
+use crate::testing::message;
+
+#[test]
+fn every_shipped_config_is_valid_built_in_and_survives_a_round_trip() {
+    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/configs")).unwrap();
+    assert_eq!(files.count(), SHIPPED.len());
+    for (name, _) in SHIPPED {
+        let config = Config::load(name).unwrap();
+        assert_eq!(Config::parse(&config.to_toml()).unwrap(), config);
+    }
+}
+
+#[test]
+fn the_manual_describes_every_key() {
+    let manual = include_str!("../../../docs/config.md");
+    let tables: toml::Table = Config::default().to_toml().parse().unwrap();
+    for key in tables.values().flat_map(|table| table.as_table().unwrap().keys()) {
+        assert!(manual.contains(&format!("| `{key}` |")), "{key}");
+    }
+}
+
+#[test]
+fn bad_configs_name_their_cause() {
+    for (text, expected) in [
+        ("[train]\nstpes = 3", "unknown key `train.stpes`; did you mean `train.steps`?"),
+        ("[train]\nkt = 3", "did you mean `process.kT`?"),
+        ("[trian]\nsteps = 3", "did you mean `train.steps`?"),
+        ("train = 3", "`train` is a table"),
+        ("[train]\nsteps = \"many\"", "train.steps: invalid type"),
+        ("[train]\nsteps = -1", "train.steps: invalid value"),
+        ("[train]\nrule = \"sgd\"", "train.rule: unknown variant `sgd`"),
+        ("\n\n[train\n", "line 3"),
+        ("[process]\nkT = 0", "process.kT must be from"),
+        ("[process]\nkT = nan", "process.kT must be from"),
+        ("[process]\nslices = 1", "process.slices must be from 2"),
+        ("[data]\ndigits = [0, 11]", "data.digits must be from 0 to 9, not 11"),
+        ("[data]\nweights = [1.0]", "data.weights has 1 entries"),
+        ("[network]\ntopology = \"edges\"", "needs either network.edges"),
+        ("[device]\nbits = 8", "device.range"),
+    ] {
+        let error = message(Config::parse(text));
+        assert!(error.contains(expected), "{text}: {error}");
+    }
+}
+
+#[test]
+fn overrides_take_toml_or_bare_words_and_differences_are_named() {
+    let config =
+        Config::default().with("train.rule", "cd1").unwrap().with("data.digits", "[3, 8]").unwrap();
+    assert_eq!((config.train.rule, &config.data.digits[..]), (Rule::Cd1, &[3, 8][..]));
+    assert_eq!(
+        config.difference(&config.with("process.tau", 4).unwrap()).unwrap().0,
+        "process.tau"
+    );
+    assert_eq!(config.difference(&config.with("data.path", "elsewhere").unwrap()), None);
+}
+
+#[test]
+fn a_byte_order_mark_and_crlf_change_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("windows.toml");
+    std::fs::write(&path, format!("\u{feff}{}", shipped("mnist12").unwrap().replace('\n', "\r\n")))
+        .unwrap();
+    assert_eq!(Config::load(path).unwrap(), Config::load("mnist12").unwrap());
+}

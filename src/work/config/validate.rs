@@ -1,0 +1,215 @@
+//! The range of each key, and the combinations that make no sense.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+
+use anyhow::{Context, Result, ensure};
+
+use super::*;
+use crate::model::MAX_SLICES;
+
+fn within<T: PartialOrd + Display>(key: &str, value: T, range: RangeInclusive<T>) -> Result<()> {
+    let (low, high) = (range.start(), range.end());
+    ensure!(range.contains(&value), "{key} must be from {low} to {high}, not {value}");
+    Ok(())
+}
+
+fn each_within(key: &str, values: &BTreeMap<Kind, f64>, range: RangeInclusive<f64>) -> Result<()> {
+    values.iter().try_for_each(|(kind, &value)| {
+        within(&format!("{key}.{}", kind.name()), value, range.clone())
+    })
+}
+
+impl Config {
+    pub(super) fn validate(&self) -> Result<()> {
+        self.data.validate()?;
+        self.network.validate()?;
+        self.process.validate()?;
+        self.train.validate()?;
+        self.device.validate()?;
+        self.validate_pools()?;
+        let (train, process) = (&self.train, &self.process);
+        let denoises = train.estimator == Estimator::Denoising && train.rule == Rule::ForceMatching;
+        ensure!(
+            process.earliest > 0.0
+                || !(train.scaled || train.rescale || denoises || train.confinement > 0.0),
+            "process.earliest must be above 0 with train.scaled, train.rescale, train.confinement or the \
+             denoising estimator: they divide by the noise, and there is none at t = 0"
+        );
+        ensure!(
+            self.device.is_ideal() || matches!(train.rule, Rule::ForceMatching | Rule::Cd1),
+            "only a local train.rule (\"force-matching\" or \"cd1\") can learn on an imperfect [device]"
+        );
+        ensure!(
+            self.network.latent == 0 || self.network.topology != Shape::Grid,
+            "with network.latent the oscillators are not pixels: set network.topology = \"complete\""
+        );
+        Ok(())
+    }
+}
+
+impl Config {
+    fn validate_pools(&self) -> Result<()> {
+        const MAX_GROUPS: usize = 64;
+        let Self { pools, train, .. } = self;
+        within("pools.nudge", pools.nudge, 0.0..=10.0)?;
+        within("pools.wire_rate", pools.wire_rate, 0.0..=1e6)?;
+        within("pools.link_rate", pools.link_rate, 0.0..=1e6)?;
+        within("pools.drive_rate", pools.drive_rate, 0.0..=1e6)?;
+        within("pools.emphasis", pools.emphasis, 0.0..=1.0)?;
+        within("pools.finest", pools.finest, 1e-3..=5.0)?;
+        within("pools.coupling_steps", pools.coupling_steps, 1..=100_000_000)?;
+        within("the number of pools.groups", pools.groups.len(), 0..=MAX_GROUPS)?;
+        for (index, group) in pools.groups.iter().enumerate() {
+            group.validate(index).with_context(|| format!("pools.groups[{index}]"))?;
+        }
+        if !self.has_pools() {
+            return Ok(());
+        }
+        ensure!(
+            self.network.modes <= 1,
+            "pools take the place of modes, so network.modes must be 1"
+        );
+        ensure!(
+            self.network.budget == 0,
+            "couplings beside pools cannot be pruned, so network.budget must be 0"
+        );
+        ensure!(
+            matches!(train.rule, Rule::ForceMatching | Rule::Autodiff),
+            "pools learn by train.rule = \"force-matching\" or \"autodiff\""
+        );
+        ensure!(
+            train.estimator == Estimator::Denoising && self.process.earliest > 0.0,
+            "pools need train.estimator = \"denoising\", and process.earliest above 0"
+        );
+        ensure!(
+            pools.nudge == 0.0 || train.rule == Rule::ForceMatching,
+            "pools.nudge belongs to the local rule: set train.rule = \"force-matching\""
+        );
+        Ok(())
+    }
+}
+
+impl DataSettings {
+    fn validate(&self) -> Result<()> {
+        within("data.side", self.side, 1..=2048)?;
+
+        within("data.amplitude", self.amplitude, 1e-3..=1e3)?;
+        ensure!(!self.digits.is_empty(), "data.digits must list at least one digit");
+        for (index, &digit) in self.digits.iter().enumerate() {
+            within("each of data.digits", digit, 0..=9)?;
+            ensure!(!self.digits[..index].contains(&digit), "data.digits lists {digit} twice");
+        }
+        ensure!(["", ".", ","].contains(&&*self.decimal), "data.decimal must be \".\" or \",\"");
+
+        let components = self.means.len();
+        let dimensions = self.means.first().map_or(0, Vec::len);
+        ensure!(
+            dimensions > 0 && self.means.iter().all(|mean| mean.len() == dimensions),
+            "data.means must list points with one and the same number of coordinates"
+        );
+        ensure!(
+            self.weights.len() == components,
+            "data.weights has {} entries, but data.means has {components}",
+            self.weights.len()
+        );
+        ensure!(
+            [1, components].contains(&self.variances.len()),
+            "data.variances must have one entry, or one for each of the {components} in data.means"
+        );
+        self.means
+            .iter()
+            .flatten()
+            .try_for_each(|&x| within("each of data.means", x, -1e3..=1e3))?;
+        self.weights.iter().try_for_each(|&w| within("each of data.weights", w, 1e-9..=1e9))?;
+        self.variances.iter().try_for_each(|&v| within("each of data.variances", v, 1e-9..=1e6))
+    }
+}
+
+impl NetworkConfig {
+    fn validate(&self) -> Result<()> {
+        within("network.range", self.range, 0..=2048)?;
+        within("network.degree", self.degree, 1..=4096)?;
+        within("network.modes", self.modes, 0..=65_536)?;
+        within("network.latent", self.latent, 0..=4096)?;
+        ensure!(
+            self.mode_offsets
+                .iter()
+                .all(|kind| [Kind::Alpha, Kind::Beta, Kind::FExt].contains(kind)),
+            "network.mode_offsets may hold \"alpha\", \"beta\" and \"f_ext\""
+        );
+        let sources = usize::from(!self.edges.is_empty())
+            + usize::from(!self.edges_file.as_os_str().is_empty());
+        if self.topology == Shape::Edges {
+            ensure!(
+                sources == 1,
+                "network.topology = \"edges\" needs either network.edges or network.edges_file"
+            );
+        } else {
+            ensure!(
+                sources == 0,
+                "network.edges and network.edges_file need network.topology = \"edges\""
+            );
+        }
+        Ok(())
+    }
+}
+
+impl ProcessConfig {
+    fn validate(&self) -> Result<()> {
+        within("process.kT", self.kt, 1e-6..=1e6)?;
+        within("process.tau", self.tau, 1e-3..=1e3)?;
+        within("process.slices", self.slices, 2..=MAX_SLICES)?;
+        within("process.spacing", self.spacing, 0.25..=4.0)?;
+        within("process.earliest", self.earliest, 0.0..=self.tau)
+    }
+}
+
+impl TrainConfig {
+    fn validate(&self) -> Result<()> {
+        within("train.steps", self.steps, 1..=100_000_000)?;
+        within("train.batch", self.batch, 1..=1 << 20)?;
+        within("train.delta", self.delta, 1e-9..=10.0)?;
+        within("train.repeats", self.repeats, 1..=4096)?;
+        within("train.rate", self.rate, 1e-12..=1e12)?;
+        within("train.weight_decay", self.weight_decay, 0.0..=1.0)?;
+        within("train.confinement", self.confinement, 0.0..=1e3)?;
+        ensure!(
+            !self.paired || self.repeats.is_multiple_of(2),
+            "train.paired needs an even train.repeats, not {}",
+            self.repeats
+        );
+        each_within("train.relative_rates", &self.relative_rates, 0.0..=1e6)?;
+        each_within("train.start", &self.start, -1e6..=1e6)
+    }
+}
+
+impl DeviceSettings {
+    fn validate(&self) -> Result<()> {
+        within("device.gain_mismatch", self.gain_mismatch, 0.0..=2.0)?;
+        within("device.offset_mismatch", self.offset_mismatch, 0.0..=1e6)?;
+        within("device.range", self.range, 0.0..=1e12)?;
+        within("device.force_noise", self.force_noise, 0.0..=1e6)?;
+        within("device.position_noise", self.position_noise, 0.0..=1e6)?;
+        within("device.dead_couplings", self.dead_couplings, 0.0..=1.0)?;
+        within("device.temperature_error", self.temperature_error, -1.0..=100.0)?;
+        within("device.lag", self.lag, 0.0..=1e3)?;
+        within("device.hidden_lag", self.hidden_lag, 0.0..=1e3)?;
+        within("device.wire_mismatch", self.wire_mismatch, 0.0..=2.0)?;
+        if self.wire_bits != 0 {
+            within("device.wire_bits", self.wire_bits, 2..=24)?;
+        }
+        each_within("device.ranges", &self.ranges, 0.0..=1e12)?;
+        if self.bits != 0 {
+            within("device.bits", self.bits, 2..=24)?;
+            ensure!(
+                Kind::LOCAL
+                    .iter()
+                    .chain(&Kind::PAIR)
+                    .all(|&kind| self.range_of(Some(kind)).is_some()),
+                "device.bits needs a range to divide: set device.range, or all eight device.ranges"
+            );
+        }
+        Ok(())
+    }
+}

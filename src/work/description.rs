@@ -1,0 +1,224 @@
+//! What a model consists of.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fmt;
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::training::RunDir;
+use crate::ground::cells::{aligned, figure, row};
+use crate::ground::random::Key;
+use crate::ground::transfer::view;
+use crate::model::terms::pools::connects;
+use crate::model::{Parameter, Place, Protocol};
+use crate::physics::dynamics::default_steps;
+
+/// A model's sizes and ranges. It prints as a table, and serialises with more.
+#[derive(Debug, Serialize)]
+pub struct Description {
+    oscillators: usize,
+    couplings: usize,
+    most_couplings_per_oscillator: usize,
+    modes: usize,
+    classes: Vec<String>,
+    slices: usize,
+    parameters: usize,
+    /// The signals that differ from each other and change during a run.
+    pub drive_lines: usize,
+    /// The pools' wires and links, and the coupling coefficients that stay at one value other than 0.
+    pub static_wires: usize,
+    /// The units of all pools.
+    pub hidden_units: usize,
+    pools: Vec<Group>,
+    #[serde(rename = "kT")]
+    kt: f64,
+    tau: f64,
+    values_per_sample: usize,
+    image_side: Option<usize>,
+    columns: Vec<String>,
+    default_steps: usize,
+    times: Vec<f64>,
+    /// In the order of `times`; empty for a protocol file.
+    losses: Vec<f64>,
+    #[serde(serialize_with = "as_map")]
+    coefficients: Vec<(String, Extent)>,
+}
+
+#[derive(Debug, Serialize)]
+struct Group {
+    pools: usize,
+    units: usize,
+    sites: usize,
+    parent: Option<usize>,
+}
+
+#[derive(Debug, Serialize)]
+struct Extent {
+    min: f32,
+    max: f32,
+}
+
+fn as_map<S: serde::Serializer>(
+    entries: &[(String, Extent)],
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(entries.iter().map(|(name, extent)| (name, extent)))
+}
+
+impl Protocol {
+    /// Counts what the network is made of.
+    pub fn describe(&self) -> Description {
+        let (topology, setting) = (self.topology(), self.setting());
+        let slices_of = |parameter: &Parameter| {
+            if parameter.is_static() { &self.slices()[..1] } else { self.slices() }
+        };
+        let extent = |parameter: &Parameter| {
+            let mut extent = Extent { min: f32::MAX, max: f32::MIN };
+            for slice in slices_of(parameter) {
+                for &value in view(slice.value(parameter.name())).iter() {
+                    extent = Extent { min: extent.min.min(value), max: extent.max.max(value) };
+                }
+            }
+            (parameter.name().to_owned(), extent)
+        };
+        let pools = topology.pools().iter().map(|group| Group {
+            pools: group.pools(),
+            units: group.units(),
+            sites: group.width(),
+            parent: group.parents().map(|(parent, _)| parent),
+        });
+        let (drive_lines, static_wires) = self.lines_and_wires();
+        Description {
+            oscillators: topology.oscillators(),
+            couplings: topology.edges().len(),
+            most_couplings_per_oscillator: topology.degrees().into_iter().max().unwrap_or(0),
+            modes: topology.modes(),
+            classes: setting.class_names(),
+            slices: self.slices().len(),
+            parameters: topology
+                .parameters()
+                .iter()
+                .map(|p| p.count(topology) * slices_of(p).len())
+                .sum(),
+            drive_lines,
+            static_wires,
+            hidden_units: topology.pools().iter().map(|group| group.pools() * group.units()).sum(),
+            pools: pools.collect(),
+            kt: self.kt(),
+            tau: self.tau(),
+            values_per_sample: setting.readout.width(),
+            image_side: setting.layout.image_side,
+            columns: setting.layout.columns.clone(),
+            default_steps: default_steps(self),
+            times: self.times().to_vec(),
+            losses: Vec::new(),
+            coefficients: topology.parameters().iter().map(extent).collect(),
+        }
+    }
+
+    /// A mode's offset rides on the line of its oscillator's own knob.
+    fn lines_and_wires(&self) -> (usize, usize) {
+        let (topology, mut wires) = (self.topology(), 0);
+        // For each knob, a checksum of its values over time, and whether they change.
+        let mut knobs: BTreeMap<&str, Vec<(Key, bool)>> = BTreeMap::new();
+        for parameter in topology.parameters() {
+            if parameter.is_static() {
+                wires += if connects(parameter) { parameter.count(topology) } else { 0 };
+                continue;
+            }
+            let per_knob = if parameter.place == Place::Mode { topology.modes() } else { 1 };
+            let name = parameter
+                .kind
+                .and_then(|kind| kind.shifted())
+                .map_or(parameter.name(), |local| local.name());
+            let knobs = knobs
+                .entry(name)
+                .or_insert_with(|| vec![(Key::new(0), false); parameter.count(topology)]);
+            let first = view(self.slices()[0].value(parameter.name()));
+            for slice in self.slices() {
+                for (index, (value, first)) in
+                    view(slice.value(parameter.name())).iter().zip(first.iter()).enumerate()
+                {
+                    let (checksum, changes) = &mut knobs[index / per_knob];
+                    *checksum = checksum.child(value.to_bits() as usize);
+                    *changes |= value != first;
+                }
+            }
+            if parameter.place == Place::Coupling {
+                wires += knobs
+                    .iter()
+                    .zip(first.iter())
+                    .filter(|((_, changes), value)| !changes && **value != 0.0)
+                    .count();
+            }
+        }
+        let driven = knobs.values().flatten().filter(|(_, changes)| *changes);
+        (driven.map(|(checksum, _)| checksum.seed()).collect::<HashSet<u64>>().len(), wires)
+    }
+}
+
+impl Description {
+    /// Adds each slice's loss, if `run` is a run directory.
+    pub fn with_losses_of(self, run: impl AsRef<Path>) -> Self {
+        let mut rows = RunDir::losses_in(run.as_ref());
+        rows.sort_by_key(|row| row.slice);
+        Self { losses: rows.into_iter().map(|row| row.loss).collect(), ..self }
+    }
+}
+
+impl fmt::Display for Description {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let sample = match self.image_side {
+            Some(side) => format!("an image of {side} × {side}"),
+            None => format!("{} values {}", self.values_per_sample, self.columns.join(", ")),
+        };
+        let classes = if self.classes.is_empty() {
+            String::new()
+        } else {
+            format!(", in classes {}", self.classes.join(", "))
+        };
+        let (of_modes, of_pools) =
+            if self.pools.is_empty() { (&*classes, "") } else { ("", &*classes) };
+        let sizes = [
+            row!["oscillators", self.oscillators],
+            row![
+                "couplings",
+                format!(
+                    "{}, at most {} per oscillator",
+                    self.couplings, self.most_couplings_per_oscillator
+                )
+            ],
+            row!["modes", format!("{}{of_modes}", self.modes)],
+            row!["slices", self.slices],
+            row!["parameters", self.parameters],
+            row!["kT", self.kt],
+            row!["tau", self.tau],
+            row!["sample", sample],
+            row!["default steps", self.default_steps],
+            row!["drive lines", self.drive_lines],
+            row!["static wires", self.static_wires],
+            row!["hidden units", format!("{}{of_pools}", self.hidden_units)],
+        ];
+        let groups =
+            self.pools.iter().enumerate().map(|(index, Group { pools, units, sites, parent })| {
+                let link =
+                    parent.map_or(String::new(), |parent| format!(", linked to group {parent}"));
+                row![
+                    format!("pool group {index}"),
+                    format!("{pools} × {units} units on {sites} sites{link}")
+                ]
+            });
+        let extents = self
+            .coefficients
+            .iter()
+            .map(|(name, extent)| row![name, figure(extent.min.into()), figure(extent.max.into())]);
+        let header = row!["coefficient", "min", "max"];
+        write!(
+            f,
+            "{}\n\n{}",
+            aligned(sizes.into_iter().chain(groups)),
+            aligned([header].into_iter().chain(extents))
+        )
+    }
+}

@@ -1,0 +1,249 @@
+//! Generated images against held-out ones, and against simple models of the same data.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result};
+use nalgebra::DMatrix;
+use rand::RngExt;
+use rand::seq::SliceRandom;
+use serde::Serialize;
+
+use super::classifier::Classifier;
+use crate::files::data::{self, Clusters, Examples, Split, nearest};
+use crate::ground::cells::row;
+use crate::ground::random::{Key, Purpose};
+use crate::ground::statistics::{Gaussian, mean, median};
+use crate::kernels::simd::Instructions;
+use crate::model::Protocol;
+use crate::physics::sampling::Samples;
+use crate::work::config::{Config, DataSettings};
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct ImageScores {
+    /// The share that the classifier gives to one of the data's classes with probability over 0.9.
+    pub recognised: f64,
+    pub shares: BTreeMap<String, f64>,
+    /// To the held-out images, in the classifier's last hidden layer.
+    pub frechet: f64,
+    /// The median squared distance to the closest training image. For binary images it counts pixels.
+    pub nearest_train: f64,
+    /// The mean squared distance to the closest other image, over the same for training images.
+    pub spread: f64,
+    /// Boundary length per unit of ink, over the same for held-out images. Above 1 is ragged.
+    pub edge: f64,
+    /// The share with a pixel outside [−1, 2] before clipping.
+    pub invalid: f64,
+    pub escaped: f64,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct ImageReport {
+    pub samples: usize,
+    pub reference_images: usize,
+    pub labels: &'static str,
+    pub classifier_accuracy: f64,
+    #[serde(flatten)]
+    pub model: ImageScores,
+    pub baselines: BTreeMap<&'static str, ImageScores>,
+}
+
+pub(crate) struct ImageJudge {
+    pub train: Examples,
+    pub held_out: Examples,
+    classes: BTreeSet<u32>,
+    classifier: Classifier,
+    reference: Gaussian,
+    binary: bool,
+}
+
+fn key() -> Key {
+    Key::new(1).of(Purpose::Evaluation)
+}
+
+/// Up to `count` different columns.
+fn some_of(images: &DMatrix<f32>, count: usize) -> DMatrix<f32> {
+    let mut order: Vec<usize> = (0..images.ncols()).collect();
+    order.shuffle(&mut key().rng());
+    images.select_columns(&order[..count.min(order.len())])
+}
+
+impl ImageJudge {
+    pub fn new(config: &Config, held_out: Examples) -> Result<Self> {
+        // Knowing every class, the classifier can tell a misshapen 0 from a 0 by taking it for a 6.
+        let all = data::load(
+            &DataSettings { digits: Vec::new(), limit: 0, ..config.data.clone() },
+            Split::Train,
+        )?;
+        let classifier =
+            Classifier::cached(&all, all.labels.as_deref().context("the images have no labels")?)?;
+        let train = data::load(&config.data, Split::Train)?;
+        Ok(Self {
+            classes: train.labels.iter().flatten().copied().collect(),
+            reference: Gaussian::fit(&classifier.read(&held_out.values)[0]),
+            binary: config.data.binary,
+            train,
+            held_out,
+            classifier,
+        })
+    }
+
+    /// As the data is: thresholded if it is binary, and otherwise clipped.
+    pub fn cleaned(&self, images: &DMatrix<f32>) -> DMatrix<f32> {
+        images.map(|x| if self.binary { f32::from(x > 0.5) } else { x.clamp(0.0, 1.0) })
+    }
+
+    fn boundary_per_ink(&self, images: &DMatrix<f32>) -> f64 {
+        let side = images.nrows().isqrt();
+        let boundary = |image: &[f32]| {
+            let across =
+                image.chunks(side).flat_map(|row| row.windows(2).map(|pair| pair[0] - pair[1]));
+            let down = image.iter().zip(&image[side..]).map(|(above, below)| above - below);
+            f64::from(across.chain(down).map(f32::abs).sum::<f32>())
+        };
+        let length: f64 = images.as_slice().chunks(images.nrows()).map(boundary).sum();
+        length / images.iter().map(|&ink| f64::from(ink)).sum::<f64>()
+    }
+
+    pub fn score(&self, samples: &Samples) -> ImageScores {
+        ImageScores {
+            escaped: samples.tally.escaped_share(),
+            ..self.score_images(&samples.values, true)
+        }
+    }
+
+    fn score_images(&self, raw: &DMatrix<f32>, count_invalid: bool) -> ImageScores {
+        let (images, count) = (self.cleaned(raw), raw.ncols());
+        let [features, odds] = self.classifier.read(&images);
+        let verdicts: Vec<(usize, f32)> = odds.column_iter().map(|odds| odds.argmax()).collect();
+        let share = |test: &dyn Fn(usize) -> bool| {
+            (0..count).filter(|&index| test(index)).count() as f64 / count as f64
+        };
+        let class_share = |&class: &u32| {
+            (self.train.layout.class_name(class), share(&|i| verdicts[i].0 == class as usize))
+        };
+        let gaps = |x: &DMatrix<f32>, others: &DMatrix<f32>, same: bool| -> Vec<f64> {
+            nearest(x, others, same).into_iter().map(|(_, gap)| f64::from(gap)).collect()
+        };
+        // The gap shrinks as a set grows, so both are taken in sets of one size.
+        let real = some_of(&self.train.values, count);
+        let few = images.columns(0, real.ncols()).into_owned();
+        ImageScores {
+            recognised: share(&|i| {
+                verdicts[i].1 > 0.9 && self.classes.contains(&(verdicts[i].0 as u32))
+            }),
+            shares: self.classes.iter().map(class_share).collect(),
+            frechet: self.reference.frechet(&Gaussian::fit(&features)),
+            nearest_train: median(gaps(&images, &self.train.values, false)),
+            spread: mean(&gaps(&few, &few, true)) / mean(&gaps(&real, &real, true)),
+            edge: self.boundary_per_ink(&images) / self.boundary_per_ink(&self.held_out.values),
+            invalid: share(&|i| {
+                count_invalid && raw.column(i).iter().any(|x| !(-1.0..=2.0).contains(x))
+            }),
+            escaped: 0.0,
+        }
+    }
+
+    pub fn report(&self, protocol: &Protocol, samples: &Samples) -> Result<ImageReport> {
+        let count = samples.values.ncols();
+        let [_, odds] = self.classifier.read(&self.held_out.values);
+        let verdicts = odds.column_iter().zip(self.held_out.labels.iter().flatten());
+        let right = verdicts.filter(|(odds, label)| odds.argmax().0 == **label as usize).count();
+
+        // Training images are their own nearest and the measure of spread, so those two figures
+        // come from held-out images.
+        let unseen = self.score_images(&some_of(&self.held_out.values, count), false);
+        let real = ImageScores {
+            nearest_train: unseen.nearest_train,
+            spread: unseen.spread,
+            ..self.score_images(&some_of(&self.train.values, count), false)
+        };
+        let mut baselines = BTreeMap::from([("real_data", real)]);
+        let [_, gaussian] =
+            self.imitations(&DMatrix::from_columns(&[self.train.values.column_mean()]), count);
+        baselines.insert("one_gaussian", self.score_images(&gaussian, false));
+        // Pools are held against as many clusters as their first group has units, up to 100.
+        let of_pools = protocol.topology().pools().first().map_or(1, |top| top.units().min(100));
+        let clusters = protocol.topology().modes().max(of_pools);
+        if clusters > 1 {
+            let [means, gaussians] = self.imitations(&self.centres_of(protocol, clusters)?, count);
+            baselines.insert("cluster_means", self.score_images(&means, false));
+            baselines.insert("k_gaussians", self.score_images(&gaussians, false));
+        }
+        Ok(ImageReport {
+            samples: count,
+            reference_images: self.held_out.len(),
+            labels: "model-labelled",
+            classifier_accuracy: right as f64 / self.held_out.len() as f64,
+            model: self.score(samples),
+            baselines,
+        })
+    }
+
+    /// The model's own clusters if its file has them, and otherwise as many fresh ones.
+    fn centres_of(&self, protocol: &Protocol, clusters: usize) -> Result<DMatrix<f32>> {
+        let (setting, x) = (protocol.setting(), &self.train.values);
+        Ok(match &setting.modes.centres {
+            Some((centres, _)) => setting.readout.apply(centres.clone()),
+            None => Clusters::find(x, None, clusters.min(x.ncols()), key())?.centres(x),
+        })
+    }
+
+    /// Cluster centres drawn by their weights: bare, and with Gaussian noise of the residuals' covariance.
+    fn imitations(&self, centres: &DMatrix<f32>, count: usize) -> [DMatrix<f32>; 2] {
+        let x = &self.train.values;
+        let own: Vec<usize> =
+            nearest(x, centres, false).into_iter().map(|(centre, _)| centre).collect();
+        let root = Gaussian::fit(&(x - centres.select_columns(&own))).root().cast::<f32>();
+        let mut rng = key().rng();
+        let drawn = centres.select_columns(
+            &(0..count).map(|_| own[rng.random_range(0..own.len())]).collect::<Vec<_>>(),
+        );
+        let noise = DMatrix::from_vec(
+            x.nrows(),
+            count,
+            Instructions::best().normal(key(), count, 0..x.nrows()),
+        );
+        [drawn.clone(), drawn + root * noise]
+    }
+}
+
+impl ImageReport {
+    /// A header, then a row for the model and for each baseline.
+    pub fn table(&self) -> Vec<Vec<String>> {
+        let header = row![
+            "",
+            "recognised",
+            "frechet",
+            "nearest_train",
+            "spread",
+            "invalid",
+            "escaped",
+            "class shares",
+            "edge"
+        ];
+        let of_source = |(name, scores): (&&str, &ImageScores)| {
+            let shares: Vec<String> =
+                scores.shares.iter().map(|(class, share)| format!("{class}: {share:.2}")).collect();
+            let [recognised, invalid, escaped] =
+                [scores.recognised, scores.invalid, scores.escaped]
+                    .map(|share| format!("{share:.3}"));
+            let [frechet, nearest, spread] = [scores.frechet, scores.nearest_train, scores.spread]
+                .map(|value| format!("{value:.2}"));
+            row![
+                name.replace('_', " "),
+                recognised,
+                frechet,
+                nearest,
+                spread,
+                invalid,
+                escaped,
+                shares.join(", "),
+                format!("{:.2}", scores.edge)
+            ]
+        };
+        [header]
+            .into_iter()
+            .chain([(&"model", &self.model)].into_iter().chain(&self.baselines).map(of_source))
+            .collect()
+    }
+}

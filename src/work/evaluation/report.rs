@@ -1,0 +1,92 @@
+use std::fmt;
+
+use serde::Serialize;
+
+use super::{ImageReport, MixtureReport, TableReport};
+use crate::ground::cells::{aligned, figure, row};
+use crate::physics::sampling::Tally;
+
+/// The scores of some samples, beside those of baselines. It prints as a table, and serialises
+/// with the keys that docs/results.md defines.
+#[derive(Debug, Serialize)]
+pub struct Report {
+    #[serde(skip)]
+    pub(super) tally: Tally,
+    #[serde(flatten)]
+    pub(super) scores: Scores,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub(super) enum Scores {
+    Mixture(MixtureReport),
+    Images(ImageReport),
+    Table(TableReport),
+}
+
+impl Report {
+    /// One figure, by its key in the serialised form: `frechet`, `ks/0`, `baselines/real_data/edge`.
+    pub fn figure(&self, path: &str) -> Option<f64> {
+        serde_json::to_value(self).ok()?.pointer(&format!("/{path}"))?.as_f64()
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} samples; {}\n\n{}", self.tally.kept, self.tally, self.scores.text())
+    }
+}
+
+impl Scores {
+    fn text(&self) -> String {
+        match self {
+            Self::Mixture(report) => {
+                let scores = &report.scores;
+                let weights = scores.mode_weights.iter().zip(&scores.true_weights).enumerate();
+                let weights = weights.map(|(mode, (&ours, &truth))| {
+                    row![format!("weight of mode {mode}"), figure(ours), figure(truth)]
+                });
+                let distances = scores
+                    .ks
+                    .iter()
+                    .enumerate()
+                    .map(|(axis, &ks)| row![format!("KS distance of x{axis}"), figure(ks)]);
+                let errors = report.score_error.iter().map(|at| {
+                    row![format!("score error at t = {:.3}", at.time), figure(at.relative_error)]
+                });
+                aligned(
+                    [row!["", "model", "true"]]
+                        .into_iter()
+                        .chain(weights)
+                        .chain(distances)
+                        .chain(errors),
+                )
+            }
+            Self::Images(report) => {
+                format!(
+                    "{}\n\nShares are model-labelled, by a classifier that is right on {:.1} % of the {} held-out images.",
+                    aligned(report.table()),
+                    100.0 * report.classifier_accuracy,
+                    report.reference_images
+                )
+            }
+            Self::Table(report) => {
+                let rows = report.columns.iter().map(|c| {
+                    row![
+                        c.name,
+                        figure(c.mean),
+                        figure(c.data_mean),
+                        figure(c.deviation),
+                        figure(c.data_deviation),
+                        figure(c.ks)
+                    ]
+                });
+                aligned(
+                    [row!["column", "mean", "data's", "deviation", "data's", "KS distance"]]
+                        .into_iter()
+                        .chain(rows),
+                )
+            }
+        }
+    }
+}

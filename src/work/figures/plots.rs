@@ -1,0 +1,104 @@
+//! Pictures that the library writes on request.
+
+use std::path::Path;
+
+use anyhow::Result;
+use nalgebra::DMatrix;
+
+use super::{Area, Axis, Line, Mosaic, lines, mosaic, render};
+use crate::files::formats::atomic;
+use crate::ground::require;
+use crate::ground::transfer::{download, download_f64};
+use crate::model::Protocol;
+use crate::model::terms::pools::Part;
+use crate::physics::energetics::{Energetics, Running};
+
+impl Energetics {
+    /// Plots the work and the heat over time to a PNG file.
+    pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
+        let line = |name: &str, value: fn(&Running) -> f64| {
+            Line::new(name, self.over_time.iter().map(|at| (at.time, value(at))))
+        };
+        let series = [
+            line("work done on the network", |at| at.work),
+            line("heat given to the bath", |at| at.heat),
+        ];
+        let axes = [Axis::linear("laboratory time"), Axis::linear("mean total so far, in kT")];
+        atomic::write(
+            path.as_ref(),
+            render([1000, 620], |area| lines(area, "The energy of one sample", axes, &series))?,
+        )
+    }
+}
+
+const ROW_HEIGHT: u32 = 190;
+
+impl Protocol {
+    /// Draws what the pools' wires have learned, and when each group acts, to a PNG file.
+    pub fn draw_wires(&self, path: impl AsRef<Path>) -> Result<()> {
+        atomic::write(path.as_ref(), self.wires_figure()?)
+    }
+
+    pub(crate) fn wires_figure(&self) -> Result<Vec<u8>> {
+        let groups = self.topology().pools().len();
+        require!(Config, groups > 0, "the model has no pools, so it has no static wires to draw");
+        render([1420, ROW_HEIGHT * groups as u32 + 560], |area| {
+            let (sheets, chart) = area.split_vertically(ROW_HEIGHT * groups as u32);
+            for (group, panel) in sheets.split_evenly((groups, 1)).iter().enumerate() {
+                self.draw_group(panel, group)?;
+            }
+            let axes = [Axis::linear("forward time t"), Axis::linear("share of the pools' pull")];
+            lines(
+                &chart,
+                "Which group acts when. Sampling runs from right to left",
+                axes,
+                &self.pull_shares(),
+            )
+        })
+    }
+
+    /// The first units of the middle pool: as patches of an image, or else each as a row of squares.
+    fn draw_group(&self, panel: &Area, index: usize) -> Result<()> {
+        const MOST: usize = 40;
+        let group = &self.topology().pools()[index];
+        let (width, units) = (group.width(), group.units());
+        let across = group.pools().isqrt();
+        let pool = if across * across == group.pools() {
+            across / 2 * (across + 1)
+        } else {
+            group.pools() / 2
+        };
+        let wires = download(self.slices()[0].value(&Part::Wires.of(index)));
+        let wires = &wires[pool * units * width..][..units.min(MOST) * width];
+        let largest =
+            wires.iter().fold(1e-9, |largest: f32, wire| largest.max(wire.abs())).min(1.5);
+        let side = (width - 1).isqrt() + 1;
+        let shades =
+            DMatrix::from_fn(side * side, units.min(MOST), |site, unit| match site < width {
+                true => 0.5 + 0.5 * wires[unit * width + site] / largest,
+                false => f32::NAN,
+            });
+        let title =
+            format!("Group {index}: units of pool {pool}, each on {width} sites. Dark is positive");
+        mosaic(panel, &title, Mosaic::first(&shades, side, [2, MOST / 2]))
+    }
+
+    /// Each group's weight · gain, times the pools that an oscillator is in, as a share of the sum.
+    fn pull_shares(&self) -> Vec<Line> {
+        let groups = self.topology().pools();
+        let pull = |slice: usize, group: usize| {
+            let drive = |part: Part| download_f64(self.slices()[slice].value(&part.of(group)))[0];
+            (drive(Part::Weight) * drive(Part::Gain)).abs() * groups[group].all_sites().len() as f64
+        };
+        let line = |group: usize| {
+            let share = |slice: usize| {
+                pull(slice, group) / (0..groups.len()).map(|other| pull(slice, other)).sum::<f64>()
+            };
+            Line::new(
+                format!("group {group}"),
+                self.times().iter().enumerate().map(|(slice, &time)| (time, share(slice))),
+            )
+        };
+        (0..groups.len()).map(line).collect()
+    }
+}

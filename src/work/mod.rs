@@ -1,0 +1,10 @@
+//! Configs, training, run directories, evaluation and figures. Nothing here knows a flag.
+
+pub(crate) mod config;
+pub(crate) mod description;
+pub(crate) mod evaluation;
+pub(crate) mod figures;
+pub(crate) mod model;
+pub(crate) mod samples;
+pub(crate) mod training;
+pub(crate) mod verification;

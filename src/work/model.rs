@@ -1,0 +1,67 @@
+//! Loading what a run has left.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use super::config::Config;
+use super::training::{RunDir, finished_protocol};
+use crate::ground::FailureKind;
+use crate::ground::progress::notice;
+use crate::model::{DeviceSettings, LearnedOn, Protocol, Term};
+
+impl Protocol {
+    /// Reads a protocol file, or the protocol of a finished run directory.
+    pub fn load(file_or_run: impl AsRef<Path>) -> Result<Self> {
+        Self::load_with_terms(file_or_run, &[])
+    }
+
+    /// The same for an energy with added terms. A file holds their names and parameters, and
+    /// `terms` their formulas.
+    pub fn load_with_terms(file_or_run: impl AsRef<Path>, terms: &[Arc<dyn Term>]) -> Result<Self> {
+        let path = file_or_run.as_ref();
+        let file = if path.is_dir() { finished_protocol(path)? } else { path.to_owned() };
+        let protocol = Self::read(&file, terms)?;
+        let learned_on = match &protocol.setting().learned_on {
+            _ if path.is_dir() && RunDir::is_external(path)? => LearnedOn::External,
+            LearnedOn::External => LearnedOn::External,
+            LearnedOn::Simulator(_) if path.is_dir() => {
+                LearnedOn::Simulator(RunDir::config(path)?.device)
+            }
+            LearnedOn::Simulator(_) => {
+                let device = device_in(protocol.setting().config.as_deref().unwrap_or_default());
+                LearnedOn::Simulator(
+                    device.with_context(|| FailureKind::File.because(path.display()))?,
+                )
+            }
+        };
+        Ok(protocol.changed(|setting| setting.learned_on = learned_on))
+    }
+
+    /// The config that made the protocol, without its folders, if the file has one that can be read.
+    pub fn config(&self) -> Option<Config> {
+        let parsed = Config::parse(self.setting().config.as_deref()?);
+        parsed
+            .inspect_err(|error| {
+                notice(format!("warning: the file's config is ignored: {error:#}"))
+            })
+            .ok()
+    }
+}
+
+/// Sampling needs the device alone, so the rest may come from a newer release or another program.
+fn device_in(config: &str) -> Result<DeviceSettings> {
+    let mut table: toml::Table = config.parse().unwrap_or_default();
+    table.retain(|name, value| name == "device" && value.is_table());
+    let parsed = Config::parse(&table.to_string());
+    Ok(parsed.context("the device that the protocol learned on is not understood")?.device)
+}
+
+impl Config {
+    /// The config that made a protocol file or a run directory. A run's knows where its data is.
+    pub fn of_model(file_or_run: impl AsRef<Path>, protocol: &Protocol) -> Result<Option<Self>> {
+        let path = file_or_run.as_ref();
+        if path.is_dir() { RunDir::config(path).map(Some) } else { Ok(protocol.config()) }
+    }
+}

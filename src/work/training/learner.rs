@@ -1,0 +1,154 @@
+//! One launch of burn's learner, and what its steps share.
+
+use std::path::Path;
+use std::sync::mpsc::channel;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Error, Result};
+use burn::data::dataloader::DataLoader;
+use burn::lr_scheduler::linear::LinearLrSchedulerConfig;
+use burn::module::Module;
+use burn::optim::ModuleOptimizer;
+use burn::tensor::{ExecutionError, Tensor};
+use burn::train::checkpoint::KeepLastNCheckpoints;
+use burn::train::logger::InMemoryMetricLogger;
+use burn::train::metric::{Adaptor, LossInput, LossMetric};
+use burn::train::{
+    ExecutionStrategy, InferenceStep, Interrupter, ItemLazy, Learner, MultiDeviceOptim,
+    SupervisedTraining, TrainStep,
+};
+
+use super::checkpoint::{Discard, SliceFile};
+use super::renderer::Renderer;
+use crate::ground::progress::Progress;
+use crate::ground::{FailureKind, Interrupt};
+use crate::kernels::Kernels;
+use crate::model::{Energy, Values};
+use crate::physics::rules::{Apparatus, Batch, Rule};
+use crate::physics::substrate::Substrate;
+
+/// One device's share of the work.
+pub(super) struct Worker {
+    pub kernels: Kernels,
+    pub substrate: Mutex<Box<dyn Substrate>>,
+}
+
+impl Worker {
+    pub fn substrate(&self) -> MutexGuard<'_, Box<dyn Substrate>> {
+        self.substrate.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A rule at work on some devices.
+pub(super) struct Session {
+    pub workers: Arc<[Worker]>,
+    pub rule: Box<dyn Rule>,
+    pub kt: f64,
+    /// Whether χ and ω are left alone.
+    pub springs_only: bool,
+    pub interrupt: Interrupt,
+    pub stop: Interrupter,
+    /// A step cannot return an error, so it leaves it here and stops the learner.
+    pub failure: Mutex<Option<Error>>,
+}
+
+/// What one launch learns from.
+pub(super) struct Course<'a> {
+    pub examples: Arc<dyn DataLoader<Batch>>,
+    pub fresh: Arc<dyn DataLoader<Batch>>,
+    /// The factor on the learning rates runs linearly from the first to the second.
+    pub rates: [f64; 2],
+    pub steps: usize,
+    /// Where the model goes at the end, if anywhere.
+    pub checkpoint: Option<&'a Path>,
+    pub progress: &'a Arc<Progress>,
+}
+
+impl Session {
+    /// The rule's gradient, or none after a failure.
+    pub fn gradient(&self, knobs: &Energy, batch: Batch) -> Option<Values> {
+        let worker = &self.workers[batch.shard];
+        let kernels = &if self.springs_only {
+            worker.kernels.for_springs_only()
+        } else {
+            worker.kernels.clone()
+        };
+        let substrate = &mut **worker.substrate();
+        let ready = self.interrupt.check().and_then(|()| substrate.set(knobs));
+        let apparatus = Apparatus { kernels, substrate, knobs, kt: self.kt };
+        let gradient = ready.and_then(|()| self.rule.gradient(apparatus, batch));
+        let fail = |error: Error| {
+            self.failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
+            self.stop.stop(None);
+        };
+        gradient.map_err(fail).ok()
+    }
+
+    /// The model after the course, and its loss on the fresh batches.
+    pub fn launch<M>(
+        &self,
+        model: M,
+        optimiser: ModuleOptimizer,
+        course: Course,
+    ) -> Result<(M, f64)>
+    where
+        M: Module
+            + TrainStep<Input = Batch, Output = ()>
+            + InferenceStep<Input = Batch, Output = Loss>,
+        M: std::fmt::Display + 'static,
+    {
+        let [first, last] = course.rates;
+        let schedule =
+            LinearLrSchedulerConfig::new(first, last, course.steps).init().map_err(Error::msg)?;
+        let devices = self.workers.iter().map(|worker| worker.kernels.device().clone()).collect();
+        let (sender, losses) = channel();
+        let folder = course.checkpoint.unwrap_or(Path::new(""));
+        let mut training = SupervisedTraining::new(folder, course.examples, course.fresh)
+            .with_training_strategy(
+                ExecutionStrategy::multi(devices, MultiDeviceOptim::OptimMainDevice).into(),
+            )
+            .metric_valid_numeric(LossMetric::new())
+            .with_metric_logger(InMemoryMetricLogger::new())
+            .with_application_logger(None)
+            .renderer(Box::new(Renderer::new(course.progress.clone(), sender)))
+            .with_interrupter(self.stop.clone())
+            .with_checkpointing_strategy(KeepLastNCheckpoints::new(1));
+        if let Some(path) = course.checkpoint {
+            training =
+                training.with_custom_checkpointers(SliceFile(path.to_owned()), Discard, Discard);
+        }
+        // The rules bring their own gradients, so the learner need not track any.
+        let outcome = training.launch(Learner::new(model.train().no_grad(), optimiser, schedule));
+        if let Some(failure) = self.failure.lock().unwrap_or_else(PoisonError::into_inner).take() {
+            return Err(failure);
+        }
+        if let Some(error) = outcome.error {
+            let message = error.to_string();
+            let kind = if message.contains("cannot write") {
+                FailureKind::File
+            } else {
+                FailureKind::Device
+            };
+            return Err(kind.because(message).into());
+        }
+        anyhow::ensure!(
+            outcome.interrupted.is_none(),
+            FailureKind::Interrupted.because("training was interrupted")
+        );
+        Ok((outcome.model, losses.try_iter().last().context("the learner reported no loss")?))
+    }
+}
+
+pub(super) struct Loss(pub Tensor<1>);
+
+impl ItemLazy for Loss {
+    fn sync(self) -> Result<Self, ExecutionError> {
+        Ok(self)
+    }
+}
+
+impl Adaptor<LossInput> for Loss {
+    fn adapt(&self) -> LossInput {
+        LossInput::new(self.0.clone())
+    }
+}

@@ -1,0 +1,121 @@
+//! The network that a config describes, and whether it fits in memory.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+
+use super::TrainingSet;
+use crate::files::data::read_edges;
+use crate::ground::limits::ensure_memory;
+use crate::ground::random::{Key, Purpose};
+use crate::ground::{Classify, FailureKind};
+use crate::model::{Kind, Term, Topology};
+use crate::physics::rules::exact;
+use crate::work::config::{Config, Rule, Shape, Source};
+
+/// The number of oscillators, where the config alone gives it.
+fn oscillators_of(config: &Config) -> Option<usize> {
+    match config.data.source {
+        _ if config.network.latent > 0 => Some(config.network.latent),
+        Source::Mnist | Source::FashionMnist => Some(config.data.side.pow(2)),
+        Source::Mixture => Some(config.data.means[0].len()),
+        Source::File => None,
+    }
+}
+
+/// Refuses an absurd size before any data is read.
+pub(super) fn check_early(config: &Config) -> Result<()> {
+    oscillators_of(config).map_or(Ok(()), |sites| check_size(config, sites, config.network.modes))
+}
+
+/// The network of a config, reading the data only if its size depends on it.
+pub(crate) fn topology_without_training(config: &Config) -> Result<Topology> {
+    match oscillators_of(config) {
+        Some(sites) => {
+            let side = (config.data.source != Source::Mixture).then_some(config.data.side);
+            sized(config, sites, config.modes().max(1), side).classify(FailureKind::Config)
+        }
+        None => {
+            topology_of(config, &TrainingSet::new(config, TrainingSet::examples(config)?)?, &[])
+        }
+    }
+}
+
+pub(crate) fn topology_of(
+    config: &Config,
+    data: &TrainingSet,
+    terms: &[Arc<dyn Term>],
+) -> Result<Topology> {
+    let bare = sized(config, data.oscillators(), data.modes.weights.len(), data.layout.image_side);
+    let topology =
+        terms.iter().cloned().try_fold(bare.classify(FailureKind::Config)?, Topology::with_term)?;
+    if config.train.rule == Rule::Exact {
+        exact::ensure_small(&topology)?;
+    }
+    Ok(topology)
+}
+
+fn check_size(config: &Config, sites: usize, modes: usize) -> Result<()> {
+    /// Copies of one slice during a step: gradients, Adam's moments and the kernels' own.
+    const WORKING_COPIES: f64 = 12.0;
+    let (network, train) = (&config.network, &config.train);
+    let couplings = match network.topology {
+        Shape::Complete => sites as f64 * (sites - 1) as f64 / 2.0,
+        Shape::Grid => Topology::grid_couplings(sites.isqrt(), network.range) as f64,
+        Shape::Random => (sites * network.degree / 2) as f64,
+        Shape::Edges => network.edges.len() as f64,
+        Shape::None => 0.0,
+    };
+    let coefficients = 4.0 * couplings + (sites * (4 + modes * network.mode_offsets.len())) as f64;
+    let columns = train.batch * if train.rule == Rule::Cd1 { 3 * train.repeats } else { 1 };
+    let slices = config.process.slices;
+    let floats = coefficients * (slices as f64 + WORKING_COPIES)
+        + WORKING_COPIES * sites as f64 * columns as f64;
+    ensure_memory(4.0 * floats, || {
+        format!(
+            "a network of {sites} oscillators and {couplings} couplings, with {slices} slices and a batch of {},",
+            train.batch
+        )
+    })
+}
+
+fn sized(config: &Config, sites: usize, modes: usize, side: Option<usize>) -> Result<Topology> {
+    let network = &config.network;
+    check_size(config, sites, modes)?;
+    let topology = match network.topology {
+        Shape::Complete => Topology::complete(sites)?,
+        Shape::None => Topology::from_edges(sites, Vec::new())?,
+        Shape::Grid => {
+            let side = sites.isqrt();
+            ensure!(
+                side * side == sites,
+                "network.topology = \"grid\" needs a square image, but an example has {sites} values"
+            );
+            Topology::grid(side, network.range)?
+        }
+        Shape::Random => Topology::random(
+            sites,
+            network.degree,
+            Key::new(config.train.seed).of(Purpose::Couplings),
+        )?,
+        Shape::Edges => {
+            let (mut edges, source) = match network.edges.is_empty() {
+                true => {
+                    (read_edges(&network.edges_file)?, network.edges_file.display().to_string())
+                }
+                false => (network.edges.clone(), "network.edges".to_owned()),
+            };
+            edges.iter_mut().for_each(|edge| edge.sort_unstable());
+            Topology::from_edges(sites, edges).context(source)?
+        }
+    };
+    let offsets: Vec<Kind> = network
+        .mode_offsets
+        .iter()
+        .filter_map(|kind| kind.offset())
+        .filter(|_| modes > 1)
+        .collect();
+    let pools =
+        config.pools.layout(sites, side.filter(|_| network.latent == 0), config.train.batch)?;
+    topology.with_offsets(modes, &offsets).with_pools(pools)
+}

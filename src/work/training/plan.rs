@@ -1,0 +1,70 @@
+//! The step sizes and bounds of one slice.
+
+use crate::work::config::Config;
+
+use crate::model::{Energy, GAMMA_FLOOR, Kind, Moment, Parameter, Place, Topology};
+
+pub(crate) struct SlicePlan<'a> {
+    config: &'a Config,
+    /// The forward process at the time that the slice is fitted to.
+    pub moment: Moment,
+    /// s, the size of the positions at that time.
+    size: f64,
+}
+
+impl<'a> SlicePlan<'a> {
+    pub fn new(config: &'a Config, time: f64, amplitude: f64) -> Self {
+        let moment = Moment::at(time.max(config.process.earliest), config.process.kt);
+        Self { config, moment, size: (moment.signal * amplitude).hypot(moment.noise) }
+    }
+
+    /// The natural size of a coefficient of force degree k: kT/(σ² sᵏ⁻¹). Where the data is resolved,
+    /// the score at one time is that at another with positions stretched by s and forces by s/σ².
+    /// An added term's parameter is taken for a stiffness.
+    fn unit(&self, kind: Option<Kind>) -> f64 {
+        let degree = kind.map_or(1, Kind::degree);
+        self.config.process.kt / (self.moment.noise.powi(2) * self.size.powi(degree - 1))
+    }
+
+    /// A neighbouring slice's result as this slice's start. Carried over as it is towards t = 0, γ
+    /// would be far too stiff.
+    pub fn inherit(&self, neighbour: &SlicePlan, result: &Energy) -> Energy {
+        let rescales = |parameter: &Parameter| {
+            self.config.train.rescale && (parameter.kind.is_some() || parameter.relative_rate > 0.0)
+        };
+        result.mapped(|parameter, values| match rescales(parameter) {
+            true => values * (self.unit(parameter.kind) / neighbour.unit(parameter.kind)),
+            false => values,
+        })
+    }
+
+    /// Adam's first step size. Scaled, it changes the force by a share of its typical size kT/σ.
+    pub fn rate(&self, parameter: &Parameter, topology: &Topology) -> f64 {
+        /// Beyond this many, an oscillator's couplings share one step's worth of force.
+        const FULL_RATE_DEGREE: f64 = 15.0;
+        let share = if parameter.place == Place::Coupling {
+            (FULL_RATE_DEGREE / topology.mean_degree()).min(1.0)
+        } else {
+            1.0
+        };
+        self.config.train.rate
+            * parameter
+                .kind
+                .map_or(parameter.relative_rate, |kind| self.config.train.relative_rates[&kind])
+            * share
+            * if self.config.train.scaled {
+                self.unit(parameter.kind) * self.moment.noise / self.size
+            } else {
+                1.0
+            }
+    }
+
+    pub fn gamma_floor(&self) -> f64 {
+        let confinement = self.config.train.confinement;
+        if confinement > 0.0 {
+            GAMMA_FLOOR.max(confinement * self.unit(Some(Kind::Gamma)))
+        } else {
+            GAMMA_FLOOR
+        }
+    }
+}

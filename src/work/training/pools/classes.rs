@@ -1,0 +1,57 @@
+//! How to bias the first group's hidden units towards one class.
+
+use std::collections::BTreeMap;
+
+use super::batches::AllTimes;
+use crate::ground::random::Purpose;
+use crate::ground::transfer::download;
+use crate::model::terms::pools::Part;
+use crate::model::{ClassBias, Energy};
+use crate::work::training::Population;
+
+/// By Bayes' rule a unit's bias gains log P(class | unit), counted over noised examples. The rest
+/// of the network knows nothing of the class, so the bias is made stronger than that.
+pub(super) fn bias(batches: &AllTimes, stacked: &Energy) -> Option<ClassBias> {
+    const EXAMPLES: usize = 512;
+    const STRENGTH: f32 = 3.0;
+    /// The s at which the class is being chosen.
+    const NOISE: f64 = 2.0;
+    const MOST_CLASSES: usize = 256;
+    let (Population::Points(x, _), Some(labels)) = (&batches.data.population, &batches.data.labels)
+    else {
+        return None;
+    };
+    let mut members: BTreeMap<u32, Vec<usize>> = BTreeMap::new();
+    labels
+        .iter()
+        .enumerate()
+        .for_each(|(index, &label)| members.entry(label).or_default().push(index));
+    if members.len() > MOST_CLASSES {
+        return None;
+    }
+    let units = &batches.units;
+    let gap = |slice: &usize| (units.noise(*slice) / NOISE).ln().abs();
+    let slice = units.slices().min_by(|a, b| gap(a).total_cmp(&gap(b)))?;
+    let weight = download(stacked.value(&Part::Weight.of(0)))[slice];
+    let wins_of = |(&class, members): (&u32, &Vec<usize>)| {
+        let clean =
+            members.iter().cycle().take(EXAMPLES).map(|&index| x.column(index).as_slice().to_vec());
+        let key = batches.key.of(Purpose::Clusters).child(class as usize);
+        let at = batches.noised(key, clean.collect(), vec![slice as u32; EXAMPLES]).at;
+        let share = members.len() as f32 / labels.len() as f32;
+        let sums = batches.kernels.pool_sums(stacked, &at, None, &[-share / weight; EXAMPLES]);
+        download(sums[&Part::Bias.of(0)].clone()).iter().map(|wins| wins + 1e-3 * share).collect()
+    };
+    let wins: Vec<Vec<f32>> = members.iter().map(wins_of).collect();
+    let of_class = |own: &Vec<f32>| {
+        let total = |unit: usize| wins.iter().map(|wins| wins[unit]).sum::<f32>();
+        own.iter()
+            .enumerate()
+            .map(|(unit, own)| STRENGTH * (own / total(unit)).ln())
+            .collect::<Vec<f32>>()
+    };
+    Some(ClassBias {
+        bias: wins.iter().flat_map(of_class).collect(),
+        classes: members.into_keys().collect(),
+    })
+}

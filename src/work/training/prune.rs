@@ -1,0 +1,59 @@
+//! Keeping the couplings that matter most.
+
+use super::{SlicePlan, TrainingSet};
+use crate::work::config::Config;
+
+use crate::ground::random::{Key, Purpose};
+use crate::ground::transfer::download;
+use crate::model::{Kind, Protocol, Topology};
+
+/// The most useful couplings, taken greedily while both ends have fewer than `budget`.
+pub(super) fn to_budget(
+    protocol: &Protocol,
+    config: &Config,
+    data: &TrainingSet,
+    budget: usize,
+) -> Topology {
+    let (topology, usefulness) = (protocol.topology(), usefulness(protocol, config, data));
+    let mut ranked: Vec<usize> = (0..usefulness.len()).collect();
+    ranked.sort_by(|&a, &b| usefulness[b].total_cmp(&usefulness[a]));
+    let (mut degrees, mut kept) = (vec![0; topology.oscillators()], vec![false; ranked.len()]);
+    for edge in ranked {
+        let ends = topology.edges()[edge].map(|end| end as usize);
+        kept[edge] = ends.iter().all(|&end| degrees[end] < budget);
+        ends.iter().for_each(|&end| degrees[end] += usize::from(kept[edge]));
+    }
+    topology.keeping(&kept)
+}
+
+/// The square of each coupling's mean stiffness ∂²Ê/∂xₙ∂xₘ, in the unit kT/σ², summed over the
+/// slices. A force that does not vary with the partner is no use: a local term could give it.
+fn usefulness(protocol: &Protocol, config: &Config, data: &TrainingSet) -> Vec<f64> {
+    const EXAMPLES: usize = 512;
+    let edges = protocol.topology().edges();
+    let mut rng = Key::new(config.train.seed).of(Purpose::Couplings).rng();
+    let examples: Vec<Vec<f32>> = (0..EXAMPLES).map(|_| data.draw(&mut rng).0).collect();
+    let mean = |value: &dyn Fn(&[f32]) -> f32| {
+        examples.iter().map(|x| f64::from(value(x))).sum::<f64>() / EXAMPLES as f64
+    };
+    let means: Vec<f64> = (0..data.oscillators()).map(|site| mean(&|x| x[site])).collect();
+    let gaps: Vec<f64> =
+        edges.iter().map(|&[n, m]| mean(&|x| (x[n as usize] - x[m as usize]).powi(2))).collect();
+
+    let mut scores = vec![0.0; edges.len()];
+    for (slice, &time) in protocol.slices().iter().zip(protocol.times()) {
+        let (moment, coefficients) =
+            (SlicePlan::new(config, time, data.amplitude).moment, slice.coefficients());
+        let pairs = Kind::PAIR.map(|kind| download(coefficients[&kind].clone()).to_vec());
+        for (edge, &[n, m]) in edges.iter().enumerate() {
+            let [kappa, lambda, chi, omega] =
+                pairs.each_ref().map(|values| f64::from(values[edge]));
+            let gap = moment.signal.powi(2) * gaps[edge] + 2.0 * moment.noise.powi(2);
+            let cubic = 2.0 * moment.signal * (chi * means[m as usize] + omega * means[n as usize]);
+            scores[edge] += ((cubic - kappa - 3.0 * lambda * gap) * moment.noise.powi(2)
+                / protocol.kt())
+            .powi(2);
+        }
+    }
+    scores
+}

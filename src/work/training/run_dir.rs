@@ -1,0 +1,291 @@
+//! The run directory. docs/formats.md describes it.
+//!
+//! Every file is replaced atomically, in an order that a kill cannot confuse: the identity, the
+//! config, then for each slice its checkpoint and only then its row of losses.
+
+use std::fs::{File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::files::formats::{self, atomic};
+use crate::ground::progress::notice;
+use crate::ground::random::fingerprint;
+use crate::ground::{FailureKind, Remedy, require};
+use crate::model::Topology;
+use crate::work::config::Config;
+
+const FORMAT: &str = "oscillon-run";
+const VERSION: u64 = 1;
+const IDENTITY: &str = "run.json";
+const CONFIG: &str = "config.toml";
+const PROTOCOL: &str = "protocol.safetensors";
+const LOSSES: &str = "loss.csv";
+const ROUNDS: &str = "pools.csv";
+const CHECKPOINTS: &str = "checkpoints";
+const LOCK: &str = ".lock";
+
+/// What a resumed run must share with the first, beyond the config.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Identity {
+    format: String,
+    version: u64,
+    data: String,
+    edges: String,
+    external_device: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    terms: Vec<String>,
+}
+
+impl Identity {
+    pub fn new(data: &str, topology: &Topology, external_device: bool) -> Self {
+        let edges = fingerprint(topology.edges().iter().flatten().map(|&end| end as f32));
+        Self {
+            format: FORMAT.to_owned(),
+            version: VERSION,
+            data: data.to_owned(),
+            edges,
+            external_device,
+            terms: topology.added().map(|term| term.name().to_owned()).collect(),
+        }
+    }
+
+    fn read(directory: &Path) -> Result<Self> {
+        let path = directory.join(IDENTITY);
+        require!(
+            File,
+            path.exists(),
+            "{} is not a run directory: it has no {IDENTITY}",
+            directory.display()
+        );
+        let read = |bytes: &[u8]| {
+            let json: serde_json::Value = serde_json::from_slice(bytes)?;
+            ensure!(json["format"] == FORMAT, "its `format` is not {FORMAT:?}");
+            ensure!(
+                json["version"] == VERSION,
+                "the run has format version {}, and this oscillon reads version {VERSION}; a newer one may read it",
+                json["version"]
+            );
+            Ok(serde_json::from_value(json)?)
+        };
+        read(&formats::read(&path, 1.0)?).with_context(|| FailureKind::File.because(path.display()))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct LossRow {
+    pub slice: usize,
+    pub time: f32,
+    pub loss: f64,
+    pub checksum: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct RoundRow {
+    /// The updates so far.
+    pub steps: usize,
+    pub loss: f64,
+    pub checksum: String,
+}
+
+/// As many rows as are intact.
+fn read_rows<T: DeserializeOwned>(path: &Path) -> Vec<T> {
+    let rows = csv::Reader::from_path(path).into_iter().flat_map(csv::Reader::into_deserialize);
+    rows.map_while(Result::ok).collect()
+}
+
+fn write_rows(path: &Path, rows: &[impl Serialize]) -> Result<()> {
+    atomic::write_with(path, |file| {
+        let mut csv = csv::Writer::from_writer(file);
+        rows.iter().try_for_each(|row| csv.serialize(row))?;
+        Ok(csv.flush()?)
+    })
+}
+
+/// A run directory that this process has to itself.
+pub(crate) struct RunDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+/// Creates a folder and keeps other processes out of it for as long as the file is held. The
+/// system drops the lock when its process ends, however that happens.
+pub(crate) fn lock_folder(path: &Path) -> Result<File> {
+    atomic::create_folder(path)?;
+    let lock = File::create(path.join(LOCK)).with_context(|| {
+        FailureKind::File.because(format!("cannot write in {}", path.display()))
+    })?;
+    match lock.try_lock() {
+        Err(TryLockError::WouldBlock) => {
+            bail!(
+                FailureKind::File
+                    .because(format!("another oscillon process is working in {}", path.display()))
+            )
+        }
+        Err(TryLockError::Error(error)) => {
+            notice(format!("warning: cannot lock {}: {error}", path.display()))
+        }
+        Ok(()) => {}
+    }
+    Ok(lock)
+}
+
+fn entries(path: &Path) -> impl Iterator<Item = (String, PathBuf)> + use<> {
+    let entries = std::fs::read_dir(path).into_iter().flatten().flatten();
+    entries.map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()))
+}
+
+impl RunDir {
+    /// Checks that the run may start or continue here, changing nothing. Returns the stored config.
+    pub(super) fn check(path: &Path, config: &Config, resume: bool) -> Result<Option<Config>> {
+        let shown = path.display();
+        require!(File, !path.is_file(), "{shown} is a file, but a run needs a directory");
+        if !path.join(IDENTITY).exists() {
+            let empty =
+                entries(path).all(|(name, _)| name == LOCK || name.starts_with(atomic::PARTIAL));
+            ensure!(
+                empty,
+                FailureKind::File
+                    .because(format!("{shown} holds other files and is not a run directory"))
+                    .remedy(Remedy::OtherFolder)
+            );
+            return Ok(None);
+        }
+        Identity::read(path)?;
+        ensure!(
+            resume,
+            FailureKind::File
+                .because(format!("{shown} already holds a run"))
+                .remedy(Remedy::Resume)
+        );
+        if !path.join(CONFIG).exists()
+            && entries(path).all(|(name, _)| name == IDENTITY || name.starts_with('.'))
+        {
+            return Ok(None);
+        }
+        let stored = Self::config(path)?;
+        if let Some((key, before, now)) = stored.difference(config) {
+            bail!(FailureKind::Config.because(format!(
+                "cannot resume {shown} with another config: `{key}` was {before} and is now {now}"
+            )));
+        }
+        Ok(Some(stored))
+    }
+
+    pub(super) fn open(
+        path: &Path,
+        config: &Config,
+        identity: Identity,
+        resume: bool,
+    ) -> Result<Self> {
+        let lock = lock_folder(path)?;
+        let stored = Self::check(path, config, resume)?;
+        if stored.is_some() {
+            let (stored, shown) = (Identity::read(path)?, path.display());
+            require!(
+                Data,
+                stored.data == identity.data,
+                "cannot resume {shown}: the data (data.path) is not what it started with"
+            );
+            require!(
+                Config,
+                stored.terms == identity.terms,
+                "cannot resume {shown}: it started with the added terms {:?}",
+                stored.terms
+            );
+            require!(
+                Data,
+                stored.edges == identity.edges,
+                "cannot resume {shown}: network.edges_file has changed"
+            );
+            let with = if stored.external_device { "with" } else { "without" };
+            ensure!(
+                stored.external_device == identity.external_device,
+                FailureKind::Config
+                    .because(format!("cannot resume {shown}: it started {with} an external device"))
+                    .remedy(Remedy::SameDevice(stored.external_device))
+            );
+        } else {
+            atomic::write_json(&path.join(IDENTITY), &identity)?;
+        }
+        // On resuming, only the folder of the data can have changed.
+        if stored.as_ref() != Some(config) {
+            atomic::write(&path.join(CONFIG), config.to_toml())?;
+        }
+        atomic::create_folder(&path.join(CHECKPOINTS))?;
+        for (name, leftover) in entries(path).chain(entries(&path.join(CHECKPOINTS))) {
+            if name.starts_with(atomic::PARTIAL) {
+                let _ = std::fs::remove_file(leftover);
+            }
+        }
+        Ok(Self { path: path.to_owned(), _lock: lock })
+    }
+
+    pub fn config(path: &Path) -> Result<Config> {
+        Config::load(path.join(CONFIG))
+    }
+
+    /// Whether the run learned on a substrate of the user's.
+    pub fn is_external(path: &Path) -> Result<bool> {
+        Ok(Identity::read(path)?.external_device)
+    }
+
+    pub fn losses_in(path: &Path) -> Vec<LossRow> {
+        read_rows(&path.join(LOSSES))
+    }
+
+    /// The rounds of the pools' training that are finished.
+    pub(super) fn rounds(&self) -> Vec<RoundRow> {
+        read_rows(&self.path.join(ROUNDS))
+    }
+
+    pub(super) fn record_rounds(&self, rows: &[RoundRow]) -> Result<()> {
+        write_rows(&self.path.join(ROUNDS), rows)
+    }
+
+    pub(super) fn round_checkpoint(&self, round: usize) -> PathBuf {
+        self.path.join(CHECKPOINTS).join(format!("pools-{round:04}.bpk"))
+    }
+
+    pub(super) fn losses(&self) -> Vec<LossRow> {
+        Self::losses_in(&self.path)
+    }
+
+    pub(super) fn record(&mut self, rows: &[LossRow]) -> Result<()> {
+        write_rows(&self.path.join(LOSSES), rows)
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        self.protocol().exists()
+    }
+
+    pub(super) fn checkpoint(&self, slice: usize) -> PathBuf {
+        self.path.join(CHECKPOINTS).join(format!("slice-{slice:04}.bpk"))
+    }
+
+    pub(super) fn protocol(&self) -> PathBuf {
+        self.path.join(PROTOCOL)
+    }
+
+    pub(super) fn picture(&self) -> PathBuf {
+        Self::picture_in(&self.path)
+    }
+
+    pub fn picture_in(path: &Path) -> PathBuf {
+        path.join("samples.png")
+    }
+}
+
+/// The protocol file of a run, or why it has none.
+pub(crate) fn finished_protocol(path: &Path) -> Result<PathBuf> {
+    Identity::read(path)?;
+    if !path.join(PROTOCOL).exists() {
+        let (done, all) = (RunDir::losses_in(path).len(), RunDir::config(path)?.process.slices);
+        let message =
+            format!("the run in {} is unfinished, with {done} of {all} slices", path.display());
+        bail!(FailureKind::File.because(message).remedy(Remedy::Finish(path.to_owned())));
+    }
+    Ok(path.join(PROTOCOL))
+}

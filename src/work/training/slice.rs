@@ -1,0 +1,91 @@
+//! One slice as the model of burn's learner.
+
+use std::fmt;
+use std::sync::Arc;
+
+use burn::lr_scheduler::module_lr_scheduler::ModuleLearningRate;
+use burn::module::Module;
+use burn::optim::{GradientsParams, ModuleOptimizer};
+use burn::tensor::Tensor;
+use burn::train::{InferenceStep, TrainOutput, TrainStep};
+
+use super::learner::{Loss, Session};
+use crate::model::{Energy, Moment};
+use crate::physics::rules::{Batch, denoising_loss, loss};
+
+/// What a step needs besides the coefficients.
+pub(super) struct SliceTask {
+    pub session: Session,
+    /// The parameters that are not frozen.
+    pub learned: Vec<String>,
+    pub moment: Moment,
+    pub gamma_floor: f64,
+}
+
+impl fmt::Debug for SliceTask {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} at {:?}", self.learned, self.moment)
+    }
+}
+
+impl SliceTask {
+    pub fn loss(&self, knobs: &Energy, batch: &Batch) -> Tensor<1> {
+        let (worker, kt) = (&self.session.workers[0], self.session.kt);
+        let (kernels, energy) = (&worker.kernels, worker.substrate().realised(knobs));
+        if knobs.topology().pools().is_empty() {
+            return loss(kernels, &energy, &batch.at, kt);
+        }
+        denoising_loss(
+            kernels.force(&energy, &batch.at),
+            batch.epsilon.clone(),
+            self.moment.noise,
+            kt,
+        )
+    }
+}
+
+#[derive(Module, Debug)]
+pub(super) struct Slice {
+    pub energy: Energy,
+    #[module(skip)]
+    pub task: Arc<SliceTask>,
+}
+
+/// A step reports nothing, so that a GPU is never waited for. The loss comes from validation.
+impl TrainStep for Slice {
+    type Input = Batch;
+    type Output = ();
+
+    fn step(&self, batch: Batch) -> TrainOutput<()> {
+        let (session, mut grads) = (&self.task.session, GradientsParams::new());
+        let mut gradient = session.gradient(&self.energy, batch).unwrap_or_default();
+        for name in &self.task.learned {
+            let Some((param, slope)) = self.energy.named(name).zip(gradient.remove(name)) else {
+                continue;
+            };
+            // The learner adds up the devices' gradients.
+            let shards = session.workers.len();
+            grads.register(param.id, if shards > 1 { slope / shards as f64 } else { slope });
+        }
+        TrainOutput { grads, item: () }
+    }
+
+    fn optimize(
+        self,
+        optimiser: &mut ModuleOptimizer,
+        rate: ModuleLearningRate,
+        grads: GradientsParams,
+    ) -> Self {
+        let Self { energy, task } = optimiser.step(rate, self, grads);
+        Self { energy: energy.with_gamma_floor(task.gamma_floor), task }
+    }
+}
+
+impl InferenceStep for Slice {
+    type Input = Batch;
+    type Output = Loss;
+
+    fn step(&self, batch: Batch) -> Loss {
+        Loss(self.task.loss(&self.energy, &batch))
+    }
+}

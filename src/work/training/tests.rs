@@ -1,0 +1,198 @@
+use burn::optim::Optimizer;
+use burn::tensor::{Device, Tensor};
+use tempfile::tempdir;
+
+use super::optimiser::ScaledAdam;
+use super::*;
+use crate::Sampler;
+use crate::files::data::Mixture;
+use crate::ground::random::Key;
+use crate::ground::statistics::{deviation, mean};
+use crate::ground::transfer::download_f64;
+use crate::kernels::Kernels;
+use crate::kernels::simd::Instructions;
+use crate::model::Kind;
+use crate::model::Moment;
+use crate::testing::*;
+use crate::work::evaluation::MixtureScores;
+
+fn config(name: &str, changes: &str) -> Config {
+    let changes: Vec<_> =
+        changes.split_whitespace().map(|change| change.parse().unwrap()).collect();
+    Config::load(name).unwrap().overridden(&changes).unwrap()
+}
+
+fn short(changes: &str) -> Config {
+    config("mixture", &format!("process.slices=3 train.steps=20 {changes}"))
+}
+
+fn trained(training: Training) -> Protocol {
+    training.run(tempdir().unwrap().path().join("run")).unwrap()
+}
+
+fn coefficients(config: Config) -> Vec<f64> {
+    flat_protocol(&trained(Training::new(config)))
+}
+
+fn scores(protocol: &Protocol, config: &Config) -> MixtureScores {
+    let sampler = Sampler::new(protocol).device(config);
+    MixtureScores::new(&Mixture::new(&config.data), &sampler.draw(20_000).unwrap())
+}
+
+#[test]
+fn the_fused_update_is_burns_adam() {
+    let ends = [None, Some(Instructions::best())].map(|fused| {
+        let (adam, device) = (
+            ScaledAdam { rate: 0.1, decay: 0.01, betas: super::optimiser::BETAS, fused },
+            Device::flex(),
+        );
+        let (mut values, mut state) = (Tensor::<1>::from_floats([1.0, -2.0, 0.5], &device), None);
+        for step in 0..30 {
+            let slope = (values.clone() * f64::from(step)).sin() + values.clone();
+            (values, state) = adam.step(1.0 - f64::from(step) / 30.0, values, slope, state);
+        }
+        download_f64(values)
+    });
+    assert_all_near(&ends[1], &ends[0], 1e-4);
+    assert!((ends[0][1] + 2.0).abs() > 0.5);
+}
+
+#[test]
+fn the_shipped_mixtures_meet_their_targets() {
+    for (name, weight, ks) in [("mixture", 0.04, 0.07), ("mixture-cd1", 0.05, 0.13)] {
+        let config = config(name, "");
+        let protocol = trained(Training::new(config.clone()));
+        let scores = scores(&protocol, &config);
+        assert_near(scores.mode_weights[0], 0.35, weight);
+        assert!(scores.largest_ks() <= ks, "{name}: {scores:?}");
+        let gammas = protocol
+            .slices()
+            .iter()
+            .flat_map(|slice| download_f64(slice.coefficients()[&Kind::Gamma].clone()));
+        assert!(gammas.fold(f64::MAX, f64::min) >= 0.999e-3);
+    }
+}
+
+#[test]
+fn the_exact_rule_reproduces_the_reference_protocol() {
+    let reference = Protocol::load(fixture("mixture-optimum.safetensors")).unwrap();
+    assert_all_near(
+        &coefficients(config("mixture", "train.rule=exact")),
+        &flat_protocol(&reference),
+        1e-5,
+    );
+}
+
+#[test]
+fn autodiff_and_both_measurements_train_to_the_same_protocol() {
+    let matched = coefficients(short(""));
+    for change in ["train.rule=autodiff", "train.measure=full"] {
+        assert_all_near(&coefficients(short(change)), &matched, 1e-3);
+    }
+    assert_ne!(coefficients(short("train.seed=1")), matched);
+    assert_ne!(coefficients(short("train.direction=backward")), matched);
+}
+
+#[test]
+fn two_devices_give_one_devices_protocol() {
+    let shared = trained(Training::new(short("")).devices(2));
+    assert_all_near(&flat_protocol(&shared), &coefficients(short("")), 1e-4);
+    assert!(
+        message(Training::new(short("train.batch=9")).devices(2).run("unused"))
+            .contains("multiple")
+    );
+}
+
+fn check_backend(backend: Backend) {
+    for changes in ["", "train.rule=cd1 train.batch=32", "network.modes=2 train.batch=32"] {
+        let other = flat_protocol(&trained(Training::new(short(changes)).backend(backend)));
+        other
+            .iter()
+            .zip(coefficients(short(changes)))
+            .for_each(|(&other, flex)| assert_near(other, flex, 0.002));
+    }
+}
+
+#[cfg(feature = "ndarray")]
+#[test]
+fn ndarray_agrees_with_flex() {
+    check_backend(Backend::Ndarray);
+}
+
+#[cfg(feature = "wgpu")]
+#[test]
+#[ignore = "needs a Vulkan driver"]
+fn wgpu_agrees_with_flex() {
+    check_backend(Backend::Wgpu);
+}
+
+#[test]
+fn learning_in_place_undoes_mismatch_that_ruins_a_copied_protocol() {
+    let (ideal, flawed) = (
+        config("mixture", ""),
+        config("mixture", "device.gain_mismatch=0.2 device.offset_mismatch=0.1"),
+    );
+    let copied = trained(Training::new(ideal.clone()));
+    let best = scores(&copied, &ideal).largest_ks();
+    assert_near(scores(&trained(Training::new(flawed.clone())), &flawed).largest_ks(), best, 0.02);
+    assert!(scores(&copied, &flawed).largest_ks() > best + 0.05);
+}
+
+#[test]
+fn divergence_names_the_slice_and_what_to_try() {
+    let error = message(Training::new(short("train.rate=1e6")).run(tempdir().unwrap().path()));
+    assert!(
+        error.contains("slice 0 (t = 0.000): training diverged") && error.contains("train.rate"),
+        "{error}"
+    );
+}
+
+#[test]
+fn pruning_keeps_the_couplings_that_carry_the_correlation() {
+    // Oscillators 0 and 3 move together, and so do 1 and 2.
+    let means = "[[1,1,1,1],[1,-1,-1,1],[-1,1,1,-1],[-1,-1,-1,-1]]";
+    let changes = format!(
+        "data.means={means} data.weights=[1,1,1,1] train.rule=exact process.slices=8 network.budget=1"
+    );
+    assert_eq!(
+        trained(Training::new(config("mixture", &changes))).topology().edges(),
+        [[0, 3], [1, 2]]
+    );
+}
+
+#[test]
+fn a_latent_code_comes_back_as_data() {
+    // Three columns that lie on a plane.
+    let rows: Vec<Vec<f32>> = (0..600)
+        .map(|i| [(i % 23) as f32, (i % 7) as f32])
+        .map(|[a, b]| vec![a, 100.0 + b, a - 2.0 * b])
+        .collect();
+    let training = Training::new(config(
+        "table",
+        "network.latent=2 network.modes=1 train.rule=exact train.steps=20",
+    ));
+    let protocol =
+        trained(training.dataset(&burn::data::dataset::InMemDataset::new(rows)).unwrap());
+    assert_eq!(protocol.topology().oscillators(), 2);
+    let samples = Sampler::new(&protocol).draw(2000).unwrap();
+    samples
+        .rows()
+        .for_each(|x| assert_near(x[2].into(), (x[0] - 2.0 * (x[1] - 100.0)).into(), 1e-2));
+    assert_near(samples.values.row(0).mean().into(), 11.0, 1.0);
+    assert_near(samples.values.row(0).variance().sqrt().into(), 6.6, 0.7);
+}
+
+#[test]
+fn batches_follow_the_forward_process() {
+    let config = Config::parse("[data]\nweights = [1]\nmeans = [[2]]\nvariances = [0.5]").unwrap();
+    let data = std::sync::Arc::new(TrainingSet::new(&config, None).unwrap());
+    let forward =
+        Forward { data, moment: Moment::at(0.7, 0.3), key: Key::new(0), steps: 4, batch: 10_000 };
+    let loader =
+        forward.loader(&[Kernels::new(Topology::complete(1).unwrap(), Backend::Flex).unwrap()]);
+    let x: Vec<f64> = loader.iter().flat_map(|batch| download_f64(batch.unwrap().at.x)).collect();
+    let fade = (-0.7f64).exp();
+    assert_ne!(x[..10_000], x[10_000..20_000]);
+    assert_near(mean(&x), 2.0 * fade, 0.01);
+    assert_near(deviation(&x).powi(2), 0.5 * fade * fade + 0.3 * (1.0 - fade * fade), 0.01);
+}

@@ -1,0 +1,109 @@
+use anyhow::Result;
+use nalgebra::DMatrix;
+use rand::{Rng, RngExt};
+
+use crate::files::data::{self, Clusters, Examples, Mixture, Source, Split, scaling};
+use crate::ground::random::{Key, Purpose};
+use crate::ground::{Classify, FailureKind, require};
+use crate::model::{Modes, Readout, SampleLayout};
+use crate::work::config::Config;
+
+/// What training draws from, in the oscillators' units.
+pub(crate) struct TrainingSet {
+    pub population: Population,
+    pub readout: Readout,
+    pub modes: Modes,
+    pub layout: SampleLayout,
+    /// The class of each example, if they have any.
+    pub labels: Option<Vec<u32>>,
+    /// The size of the positions. For examples it is the tenth root of the mean of x¹⁰, because
+    /// the outliers set how far the coefficient of x⁵ may move.
+    pub amplitude: f64,
+}
+
+pub(crate) enum Population {
+    Mixture(Mixture),
+    /// One example per column, and the mode of each.
+    Points(DMatrix<f32>, Vec<u32>),
+}
+
+impl TrainingSet {
+    /// `None` stands for the config's mixture.
+    pub fn new(config: &Config, examples: Option<Examples>) -> Result<Self> {
+        let Some(examples) = examples else {
+            let mixture = Mixture::new(&config.data);
+            return Ok(Self {
+                readout: Readout::uniform(mixture.dimensions(), 0.0, 1.0),
+                modes: Modes::single(),
+                layout: SampleLayout::default(),
+                labels: None,
+                amplitude: mixture.amplitude(),
+                population: Population::Mixture(mixture),
+            });
+        };
+        let (count, wanted) = (examples.len(), config.modes());
+        require!(
+            Data,
+            count >= 2,
+            "training needs at least two examples, and the data has {count}"
+        );
+        require!(
+            Data,
+            wanted <= count,
+            "network.modes is {wanted}, but there are only {count} examples"
+        );
+        let Examples { values, labels, layout } = examples;
+        let (x, readout, metric) = scaling::to_positions(
+            &config.data,
+            config.network.latent,
+            values,
+            layout.image_side.is_some(),
+        )
+        .classify(FailureKind::Config)?;
+        let key = Key::new(config.train.seed).of(Purpose::Clusters);
+        let clusters = match &metric {
+            Some(metric) => Clusters::find(&(metric * &x), labels.as_deref(), wanted, key),
+            None => Clusters::find(&x, labels.as_deref(), wanted, key),
+        }
+        .classify(FailureKind::Config)?;
+
+        let powers: f64 = x.iter().map(|&x| f64::from(x).powi(10)).sum();
+
+        Ok(Self {
+            amplitude: (powers / x.len() as f64).powf(0.1),
+            modes: clusters.describe(&x),
+            population: Population::Points(x, clusters.members),
+            readout,
+            layout,
+            labels,
+        })
+    }
+
+    /// The examples that a config names, or `None` for a mixture that can be drawn afresh.
+    pub fn examples(config: &Config) -> Result<Option<Examples>> {
+        let network = &config.network;
+        let fresh = config.data.source == Source::Mixture
+            && config.modes() == 1
+            && network.latent == 0
+            && config.data.limit == 0;
+        (!fresh).then(|| data::load(&config.data, Split::Train)).transpose()
+    }
+
+    pub fn oscillators(&self) -> usize {
+        match &self.population {
+            Population::Mixture(mixture) => mixture.dimensions(),
+            Population::Points(x, _) => x.nrows(),
+        }
+    }
+
+    /// One clean example and its mode.
+    pub fn draw(&self, rng: &mut impl Rng) -> (Vec<f32>, u32) {
+        match &self.population {
+            Population::Mixture(mixture) => (mixture.draw(rng), 0),
+            Population::Points(x, modes) => {
+                let index = rng.random_range(0..modes.len());
+                (x.column(index).as_slice().to_vec(), modes[index])
+            }
+        }
+    }
+}
