@@ -25,6 +25,80 @@ def as_knobs(lists: Message) -> Knobs:
     return {name: np.array(values) for name, values in lists.items()}
 
 
+class Pools:
+    """Hidden units. Arrays are [batch, pools, units], and a drive has one value per row."""
+
+    def __init__(self, groups: list[Message]) -> None:
+        self.groups = groups
+
+    def settle(self, knobs: Knobs, x: Array, modes: list[int]) -> list[Knobs]:
+        """One pass up the links and one down."""
+        states: list[Knobs] = []
+        for g, group in enumerate(self.groups):
+            state = {"patches": x[:, group["sites"]]}
+            for name in ("gain", "threshold", "weight"):
+                line = knobs[f"pool{g}_{name}"]
+                state[name] = line[np.array(modes) % len(line), None, None]
+            for name in ("wires", "level", "bias", "links"):
+                if f"pool{g}_{name}" in knobs:
+                    shape = len(group["sites"]), group["units"], -1
+                    state[name] = knobs[f"pool{g}_{name}"].reshape(shape)
+            state["overlap"] = np.einsum("bps,pks->bpk", state["patches"], state["wires"])
+            states.append(state | {"inflow": np.zeros_like(state["overlap"])})
+        for group, state in zip(self.groups[::-1], states[::-1], strict=True):
+            u = state["gain"] * state["overlap"] + state["threshold"] * state["level"][..., 0]
+            u = u + state["bias"][..., 0] + state["inflow"]
+            state["total"] = np.logaddexp.reduce(u, axis=2, keepdims=True)
+            state["share"] = state["activity"] = np.exp(u - state["total"])
+            if "links" in state:
+                parent = states[group["parent_group"]]
+                state["support"] = np.einsum("bpk,pkm->bpm", state["share"], np.exp(state["links"]))
+                sent = state["weight"] / parent["weight"] * np.log(state["support"])
+                np.add.at(parent["inflow"].swapaxes(0, 1), group["parents"], sent.swapaxes(0, 1))
+        for group, state in zip(self.groups, states, strict=True):
+            if "links" in state:
+                state["above"] = states[group["parent_group"]]["activity"][:, group["parents"]]
+                wanted = state["above"] / state["support"]
+                backing = np.einsum("bpm,pkm->bpk", wanted, np.exp(state["links"]))
+                state["activity"] = state["share"] * backing
+        return states
+
+    def force(self, knobs: Knobs, x: Array, modes: list[int]) -> Array:
+        force = np.zeros_like(x)
+        for group, state in zip(self.groups, self.settle(knobs, x, modes), strict=True):
+            active = state["weight"] * state["gain"] * state["activity"]
+            np.add.at(force.T, group["sites"], np.einsum("bpk,pks->psb", active, state["wires"]))
+        return force
+
+    def correlate(self, knobs: Knobs, request: Message) -> Message:
+        """The sums of emphasis times dE/dtheta."""
+        modes = np.array(request["modes"])
+        sums: Message = {}
+        minus = -np.array(request["emphasis"])[:, None, None]
+        for g, state in enumerate(self.settle(knobs, np.array(request["x"]), request["modes"])):
+            active = minus * state["weight"] * state["activity"]
+            total = state["total"] - (state["activity"] * state["inflow"]).sum(2, keepdims=True)
+            own = {
+                "wires": np.einsum("bpk,bps->pks", active * state["gain"], state["patches"]),
+                "level": (active * state["threshold"]).sum(0),
+                "bias": active.sum(0),
+            }
+            if "links" in state:
+                total = total + (state["above"] * np.log(state["support"])).sum(2, keepdims=True)
+                wanted = minus * state["weight"] * state["above"] / state["support"]
+                together = np.einsum("bpk,bpm->pkm", state["share"], wanted)
+                own["links"] = together * np.exp(state["links"])
+            for name, terms in (
+                ("gain", active * state["overlap"]),
+                ("threshold", active * state["level"][..., 0]),
+                ("weight", minus * total),
+            ):
+                lines = len(knobs[f"pool{g}_{name}"])
+                own[name] = np.bincount(modes % lines, terms.sum((1, 2)), lines)
+            sums |= {f"pool{g}_{name}": value.ravel().tolist() for name, value in own.items()}
+        return sums
+
+
 class Device:
     """Positions are [batch, oscillators]."""
 
@@ -32,12 +106,14 @@ class Device:
         self.kt: float = hello["kT"]
         self.oscillators: int = hello["oscillators"]
         self.first, self.second = np.array(hello["edges"], int).reshape(-1, 2).T
+        self.pools = Pools(hello.get("pools", []))
+        self.static: Knobs = {}
         self.knobs: Knobs = {}
         self.times: list[float] = []
         self.schedule: list[Knobs] = []
 
     def force(self, knobs: Knobs, x: Array, modes: list[int], measure: str) -> Array:
-        slope = np.zeros_like(x)
+        slope = -self.pools.force(knobs, x, modes)
         for name, power in LOCAL_POWERS.items():
             value = knobs[name]
             if f"mode_{name}" in knobs:
@@ -66,7 +142,7 @@ class Device:
         place = np.interp(time, self.times, np.arange(len(self.times)))
         early = min(int(place), len(self.times) - 2)
         before, after = self.schedule[early : early + 2]
-        return {
+        return self.static | {
             name: value + (after[name] - value) * (place - early) for name, value in before.items()
         }
 
@@ -94,7 +170,10 @@ class Device:
                 return {"force": force.tolist()}
             case "release":
                 return {"x": self.release(request).tolist()}
+            case "correlate":
+                return {"sums": self.pools.correlate(self.knobs, request)}
             case "load":
+                self.static = as_knobs(request.get("static", {}))
                 self.times, self.schedule = (
                     request["times"],
                     [as_knobs(knobs) for knobs in request["knobs"]],
@@ -109,8 +188,11 @@ class Device:
 
 
 def main() -> None:
-    device = Device(json.loads(sys.stdin.readline()))
-    print(json.dumps({"version": 1}), flush=True)
+    hello = json.loads(sys.stdin.readline())
+    if hello["version"] > 2 or hello.get("terms"):
+        sys.exit("this device has the paper's terms and pools, and no others")
+    device = Device(hello)
+    print(json.dumps({"version": hello["version"]}), flush=True)
     for line in sys.stdin:
         print(json.dumps(device.answer(json.loads(line))), flush=True)
 

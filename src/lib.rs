@@ -20,7 +20,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
-// The layers, lowest first. tests/cli/layers.rs holds each to those before it.
+// The layers, lowest first. tests/library/layers.rs holds each to those before it.
 mod ground;
 
 mod model;

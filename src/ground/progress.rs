@@ -53,6 +53,13 @@ impl Progress {
 
     /// Moves the bar to a share of its length.
     pub fn reach(&self, share: f64) {
+        // The work may begin long after the bar was made.
+        if share == 0.0 {
+            self.bar.reset_eta();
+            if let Some(Ok(mut last)) = self.last_line.as_ref().map(Mutex::lock) {
+                *last = Instant::now();
+            }
+        }
         let position = (share * self.bar.length().unwrap_or(0) as f64) as u64;
         self.advance(position.saturating_sub(self.bar.position()) as usize);
     }

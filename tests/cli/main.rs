@@ -3,7 +3,9 @@
 mod commands;
 mod documents;
 mod experiments;
+mod faults;
 mod lab;
+mod pools;
 mod runs;
 mod stored;
 mod sweeps;

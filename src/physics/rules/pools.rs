@@ -8,11 +8,11 @@
 //! ```
 
 use anyhow::Result;
-use burn::tensor::Tensor;
+use burn::tensor::{Tensor, TensorData};
 
 use super::force_matching::measured_force;
 use super::{Apparatus, Batch, Rule, autodiff};
-use crate::ground::transfer::upload;
+
 use crate::kernels::Projection;
 use crate::model::{Positions, Values, by_name};
 use crate::physics::dynamics::Measure;
@@ -44,8 +44,9 @@ pub(crate) struct PoolRule {
 
 /// A value for each state, by its slice: `[1, batch]`.
 fn row(at: &Positions, of_slice: impl Fn(usize) -> f64) -> Tensor<2> {
-    upload(per_state(at, of_slice), [1, at.len()], &at.x.device().without_autodiff())
-        .cast(at.x.dtype())
+    let values: Vec<f64> = at.modes.iter().map(|&slice| of_slice(slice as usize)).collect();
+    let (device, dtype) = (at.x.device().without_autodiff(), at.x.dtype());
+    Tensor::from_data(TensorData::new(values, [1, at.len()]).convert_dtype(dtype), (&device, dtype))
 }
 
 fn per_state(at: &Positions, of_slice: impl Fn(usize) -> f64) -> Vec<f32> {

@@ -1,17 +1,22 @@
 //! Sums of φ = ∂Ê/∂θ over a batch, for every parameter of the pools, or of its derivative along
 //! a nudge. For a wire or a link, φ is the product of the values at its two ends.
+//!
+//! A pool takes the whole batch at once, and threads share out the subtrees. Memory is the limit, so
+//! the way down computes each support again rather than keep it.
+
+use std::sync::{Mutex, PoisonError};
 
 use fearless_simd::{dispatch, f32x16, prelude::*};
 use rayon::prelude::*;
 
-use super::forest::{Grove, Node};
+use super::forest::Node;
 use super::lanes::{Jet, LANES, Line};
 use super::products::{BLOCK, dot_products};
-use super::settle::Settled;
-use super::{Circuit, Drives, StripDrives, strip_of};
+use super::settle::Rows;
+use super::spare::Loan;
+use super::{Circuit, Drives, Strip, StripDrives};
 
 /// One group's sums. Those of the drives are kept apart for each column.
-#[derive(Default)]
 pub(crate) struct GroupSums {
     pub wires: Vec<f32>,
     pub level: Vec<f32>,
@@ -26,12 +31,45 @@ struct PoolSums<'a> {
     level: &'a mut [f32],
     bias: &'a mut [f32],
     links: &'a mut [f32],
+    /// For each strip.
+    drives: &'a mut [StripDrives],
 }
 
-struct Strip<const D: usize> {
-    x: Vec<[Line; D]>,
-    drives: Vec<StripDrives>,
-    emphasis: Line,
+/// One batch on its way through the trees.
+struct Pass<'a, const D: usize> {
+    circuit: &'a Circuit<'a>,
+    strips: Vec<Strip<D>>,
+    /// Minus the emphasis, for each strip.
+    factors: Vec<Line>,
+    /// By group and pool.
+    targets: Vec<Vec<Mutex<PoolSums<'a>>>>,
+}
+
+/// What the way up leaves of a subtree.
+struct Risen<'a> {
+    /// For each strip: the total, the shares, the overlaps, and the inflows if there are children.
+    memory: Loan<'a>,
+    children: Vec<Risen<'a>>,
+}
+
+fn rows_kept(node: &Node) -> usize {
+    1 + node.units * if node.children.is_empty() { 2 } else { 3 }
+}
+
+impl Risen<'_> {
+    /// The total, then the shares, overlaps and inflows.
+    fn of<const D: usize>(&self, node: &Node, strip: usize) -> (&[Line; D], [&Rows<D>; 3]) {
+        let rows = &self.memory.as_chunks().0[strip * rows_kept(node)..][..rows_kept(node)];
+        let (share, rest) = rows[1..].split_at(node.units);
+        let (overlap, inflow) = rest.split_at(node.units);
+        (&rows[0], [share, overlap, inflow])
+    }
+}
+
+/// The fewest items to a task, when each takes so many multiply-adds of a line.
+fn batch_of(work: usize) -> usize {
+    const WORTH_SHARING: usize = 1 << 15;
+    WORTH_SHARING.div_ceil(work.max(1))
 }
 
 impl Circuit<'_> {
@@ -43,13 +81,7 @@ impl Circuit<'_> {
         drives: &[Drives],
         emphasis: &[f32],
     ) -> Vec<GroupSums> {
-        let batch = emphasis.len();
-        let strip = |first: usize| Strip {
-            x: strip_of(x, batch, first),
-            drives: StripDrives::of(drives, first),
-            emphasis: Line::padded(&emphasis[first..], 0.0),
-        };
-        let strips: Vec<Strip<D>> = (0..batch).into_par_iter().step_by(LANES).map(strip).collect();
+        let (batch, count) = (emphasis.len(), emphasis.len().div_ceil(LANES));
         let zeros = |like: &[f32]| vec![0.0; like.len()];
         let mut sums: Vec<GroupSums> = (self.statics.iter())
             .map(|group| GroupSums {
@@ -60,192 +92,268 @@ impl Circuit<'_> {
                 drives: Drives::constant(batch, [0.0; 3]),
             })
             .collect();
-        let targets = self.targets(&mut sums);
-        let of_grove = |(grove, targets)| self.correlate_grove(grove, &strips, targets);
-        let groves = self.kernels.groves.par_iter().zip(targets).with_max_len(1);
-        let by_grove: Vec<Vec<Vec<StripDrives>>> = groves.map(of_grove).collect();
-        for (index, groups) in by_grove.iter().flat_map(|strips| strips.iter().enumerate()) {
-            for (total, part) in sums.iter_mut().zip(groups) {
-                let Drives { gain, threshold, weight } = &mut total.drives;
+        let groups = self.kernels.groups.iter();
+        let mut by_pool: Vec<_> =
+            groups.map(|group| vec![StripDrives::default(); group.pools() * count]).collect();
+        let negated: Vec<f32> = emphasis.iter().map(|own| -own).collect();
+        let pass = Pass {
+            circuit: self,
+            strips: (0..batch)
+                .into_par_iter()
+                .step_by(LANES)
+                .map(|first| Strip::new(x, drives, first))
+                .collect(),
+            factors: negated.chunks(LANES).map(|own| Line::padded(own, 0.0)).collect(),
+            targets: sums
+                .iter_mut()
+                .zip(&mut by_pool)
+                .map(|(sums, drives)| targets(sums, drives, count))
+                .collect(),
+        };
+        self.kernels.roots.par_iter().for_each(|root| pass.descend(root, pass.rise(root), &[]));
+        drop(pass);
+
+        for (sums, by_pool) in sums.iter_mut().zip(by_pool) {
+            let Drives { gain, threshold, weight } = &mut sums.drives;
+            for (index, part) in by_pool.iter().enumerate() {
                 for (total, part) in
-                    [(gain, part.gain), (threshold, part.threshold), (weight, part.weight)]
+                    [(&mut *gain, &part.gain), (threshold, &part.threshold), (weight, &part.weight)]
                 {
-                    total[index * LANES..].iter_mut().zip(part.0).for_each(|(sum, x)| *sum += x);
+                    total[index % count * LANES..]
+                        .iter_mut()
+                        .zip(&part.0)
+                        .for_each(|(sum, x)| *sum += x);
                 }
             }
         }
         sums
     }
+}
 
-    /// The sums' memory, dealt out to the nodes of each grove.
-    fn targets<'s>(&self, sums: &'s mut [GroupSums]) -> Vec<Vec<PoolSums<'s>>> {
-        let of_group = |(sums, pools): (&'s mut GroupSums, usize)| {
-            let [mut wires, mut level, mut bias, mut links] =
-                [&mut sums.wires, &mut sums.level, &mut sums.bias, &mut sums.links].map(|all| {
-                    let each = (all.len() / pools).max(1);
-                    all.chunks_mut(each)
-                });
-            let next = |_| {
-                Some(PoolSums {
-                    wires: wires.next()?,
-                    level: level.next()?,
-                    bias: bias.next()?,
-                    links: links.next().unwrap_or_default(),
-                })
-            };
-            (0..pools).map(next).collect::<Vec<_>>()
-        };
-        let counts = self.kernels.groups.iter().map(|group| group.pools());
-        let mut by_group: Vec<_> = sums.iter_mut().zip(counts).map(of_group).collect();
-        let mut of_grove = |grove: &Grove| {
-            grove.nodes.iter().filter_map(|node| by_group[node.group][node.pool].take()).collect()
-        };
-        self.kernels.groves.iter().map(&mut of_grove).collect()
-    }
-
-    /// Fills the targets, and returns the drives' sums for each strip and group.
-    fn correlate_grove<const D: usize>(
-        &self,
-        grove: &Grove,
-        strips: &[Strip<D>],
-        targets: Vec<PoolSums>,
-    ) -> Vec<Vec<StripDrives>> {
-        let lines = Settled::<D>::lines(grove);
-        let mut memory = self.kernels.spare.take(lines * strips.len());
-        let mut states: Vec<Settled<D>> =
-            memory.chunks_mut(lines).map(|memory| Settled::within(memory, grove)).collect();
-        let settle = |(strip, state): (&Strip<D>, &mut Settled<D>)| {
-            self.settle(grove, &strip.x, &strip.drives, state);
-            dispatch!(self.level, simd => self.drive_sums(simd, grove, strip, state))
-        };
-        let drives = strips.par_iter().zip(&mut states).map(settle).collect();
-        grove.nodes.par_iter().zip(targets).with_max_len(4).for_each(|(node, sums)| {
-            self.correlate_pool(node, strips, &states, sums);
+/// A group's memory, dealt out to its pools.
+fn targets<'a>(
+    sums: &'a mut GroupSums,
+    drives: &'a mut [StripDrives],
+    strips: usize,
+) -> Vec<Mutex<PoolSums<'a>>> {
+    let pools = drives.len() / strips;
+    let [mut wires, mut level, mut bias, mut links] =
+        [&mut sums.wires, &mut sums.level, &mut sums.bias, &mut sums.links].map(|all| {
+            let each = (all.len() / pools).max(1);
+            all.chunks_mut(each)
         });
-        drives
+    let of_pool = |drives| {
+        let [wires, level, bias, links] = [&mut wires, &mut level, &mut bias, &mut links]
+            .map(|own| own.next().unwrap_or_default());
+        Mutex::new(PoolSums { wires, level, bias, links, drives })
+    };
+    drives.chunks_mut(strips).map(of_pool).collect()
+}
+
+impl<'a, const D: usize> Pass<'a, D> {
+    fn take(&self, rows: usize) -> Loan<'a> {
+        self.circuit.kernels.spare.take(D * rows)
     }
 
-    /// Also turns each support into the factor that the parent's end of a link contributes.
-    #[inline(always)]
-    fn drive_sums<S: Simd, const D: usize>(
+    fn children<'n>(
         &self,
-        simd: S,
-        grove: &Grove,
-        strip: &Strip<D>,
-        state: &mut Settled<D>,
-    ) -> Vec<StripDrives> {
-        let mut sums = vec![StripDrives::default(); strip.drives.len()];
-        let emphasis = -strip.emphasis.load(simd);
-        for (index, node) in grove.nodes.iter().enumerate() {
-            let weighted = emphasis * strip.drives[node.group].weight.load(simd);
-            let (mut overlap, mut level) = (Jet::zero(simd), Jet::<S, D>::zero(simd));
-            let mut total = Jet::load(simd, &state.total[index]);
-            for (unit, &own_level) in node.units.clone().zip(self.level_of(node)) {
-                let activity = Jet::load(simd, &state.activity[unit]);
-                overlap = overlap + activity * Jet::load(simd, &state.overlap[unit]);
-                level = level + activity.scaled(f32x16::splat(simd, own_level));
-                total = total - activity * Jet::load(simd, &state.inflow[unit]);
-            }
-            if let Some((_, units)) = &node.parent {
-                let supports = &mut state.support[node.supports.clone()];
-                for (parent, slot) in state.activity[units.clone()].iter().zip(supports) {
-                    let (parent, support) = (Jet::load(simd, parent), Jet::load(simd, slot));
-                    total = total + parent * support.ln();
-                    (parent * support.recip()).scaled(weighted).store(slot);
-                }
-            }
-            let StripDrives { gain, threshold, weight } = &mut sums[node.group];
-            overlap.last().mul_add(weighted, gain.load(simd)).store_array(&mut gain.0);
-            level.last().mul_add(weighted, threshold.load(simd)).store_array(&mut threshold.0);
-            total.last().mul_add(emphasis, weight.load(simd)).store_array(&mut weight.0);
-        }
-        sums
+        node: &'n Node,
+    ) -> impl IndexedParallelIterator<Item = &'n Node> + use<'n, D> {
+        let each = node.children.first().map_or(1, |child| child.entries * child.units);
+        node.children.par_iter().with_min_len(batch_of(4 * each * self.strips.len()))
     }
 
-    fn correlate_pool<const D: usize>(
+    fn rise(&self, node: &Node) -> Risen<'a> {
+        let (circuit, width) = (self.circuit, self.circuit.sites(node).len());
+        let children: Vec<Risen> = self.children(node).map(|child| self.rise(child)).collect();
+        let mut memory = self.take(rows_kept(node) * self.strips.len());
+        let on_strip =
+            |scratch: &mut Loan, (index, (rows, strip)): (usize, (&mut Rows<D>, &Strip<D>))| {
+                let (drives, scratch) = (&strip.drives[node.group], scratch.rows());
+                let (total, rows) = rows.split_at_mut(1);
+                let (share, rows) = rows.split_at_mut(node.units);
+                let (overlap, inflow) = rows.split_at_mut(node.units);
+                inflow.fill([Line::default(); D]);
+                for (child, risen) in node.children.iter().zip(&children) {
+                    let (support, (_, [share, ..])) =
+                        (&mut scratch[..node.units], risen.of(child, index));
+                    circuit.support(child, share, support);
+                    circuit.send_up([&strip.drives[child.group], drives], support, inflow);
+                }
+                circuit.overlap(node, strip, scratch, overlap);
+                total[0] = circuit.compete(node, drives, [overlap, inflow], share);
+            };
+        let inputs = width + node.children.iter().map(|child| child.units).sum::<usize>();
+        (memory.rows().par_chunks_mut(rows_kept(node)).zip(&self.strips).enumerate())
+            .with_min_len(batch_of(node.units * inputs))
+            .for_each_init(|| self.take(width.max(node.units)), on_strip);
+        Risen { memory, children }
+    }
+
+    /// `parent` holds the parent's activities for each strip in turn.
+    fn descend(&self, node: &Node, risen: Risen, parent: &Rows<D>) {
+        let mut activities = self.take(node.units * self.strips.len());
+        self.correlate_pool(node, &risen, parent, activities.rows());
+        let activities = activities.as_chunks().0;
+        let children = self.children(node).zip(risen.children);
+        children.for_each(|(child, risen)| self.descend(child, risen, activities));
+    }
+
+    fn correlate_pool(
         &self,
         node: &Node,
-        strips: &[Strip<D>],
-        states: &[Settled<D>],
-        mut sums: PoolSums,
+        risen: &Risen,
+        parent: &Rows<D>,
+        activities: &mut Rows<D>,
     ) {
-        let (units, sites, length) = (node.units.len(), self.sites(node), D * strips.len());
-        let rows = |count: usize, block: usize| {
-            self.kernels.spare.take(count.next_multiple_of(block) * length)
-        };
-        let mut left = rows(units, BLOCK[0]);
-        dispatch!(self.level, simd => unit_sums(simd, node, strips, states, &mut left, &mut sums));
-        let mut right = rows(sites.len(), BLOCK[1]);
-        for (row, &site) in right.chunks_exact_mut(length).zip(sites) {
-            fill_row::<D, true>(row, strips.iter().map(|strip| &strip.x[site as usize]));
+        let (circuit, count, above) = (self.circuit, self.strips.len(), node.parent_units);
+        let mut sums =
+            self.targets[node.group][node.pool].lock().unwrap_or_else(PoisonError::into_inner);
+        let mut supports = self.take(above.max(1) * count);
+        let by_strip =
+            activities.par_chunks_mut(node.units).zip(supports.rows().par_chunks_mut(above.max(1)));
+        let by_strip = by_strip
+            .zip(&mut *sums.drives)
+            .enumerate()
+            .with_min_len(batch_of(2 * node.units * above));
+        by_strip.for_each(|(index, ((activity, support), sums))| {
+            let (total, [share, overlap, inflow]) = risen.of(node, index);
+            let (parent, support) = (&parent[index * above..][..above], &mut support[..above]);
+            let mut total = *total;
+            if above > 0 {
+                circuit.support(node, share, support);
+                dispatch!(circuit.level, simd => add_messages(simd, parent, support, &mut total));
+            }
+            circuit.hand_down(node, [parent, share], support, activity);
+            let factors = [&self.factors[index], &self.strips[index].drives[node.group].weight];
+            let (rows, levels) = ([&*activity, overlap, inflow], circuit.level_of(node));
+            *sums =
+                dispatch!(circuit.level, simd => drive_sums(simd, rows, levels, &total, factors));
+        });
+
+        let sites = circuit.sites(node);
+        let mut left = self.take(node.units.next_multiple_of(BLOCK[0]) * count);
+        dispatch!(circuit.level, simd => self.unit_sums(simd, node, activities, left.rows(), &mut sums));
+        let mut right = self.take(sites.len().max(above).next_multiple_of(BLOCK[1]) * count);
+        for (row, &site) in right.rows::<D>().chunks_exact_mut(count).zip(sites) {
+            row.iter_mut()
+                .zip(&self.strips)
+                .for_each(|(slot, strip)| *slot = reversed(strip.x[site as usize]));
         }
-        self.dot_products([&left, &right], length, sites.len(), sums.wires);
-        if node.parent.is_none() {
+        self.dot_products([&left, &right], sites.len(), sums.wires);
+        if above == 0 {
             return;
         }
-        for (row, unit) in left.chunks_exact_mut(length).zip(node.units.clone()) {
-            fill_row::<D, false>(row, states.iter().map(|state| &state.share[unit]));
+        for index in 0..count {
+            let (_, [share, ..]) = risen.of::<D>(node, index);
+            let factors = [&self.factors[index], &self.strips[index].drives[node.group].weight];
+            let column = &mut left.rows()[index..];
+            dispatch!(circuit.level, simd => spread(simd, share, factors, column, count));
+            let column = right.rows::<D>()[index..].iter_mut().step_by(count);
+            column
+                .zip(&supports.rows()[index * above..][..above])
+                .for_each(|(slot, entry)| *slot = reversed(*entry));
         }
-        drop(right);
-        let mut right = rows(node.supports.len(), BLOCK[1]);
-        for (row, entry) in right.chunks_exact_mut(length).zip(node.supports.clone()) {
-            fill_row::<D, true>(row, states.iter().map(|state| &state.support[entry]));
-        }
-        self.dot_products([&left, &right], length, node.supports.len(), sums.links);
-        sums.links.iter_mut().zip(self.odds(node)).for_each(|(sum, odds)| *sum *= odds);
+        self.dot_products([&left, &right], above, sums.links);
+        sums.links.iter_mut().zip(circuit.odds(node)).for_each(|(sum, odds)| *sum *= odds);
     }
 
-    fn dot_products(
+    /// Sums each unit's level and bias, and writes its end of its wires to `left`.
+    #[inline(always)]
+    fn unit_sums<S: Simd>(
         &self,
-        [left, right]: [&[Line]; 2],
-        length: usize,
-        columns: usize,
-        sums: &mut [f32],
+        simd: S,
+        node: &Node,
+        activities: &Rows<D>,
+        left: &mut Rows<D>,
+        sums: &mut PoolSums,
     ) {
+        for (unit, row) in left.chunks_exact_mut(self.strips.len()).take(node.units).enumerate() {
+            let (mut level, mut bias) = (f32x16::splat(simd, 0.0), f32x16::splat(simd, 0.0));
+            for (index, slot) in row.iter_mut().enumerate() {
+                let drives = &self.strips[index].drives[node.group];
+                let weighted = self.factors[index].load(simd) * drives.weight.load(simd);
+                let activity =
+                    Jet::load(simd, &activities[index * node.units + unit]).scaled(weighted);
+                bias += activity.last();
+                level = activity.last().mul_add(drives.threshold.load(simd), level);
+                activity.scaled(drives.gain.load(simd)).store(slot);
+            }
+            sums.level[unit] = level.reduce_sum();
+            sums.bias[unit] = bias.reduce_sum();
+        }
+    }
+
+    fn dot_products(&self, [left, right]: [&[Line]; 2], columns: usize, sums: &mut [f32]) {
         /// So many rows of the left matrix stay in the L1 cache.
         const ROWS: usize = 4 * BLOCK[0];
-        const WORTH_SHARING: usize = 1 << 14;
+        let length = D * self.strips.len();
+        let right = &right[..columns.next_multiple_of(BLOCK[1]) * length];
         let tasks = left.par_chunks(ROWS * length).zip(sums.par_chunks_mut(ROWS * columns));
-        tasks.with_min_len(WORTH_SHARING.div_ceil(ROWS * columns)).for_each(|(left, sums)| {
-            dispatch!(self.level, simd => dot_products(simd, [left, right], length, columns, sums));
+        tasks.with_min_len(batch_of(ROWS * columns * length)).for_each(|(left, sums)| {
+            dispatch!(self.circuit.level, simd => dot_products(simd, [left, right], length, columns, sums));
         });
     }
 }
 
-/// With one factor `REVERSED`, a dot product of two rows is the product rule.
-fn fill_row<'a, const D: usize, const REVERSED: bool>(
-    row: &mut [Line],
-    entries: impl Iterator<Item = &'a [Line; D]>,
+/// With one factor's value and derivative swapped, a dot product is the product rule.
+#[inline(always)]
+fn reversed<const D: usize>(entry: [Line; D]) -> [Line; D] {
+    std::array::from_fn(|d| entry[D - 1 - d])
+}
+
+/// Writes the rows, times both factors, to every `stride`th slot.
+#[inline(always)]
+fn spread<S: Simd, const D: usize>(
+    simd: S,
+    rows: &Rows<D>,
+    [first, second]: [&Line; 2],
+    slots: &mut Rows<D>,
+    stride: usize,
 ) {
-    for (slot, entry) in row.as_chunks_mut::<D>().0.iter_mut().zip(entries) {
-        for d in 0..D {
-            slot[d] = entry[if REVERSED { D - 1 - d } else { d }];
-        }
+    let factor = first.load(simd) * second.load(simd);
+    for (index, row) in rows.iter().enumerate() {
+        Jet::load(simd, row).scaled(factor).store(&mut slots[index * stride]);
     }
 }
 
-/// Sums each unit's level and bias, and writes its end of its wires to `left`.
+/// Adds the mean of the pool's message over its parent's units.
 #[inline(always)]
-fn unit_sums<S: Simd, const D: usize>(
+fn add_messages<S: Simd, const D: usize>(
     simd: S,
-    node: &Node,
-    strips: &[Strip<D>],
-    states: &[Settled<D>],
-    left: &mut [Line],
-    sums: &mut PoolSums,
+    parent: &Rows<D>,
+    support: &Rows<D>,
+    total: &mut [Line; D],
 ) {
-    let rows = left.as_chunks_mut::<D>().0.chunks_exact_mut(strips.len());
-    for (index, (row, unit)) in rows.zip(node.units.clone()).enumerate() {
-        let (mut level, mut bias) = (f32x16::splat(simd, 0.0), f32x16::splat(simd, 0.0));
-        for (slot, (strip, state)) in row.iter_mut().zip(strips.iter().zip(states)) {
-            let drives = &strip.drives[node.group];
-            let weighted = -strip.emphasis.load(simd) * drives.weight.load(simd);
-            let activity = Jet::load(simd, &state.activity[unit]).scaled(weighted);
-            bias += activity.last();
-            level = activity.last().mul_add(drives.threshold.load(simd), level);
-            activity.scaled(drives.gain.load(simd)).store(slot);
+    let mut sum = Jet::load(simd, total);
+    for (parent, support) in parent.iter().zip(support) {
+        sum = sum + Jet::load(simd, parent) * Jet::load(simd, support).ln();
+    }
+    sum.store(total);
+}
+
+#[inline(always)]
+fn drive_sums<S: Simd, const D: usize>(
+    simd: S,
+    [activity, overlaps, inflows]: [&Rows<D>; 3],
+    levels: &[f32],
+    total: &[Line; D],
+    [factor, weight]: [&Line; 2],
+) -> StripDrives {
+    let (mut overlap, mut level, mut total) =
+        (Jet::zero(simd), Jet::<S, D>::zero(simd), Jet::load(simd, total));
+    for unit in 0..activity.len() {
+        let activity = Jet::load(simd, &activity[unit]);
+        overlap = overlap + activity * Jet::load(simd, &overlaps[unit]);
+        level = level + activity.scaled(f32x16::splat(simd, levels[unit]));
+        if let Some(inflow) = inflows.get(unit) {
+            total = total - activity * Jet::load(simd, inflow);
         }
-        sums.level[index] = level.reduce_sum();
-        sums.bias[index] = bias.reduce_sum();
+    }
+    let weighted = factor.load(simd) * weight.load(simd);
+    StripDrives {
+        gain: Line((overlap.last() * weighted).to_array()),
+        threshold: Line((level.last() * weighted).to_array()),
+        weight: Line((total.last() * factor.load(simd)).to_array()),
     }
 }

@@ -1,53 +1,32 @@
-//! The order in which the kernels visit the pools.
-
-use std::ops::Range;
+//! The pools as trees. The kernels walk them depth first, so that a parent's values are still in
+//! cache when its children need them.
 
 use crate::model::PoolGroup;
 
-/// One pool, and its place in a [`Settled`](super::settle::Settled) grove.
 pub(super) struct Node {
     pub group: usize,
     pub pool: usize,
-    pub units: Range<usize>,
-    /// The group and the units of its parent.
-    pub parent: Option<(usize, Range<usize>)>,
-    /// One entry for each unit of its parent.
-    pub supports: Range<usize>,
-}
-
-/// Whole trees of pools, parents first: one large tree, or as many small ones as stay in cache.
-#[derive(Default)]
-pub(super) struct Grove {
-    pub nodes: Vec<Node>,
     pub units: usize,
-    pub supports: usize,
+    /// The units of its parent; 0 for a root.
+    pub parent_units: usize,
+    pub children: Vec<Node>,
+    /// `units + parent_units`, summed over the node and all below it.
+    pub entries: usize,
 }
 
-pub(super) fn groves(groups: &[PoolGroup]) -> Vec<Grove> {
-    const ENOUGH_UNITS: usize = 256;
-    let mut groves: Vec<Grove> = Vec::new();
-    // The grove and the units of each pool of each group so far.
-    let mut places: Vec<Vec<(usize, Range<usize>)>> = Vec::new();
-    for (index, group) in groups.iter().enumerate() {
-        let mut placed = Vec::new();
-        for pool in 0..group.pools() {
-            let parent = group.parent_of(pool).map(|(group, pool)| (group, &places[group][pool]));
-            let is_full = |grove: &Grove| grove.units >= ENOUGH_UNITS;
-            if parent.is_none() && (pool == 0 || groves.last().is_none_or(is_full)) {
-                groves.push(Grove::default());
-            }
-            let home = parent.map_or(groves.len() - 1, |(_, (home, _))| *home);
-            let parent = parent.map(|(group, (_, units))| (group, units.clone()));
-            let grove = &mut groves[home];
-            let units = grove.units..grove.units + group.units();
-            let supported = parent.as_ref().map_or(0, |(_, units)| units.len());
-            let supports = grove.supports..grove.supports + supported;
-            grove.units = units.end;
-            grove.supports = supports.end;
-            placed.push((home, units.clone()));
-            grove.nodes.push(Node { group: index, pool, units, parent, supports });
+pub(super) fn roots(groups: &[PoolGroup]) -> Vec<Node> {
+    let mut children: Vec<Vec<Vec<Node>>> =
+        groups.iter().map(|group| (0..group.pools()).map(|_| Vec::new()).collect()).collect();
+    let mut roots = Vec::new();
+    for (index, group) in groups.iter().enumerate().rev() {
+        for (pool, own) in std::mem::take(&mut children[index]).into_iter().enumerate() {
+            let (parent, units) = (group.parent_of(pool), group.units());
+            let parent_units = parent.map_or(0, |(group, _)| groups[group].units());
+            let entries =
+                units + parent_units + own.iter().map(|child| child.entries).sum::<usize>();
+            let node = Node { group: index, pool, units, parent_units, children: own, entries };
+            parent.map_or(&mut roots, |(group, pool)| &mut children[group][pool]).push(node);
         }
-        places.push(placed);
     }
-    groves
+    roots
 }

@@ -15,10 +15,14 @@ pub(super) struct Line(pub [f32; LANES]);
 
 impl Line {
     /// Up to [`LANES`] values. Spare lanes hold `spare`.
+    #[inline(always)]
     pub fn padded(values: &[f32], spare: f32) -> Self {
-        Self(values.first_chunk().copied().unwrap_or_else(|| {
-            std::array::from_fn(|lane| values.get(lane).copied().unwrap_or(spare))
-        }))
+        let mut line = [spare; LANES];
+        match values.first_chunk() {
+            Some(whole) => line = *whole,
+            None => line[..values.len()].copy_from_slice(values),
+        }
+        Self(line)
     }
 
     #[inline(always)]

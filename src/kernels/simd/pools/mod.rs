@@ -5,6 +5,7 @@
 #![allow(clippy::needless_range_loop)]
 
 mod correlate;
+mod force;
 mod forest;
 mod lanes;
 mod products;
@@ -17,14 +18,15 @@ use rayon::prelude::*;
 use super::Instructions;
 use crate::model::PoolGroup;
 pub(crate) use correlate::GroupSums;
-use forest::{Grove, Node};
+use forest::Node;
 use lanes::{Jet, LANES, Line};
-use settle::Settled;
+
 use spare::Spare;
 
 pub(crate) struct PoolKernels {
     groups: Vec<PoolGroup>,
-    groves: Vec<Grove>,
+    roots: Vec<Node>,
+    scratch_rows: usize,
     instructions: Instructions,
     spare: Spare,
 }
@@ -76,11 +78,25 @@ impl StripDrives {
     }
 }
 
-/// Columns `first..` of arrays that have `batch` of them.
-fn strip_of<const D: usize>(arrays: [&[f32]; D], batch: usize, first: usize) -> Vec<[Line; D]> {
-    let row =
-        |start: usize| arrays.map(|all| Line::padded(&all[start + first..start + batch], 0.0));
-    (0..arrays[0].len()).step_by(batch).map(row).collect()
+/// Sixteen columns of a batch.
+struct Strip<const D: usize> {
+    /// For each oscillator.
+    x: Vec<[Line; D]>,
+    /// For each group.
+    drives: Vec<StripDrives>,
+}
+
+impl<const D: usize> Strip<D> {
+    /// Columns `first..` of arrays that are `[oscillators, batch]`.
+    fn new(arrays: [&[f32]; D], drives: &[Drives], first: usize) -> Self {
+        let batch = drives[0].gain.len();
+        let row =
+            |start: usize| arrays.map(|all| Line::padded(&all[start + first..start + batch], 0.0));
+        Self {
+            x: (0..arrays[0].len()).step_by(batch).map(row).collect(),
+            drives: StripDrives::of(drives, first),
+        }
+    }
 }
 
 struct Statics<'a> {
@@ -102,8 +118,11 @@ pub(crate) struct Circuit<'a> {
 
 impl PoolKernels {
     pub fn new(groups: &[PoolGroup], instructions: Instructions) -> Self {
-        let groves = forest::groves(groups);
-        Self { groups: groups.to_vec(), groves, instructions, spare: Spare::default() }
+        let (roots, widths) =
+            (forest::roots(groups), Vec::from_iter(groups.iter().map(PoolGroup::width)));
+        let scratch_rows =
+            roots.iter().map(|root| force::scratch_rows(root, &widths)).max().unwrap_or(0);
+        Self { groups: groups.to_vec(), roots, scratch_rows, instructions, spare: Spare::new() }
     }
 
     pub fn circuit<'a>(&'a self, groups: &[StaticValues<'a>]) -> Circuit<'a> {
@@ -141,85 +160,6 @@ fn exponentials<S: Simd>(simd: S, values: &[f32], powers: &mut [f32]) -> f32 {
 }
 
 impl Circuit<'_> {
-    /// The pools' force at `x`. Both are `[oscillators, batch]`.
-    pub fn force(&self, x: &[f32], drives: &[Drives]) -> Vec<f32> {
-        self.over_strips(x, drives, 1, |drives, _| (0, drives.strength()))
-    }
-
-    /// Σₖ hₖ Wₖ of each group: `[groups, oscillators, batch]`.
-    pub fn pulls(&self, x: &[f32], drives: &[Drives]) -> Vec<f32> {
-        self.over_strips(x, drives, drives.len(), |_, group| (group, Line([1.0; LANES])))
-    }
-
-    /// The pools' energy in each state.
-    pub fn energy(&self, x: &[f32], drives: &[Drives]) -> Vec<f32> {
-        let batch = drives[0].gain.len();
-        let on_strip = |first: usize| {
-            let (drives, mut energy) = (StripDrives::of(drives, first), [0.0f64; LANES]);
-            self.visit(&strip_of([x], batch, first), &drives, |index, node, state| {
-                let terms = state.total[index][0].0.iter().zip(drives[node.group].weight.0);
-                for (sum, (total, weight)) in energy.iter_mut().zip(terms) {
-                    *sum -= f64::from(total * weight);
-                }
-            });
-            energy.map(|sum| sum as f32).into_iter().take(batch - first)
-        };
-        (0..batch).into_par_iter().step_by(LANES).flat_map_iter(on_strip).collect()
-    }
-
-    /// Adds each pool's pull to one of `layers` arrays like `x`. `route` gives the layer and a
-    /// factor, from a group's drives and its number.
-    fn over_strips(
-        &self,
-        x: &[f32],
-        drives: &[Drives],
-        layers: usize,
-        route: impl Fn(&StripDrives, usize) -> (usize, Line) + Sync,
-    ) -> Vec<f32> {
-        let batch = drives[0].gain.len();
-        let rows = x.len() / batch;
-        let on_strip = |first: usize| {
-            let drives = StripDrives::of(drives, first);
-            let routes: Vec<_> =
-                drives.iter().zip(0..).map(|(own, group)| route(own, group)).collect();
-            let (mut sums, mut pulls) = (vec![Line::default(); layers * rows], Vec::new());
-            self.visit(&strip_of([x], batch, first), &drives, |_, node, state| {
-                let (sites, (layer, factor)) = (self.sites(node), &routes[node.group]);
-                pulls.resize(sites.len(), [Line::default()]);
-                let activity = &state.activity[node.units.clone()];
-                self.multiply::<1, true>(self.wires(node), activity, &mut pulls);
-                let sums = &mut sums[layer * rows..];
-                dispatch!(self.level, simd => add_pulls(simd, &pulls, sites, factor, sums));
-            });
-            sums
-        };
-        let strips: Vec<Vec<Line>> =
-            (0..batch).into_par_iter().step_by(LANES).with_max_len(1).map(on_strip).collect();
-        let mut joined = Vec::with_capacity(layers * x.len() + LANES);
-        for row in 0..layers * rows {
-            strips.iter().for_each(|strip| joined.extend_from_slice(&strip[row].0));
-            joined.truncate((row + 1) * batch);
-        }
-        joined
-    }
-
-    /// Settles each grove on a strip, and shows `each` its pools with their numbers.
-    fn visit(
-        &self,
-        x: &[[Line; 1]],
-        drives: &[StripDrives],
-        mut each: impl FnMut(usize, &Node, &Settled<1>),
-    ) {
-        let groves = &self.kernels.groves;
-        let mut memory =
-            self.kernels.spare.take(groves.iter().map(Settled::<1>::lines).max().unwrap_or(0));
-        for grove in groves {
-            let mut state = Settled::within(&mut memory, grove);
-            self.settle(grove, x, drives, &mut state);
-            grove.nodes.iter().enumerate().for_each(|(index, node)| each(index, node, &state));
-        }
-    }
-
     fn sites(&self, node: &Node) -> &[u32] {
         self.kernels.groups[node.group].sites_of(node.pool)
     }
@@ -237,31 +177,12 @@ impl Circuit<'_> {
     }
 
     fn odds(&self, node: &Node) -> &[f32] {
-        own(&self.statics[node.group].odds, node, node.supports.len())
-    }
-
-    fn cutoff(&self, node: &Node) -> f32 {
-        self.statics[node.group].cutoff
+        own(&self.statics[node.group].odds, node, node.parent_units)
     }
 }
 
 /// One pool's part of its group's values, of which each unit has `per_unit`.
 fn own<'a>(values: &'a [f32], node: &Node, per_unit: usize) -> &'a [f32] {
-    let length = node.units.len() * per_unit;
+    let length = node.units * per_unit;
     &values[node.pool * length..][..length]
-}
-
-#[inline(always)]
-fn add_pulls<S: Simd>(
-    simd: S,
-    pulls: &[[Line; 1]],
-    sites: &[u32],
-    factor: &Line,
-    force: &mut [Line],
-) {
-    let strength = factor.load(simd);
-    for ([pull], &site) in pulls.iter().zip(sites) {
-        let total = &mut force[site as usize];
-        pull.load(simd).mul_add(strength, total.load(simd)).store_array(&mut total.0);
-    }
 }

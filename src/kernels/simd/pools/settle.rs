@@ -1,142 +1,131 @@
-//! Where the hidden units settle on one strip: one pass up the links and one down.
+//! The steps by which one pool settles on one strip: two on the way up the links, and one down.
 
 use fearless_simd::{dispatch, f32x16, prelude::*};
 
-use super::forest::{Grove, Node};
+use super::forest::Node;
 use super::lanes::{Jet, Line};
 use super::products::multiply;
-use super::{Circuit, StripDrives};
+use super::{Circuit, Strip, StripDrives};
 
-/// The state of a grove, in borrowed memory. The first four have an entry for each unit.
-pub(super) struct Settled<'a, const D: usize> {
-    /// W · x
-    pub overlap: &'a mut [[Line; D]],
-    /// What a unit's children add to its input.
-    pub inflow: &'a mut [[Line; D]],
-    /// Its activity if it had no parent.
-    pub share: &'a mut [[Line; D]],
-    pub activity: &'a mut [[Line; D]],
-    /// Σₖ shareₖ exp Vₖₘ for each unit m of a pool's parent.
-    pub support: &'a mut [[Line; D]],
-    /// For each pool, log Σ exp of its inputs.
-    pub total: &'a mut [[Line; D]],
-}
-
-impl<'a, const D: usize> Settled<'a, D> {
-    pub fn lines(grove: &Grove) -> usize {
-        D * (4 * grove.units + grove.supports + grove.nodes.len())
-    }
-
-    pub fn within(memory: &'a mut [Line], grove: &Grove) -> Self {
-        let (overlap, rest) = memory.as_chunks_mut().0.split_at_mut(grove.units);
-        let (inflow, rest) = rest.split_at_mut(grove.units);
-        let (share, rest) = rest.split_at_mut(grove.units);
-        let (activity, rest) = rest.split_at_mut(grove.units);
-        let (support, total) = rest.split_at_mut(grove.supports);
-        Self { overlap, inflow, share, activity, support, total }
-    }
-}
+/// One entry for each unit or site.
+pub(super) type Rows<const D: usize> = [[Line; D]];
 
 impl Circuit<'_> {
     /// Each product is a function of its own, so that its loop has all the registers.
     pub(super) fn multiply<const D: usize, const TRANSPOSED: bool>(
         &self,
         matrix: &[f32],
-        input: &[[Line; D]],
-        output: &mut [[Line; D]],
+        input: &Rows<D>,
+        output: &mut Rows<D>,
     ) {
         dispatch!(self.level, simd => multiply::<_, D, TRANSPOSED>(simd, matrix, input, output));
     }
 
-    /// `x` has an entry for each oscillator.
-    pub(super) fn settle<const D: usize>(
+    /// W · x. `patch` is room for the pool's sites.
+    pub(super) fn overlap<const D: usize>(
         &self,
-        grove: &Grove,
-        x: &[[Line; D]],
-        drives: &[StripDrives],
-        state: &mut Settled<D>,
+        node: &Node,
+        strip: &Strip<D>,
+        patch: &mut Rows<D>,
+        overlap: &mut Rows<D>,
     ) {
-        let mut scratch: Vec<[Line; D]> = Vec::new();
-        state.inflow.fill([Line::default(); D]);
-        for (index, node) in grove.nodes.iter().enumerate().rev() {
-            scratch.clear();
-            scratch.extend(self.sites(node).iter().map(|&site| x[site as usize]));
-            let overlap = &mut state.overlap[node.units.clone()];
-            self.multiply::<D, false>(self.wires(node), &scratch, overlap);
-            dispatch!(self.level, simd => self.compete(simd, index, node, drives, state));
-            if let Some((parent, units)) = &node.parent {
-                let support = &mut state.support[node.supports.clone()];
-                self.multiply::<D, true>(
-                    self.odds(node),
-                    &state.share[node.units.clone()],
-                    support,
-                );
-                let weights = [&drives[node.group].weight, &drives[*parent].weight];
-                let inflow = &mut state.inflow[units.clone()];
-                dispatch!(self.level, simd => send_up(simd, support, weights, inflow));
-            }
-        }
-        for node in &grove.nodes {
-            let share = &state.share[node.units.clone()];
-            let Some((_, units)) = &node.parent else {
-                state.activity[node.units.clone()].copy_from_slice(share);
-                continue;
-            };
-            scratch.resize(units.len(), [Line::default(); D]);
-            let (parent, support) =
-                (&state.activity[units.clone()], &state.support[node.supports.clone()]);
-            dispatch!(self.level, simd => divide(simd, parent, support, &mut scratch));
-            let activity = &mut state.activity[node.units.clone()];
-            self.multiply::<D, false>(self.odds(node), &scratch, activity);
-            dispatch!(self.level, simd => weigh(simd, share, activity));
-        }
+        let sites = self.sites(node);
+        patch.iter_mut().zip(sites).for_each(|(slot, &site)| *slot = strip.x[site as usize]);
+        self.multiply::<D, false>(self.wires(node), &patch[..sites.len()], overlap);
     }
 
-    /// The softmax of one pool's inputs.
-    #[inline(always)]
-    fn compete<S: Simd, const D: usize>(
+    /// Fills `share`, the activities that the pool would have without a parent, and returns
+    /// log Σ exp of its inputs. `inflow` is what its children add, and is empty if it has none.
+    pub(super) fn compete<const D: usize>(
         &self,
-        simd: S,
-        index: usize,
         node: &Node,
-        drives: &[StripDrives],
-        state: &mut Settled<D>,
+        drives: &StripDrives,
+        [overlap, inflow]: [&Rows<D>; 2],
+        share: &mut Rows<D>,
+    ) -> [Line; D] {
+        let constants = [self.level_of(node), self.bias(node)];
+        let cutoff = self.statics[node.group].cutoff;
+        dispatch!(self.level, simd => softmax(simd, drives, constants, [overlap, inflow], cutoff, share))
+    }
+
+    /// Σₖ shareₖ exp Vₖₘ for each unit m of the parent.
+    pub(super) fn support<const D: usize>(
+        &self,
+        node: &Node,
+        share: &Rows<D>,
+        support: &mut Rows<D>,
     ) {
-        let gain = drives[node.group].gain.load(simd);
-        let threshold = drives[node.group].threshold.load(simd);
-        let share = &mut state.share[node.units.clone()];
-        let inputs =
-            state.overlap[node.units.clone()].iter().zip(&state.inflow[node.units.clone()]);
-        let constants = self.level_of(node).iter().zip(self.bias(node));
-        let mut highest = f32x16::splat(simd, f32::MIN);
-        for (slot, ((overlap, inflow), (&level, &bias))) in
-            share.iter_mut().zip(inputs.zip(constants))
-        {
-            let input = (Jet::load(simd, overlap).scaled(gain) + Jet::load(simd, inflow))
-                .shifted(threshold.mul_add(level, bias));
-            highest = highest.max(input.value());
-            input.store(slot);
+        self.multiply::<D, true>(self.odds(node), share, support);
+    }
+
+    /// Adds a child's message to its parent's inflow.
+    pub(super) fn send_up<const D: usize>(
+        &self,
+        [child, parent]: [&StripDrives; 2],
+        support: &Rows<D>,
+        inflow: &mut Rows<D>,
+    ) {
+        dispatch!(self.level, simd => add_logarithms(simd, support, [&child.weight, &parent.weight], inflow));
+    }
+
+    /// The activities, given the parent's. `support` becomes the parent's activities over it.
+    pub(super) fn hand_down<const D: usize>(
+        &self,
+        node: &Node,
+        [parent, share]: [&Rows<D>; 2],
+        support: &mut Rows<D>,
+        activity: &mut Rows<D>,
+    ) {
+        if parent.is_empty() {
+            return activity.copy_from_slice(share);
         }
-        let mut sum = Jet::zero(simd);
-        for slot in share.iter_mut() {
-            let odds = Jet::load(simd, slot).shifted(-highest).exp(simd, self.cutoff(node));
-            sum = sum + odds;
-            odds.store(slot);
-        }
-        let inverse = sum.recip();
-        for slot in share {
-            (Jet::load(simd, slot) * inverse).store(slot);
-        }
-        sum.ln().shifted(highest).store(&mut state.total[index]);
+        dispatch!(self.level, simd => divide(simd, parent, support));
+        self.multiply::<D, false>(self.odds(node), support, activity);
+        dispatch!(self.level, simd => weigh(simd, share, activity));
     }
 }
 
 #[inline(always)]
-fn send_up<S: Simd, const D: usize>(
+fn softmax<S: Simd, const D: usize>(
     simd: S,
-    support: &[[Line; D]],
+    drives: &StripDrives,
+    [levels, biases]: [&[f32]; 2],
+    [overlap, inflow]: [&Rows<D>; 2],
+    cutoff: f32,
+    share: &mut Rows<D>,
+) -> [Line; D] {
+    let (gain, threshold) = (drives.gain.load(simd), drives.threshold.load(simd));
+    let mut highest = f32x16::splat(simd, f32::MIN);
+    for unit in 0..share.len() {
+        let resting = threshold.mul_add(levels[unit], biases[unit]);
+        let mut input = Jet::load(simd, &overlap[unit]).scaled(gain).shifted(resting);
+        if let Some(inflow) = inflow.get(unit) {
+            input = input + Jet::load(simd, inflow);
+        }
+        highest = highest.max(input.value());
+        input.store(&mut share[unit]);
+    }
+    let mut sum = Jet::zero(simd);
+    for slot in share.iter_mut() {
+        let odds = Jet::load(simd, slot).shifted(-highest).exp(simd, cutoff);
+        sum = sum + odds;
+        odds.store(slot);
+    }
+    let inverse = sum.recip();
+    for slot in share {
+        (Jet::load(simd, slot) * inverse).store(slot);
+    }
+    let mut total = [Line::default(); D];
+    sum.ln().shifted(highest).store(&mut total);
+    total
+}
+
+#[inline(always)]
+fn add_logarithms<S: Simd, const D: usize>(
+    simd: S,
+    support: &Rows<D>,
     [own, parent]: [&Line; 2],
-    inflow: &mut [[Line; D]],
+    inflow: &mut Rows<D>,
 ) {
     let ratio = own.load(simd) / parent.load(simd);
     for (support, inflow) in support.iter().zip(inflow) {
@@ -145,19 +134,14 @@ fn send_up<S: Simd, const D: usize>(
 }
 
 #[inline(always)]
-fn divide<S: Simd, const D: usize>(
-    simd: S,
-    above: &[[Line; D]],
-    below: &[[Line; D]],
-    quotient: &mut [[Line; D]],
-) {
-    for ((above, below), quotient) in above.iter().zip(below).zip(quotient) {
-        (Jet::load(simd, above) * Jet::load(simd, below).recip()).store(quotient);
+fn divide<S: Simd, const D: usize>(simd: S, above: &Rows<D>, below: &mut Rows<D>) {
+    for (above, below) in above.iter().zip(below) {
+        (Jet::load(simd, above) * Jet::load(simd, below).recip()).store(below);
     }
 }
 
 #[inline(always)]
-fn weigh<S: Simd, const D: usize>(simd: S, share: &[[Line; D]], activity: &mut [[Line; D]]) {
+fn weigh<S: Simd, const D: usize>(simd: S, share: &Rows<D>, activity: &mut Rows<D>) {
     const NEGLIGIBLE: f32 = 1e-12;
     for (share, activity) in share.iter().zip(activity) {
         (Jet::load(simd, share) * Jet::load(simd, activity))

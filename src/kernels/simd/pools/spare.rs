@@ -1,38 +1,51 @@
 //! Working memory that is used again, because fresh pages would take a third of a step.
 
-use std::ops::{Deref, DerefMut};
-use std::sync::{Mutex, PoisonError};
+use std::ops::Deref;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::lanes::Line;
 
-#[derive(Default)]
-pub(super) struct Spare(Mutex<Vec<Vec<Line>>>);
+/// Buffers by their size, in steps of a quarter of a power of two.
+pub(super) struct Spare(Vec<Mutex<Vec<Vec<Line>>>>);
 
 /// Lines with any contents, which go back when dropped.
 pub(super) struct Loan<'a> {
-    owner: &'a Spare,
+    home: &'a Mutex<Vec<Vec<Line>>>,
     lines: Vec<Line>,
     length: usize,
 }
 
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 impl Spare {
+    pub fn new() -> Self {
+        Self((0..4 * usize::BITS + 8).map(|_| Mutex::default()).collect())
+    }
+
     pub fn take(&self, length: usize) -> Loan<'_> {
-        let size = length.next_power_of_two();
-        let mut free = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let found = free.iter().rposition(|lines| lines.len().next_power_of_two() == size);
-        let mut lines = found.map_or_else(Vec::new, |index| free.remove(index));
-        drop(free);
-        if lines.len() < length {
-            lines = vec![Line::default(); length];
+        let shift = length.max(4).ilog2() - 2;
+        let quarters = length.max(4).div_ceil(1 << shift);
+        let home = &self.0[4 * shift as usize + quarters];
+        let found = lock(home).pop();
+        Loan {
+            home,
+            lines: found.unwrap_or_else(|| vec![Line::default(); quarters << shift]),
+            length,
         }
-        Loan { owner: self, lines, length }
+    }
+}
+
+impl Loan<'_> {
+    pub fn rows<const D: usize>(&mut self) -> &mut [[Line; D]] {
+        self.lines[..self.length].as_chunks_mut().0
     }
 }
 
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
-        let lines = std::mem::take(&mut self.lines);
-        self.owner.0.lock().unwrap_or_else(PoisonError::into_inner).push(lines);
+        lock(self.home).push(std::mem::take(&mut self.lines));
     }
 }
 
@@ -41,11 +54,5 @@ impl Deref for Loan<'_> {
 
     fn deref(&self) -> &[Line] {
         &self.lines[..self.length]
-    }
-}
-
-impl DerefMut for Loan<'_> {
-    fn deref_mut(&mut self) -> &mut [Line] {
-        &mut self.lines[..self.length]
     }
 }
