@@ -144,3 +144,16 @@ fn slurm_splits_a_large_array_attaches_to_live_jobs_and_keeps_its_reasons() {
     failed(endless.wait_with_output().unwrap(), 1, "1 of 1 runs did not finish");
     assert!(desk.text("100%j/results.csv").contains("CANCELLED"));
 }
+
+/// With this seed one trajectory falls into a stray well, which left 84 ± 69 kT.
+#[test]
+fn the_first_law_closes_although_a_trajectory_strays() {
+    let desk = Desk::new();
+    desk.write(
+        "mnist12.safetensors",
+        std::fs::read(repository("artifacts/mnist12.safetensors")).unwrap(),
+    );
+    let report = desk.json("energetics mnist12.safetensors -n 1000 --seed 1");
+    within(&report["first_law_residual_kT"], -10.0..=10.0);
+    within(&report["first_law_residual_kT_stderr"], 0.0..=3.0);
+}

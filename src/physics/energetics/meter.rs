@@ -20,6 +20,15 @@ pub(super) struct State {
     at: Positions,
 }
 
+/// What one step did to one trajectory, in kT.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Step {
+    pub work: f64,
+    pub heat: f64,
+    /// How much the heat would change if the force were taken halfway, instead of at both ends.
+    pub roughness: f64,
+}
+
 impl Meter {
     pub fn new(rig: &Rig) -> Result<Self> {
         require!(
@@ -44,19 +53,26 @@ impl Meter {
     }
 
     /// One step's work and heat, for each trajectory.
-    pub fn step(&self, before: &State, after: &State) -> impl Iterator<Item = [f64; 2]> {
+    pub fn step(&self, before: &State, after: &State) -> Vec<Step> {
         let (from, to) = (before.at.x.clone(), after.at.x.clone());
         let ends = before.at.moved_to(Tensor::cat(vec![from.clone(), to.clone()], 1));
+        let halfway = before.at.moved_to((from.clone() + to.clone()) / 2);
         let batch = before.at.len();
         let over_ends =
             |both: Tensor<2>| (both.clone().narrow(1, 0, batch) + both.narrow(1, batch, batch)) / 2;
         let turned = self.kernels.energy_change([&before.knobs, &after.knobs], &ends);
-        let work = over_ends(turned.unsqueeze()) * 2;
+        let work = self.in_kt((over_ends(turned.unsqueeze()) * 2).flatten(0, 1));
         let middle = before.knobs.towards(&after.knobs, 0.5);
-        let force = over_ends(self.kernels.force(&middle, &ends) * 2 + ends.x.clone());
-        let heat = (force * (to - from)).sum_dim(0);
-        let [work, heat] = [work, heat].map(|energies| self.in_kt(energies.flatten(0, 1)));
-        work.into_iter().zip(heat).map(<[f64; 2]>::from)
+        let force = |at: &Positions| self.kernels.force(&middle, at) * 2 + at.x.clone();
+        let [heat, other_heat] = [over_ends(force(&ends)), force(&halfway)].map(|force| {
+            self.in_kt((force * (to.clone() - from.clone())).sum_dim(0).flatten(0, 1))
+        });
+        let step = |index: usize| Step {
+            work: work[index],
+            heat: heat[index],
+            roughness: (heat[index] - other_heat[index]).abs(),
+        };
+        (0..batch).map(step).collect()
     }
 
     fn in_kt(&self, energies: Tensor<1>) -> Vec<f64> {

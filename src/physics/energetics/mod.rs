@@ -5,15 +5,17 @@
 //! Neither is derived from the other, so the first law is a check on both.
 
 mod meter;
+mod stride;
 
 use anyhow::Result;
 use serde::Serialize;
 
-use super::dynamics::{Leg, step_times};
+use super::dynamics::step_times;
 use super::sampling::{Redraws, Rig, Sampler, has_escaped};
 use crate::ground::require;
 use crate::ground::statistics::{mean, standard_error};
 use meter::Meter;
+use stride::Strider;
 
 /// Means per trajectory, for the whole network, in units of kT. Each `_error` is a standard error.
 #[derive(Clone, Debug, Serialize)]
@@ -23,6 +25,9 @@ pub struct Energetics {
     pub trajectories: usize,
     /// How many more escaped, and were drawn again.
     pub escaped: usize,
+    /// How many steps of single trajectories were too long for the energy there, and were taken
+    /// again in parts.
+    pub refined_steps: usize,
     /// Done on the network by the schedule.
     #[serde(rename = "work_kT")]
     pub work: f64,
@@ -94,7 +99,7 @@ impl Sampler<'_> {
             self.substrate.is_none(),
             "energetics needs the energy that the network feels, which only our simulators know"
         );
-        let mut rig = Rig::new(self)?;
+        let rig = Rig::new(self)?;
         let meter = Meter::new(&rig)?;
         let steps = rig.steps.div_ceil(rig.integrator.evaluations());
         let times = step_times(rig.protocol.tau(), rig.protocol.times()[0], steps);
@@ -106,34 +111,29 @@ impl Sampler<'_> {
         let (mut redraws, mut ledgers) = (Redraws::new(count, rig.steps), Vec::new());
 
         let size = (rig.wave_size() / 4).min(MOST_AT_ONCE);
+        let mut strider = Strider { rig, meter, refined: 0 };
         for start in (0..count).step_by(size) {
             let finished = redraws.fill(start..count.min(start + size), |samples, first| {
                 let done =
                     |step: usize| start as f64 + (step * samples.len()) as f64 / steps as f64;
-                let mut wave = rig.launch(rig.modes_of(samples)?, first)?;
-                let mut state = meter.state(times[0], &wave);
-                let initial = meter.energy(&state);
+                let modes = strider.rig.modes_of(samples)?;
+                let mut wave = strider.rig.launch(modes, first)?;
+                let initial = strider.meter.energy(&strider.meter.state(times[0], &wave));
                 let mut ledgers =
                     vec![Ledger { history: vec![[0.0; 2]], ..Ledger::default() }; samples.len()];
                 for step in 1..=steps {
-                    let (from, to) = (times[step - 1], times[step]);
-                    rig.advance(
-                        &Leg::reverse(from, to, rig.integrator.evaluations(), rig.integrator),
-                        &mut wave,
-                    )?;
-                    let next = meter.state(to, &wave);
-                    for (ledger, [work, heat]) in ledgers.iter_mut().zip(meter.step(&state, &next))
-                    {
-                        ledger.work += work;
-                        ledger.heat += heat;
+                    let taken = strider.stride(&mut wave, [times[step - 1], times[step]])?;
+                    for (ledger, taken) in ledgers.iter_mut().zip(taken) {
+                        ledger.work += taken.work;
+                        ledger.heat += taken.heat;
                         ledger
                             .history
                             .extend(recorded.contains(&step).then_some([ledger.work, ledger.heat]));
                     }
-                    state = next;
-                    rig.report(done(step), count)?;
+                    strider.rig.report(done(step), count)?;
                 }
-                let (last, ends) = (meter.energy(&state), wave.read());
+                let last = strider.meter.energy(&strider.meter.state(times[steps], &wave));
+                let ends = wave.read();
                 let close = |(index, ledger): (usize, Ledger)| {
                     let ledger = Ledger { change: last[index] - initial[index], ..ledger };
                     (!has_escaped(ends.column(index)) && ledger.residual().is_finite())
@@ -151,7 +151,7 @@ impl Sampler<'_> {
                 ledgers.push(ledger);
             }
         }
-        Ok(Energetics::of(&ledgers, redraws.tally.escaped, over_time))
+        Ok(Energetics::of(&ledgers, redraws.tally.escaped, strider.refined, over_time))
     }
 }
 
@@ -162,7 +162,12 @@ impl Ledger {
 }
 
 impl Energetics {
-    fn of(ledgers: &[Ledger], escaped: usize, over_time: Vec<Running>) -> Self {
+    fn of(
+        ledgers: &[Ledger],
+        escaped: usize,
+        refined_steps: usize,
+        over_time: Vec<Running>,
+    ) -> Self {
         let all = |entry: fn(&Ledger) -> f64| ledgers.iter().map(entry).collect::<Vec<f64>>();
         let works = all(|ledger| ledger.work);
         let heats = all(|ledger| ledger.heat);
@@ -171,6 +176,7 @@ impl Energetics {
         Self {
             trajectories: ledgers.len(),
             escaped,
+            refined_steps,
             work: mean(&works),
             work_error: standard_error(&works),
             heat: mean(&heats),
