@@ -43,12 +43,11 @@ impl Workload {
             .with("data.side", side)?
             .with("network.range", range)?
             .with("train.batch", batch)?;
-        let (mut rng, layout) =
-            (Key::new(0).rng(), SampleLayout { image_side: Some(side), ..SampleLayout::default() });
+        let (mut rng, layout) = (Key::new(0).rng(), SampleLayout::of_images(side));
         let values = DMatrix::from_fn(side * side, 1000, |_, _| f32::from(rng.random::<bool>()));
         let data = Arc::new(TrainingSet::new(
             &config,
-            Some(Examples { values, labels: None, layout: layout.clone() }),
+            Some(Examples { values, layout: layout.clone(), ..Examples::default() }),
         )?);
         let kernels = Kernels::new(topology_of(&config, &data, &[])?, backend)?;
         let (topology, host) = (kernels.topology().clone(), Backend::Flex.device()?);

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 
 use super::model::{Dynamics, Model};
-use super::options::{Compute, LabLink, from_one_to};
+use super::options::{Compute, LabLink, ending_in, from_one_to};
 use super::output::{print, print_json};
 use crate::ground::progress::notice;
 use crate::work::config::Config;
@@ -25,6 +25,9 @@ pub(super) struct Eval {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Draw the samples and the real data together, into a .png file
+    #[arg(long, value_name = "FILE", value_parser = ending_in(&["png"]))]
+    plot: Option<PathBuf>,
     /// How many samples [default: 20,000 for a mixture, 1,000 for images]
     #[arg(short = 'n', long, value_parser = from_one_to(1_000_000))]
     count: Option<usize>,
@@ -53,6 +56,9 @@ impl Eval {
         }
         let samples = sampler.draw(self.count.unwrap_or(judge.usual_count()))?;
         let report = judge.report(&model.protocol, &samples)?;
+        if let Some(path) = &self.plot {
+            judge.plot(&samples, path)?;
+        }
         if self.json {
             return print_json(&report);
         }
@@ -62,11 +68,14 @@ impl Eval {
     /// For a file that another program wrote.
     fn guess_config(&self, model: &Model) -> Result<Config> {
         let setting = model.protocol.setting();
-        let (guess, config) = match (setting.layout.image_side, &self.data) {
+        let (guess, config) = match (setting.layout.image_side(), &self.data) {
             (Some(side), _) => {
                 ("MNIST's 0 and 1", Config::load("mnist12")?.with("data.side", side)?)
             }
-            (None, Some(_)) => ("the table given", Config::load("table")?),
+            (None, Some(_)) => {
+                let readout = if setting.layout.table.is_some() { "fitted" } else { "plain" };
+                ("the table given", Config::load("table")?.with("data.readout", readout)?)
+            }
             (None, None) if setting.readout.width() == 2 => {
                 ("the standard mixture", Config::default())
             }

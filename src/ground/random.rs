@@ -20,6 +20,7 @@ pub(crate) enum Purpose {
     Evaluation = 11,
     Pools = 12,
     Particles = 13,
+    Ties = 14,
 }
 
 /// A node in a tree of independent random streams.

@@ -93,3 +93,24 @@ pub(crate) fn covariance(centred: &DMatrix<f32>) -> DMatrix<f64> {
     }
     sum / (count.max(2) - 1) as f64
 }
+
+/// The share of a standard normal distribution that lies below `score`.
+pub(crate) fn normal_share(score: f64) -> f64 {
+    0.5 * libm::erfc(-score / std::f64::consts::SQRT_2)
+}
+
+/// The inverse of [`normal_share`], within ±[`FARTHEST_SCORE`].
+pub(crate) fn normal_score(share: f64) -> f64 {
+    let tail = share.min(1.0 - share);
+    if tail < 1e-9 {
+        return FARTHEST_SCORE.copysign(share - 0.5);
+    }
+    // Abramowitz and Stegun's 26.2.22 is within 0.003, and a step of Halley's method cubes that.
+    let t = (-2.0 * tail.ln()).sqrt();
+    let guess = (2.30753 + 0.27061 * t) / (1.0 + t * (0.99229 + 0.04481 * t)) - t;
+    let density = (-0.5 * guess * guess).exp() / std::f64::consts::TAU.sqrt();
+    let error = (normal_share(guess) - tail) / density;
+    (guess - error / (1.0 + 0.5 * guess * error)).copysign(share - 0.5)
+}
+
+pub(crate) const FARTHEST_SCORE: f64 = 6.0;

@@ -11,13 +11,14 @@ mod pool_group;
 mod positions;
 mod protocol;
 mod readout;
+pub(crate) mod table;
 pub(crate) mod terms;
 mod topology;
 
 pub(crate) use device::{DeviceSettings, LearnedOn};
 pub use energy::Energy;
 pub use kind::{Coefficients, Kind};
-pub(crate) use layout::SampleLayout;
+pub(crate) use layout::{Frame, SampleLayout};
 pub(crate) use moment::Moment;
 pub use parameter::{Parameter, Values};
 pub(crate) use parameter::{Place, by_name};

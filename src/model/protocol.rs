@@ -50,6 +50,11 @@ impl Setting {
         }
     }
 
+    /// The number of values in a sample.
+    pub fn width(&self) -> usize {
+        self.layout.table.as_ref().map_or(self.readout.width(), |table| table.values())
+    }
+
     /// The classes that can be drawn on their own.
     pub fn class_names(&self) -> Vec<String> {
         let of_pools = self.class_bias.as_ref().map(|bias| &bias.classes);
@@ -134,7 +139,8 @@ impl Protocol {
             fits(&shift) && fits(&scale),
             "shift and scale need {sites} finite values each"
         );
-        let is_as_wide = self.setting.readout.width() == sites;
+        let is_as_wide =
+            self.setting.readout.width() == sites && self.setting.layout.table.is_none();
         Ok(self.changed(|setting| {
             setting.readout = Readout::Direct { shift, scale };
             if !is_as_wide {

@@ -6,7 +6,7 @@ use burn::tensor::{Device, Tensor};
 use rand::seq::SliceRandom;
 
 use super::terms::{Cubic, OnSite, Pools, Springs};
-use super::{Energy, Inputs, Kind, Parameter, PoolGroup, Positions, Term};
+use super::{Energy, Frame, Inputs, Kind, Parameter, PoolGroup, Positions, Term};
 use crate::ground::random::Key;
 use crate::ground::{FailureKind, require};
 
@@ -100,15 +100,28 @@ impl Topology {
         let oscillators = side.saturating_mul(side);
         check_size(oscillators, 0)?;
         check_size(oscillators, Self::grid_couplings(side, range))?;
-        let near = |at: usize| at.saturating_sub(range)..side.min(at + range.min(side) + 1);
+        Self::from_edges(oscillators, Self::grid_edges(side.into(), range))
+    }
+
+    /// Each channel of a pixel is coupled to its own within `range`, and to the others within half.
+    pub(crate) fn grid_edges(frame: Frame, range: usize) -> Vec<[u32; 2]> {
+        let near =
+            |at: usize, end: usize| at.saturating_sub(range)..end.min(at + range.min(end) + 1);
         let mut edges = Vec::new();
-        for n in 0..oscillators {
-            for row in near(n / side) {
-                let partners = near(n % side).map(|column| row * side + column);
-                edges.extend(partners.filter(|&m| m > n).map(|m| [n as u32, m as u32]));
+        for n in 0..frame.values() {
+            let [top, left] = frame.pixel_of(n);
+            for row in near(top, frame.height) {
+                for column in near(left, frame.width) {
+                    let is_close =
+                        row.abs_diff(top).max(column.abs_diff(left)) <= range.div_ceil(2);
+                    let channels =
+                        (0..frame.channels).filter(|&c| is_close || c == n % frame.channels);
+                    let partners = channels.map(|channel| frame.site(row, column, channel));
+                    edges.extend(partners.filter(|&m| m > n).map(|m| [n as u32, m as u32]));
+                }
             }
         }
-        Self::from_edges(oscillators, edges)
+        edges
     }
 
     pub(crate) fn grid_couplings(side: usize, range: usize) -> usize {

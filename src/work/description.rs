@@ -10,8 +10,9 @@ use super::training::RunDir;
 use crate::ground::cells::{aligned, figure, row};
 use crate::ground::random::Key;
 use crate::ground::transfer::view;
+use crate::model::table::ColumnReadout;
 use crate::model::terms::pools::connects;
-use crate::model::{Parameter, Place, Protocol};
+use crate::model::{Parameter, Place, Protocol, SampleLayout};
 use crate::physics::dynamics::default_steps;
 
 /// A model's sizes and ranges. It prints as a table, and serialises with more.
@@ -36,6 +37,10 @@ pub struct Description {
     tau: f64,
     values_per_sample: usize,
     image_side: Option<usize>,
+    image_shape: Option<[usize; 3]>,
+    table: Option<Vec<ColumnReadout>>,
+    #[serde(skip)]
+    layout: SampleLayout,
     columns: Vec<String>,
     default_steps: usize,
     times: Vec<f64>,
@@ -107,8 +112,14 @@ impl Protocol {
             pools: pools.collect(),
             kt: self.kt(),
             tau: self.tau(),
-            values_per_sample: setting.readout.width(),
-            image_side: setting.layout.image_side,
+            values_per_sample: setting.width(),
+            image_side: setting.layout.image_side(),
+            image_shape: setting
+                .layout
+                .image
+                .map(|frame| [frame.height, frame.width, frame.channels]),
+            table: setting.layout.table.as_ref().map(|table| table.columns.clone()),
+            layout: setting.layout.clone(),
             columns: setting.layout.columns.clone(),
             default_steps: default_steps(self),
             times: self.times().to_vec(),
@@ -169,8 +180,8 @@ impl Description {
 
 impl fmt::Display for Description {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let sample = match self.image_side {
-            Some(side) => format!("an image of {side} × {side}"),
+        let sample = match self.layout.image {
+            Some(frame) => format!("an image of {frame}"),
             None => format!("{} values {}", self.values_per_sample, self.columns.join(", ")),
         };
         let classes = if self.classes.is_empty() {
@@ -219,6 +230,7 @@ impl fmt::Display for Description {
             "{}\n\n{}",
             aligned(sizes.into_iter().chain(groups)),
             aligned([header].into_iter().chain(extents))
-        )
+        )?;
+        self.layout.table.iter().try_for_each(|table| write!(f, "\n\n{}", table.summary()))
     }
 }

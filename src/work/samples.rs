@@ -11,10 +11,11 @@ use super::config::Config;
 use super::figures;
 use crate::files::data::read_given;
 use crate::files::formats::{atomic, extension, inert};
-use crate::ground::FailureKind;
 use crate::ground::progress::{Progress, notice};
+use crate::ground::{FailureKind, require};
 use crate::model::Protocol;
-use crate::physics::sampling::{Sampler, Tally};
+use crate::model::table::Content;
+use crate::physics::sampling::{Sampler, Samples, Tally};
 
 pub(crate) const EXTENSIONS: [&str; 3] = ["npy", "csv", "png"];
 
@@ -33,8 +34,8 @@ impl<'a> Sampler<'a> {
 
     /// [`given`](Self::given) from files: rows of values, and a mask that is 1 where they are known.
     pub fn given_in(self, values: impl AsRef<Path>, mask: impl AsRef<Path>) -> Result<Self> {
-        let width = self.protocol.setting().readout.width();
-        self.given(&read_given(values.as_ref(), mask.as_ref(), width)?)
+        let cases = read_given(values.as_ref(), mask.as_ref(), self.protocol.setting())?;
+        self.given_cells(cases)
     }
 
     /// Reports progress on stderr.
@@ -66,12 +67,61 @@ fn write_npy(
     sampler: Sampler,
     count: usize,
 ) -> Result<Tally> {
-    let shape = [count as u64, protocol.setting().readout.width() as u64];
-    let mut npy =
-        npyz::WriteOptions::<f32>::new().default_dtype().shape(&shape).writer(file).begin_nd()?;
-    let tally = sampler.stream(count, |samples| Ok(npy.extend(samples.iter().copied())?))?;
-    npy.finish()?;
-    Ok(tally)
+    let setting = protocol.setting();
+    let (shape, table) = ([count as u64, setting.width() as u64], setting.layout.table.as_ref());
+    let mut fields = table.iter().flat_map(|table| &table.columns).map(|column| &column.field);
+    if fields.any(|field| !matches!(field.content, Content::Number { .. })) {
+        notice(
+            "note: an array holds numbers only, so a category is its index among the sorted names, a date counts \
+             from 1970, and a label is left out; a .csv file has them all as text",
+        );
+    }
+    fn write<T: npyz::AutoSerialize + nalgebra::Scalar>(
+        file: &mut dyn Write,
+        shape: [u64; 2],
+        sampler: Sampler,
+        values: impl Fn(Samples) -> DMatrix<T>,
+    ) -> Result<Tally> {
+        let mut npy =
+            npyz::WriteOptions::<T>::new().default_dtype().shape(&shape).writer(file).begin_nd()?;
+        let tally = sampler.stream(shape[0] as usize, |samples| {
+            Ok(npy.extend(values(samples).iter().cloned())?)
+        })?;
+        npy.finish()?;
+        Ok(tally)
+    }
+    match table.is_none_or(|table| table.fits_f32()) {
+        true => write(file, shape, sampler, |samples| samples.values),
+        false => write(file, shape, sampler, |samples| samples.as_table(&setting.layout).values()),
+    }
+}
+
+impl Protocol {
+    /// The names of a sample's cells, with a table's label among them. It is empty if the data had no header.
+    pub fn columns(&self) -> Vec<String> {
+        let layout = &self.setting().layout;
+        match layout.table.as_ref().filter(|_| !layout.columns.is_empty()) {
+            Some(table) => table.columns.iter().map(|column| column.field.name.clone()).collect(),
+            None => layout.columns.clone(),
+        }
+    }
+
+    /// This model's samples as text, row by row, in the spelling of the data. A missing cell is empty.
+    pub fn cells(&self, samples: &Samples) -> Result<Vec<Vec<String>>> {
+        let Some((table, readout)) =
+            samples.table.as_ref().zip(self.setting().layout.table.as_ref())
+        else {
+            return Ok(samples
+                .rows()
+                .map(|row| row.iter().map(f32::to_string).collect())
+                .collect());
+        };
+        require!(Config, table.fields == readout.fields(), "these are another model's samples");
+        let spell = |row: &[f64]| {
+            readout.columns.iter().zip(row).map(|(column, &cell)| column.spell(cell)).collect()
+        };
+        table.cells.as_slice().chunks(table.fields.len()).map(spell).collect()
+    }
 }
 
 fn write_csv(
@@ -80,14 +130,25 @@ fn write_csv(
     sampler: Sampler,
     count: usize,
 ) -> Result<Tally> {
-    let (mut csv, names) = (csv::Writer::from_writer(file), &protocol.setting().layout.columns);
+    let (mut csv, names) = (csv::Writer::from_writer(file), protocol.columns());
     if !names.is_empty() {
         csv.write_record(names.iter().map(|name| inert(name)))?;
     }
+    let columns = protocol.setting().layout.table.as_ref().map_or(&[][..], |table| &table.columns);
+    // -5 % is no formula.
+    let is_text = |index: usize| {
+        columns
+            .get(index)
+            .is_some_and(|column| !matches!(column.field.content, Content::Number { .. }))
+    };
     let tally = sampler.stream(count, |samples| {
-        samples
-            .column_iter()
-            .try_for_each(|sample| csv.write_record(sample.iter().map(f32::to_string)))?;
+        for row in protocol.cells(&samples)? {
+            csv.write_record(
+                row.into_iter()
+                    .enumerate()
+                    .map(|(index, cell)| if is_text(index) { inert(&cell) } else { cell }),
+            )?;
+        }
         Ok(())
     })?;
     csv.flush()?;
@@ -102,13 +163,12 @@ fn write_png(
 ) -> Result<Tally> {
     const MAX_POINTS: usize = 20_000;
     const MAX_VALUES: usize = 1 << 22;
-    let (setting, width) = (protocol.setting(), protocol.setting().readout.width());
+    let (setting, width) = (protocol.setting(), protocol.setting().width());
     let shown = count.min(MAX_POINTS).min((MAX_VALUES / width).max(1));
     if shown < count {
         notice(format!("note: a picture holds {shown} of these samples, so only those are drawn"));
     }
     let samples = sampler.draw(shown)?;
-    let values: &DMatrix<f32> = &samples.values;
-    file.write_all(&figures::of_samples(values, &setting.layout)?)?;
+    file.write_all(&figures::of_samples(&samples, &setting.layout)?)?;
     Ok(samples.tally)
 }

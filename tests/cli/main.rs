@@ -6,6 +6,7 @@ mod experiments;
 mod faults;
 mod lab;
 mod pools;
+mod real_data;
 mod runs;
 mod stored;
 mod sweeps;

@@ -86,7 +86,11 @@ fn labels_edge_lists_and_known_values_work_together() {
         .map(|[a, b, c]| format!("{a},{b},{c},{}\n", if a < 0.02 { "low" } else { "high" }));
     desk.write("data.csv", format!("a,b,c,kind\n{}", labelled.collect::<String>()));
     desk.write("edges.csv", "from,to\n1,0\n");
-    desk.fails("train table --data data.csv --out run", 1, "line 2, column 4 (kind)");
+    desk.fails(
+        "train table --data data.csv --out run --set data.readout=plain",
+        1,
+        "line 2, column 4 (kind)",
+    );
     desk.ok("train table --data data.csv --out run --set data.label=kind --set network.topology=edges --set network.edges_file=edges.csv --set train.steps=100");
     assert_eq!(desk.json("inspect run")["couplings"], 1);
     desk.ok("sample run -n 200 --class low --out low.npy");

@@ -55,7 +55,7 @@ impl Clusters {
         Ok(Self { members, count: class_of.len(), classes: Some(class_of) })
     }
 
-    fn of(x: &DMatrix<f32>, wanted: usize, key: Key) -> Self {
+    pub fn of(x: &DMatrix<f32>, wanted: usize, key: Key) -> Self {
         let wanted = if wanted == 0 { supported_count(x, key) } else { wanted };
         if wanted == 1 {
             return Self::numbered(vec![0; x.ncols()]);

@@ -6,13 +6,13 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use nalgebra::DMatrix;
 
-use super::{DataSettings, Examples, images};
-use crate::ground::{Classify, FailureKind, Remedy};
-use crate::model::SampleLayout;
-
+use super::{DataSettings, Examples, pictures, tables};
 use crate::files::formats::npy::{self, Array};
+use crate::files::formats::sheet::{Sheet, Source};
 use crate::files::formats::table::{Table, TableSettings, chosen_columns, parse_table};
 use crate::files::formats::{extension, text};
+use crate::ground::{FailureKind, Remedy};
+use crate::model::SampleLayout;
 
 pub(super) fn load(data: &DataSettings) -> Result<Examples> {
     let path = &data.path;
@@ -23,58 +23,58 @@ pub(super) fn load(data: &DataSettings) -> Result<Examples> {
             .remedy(Remedy::NameData)
     );
     if path.is_dir() {
-        return images::load_folder(data);
+        return pictures::load_folder(data);
     }
     let examples = match &*extension(path) {
-        "npy" | "npz" => from_array(npy::read(path, &data.array)?, data),
-        "xlsx" | "xls" | "ods" => Err(anyhow::anyhow!("save the sheet as CSV first")),
-        _ => parse_table(&text::read(path, &data.encoding)?, &data.table()).map(from_table),
+        "npy" | "npz" => from_array(&npy::read(path, &data.array)?, data),
+        _ => Source::read(path, &data.encoding, &data.sheet)
+            .and_then(|source| from_text(source, data)),
     };
-    examples.with_context(|| path.display().to_string())
+    let is_named = |error: &anyhow::Error| error.to_string().contains(&*path.to_string_lossy());
+    examples.map_err(|error| {
+        if is_named(&error) { error } else { error.context(path.display().to_string()) }
+    })
 }
 
-fn from_array(Array { shape, values }: Array, data: &DataSettings) -> Result<Examples> {
-    let width = values.len() / shape[0];
-    let ensure_finite = |columns: &[usize]| {
-        let cells = (0..shape[0]).flat_map(|row| columns.iter().map(move |&column| (row, column)));
-        match cells.into_iter().find(|(row, column)| !values[row * width + column].is_finite()) {
-            Some((row, column)) => bail!(
-                "row {}, column {}: the value is missing or does not fit f32",
-                row + 1,
-                column + 1
-            ),
-            None => Ok(()),
-        }
+/// Rows of text that come from a file or from a program.
+pub(crate) fn from_text(source: Source, data: &DataSettings) -> Result<Examples> {
+    let settings = source.settings(data.table())?;
+    let mut examples = match data.is_fitted() {
+        true => tables::from_sheet(Sheet::parse(&source.text, &settings)?, data)?,
+        false => from_table(parse_table(&source.text, &settings)?),
     };
-    match shape[..] {
-        [_] | [_, _] => {
-            let (columns, label) = chosen_columns(&data.table(), width, &[])?;
-            ensure_finite(&columns.iter().copied().chain(label).collect::<Vec<_>>())?;
-            let rows = || values.chunks_exact(width);
-            Ok(from_table(Table {
-                values: rows().flat_map(|row| columns.iter().map(|&column| row[column])).collect(),
-                width: columns.len(),
-                names: Vec::new(),
-                labels: label.map(|label| rows().map(|row| row[label].to_string()).collect()),
-            }))
-        }
-        [count, height, breadth] => {
-            ensure!(
-                values.iter().all(|x| (0.0..=255.0).contains(x)),
-                "an array of images must lie in 0 to 1, or 0 to 255"
-            );
-            images::ensure_fits(count, data.side)?;
-            let gain = if values.iter().all(|&x| x <= 1.0) { 255.0 } else { 1.0 };
-            let pixels: Vec<u8> = values.iter().map(|x| (x * gain).round() as u8).collect();
-            let resize = images::Resize::new([height, breadth], data);
-            Ok(images::examples(
-                pixels.chunks(width).flat_map(|image| resize.apply(image)).collect(),
-                None,
-                data.side,
-            ))
-        }
-        _ => bail!("the array has shape {shape:?}; expected rows of values, or grey images"),
+    examples.notes.splice(..0, source.notes);
+    Ok(examples)
+}
+
+pub(crate) fn from_array(array: &Array, data: &DataSettings) -> Result<Examples> {
+    let Array { shape, values, .. } = array;
+    if shape.len() > 2 {
+        return pictures::from_array(array, data);
     }
+    if data.is_fitted() {
+        return tables::from_array(array, data);
+    }
+    let width = values.len() / shape[0];
+    let rows = || values.chunks_exact(width);
+    let (columns, label) = chosen_columns(&data.table(), width, &[])?;
+    for (index, row) in rows().enumerate() {
+        if let Some(column) =
+            columns.iter().chain(&label).find(|&&column| !(row[column] as f32).is_finite())
+        {
+            bail!(
+                "row {}, column {}: the value is missing or does not fit f32",
+                index + 1,
+                column + 1
+            );
+        }
+    }
+    Ok(from_table(Table {
+        values: rows().flat_map(|row| columns.iter().map(|&column| row[column] as f32)).collect(),
+        width: columns.len(),
+        names: Vec::new(),
+        labels: label.map(|label| rows().map(|row| (row[label] as f32).to_string()).collect()),
+    }))
 }
 
 fn from_table(table: Table) -> Examples {
@@ -88,70 +88,9 @@ fn from_table(table: Table) -> Examples {
     Examples {
         values,
         labels,
-        layout: SampleLayout { image_side: None, columns: table.names, classes },
+        layout: SampleLayout { columns: table.names, classes, ..SampleLayout::default() },
+        ..Examples::default()
     }
-}
-
-/// Cases of `width` values, with NaN wherever the mask is 0. The mask has one row, or one per case.
-pub(crate) fn read_given(values: &Path, mask: &Path, width: usize) -> Result<Vec<Vec<f32>>> {
-    let read = || {
-        let [given, known] = [values, mask].map(|path| {
-            let rows = read_rows(path, width)?;
-            let (found, path) = (rows.nrows(), path.display());
-            ensure!(found == width, "{path} has {found} values a row, but the model has {width}");
-            Ok(rows)
-        });
-        let (given, known, mask) = (given?, known?, mask.display());
-        let (cases, rows) = (given.ncols(), known.ncols());
-        ensure!(
-            [1, cases].contains(&rows),
-            "{mask} has {rows} rows; it needs 1, or the {cases} of the given values"
-        );
-        ensure!(
-            known.iter().all(|&m| m == 0.0 || m == 1.0),
-            "{mask} must hold only 1 (known) and 0 (free)"
-        );
-        let cell = |case: usize, column: usize| {
-            let (value, is_known) = (given[(column, case)], known[(column, case % rows)] == 1.0);
-            ensure!(
-                !is_known || value.is_finite(),
-                "{} has {value} in row {}, column {}, which {mask} calls known",
-                values.display(),
-                case + 1,
-                column + 1
-            );
-            Ok(if is_known { value } else { f32::NAN })
-        };
-        (0..cases).map(|case| (0..width).map(|column| cell(case, column)).collect()).collect()
-    };
-    Result::classify(read(), FailureKind::Data)
-}
-
-/// The rows of a table, an array or one picture, unscaled, as the columns of a matrix. One
-/// dimension is one row, and so is a square array with `width` values in all.
-fn read_rows(path: &Path, width: usize) -> Result<DMatrix<f32>> {
-    let (values, row) = match &*extension(path) {
-        "npy" | "npz" => {
-            let Array { shape, values } = npy::read(path, "")?;
-            let row = if values.len() == width || shape.len() == 1 {
-                values.len()
-            } else {
-                values.len() / shape[0]
-            };
-            (values, row)
-        }
-        "png" | "jpg" | "jpeg" => {
-            let picture = images::read_picture(path)?;
-            (picture.iter().map(|&level| f32::from(level) / 255.0).collect(), picture.len())
-        }
-        _ => {
-            let table = parse_table(&text::read(path, "")?, &TableSettings::default())
-                .with_context(|| path.display().to_string())?;
-            let row = if table.values.len() == width { width } else { table.width };
-            (table.values, row)
-        }
-    };
-    Ok(DMatrix::from_vec(row, values.len() / row, values))
 }
 
 /// Pairs of oscillators, numbered from 0, from a table of two columns.

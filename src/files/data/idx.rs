@@ -1,15 +1,17 @@
 //! MNIST and its look-alikes, from IDX files.
 
+use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::bufread::MultiGzDecoder;
 
-use super::{DataSettings, Examples, Source, Split, download, images, span_of};
+use super::{DataSettings, Examples, Source, Split, download, pictures, span_of};
 use crate::ground::{FailureKind, Remedy};
 
 use crate::ground::limits::ensure_memory;
+use crate::ground::transfer::transposed;
 
 /// Where Debian's dataset-fashion-mnist puts its files.
 const DEBIAN_FASHION: &str = "/usr/share/datasets/fashion-mnist";
@@ -48,27 +50,68 @@ pub(super) fn parse(reader: impl Read, rank: usize) -> Result<(Vec<usize>, Vec<u
     Ok((shape, values))
 }
 
-/// Both spellings are in circulation, each packed or not.
-fn find(folder: &Path, stem: &str, rank: usize) -> Option<PathBuf> {
-    let names = ['-', '.']
-        .into_iter()
-        .flat_map(|join| ["", ".gz"].map(|end| format!("{stem}{join}idx{rank}-ubyte{end}")));
-    names.map(|name| folder.join(name)).find(|path| path.is_file())
+/// The files of one data set, whose names differ only after `prefix`.
+struct Set {
+    folder: PathBuf,
+    /// As in `emnist-balanced-`, and empty for MNIST.
+    prefix: String,
 }
 
-pub(super) fn is_folder(path: &Path) -> bool {
-    !path.as_os_str().is_empty() && find(path, "train-images", 3).is_some()
+/// What precedes the usual name of the training images.
+fn prefix_of(path: &Path) -> Option<String> {
+    let name = path.file_name()?.to_str()?;
+    let stem = name.strip_suffix(".gz").unwrap_or(name).strip_suffix("idx3-ubyte")?;
+    let prefix = stem.strip_suffix(['-', '.'])?.strip_suffix("train-images")?;
+    (path.is_file() && !name.starts_with('.')).then(|| prefix.to_owned())
 }
 
-fn read(folder: &Path, stem: &str, rank: usize) -> Result<(Vec<usize>, Vec<u8>)> {
-    let path = find(folder, stem, rank).with_context(|| {
-        format!(
-            "{} has no file {stem}-idx{rank}-ubyte or {stem}-idx{rank}-ubyte.gz",
-            folder.display()
-        )
-    })?;
-    let file = std::fs::File::open(&path).map_err(anyhow::Error::from);
-    file.and_then(|file| parse(file, rank)).with_context(|| path.display().to_string())
+fn prefixes_in(folder: &Path) -> BTreeSet<String> {
+    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.filter_map(|entry| prefix_of(&entry.path())).collect()
+}
+
+/// Whether this is a file of training images, or a folder with one.
+pub(super) fn is_there(path: &Path) -> bool {
+    prefix_of(path).is_some() || !prefixes_in(path).is_empty()
+}
+
+impl Set {
+    fn at(path: PathBuf) -> Result<Self> {
+        if let Some((prefix, folder)) = prefix_of(&path).zip(path.parent()) {
+            return Ok(Self { folder: folder.to_owned(), prefix });
+        }
+        let prefixes = Vec::from_iter(prefixes_in(&path));
+        let prefix = prefixes.first().cloned().unwrap_or_default();
+        ensure!(
+            prefixes.len() <= 1 || prefix.is_empty(),
+            "{} holds several data sets ({}); name the file of training images of one",
+            path.display(),
+            prefixes.join(", ")
+        );
+        Ok(Self { folder: path, prefix })
+    }
+
+    /// Several spellings are in circulation, each packed or not.
+    fn read(&self, part: &str, content: &str, rank: usize) -> Result<(Vec<usize>, Vec<u8>)> {
+        let Self { folder, prefix } = self;
+        let parts = [part, if part == "t10k" { "test" } else { part }];
+        let stems = parts.into_iter().flat_map(|part| {
+            ['-', '.'].map(|join| format!("{prefix}{part}-{content}{join}idx{rank}-ubyte"))
+        });
+        let mut paths =
+            stems.flat_map(|stem| ["", ".gz"].map(|end| folder.join(format!("{stem}{end}"))));
+        let path = paths.find(|path| path.is_file()).with_context(|| {
+            let stem = format!("{prefix}{part}-{content}-idx{rank}-ubyte");
+            let hint = if part == "t10k" {
+                "; data.holdout can hold out training images instead"
+            } else {
+                ""
+            };
+            format!("{} has no file {stem} or {stem}.gz{hint}", folder.display())
+        })?;
+        let file = std::fs::File::open(&path).map_err(anyhow::Error::from);
+        file.and_then(|file| parse(file, rank)).with_context(|| path.display().to_string())
+    }
 }
 
 pub(super) fn folder(data: &DataSettings) -> Result<PathBuf> {
@@ -83,16 +126,22 @@ pub(super) fn folder(data: &DataSettings) -> Result<PathBuf> {
         (_, Some(path)) => path.into(),
         (_, None) => download::mnist()?,
     };
-    ensure!(folder.is_dir(), "{} is not a folder; expected one with IDX files", folder.display());
+    ensure!(
+        folder.is_dir() || is_there(&folder),
+        "{} is not a folder; expected one with IDX files",
+        folder.display()
+    );
     Ok(folder)
 }
 
 pub(super) fn load(data: &DataSettings, split: Split) -> Result<Examples> {
-    let folder = folder(data)?;
+    let files = Set::at(folder(data)?)?;
+    let folder = &files.folder;
     let set = if split == Split::HeldOut && data.holdout == 0 { "t10k" } else { "train" };
-    let (_, labels) = read(&folder, &format!("{set}-labels"), 1)?;
+    let (_, labels) = files.read(set, "labels", 1)?;
     let span = span_of(split, labels.len(), data.holdout)?;
     let kept: Vec<usize> = span
+        .clone()
         .filter(|&index| data.digits.is_empty() || data.digits.contains(&labels[index].into()))
         .collect();
     for &digit in &data.digits {
@@ -103,8 +152,8 @@ pub(super) fn load(data: &DataSettings, split: Split) -> Result<Examples> {
             folder.display()
         );
     }
-    images::ensure_fits(kept.len(), data.side)?;
-    let (shape, pixels) = read(&folder, &format!("{set}-images"), 3)?;
+    pictures::ensure_fits(kept.len(), data.side.into())?;
+    let (shape, pixels) = files.read(set, "images", 3)?;
     ensure!(
         shape[0] == labels.len(),
         "{} has {} {set} images but {} labels",
@@ -112,12 +161,27 @@ pub(super) fn load(data: &DataSettings, split: Split) -> Result<Examples> {
         shape[0],
         labels.len()
     );
-    let (size, resize) = (shape[1] * shape[2], images::Resize::new([shape[1], shape[2]], data));
-    let mut values = Vec::with_capacity(kept.len() * data.side.pow(2));
-    kept.iter().for_each(|&index| values.extend(resize.apply(&pixels[index * size..][..size])));
-    Ok(images::examples(
-        values,
-        Some(kept.iter().map(|&index| labels[index].into()).collect()),
-        data.side,
-    ))
+    // EMNIST stores each image column by column.
+    let is_turned = files.prefix.to_lowercase().starts_with("emnist");
+    let upright = if is_turned { [shape[2], shape[1]] } else { [shape[1], shape[2]] };
+    let frame = pictures::frame_for(upright, data);
+    let (size, resize) = (shape[1] * shape[2], pictures::Resize::new(upright, frame, data.binary));
+    let mut values = Vec::with_capacity(kept.len() * frame.values());
+    for image in kept.iter().map(|&index| &pixels[index * size..][..size]) {
+        values.extend(match is_turned {
+            true => resize.apply(&transposed(image, shape[1]), u8::MAX),
+            false => resize.apply(image, u8::MAX),
+        });
+    }
+    let mut examples = pictures::examples(values, frame);
+    examples.labels = Some(kept.iter().map(|&index| labels[index].into()).collect());
+    if data.source == Source::File && kept.len() < span.len() {
+        examples.notes.push(format!(
+            "note: {} of {} images are left out, because data.digits is {:?}; [] keeps every class",
+            span.len() - kept.len(),
+            span.len(),
+            data.digits
+        ));
+    }
+    Ok(examples)
 }

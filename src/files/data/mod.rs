@@ -3,11 +3,13 @@
 mod clusters;
 mod download;
 mod file;
+mod given;
 mod idx;
-mod images;
 mod mixture;
+mod pictures;
 pub(crate) mod scaling;
 mod settings;
+pub(crate) mod tables;
 #[cfg(test)]
 mod tests;
 
@@ -17,9 +19,11 @@ use nalgebra::DMatrix;
 use crate::ground::random::{Key, Purpose, fingerprint};
 use crate::ground::{Classify, FailureKind};
 use crate::model::SampleLayout;
+use crate::model::table::Table;
 pub(crate) use clusters::{Clusters, nearest};
 pub(crate) use download::cache_folder;
-pub(crate) use file::{read_edges, read_given};
+pub(crate) use file::{from_array, from_text, read_edges};
+pub(crate) use given::read_given;
 pub(crate) use mixture::{Component, Mixture};
 pub(crate) use settings::{DataSettings, Source};
 
@@ -30,6 +34,10 @@ pub(crate) struct Examples {
     pub values: DMatrix<f32>,
     pub labels: Option<Vec<u32>>,
     pub layout: SampleLayout,
+    /// The rows with every digit and with their types, if they are to get a fitted read-out.
+    pub table: Option<Table>,
+    /// What reading has left out or changed, for whoever asked to tell the user.
+    pub notes: Vec<String>,
 }
 
 impl Examples {
@@ -43,6 +51,15 @@ impl Examples {
     }
 
     pub fn fingerprint(&self) -> String {
+        if let Some(table) = &self.table {
+            let fields = serde_json::json!(table.fields).to_string();
+            let halves = |cell: &f64| {
+                [cell.to_bits() >> 32, cell.to_bits()].map(|half| f32::from_bits(half as u32))
+            };
+            return fingerprint(
+                fields.bytes().map(f32::from).chain(table.cells.iter().flat_map(halves)),
+            );
+        }
         let labels = self.labels.iter().flatten().map(|&label| label as f32);
         fingerprint(self.values.iter().copied().chain(labels))
     }
@@ -56,7 +73,13 @@ impl Examples {
                 .as_ref()
                 .map(|labels| kept.iter().map(|&index| labels[index]).collect()),
             layout: self.layout.clone(),
+            table: self.table.as_ref().map(|table| table.select(&kept)),
+            notes: self.notes.clone(),
         }
+    }
+
+    pub fn as_table(&self) -> Table {
+        self.table.clone().unwrap_or_else(|| Table::of_numbers(&self.values, &self.layout))
     }
 }
 
@@ -82,7 +105,7 @@ fn read(data: &DataSettings, split: Split) -> Result<Examples> {
             Ok(Examples { values: Mixture::new(data).draw_many(key, COUNT), ..Examples::default() })
         }
         Source::Mnist | Source::FashionMnist => idx::load(data, split),
-        Source::File if idx::is_folder(&data.path) => idx::load(data, split),
+        Source::File if idx::is_there(&data.path) => idx::load(data, split),
         Source::File => {
             let all = file::load(data)?;
             let span = span_of(split, all.len(), data.holdout)?;

@@ -1,7 +1,9 @@
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::files::formats::dates::DateOrder;
 use crate::files::formats::table::TableSettings;
 use crate::files::formats::{Column, Header};
 
@@ -30,6 +32,33 @@ pub(crate) struct DataSettings {
     pub decimal: String,
     pub encoding: String,
     pub array: String,
+    pub sheet: String,
+    pub readout: Reading,
+    pub missing: Vec<String>,
+    pub dates: DateOrder,
+    pub colour: bool,
+    pub keep_shape: bool,
+    /// By a column's name or number.
+    pub types: BTreeMap<String, ColumnType>,
+}
+
+/// How a user's own data is put on the oscillators.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Reading {
+    /// Numbers, shifted and scaled, and pictures as grey squares.
+    Plain,
+    /// Each column by its type and its quantiles, and pictures as they are.
+    Fitted,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum ColumnType {
+    Number,
+    Date,
+    Category,
+    Skip,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -64,11 +93,22 @@ impl Default for DataSettings {
             decimal: String::new(),
             encoding: String::new(),
             array: String::new(),
+            sheet: String::new(),
+            readout: Reading::Plain,
+            missing: Vec::new(),
+            dates: DateOrder::Any,
+            colour: true,
+            keep_shape: true,
+            types: BTreeMap::new(),
         }
     }
 }
 
 impl DataSettings {
+    pub fn is_fitted(&self) -> bool {
+        self.source == Source::File && self.readout == Reading::Fitted
+    }
+
     pub fn table(&self) -> TableSettings {
         TableSettings {
             columns: self.columns.clone(),

@@ -46,49 +46,6 @@ proptest! {
 }
 
 #[test]
-fn resizing_averages_areas_and_thresholds_above_one_half() {
-    let mut data = Config::default().data;
-    (data.side, data.binary) = (2, false);
-    let pixels = [255, 255, 0, 0, 255, 0, 0, 0, 0];
-    let grey: Vec<f64> =
-        images::Resize::new([3, 3], &data).apply(&pixels).into_iter().map(f64::from).collect();
-    assert_all_near(&grey, &[7.0 / 9.0, 3.0 / 9.0, 1.0 / 9.0, 1.0 / 9.0], 1e-6);
-    (data.side, data.binary) = (1, true);
-    assert_eq!(
-        [[255, 0], [255, 1]].map(|row| images::Resize::new([1, 2], &data).apply(&row)[0]),
-        [0.0, 1.0]
-    );
-}
-
-#[test]
-fn a_folder_of_pictures_has_its_sub_folders_as_classes() {
-    let folder = tempdir().unwrap();
-    for (class, name, level) in
-        [("dark", "a.png", 0), ("dark", "b.PNG", 0), ("light", "c.jpg", 255)]
-    {
-        std::fs::create_dir_all(folder.path().join(class)).unwrap();
-        image::GrayImage::from_pixel(9, 6, image::Luma([level]))
-            .save(folder.path().join(class).join(name))
-            .unwrap();
-    }
-    std::fs::write(folder.path().join("dark/._a.png"), "a resource fork").unwrap();
-    let config = Config::load("images")
-        .unwrap()
-        .with("data.side", 2)
-        .unwrap()
-        .with_data(Some(folder.path()))
-        .unwrap();
-    let examples = load(&config.data, Split::Train).unwrap();
-    assert_eq!(
-        (examples.labels.unwrap(), examples.layout.classes),
-        (vec![0, 1, 0], vec!["dark".into(), "light".into()])
-    );
-    assert_eq!(examples.values.row_mean().as_slice(), [0.0, 1.0, 0.0]);
-    std::fs::write(folder.path().join("dark/cut.png"), b"\x89PNG").unwrap();
-    assert!(message(load(&config.data, Split::Train)).contains("cut.png"));
-}
-
-#[test]
 fn clusters_are_counted_from_the_data_and_stay_within_a_class() {
     let config =
         Config::parse("[data]\nweights = [1, 2, 3]\nmeans = [[0, 0], [3, 0], [0, 3]]").unwrap();

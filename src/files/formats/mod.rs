@@ -1,19 +1,25 @@
 //! Files: the protocol, samples, and the tables that users bring.
 
 pub(crate) mod atomic;
+pub(crate) mod cells;
+pub(crate) mod dates;
 pub(crate) mod drive;
 pub(crate) mod npy;
-mod number;
+pub(crate) mod number;
+mod parquet;
 mod pool_reader;
 mod protocol_reader;
 mod protocol_writer;
+pub(crate) mod sheet;
 
 pub(crate) mod table;
 mod table_layout;
+mod table_readout;
 mod tensors;
 #[cfg(test)]
 mod tests;
 pub(crate) mod text;
+mod workbook;
 
 use std::io::Read;
 use std::path::Path;

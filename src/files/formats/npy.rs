@@ -13,12 +13,26 @@ use crate::ground::limits::ensure_memory;
 #[derive(Debug, PartialEq)]
 pub(crate) struct Array {
     pub shape: Vec<usize>,
-    pub values: Vec<f32>,
+    pub values: Vec<f64>,
+    /// Whether the file holds f32 or less.
+    pub is_single: bool,
+}
+
+impl Array {
+    /// f32 goes by its shortest digits, so that 0.1 stays the 0.1 that a CSV file would hold.
+    pub fn as_written(&self, value: f64) -> f64 {
+        let is_small_and_whole = value.fract() == 0.0 && value.abs() < 1e7;
+        if self.is_single && !is_small_and_whole {
+            (value as f32).to_string().parse().unwrap_or(value)
+        } else {
+            value
+        }
+    }
 }
 
 /// `name` picks an array from an archive, and may be empty if there is only one.
 pub(crate) fn read(path: &Path, name: &str) -> Result<Array> {
-    let bytes = super::read(path, 5.0)?;
+    let bytes = super::read(path, 9.0)?;
     let array = if bytes.starts_with(b"PK") {
         unpack(&bytes, name).and_then(|bytes| parse(&bytes))
     } else {
@@ -47,7 +61,7 @@ pub(super) fn unpack(bytes: &[u8], wanted: &str) -> Result<Vec<u8>> {
         let names: Vec<&str> = members.iter().map(|(name, ..)| name.as_str()).collect();
         bail!("set data.array to one of the archive's arrays: {}", names.join(", "));
     };
-    ensure_memory(5.0 * size as f64, || "the unpacked array".to_owned())?;
+    ensure_memory(9.0 * size as f64, || "the unpacked array".to_owned())?;
     let member = archive.get_entry(place)?;
     let reader: Box<dyn Read> = match method {
         CompressionMethod::STORE => Box::new(member.data()),
@@ -63,6 +77,19 @@ pub(super) fn unpack(bytes: &[u8], wanted: &str) -> Result<Vec<u8>> {
     Ok(unpacked)
 }
 
+/// The header without Python 2's marks on long integers and on text, as in `(3L, 4L)` and `u'shape'`.
+fn modern_header(bytes: &[u8]) -> Vec<u8> {
+    const PREAMBLE: usize = 10;
+    let end = bytes.iter().skip(PREAMBLE).position(|&byte| byte == b'\n');
+    let mut head = bytes[..end.map_or(bytes.len(), |end| PREAMBLE + end + 1)].to_vec();
+    for at in PREAMBLE..head.len().saturating_sub(1) {
+        if let [b'0'..=b'9', b'L', _] | [b'{' | b' ', b'u', b'\''] = head[at - 1..=at + 1] {
+            head[at] = b' ';
+        }
+    }
+    head
+}
+
 pub(super) fn parse(mut bytes: &[u8]) -> Result<Array> {
     // npyz allocates the header's stated length before it reads.
     if let [_, _, _, _, _, _, 2 | 3, _, a, b, c, d, ..] = *bytes {
@@ -71,8 +98,11 @@ pub(super) fn parse(mut bytes: &[u8]) -> Result<Array> {
             "the file ends within its header"
         );
     }
-    let header = NpyHeader::from_reader(&mut bytes)
+    let head = modern_header(bytes);
+    let mut rest = &head[..];
+    let header = NpyHeader::from_reader(&mut rest)
         .map_err(|error| anyhow::anyhow!("this is not a whole .npy file: {error}"))?;
+    bytes = &bytes[head.len() - rest.len()..];
     let DType::Plain(kind) = header.dtype() else {
         bail!("the array has named fields; save a plain array of numbers")
     };
@@ -108,7 +138,6 @@ pub(super) fn parse(mut bytes: &[u8]) -> Result<Array> {
         let push = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
         let big = kind.endianness() == Endianness::Big;
         convert(if big { item.iter().fold(0, push) } else { item.iter().rev().fold(0, push) }, size)
-            as f32
     };
     let stored_at = |mut index: usize| match header.order() {
         Order::C => index,
@@ -121,5 +150,5 @@ pub(super) fn parse(mut bytes: &[u8]) -> Result<Array> {
     let values = (0..bytes.len() / size)
         .map(|index| value(&bytes[stored_at(index) * size..][..size]))
         .collect();
-    Ok(Array { shape, values })
+    Ok(Array { shape, values, is_single: kind.type_char() == TypeChar::Float && size <= 4 })
 }

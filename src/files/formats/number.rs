@@ -2,7 +2,7 @@
 
 /// A finite number with `decimal` as its decimal mark. The other mark, a space or an apostrophe
 /// may separate groups of three digits.
-pub(super) fn parse(cell: &str, decimal: char) -> Option<f64> {
+pub(crate) fn parse(cell: &str, decimal: char) -> Option<f64> {
     let plain = if decimal == '.' { cell.parse::<f64>().ok() } else { None };
     plain.or_else(|| spelled(cell, decimal)).filter(|value| value.is_finite())
 }
@@ -26,11 +26,29 @@ fn spelled(cell: &str, decimal: char) -> Option<f64> {
     fraction.map_or(whole.clone(), |fraction| format!("{whole}.{fraction}")).parse().ok()
 }
 
-pub(super) fn is_number(cell: &str) -> bool {
+pub(crate) fn is_number(cell: &str) -> bool {
     parse(cell, '.').or_else(|| parse(cell, ',')).is_some()
 }
 
-pub(super) fn is_missing(cell: &str) -> bool {
-    const MARKS: [&str; 9] = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?"];
+pub(crate) fn is_missing(cell: &str) -> bool {
+    const MARKS: &[&str] = &[
+        "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)",
+        "\\n", "none", "nil", "missing", "-", "--", "–", "—", "?", ".", "..",
+    ];
     MARKS.iter().any(|mark| cell.eq_ignore_ascii_case(mark))
+}
+
+/// The signs that may stand before or after a number.
+pub(crate) const SIGNS: [char; 7] = ['$', '€', '£', '¥', '₹', '%', '‰'];
+
+/// A cell's sign before, its number, and its sign after. A sign keeps its space.
+pub(crate) fn without_signs(cell: &str) -> (&str, std::borrow::Cow<'_, str>, &str) {
+    let is_sign = |letter: char| SIGNS.contains(&letter) || letter.is_whitespace();
+    // The minus may come first, as in -$5.
+    let negative = cell.strip_prefix(['-', '−']).filter(|rest| rest.starts_with(SIGNS));
+    let cell = negative.unwrap_or(cell);
+    let rest = cell.trim_start_matches(is_sign);
+    let bare = rest.trim_end_matches(is_sign);
+    let number = if negative.is_some() { format!("-{bare}").into() } else { bare.into() };
+    (&cell[..cell.len() - rest.len()], number, &rest[bare.len()..])
 }

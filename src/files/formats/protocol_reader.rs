@@ -13,9 +13,10 @@ use super::{EXTERNAL_DEVICE, PROTOCOL_FORMAT};
 use crate::ground::FailureKind;
 use crate::ground::progress::notice;
 use crate::ground::transfer::{transposed, upload};
+use crate::model::table::TableReadout;
 use crate::model::{
-    Energy, Kind, LearnedOn, MAX_SLICES, Modes, Parameter, Place, Protocol, Readout, SampleLayout,
-    Setting, Term, Topology,
+    Energy, Frame, Kind, LearnedOn, MAX_SLICES, Modes, Parameter, Place, Protocol, Readout,
+    SampleLayout, Setting, Term, Topology,
 };
 
 impl Protocol {
@@ -31,13 +32,21 @@ impl Protocol {
         for name in reader.unread() {
             ensure!(
                 !name.starts_with("pool") || !name[4..].starts_with(|c: char| c.is_ascii_digit()),
-                "the tensor {name:?} belongs to no group of pools; groups are numbered from 0, in version 3"
+                "the tensor {name:?} belongs to no group of pools; groups are numbered from 0, from version 3"
             );
             notice(format!(
                 "warning: the tensor {name:?} is not part of the format, and is ignored"
             ));
         }
         Ok(protocol)
+    }
+}
+
+/// Scores have other names, so that even a reader that ignores the version cannot take them for data.
+pub(super) fn readout_names(gives_scores: bool) -> [&'static str; 4] {
+    match gives_scores {
+        true => ["score_shift", "score_scale", "score_offset", "score_matrix"],
+        false => ["shift", "scale", "readout_offset", "readout_matrix"],
     }
 }
 
@@ -64,8 +73,8 @@ impl Reader<'_> {
         );
         let version = self.text("version")?;
         ensure!(
-            ["1", "2", "3"].contains(&version),
-            "the file has format version {version}, and this oscillon reads versions 1 to 3; a newer one may read it"
+            ["1", "2", "3", "4"].contains(&version),
+            "the file has format version {version}, and this oscillon reads versions 1 to 4; a newer one may read it"
         );
         let kt = self.text("kT")?;
         let kt = kt
@@ -93,7 +102,7 @@ impl Reader<'_> {
             );
         }
         let mut topology = topology.with_offsets(modes.weights.len(), &offsets);
-        if version == "3" {
+        if version >= "3" {
             topology = topology.with_pools(self.pool_groups()?)?;
         }
         for name in self.names("terms")? {
@@ -105,7 +114,11 @@ impl Reader<'_> {
         let topology = Arc::new(topology);
         let slices = self.slices(&topology, times.len())?;
         let readout = self.readout(sites, version)?;
-        let layout = self.layout(readout.width())?;
+        let table = (version == "4").then(|| self.table_readout(readout.width())).transpose()?;
+        let layout = match table {
+            Some(table) => self.table_layout(table)?,
+            None => self.layout(readout.width())?,
+        };
         let config = self.metadata.get("config").cloned();
         let class_bias = self.class_bias(&topology)?;
         let mut setting = Setting {
@@ -197,23 +210,31 @@ impl Reader<'_> {
     }
 
     fn readout(&self, sites: usize, version: &str) -> Result<Readout> {
-        if !self.has("readout_matrix") {
+        let [shift, scale, offset, matrix] = readout_names(version == "4");
+        if !self.has(matrix) {
             return Ok(Readout::Direct {
-                shift: self.floats("shift", &[sites])?,
-                scale: self.floats("scale", &[sites])?,
+                shift: self.floats(shift, &[sites])?,
+                scale: self.floats(scale, &[sites])?,
             });
         }
-        ensure!(version != "1", "a file with `readout_matrix` must have version 2 or 3");
-        let width = self.length("readout_offset", 0)?;
-        ensure!(width > 0, "`readout_offset` is empty");
+        ensure!(version != "1", "a file with `{matrix}` must have version 2 or 3");
+        let width = self.length(offset, 0)?;
+        ensure!(width > 0, "`{offset}` is empty");
         Ok(Readout::Linear {
-            offset: DVector::from_vec(self.floats("readout_offset", &[width])?),
-            matrix: DMatrix::from_vec(
-                width,
-                sites,
-                self.floats("readout_matrix", &[sites, width])?,
-            ),
+            offset: DVector::from_vec(self.floats(offset, &[width])?),
+            matrix: DMatrix::from_vec(width, sites, self.floats(matrix, &[sites, width])?),
         })
+    }
+
+    fn table_layout(&self, table: TableReadout) -> Result<SampleLayout> {
+        let (columns, classes) = (self.names("columns")?, self.names("classes")?);
+        let label = table.columns.iter().find(|column| column.field.is_label);
+        ensure!(
+            [0, table.values()].contains(&columns.len())
+                && label.is_none_or(|label| label.field.content.names() == Some(&classes)),
+            "the metadata's `columns` and `classes` must agree with its `table`"
+        );
+        Ok(SampleLayout { image: None, table: Some(Arc::new(table)), columns, classes })
     }
 
     fn layout(&self, width: usize) -> Result<SampleLayout> {
@@ -240,6 +261,25 @@ impl Reader<'_> {
                     && !self.metadata.contains_key("config")
             }),
         };
-        Ok(SampleLayout { image_side, columns, classes })
+        let frame = match self.metadata.get("image_shape") {
+            Some(text) => {
+                let fits = |shape: &[usize; 3]| {
+                    [1, 3].contains(&shape[2])
+                        && shape.iter().try_fold(1, |all, &by| by.checked_mul(all)) == Some(width)
+                };
+                let [height, width, channels] = serde_json::from_str(text).ok().filter(fits).with_context(|| {
+                    format!("the metadata's `image_shape` is {text}, but a sample has {width} values, in 1 or 3 channels")
+                })?;
+                Some(Frame { height, width, channels, is_ink: true })
+            }
+            None => image_side.map(Frame::from),
+        };
+        let is_ink = self.metadata.get("image_values").is_none_or(|values| values != "light");
+        Ok(SampleLayout {
+            image: frame.map(|frame| Frame { is_ink, ..frame }),
+            table: None,
+            columns,
+            classes,
+        })
     }
 }

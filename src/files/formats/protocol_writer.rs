@@ -12,13 +12,15 @@ use safetensors::Dtype;
 use safetensors::tensor::TensorInfo;
 use serde_json::json;
 
-use super::protocol_reader::stored_shape;
+use super::protocol_reader::{readout_names, stored_shape};
+use super::table_readout::KNOTS;
 use super::{EXTERNAL_DEVICE, PROTOCOL_FORMAT, atomic};
 use crate::ground::transfer::{download, transposed};
 use crate::model::{Kind, LearnedOn, Parameter, Place, Protocol, Readout};
 
 enum Content {
     Floats(Vec<f32>),
+    Doubles(Vec<f64>),
     Integers(Vec<u32>),
     Learned(Parameter),
 }
@@ -34,9 +36,12 @@ impl Protocol {
         let mut header = BTreeMap::from([("__metadata__".to_owned(), json!(self.metadata()))]);
         let mut end = 0;
         for (name, shape, content) in &tensors {
-            let dtype =
-                if matches!(content, Content::Integers(_)) { Dtype::I32 } else { Dtype::F32 };
-            let data_offsets = (end, end + 4 * shape.iter().product::<usize>());
+            let dtype = match content {
+                Content::Integers(_) => Dtype::I32,
+                Content::Doubles(_) => Dtype::F64,
+                _ => Dtype::F32,
+            };
+            let data_offsets = (end, end + dtype.bitsize() / 8 * shape.iter().product::<usize>());
             header.insert(
                 name.clone(),
                 json!(TensorInfo { dtype, shape: shape.clone(), data_offsets }),
@@ -54,6 +59,9 @@ impl Protocol {
         for (.., content) in tensors {
             match content {
                 Content::Floats(values) => file.write_all(&floats(&values))?,
+                Content::Doubles(values) => {
+                    values.iter().try_for_each(|value| file.write_all(&value.to_le_bytes()))?
+                }
                 Content::Integers(values) => {
                     values.iter().try_for_each(|value| file.write_all(&value.to_le_bytes()))?
                 }
@@ -75,6 +83,7 @@ impl Protocol {
         let setting = self.setting();
         // The lowest that holds the model, so that older readers keep working.
         let version = match setting.readout {
+            _ if setting.layout.table.is_some() => "4",
             _ if !self.topology().is_polynomial() => "3",
             Readout::Linear { .. } => "2",
             Readout::Direct { .. } => "1",
@@ -83,11 +92,20 @@ impl Protocol {
             self.topology().added().map(|term| term.name().to_owned()).collect();
         let is_external = setting.learned_on == LearnedOn::External;
         let names = |names: &[String]| (!names.is_empty()).then(|| json!(names).to_string());
+        let image = setting.layout.image;
         let entries = [
             ("format", Some(PROTOCOL_FORMAT.to_owned())),
             ("version", Some(version.to_owned())),
             ("kT", Some(setting.kt.to_string())),
-            ("image_side", setting.layout.image_side.map(|side| side.to_string())),
+            ("image_side", setting.layout.image_side().map(|side| side.to_string())),
+            (
+                "image_shape",
+                image
+                    .filter(|frame| !frame.is_grey_square())
+                    .map(|frame| json!([frame.height, frame.width, frame.channels]).to_string()),
+            ),
+            ("image_values", image.filter(|frame| !frame.is_ink).map(|_| "light".to_owned())),
+            ("table", setting.layout.table.as_ref().map(|table| table.to_json())),
             ("columns", names(&setting.layout.columns)),
             ("classes", names(&setting.layout.classes)),
             ("config", setting.config.clone()),
@@ -118,15 +136,21 @@ impl Protocol {
             let shape = stored_shape(parameter, topology, slices);
             tensors.push((parameter.name(), shape, Content::Learned(parameter.clone())));
         }
+        let table = setting.layout.table.as_ref();
+        if let Some(knots) = table.map(|table| table.knot_rows()) {
+            // First, where f64 is aligned.
+            tensors.insert(0, (KNOTS, vec![knots.len() / 2, 2], Content::Doubles(knots)));
+        }
+        let [shift_name, scale_name, offset_name, matrix_name] = readout_names(table.is_some());
         match &setting.readout {
             Readout::Direct { shift, scale } => {
-                tensors.extend([list("shift", shift), list("scale", scale)])
+                tensors.extend([list(shift_name, shift), list(scale_name, scale)])
             }
             // Without `shift` and `scale`, even a reader that ignores the version cannot misread it.
             Readout::Linear { offset, matrix } => tensors.extend([
-                list("readout_offset", offset.as_slice()),
+                list(offset_name, offset.as_slice()),
                 (
-                    "readout_matrix",
+                    matrix_name,
                     vec![sites, offset.len()],
                     Content::Floats(matrix.as_slice().to_vec()),
                 ),

@@ -18,7 +18,7 @@ pub(crate) enum Column {
     Name(String),
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct TableSettings {
     /// Empty for all.
     pub columns: Vec<Column>,
@@ -39,13 +39,14 @@ pub(crate) struct Table {
     pub labels: Option<Vec<String>>,
 }
 
-/// The value columns and the label column that are asked for, from 0.
-pub(crate) fn chosen_columns(
-    data: &TableSettings,
+/// The index of the column that a config key names.
+pub(crate) fn find_column(
+    key: &str,
+    column: &Column,
     width: usize,
     names: &[String],
-) -> Result<(Vec<usize>, Option<usize>)> {
-    let find = |key: &str, column: &Column| match column {
+) -> Result<usize> {
+    match column {
         Column::Number(number) => {
             ensure!(
                 (1..=width).contains(number),
@@ -64,7 +65,16 @@ pub(crate) fn chosen_columns(
             [] => bail!("{key}: there is no column `{name}`; there are {}", names.join(", ")),
             _ => bail!("{key}: several columns are called `{name}`, so choose one by its number"),
         },
-    };
+    }
+}
+
+/// The value columns and the label column that are asked for, from 0.
+pub(crate) fn chosen_columns(
+    data: &TableSettings,
+    width: usize,
+    names: &[String],
+) -> Result<(Vec<usize>, Option<usize>)> {
+    let find = |key: &str, column: &Column| find_column(key, column, width, names);
     let label = data.label.as_ref().map(|label| find("data.label", label)).transpose()?;
     let mut columns = data
         .columns
@@ -121,7 +131,7 @@ pub(crate) fn parse_table(text: &str, data: &TableSettings) -> Result<Table> {
                 let hint = if layout.names.is_empty() && values.len() < columns.len() { ", and data.header = \"present\" declares a header" } else { "" };
                 format!(
                     "{}: {cell:?} is not a number that fits f32, with `{decimal}` as the decimal mark. \
-                     data.columns and data.label choose the columns{hint}",
+                     data.readout = \"fitted\" reads words and dates too, data.columns and data.label choose the columns{hint}",
                     place(&layout, &row, column)
                 )
             })?);

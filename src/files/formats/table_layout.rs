@@ -4,6 +4,7 @@ use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::number::{is_missing, is_number};
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Header {
@@ -20,6 +21,8 @@ const SAMPLE: usize = 500;
 pub(super) struct Row {
     pub line: u64,
     pub cells: Vec<String>,
+    /// How many cells it has with the empty ones.
+    pub written: usize,
 }
 
 pub(super) struct Layout<'a> {
@@ -32,7 +35,14 @@ pub(super) struct Layout<'a> {
     first_line: u64,
 }
 
-fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
+/// The csv crate leaves the quotes on a cell that a space precedes.
+fn unquoted(cell: &str) -> &str {
+    let cell = cell.trim();
+    let inner = cell.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+    inner.filter(|inner| !inner.contains('"')).unwrap_or(cell)
+}
+
+pub(super) fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
     let mut reader = csv::ReaderBuilder::new();
     reader.delimiter(delimiter).has_headers(false).flexible(true);
     // Reading from a string with no fixed width cannot fail.
@@ -43,11 +53,11 @@ fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
             .iter()
             .take_while(|&&byte| byte == b'\n')
             .count();
-        let mut cells: Vec<String> =
-            record.iter().map(|cell| cell.trim().trim_matches('"').to_owned()).collect();
+        let mut cells: Vec<String> = record.iter().map(|cell| unquoted(cell).to_owned()).collect();
         cells.retain(|cell| delimiter != b' ' || !cell.is_empty());
+        let written = cells.len();
         cells.truncate(cells.iter().rposition(|cell| !cell.is_empty())? + 1);
-        Some(Row { line: place.line() + blank as u64, cells })
+        Some(Row { line: place.line() + blank as u64, cells, written })
     })
 }
 
@@ -58,7 +68,7 @@ fn usual_width(rows: &[Row]) -> usize {
     widths.chunk_by(|a, b| a == b).max_by_key(|same| same.len()).map_or(0, |same| same[0])
 }
 
-fn delimiter_of(text: &str) -> u8 {
+pub(super) fn delimiter_of(text: &str) -> u8 {
     // Commas come after the others because they may be decimal marks.
     let splits = |&delimiter: &u8| {
         let sample: Vec<Row> = rows(text, delimiter).take(SAMPLE).collect();
@@ -93,7 +103,9 @@ impl<'a> Layout<'a> {
             2 * cells.clone().filter(|cell| is_number(cell)).count() >= cells.count()
         };
         let numeric: Vec<usize> = (0..width).filter(holds_numbers).collect();
-        ensure!(!numeric.is_empty(), "the file has no rows of numbers");
+        if numeric.is_empty() {
+            return Self::of_words(text, delimiter, header, &sample);
+        }
         let numbers = |row: &Row| {
             numeric
                 .iter()
@@ -155,6 +167,29 @@ impl<'a> Layout<'a> {
         }
         let names = named.map_or(Vec::new(), |row| sample[row].cells.clone());
         Ok(Self { text, delimiter, width: width.max(names.len()), names, first_line: body[0].line })
+    }
+
+    /// Without numbers, a header shows only by not coming again in its columns.
+    fn of_words(text: &'a str, delimiter: u8, header: Header, sample: &[Row]) -> Result<Self> {
+        if delimiter == b' ' {
+            return Self::with_delimiter(text, b';', header, "");
+        }
+        let width = usual_width(sample);
+        let top = sample.iter().position(|row| row.cells.len() >= width).unwrap_or(0);
+        let (first, rest) = (&sample[top], &sample[top + 1..]);
+        let recurs =
+            |column: usize| rest.iter().any(|row| row.cells.get(column) == first.cells.get(column));
+        let starts_with_digit =
+            |cell: &String| cell.starts_with(|letter: char| letter.is_ascii_digit());
+        let is_named = match header {
+            Header::Auto => !(0..width).all(recurs) && !first.cells.iter().any(starts_with_digit),
+            _ => header == Header::Present,
+        };
+        let names = if is_named { first.cells.clone() } else { Vec::new() };
+        let Some(start) = (if is_named { rest.first() } else { Some(first) }) else {
+            bail!("the file has no rows of numbers, nor of anything else below its header");
+        };
+        Ok(Self { text, delimiter, width: width.max(names.len()), names, first_line: start.line })
     }
 
     pub fn body(&self) -> impl Iterator<Item = Row> {

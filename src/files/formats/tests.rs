@@ -113,8 +113,8 @@ fn numpys_own_files_read_alike_in_every_type_and_order() {
         let array = npy::read(&fixture("arrays.npz"), name).unwrap();
         let last = if name.starts_with('u') { 5.0 } else { -5.0 };
         assert_eq!(
-            array,
-            npy::Array { shape: vec![2, 3], values: vec![0.0, 1.0, 2.0, 3.0, 4.0, last] },
+            (array.shape, array.values),
+            (vec![2, 3], vec![0.0, 1.0, 2.0, 3.0, 4.0, last]),
             "{name}"
         );
     }
@@ -126,6 +126,8 @@ fn numpys_own_files_read_alike_in_every_type_and_order() {
         message(npy::parse(&npy("<f4", "False", "(4294967296, 4294967296, 9)", &[])))
             .contains("cut short")
     );
+    let from_python_2 = npy("|u1", "False", "(2L, 1L)", &[7, 9]);
+    assert_eq!(npy::parse(&from_python_2).unwrap().shape, [2, 1]);
     assert!(message(npy::parse(&npy("<c8", "False", "(1,)", &[0; 8]))).contains("<c8"));
 }
 

@@ -1,15 +1,36 @@
 //! Text files in the encodings that people save them in.
 
+use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use flate2::bufread::MultiGzDecoder;
 
+use crate::ground::limits::ensure_memory;
 use crate::ground::progress::notice;
 
 /// The text with `\n` for every line end. `encoding` is a label, or empty to detect it.
 pub(crate) fn read(path: &Path, encoding: &str) -> Result<String> {
-    decode(&super::read(path, 4.0)?, encoding).with_context(|| path.display().to_string())
+    let text = unpacked(super::read(path, 4.0)?).and_then(|bytes| decode(&bytes, encoding));
+    text.with_context(|| path.display().to_string())
+}
+
+fn unpacked(bytes: Vec<u8>) -> Result<Vec<u8>> {
+    const AT_ONCE: u64 = 1 << 26;
+    if !bytes.starts_with(&[0x1f, 0x8b]) {
+        return Ok(bytes);
+    }
+    let (mut packed, mut text) = (MultiGzDecoder::new(&bytes[..]), Vec::new());
+    while (&mut packed)
+        .take(AT_ONCE)
+        .read_to_end(&mut text)
+        .context("the gzip file is cut short or damaged")?
+        > 0
+    {
+        ensure_memory(4.0 * text.len() as f64, || "the unpacked file".to_owned())?;
+    }
+    Ok(text)
 }
 
 pub(super) fn decode(bytes: &[u8], label: &str) -> Result<String> {

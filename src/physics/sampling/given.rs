@@ -1,49 +1,93 @@
 //! Known values, on which samples are conditioned.
 
-use anyhow::Result;
+use std::sync::Arc;
 
+use anyhow::{Context, Result};
+
+use crate::ground::random::Key;
 use crate::ground::{FailureKind, require};
+use crate::model::table::{Table, TableReadout};
 use crate::model::{Protocol, Readout};
 
-/// For each case, its known oscillators and their positions.
-pub(crate) struct Given(Vec<Vec<(usize, f32)>>);
+/// Known oscillators and their positions.
+type Held = Vec<(usize, f32)>;
+
+pub(crate) struct Given {
+    /// A value for each column, the label too, and NaN for one that is to be drawn.
+    cases: Vec<Vec<f64>>,
+    table: Option<Arc<TableReadout>>,
+    shift: Vec<f32>,
+    scale: Vec<f32>,
+}
 
 impl Given {
-    pub(super) fn new(protocol: &Protocol, cases: &[Vec<f32>]) -> Result<Self> {
-        let Readout::Direct { shift, scale } = &protocol.setting().readout else {
+    pub(super) fn new(protocol: &Protocol, mut cases: Vec<Vec<f64>>) -> Result<Self> {
+        let setting = protocol.setting();
+        let Readout::Direct { shift, scale } = setting.readout.clone() else {
             let message = "a latent model's oscillators are not pixels, so none can be held";
             return Err(FailureKind::Config.because(message).into());
         };
         require!(Data, !cases.is_empty(), "there is no case of given values");
-        let of_case = |(index, case): (usize, &Vec<f32>)| {
-            let (row, width) = (index + 1, case.len());
+        let (table, width) = (setting.layout.table.clone(), setting.width());
+        let label = table.as_ref().and_then(|of| of.columns.iter().position(|c| c.field.is_label));
+        for (index, case) in cases.iter_mut().enumerate() {
+            if let Some(label) = label.filter(|_| case.len() == width) {
+                case.insert(label, f64::NAN);
+            }
             require!(
                 Data,
-                width == shift.len(),
-                "row {row} of the given values has {width} values, but the model has {}",
-                shift.len()
+                case.len() == width + usize::from(label.is_some()),
+                "row {} of the given values has {} values, but the model has {width}",
+                index + 1,
+                case.len()
             );
-            let mut known = Vec::new();
-            for (site, &value) in case.iter().enumerate().filter(|(_, value)| !value.is_nan()) {
-                let is_constant = scale[site] == 0.0;
-                require!(
-                    Data,
-                    value.is_finite() && (!is_constant || value == shift[site]),
-                    "the value {value} given in row {row}, column {} is none that the model can make",
-                    site + 1
-                );
-                known.push((
-                    site,
-                    if is_constant { 0.0 } else { (value - shift[site]) / scale[site] },
-                ));
-            }
-            Ok(known)
-        };
-        Ok(Self(cases.iter().enumerate().map(of_case).collect::<Result<_>>()?))
+        }
+        let given = Self { cases, table, shift, scale };
+        (0..given.cases.len()).try_for_each(|case| given.of_sample(case, Key::new(0)).map(drop))?;
+        Ok(given)
     }
 
-    /// Samples take the cases in turn.
-    pub(super) fn of_sample(&self, sample: usize) -> &[(usize, f32)] {
-        &self.0[sample % self.0.len()]
+    /// Samples take the cases in turn. Where many positions are read as one value, each sample
+    /// draws its own.
+    pub(super) fn of_sample(&self, sample: usize, key: Key) -> Result<Held> {
+        let (row, mut rng) = (sample % self.cases.len(), key.child(sample).rng());
+        let mut held = Held::new();
+        for (index, &value) in self.cases[row].iter().enumerate().filter(|(_, x)| !x.is_nan()) {
+            let place = match self.table.as_ref().map(|table| &table.columns[index]) {
+                Some(column) => {
+                    // Columns may share a gap.
+                    let gap =
+                        column.gap.filter(|gap| held.iter().all(|(site, _)| *site != gap.site));
+                    held.extend(
+                        gap.and_then(|gap| self.position(gap.site, gap.score_of(false, &mut rng))),
+                    );
+                    let score = column.score_of(value, &mut rng);
+                    score.and_then(|score| self.position(column.site, score))
+                }
+                None => self.position(index, value),
+            };
+            held.push(place.with_context(|| {
+                FailureKind::Data.because(format!(
+                    "the value {value} given in row {}, column {} is none that the model can make",
+                    row + 1,
+                    index + 1
+                ))
+            })?);
+        }
+        Ok(held)
+    }
+
+    fn position(&self, site: usize, value: f64) -> Option<(usize, f32)> {
+        let (value, shift, scale) = (value as f32, self.shift[site], self.scale[site]);
+        let position = if value == shift { 0.0 } else { (value - shift) / scale };
+        position.is_finite().then_some((site, position))
+    }
+
+    /// Gives the known cells of samples `first..` all their digits back.
+    pub(super) fn restore(&self, table: &mut Table, first: usize) {
+        for (index, mut row) in table.cells.column_iter_mut().enumerate() {
+            let case = &self.cases[(first + index) % self.cases.len()];
+            row.iter_mut().zip(case).filter(|(_, x)| !x.is_nan()).for_each(|(cell, x)| *cell = *x);
+        }
     }
 }

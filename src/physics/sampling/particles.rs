@@ -57,7 +57,11 @@ impl Rig<'_> {
         let size = (self.wave_size() / particles).max(1);
         for start in (0..count).step_by(size) {
             let ends = redraws.fill(start..count.min(start + size), |samples, first| {
-                let known = samples.iter().map(|&sample| given.of_sample(sample)).collect();
+                let held = samples
+                    .iter()
+                    .map(|&sample| given.of_sample(sample, self.key.of(Purpose::Ties)));
+                let held = held.collect::<Result<Vec<_>>>()?;
+                let known = held.iter().map(Vec::as_slice).collect();
                 let done = |share: f64| start as f64 + share * samples.len() as f64;
                 self.filter(known, particles, first, |rig, share| rig.report(done(share), count))
             })?;

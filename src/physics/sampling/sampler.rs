@@ -100,6 +100,12 @@ impl<'a> Sampler<'a> {
     /// Draws the other values given these. Each row is a case in the data's units, with NaN for a
     /// value that is to be drawn. Samples take the cases in turn.
     pub fn given(self, cases: &[Vec<f32>]) -> Result<Self> {
+        // By its digits, so that 0.1 is the 0.1 of a table.
+        let widened = |x: &f32| x.to_string().parse().unwrap_or(f64::from(*x));
+        self.given_cells(cases.iter().map(|case| case.iter().map(widened).collect()).collect())
+    }
+
+    pub(crate) fn given_cells(self, cases: Vec<Vec<f64>>) -> Result<Self> {
         Ok(Self { given: Some(Given::new(self.protocol, cases)?), ..self })
     }
 
@@ -122,19 +128,19 @@ impl<'a> Sampler<'a> {
     /// Draws `count` samples. Trajectories that escape are drawn again; if more than half do, it
     /// is an error.
     pub fn draw(self, count: usize) -> Result<Samples> {
-        let (width, mut values) = (self.protocol.setting().readout.width(), Vec::new());
-        let tally = self.stream(count, |samples| {
-            values.extend_from_slice(samples.as_slice());
+        let mut pieces = Vec::new();
+        let tally = self.stream(count, |piece| {
+            pieces.push(piece);
             Ok(())
         })?;
-        Ok(Samples { values: DMatrix::from_vec(width, count, values), tally })
+        Ok(Samples::joined(&pieces, tally))
     }
 
     /// Hands the samples to `sink` in pieces, so that memory does not grow with `count`.
     pub(crate) fn stream(
         mut self,
         count: usize,
-        mut sink: impl FnMut(&DMatrix<f32>) -> Result<()>,
+        mut sink: impl FnMut(Samples) -> Result<()>,
     ) -> Result<Tally> {
         const MAX_COUNT: usize = 1_000_000_000;
         require!(
@@ -149,19 +155,24 @@ impl<'a> Sampler<'a> {
             "an equilibrium chain takes no given values"
         );
         require!(Config, given.is_some() || particles.is_none(), "particles need given values");
-        let readout = &self.protocol.setting().readout;
-        let mut rig = Rig::new(self)?;
+        let (setting, class) = (self.protocol.setting(), self.class.clone());
+        let class =
+            class.and_then(|class| setting.layout.classes.iter().position(|name| *name == class));
+        let (mut rig, mut done) = (Rig::new(self)?, 0);
         let mut emit = |positions: DMatrix<f32>| {
-            let samples = readout.apply(positions);
-            require!(
-                Unstable,
-                samples.iter().all(|x| x.is_finite()),
-                "a sample overflows f32 in the data's units; check `scale`"
-            );
-            sink(&samples)
+            let mut samples = Samples::read(setting, positions)?;
+            if let Some(mut table) = samples.table.take() {
+                given.iter().for_each(|given| given.restore(&mut table, done));
+                if let Some((label, class)) = table.label().zip(class) {
+                    table.cells.row_mut(label).fill(class as f64);
+                }
+                samples = Samples::of_table(table);
+            }
+            done += samples.values.ncols();
+            sink(samples)
         };
-        match given {
-            Some(given) => rig.conditioned(&given, particles, count, &mut emit),
+        match &given {
+            Some(given) => rig.conditioned(given, particles, count, &mut emit),
             None if equilibrium => rig.chain(count, &mut emit),
             None => rig.reverse(count, &mut emit),
         }

@@ -1,17 +1,24 @@
+use anyhow::Result;
 use nalgebra::DMatrix;
 
 use super::Tally;
+use crate::ground::require;
+use crate::model::table::Table;
+use crate::model::{SampleLayout, Setting};
 
 /// Samples in the data's units.
 #[derive(Clone, Debug)]
 pub struct Samples {
     /// One sample per column.
     pub(crate) values: DMatrix<f32>,
+    /// The same with every digit and with the label, if the read-out gives a table.
+    pub(crate) table: Option<Table>,
     pub(crate) tally: Tally,
 }
 
 impl Samples {
-    /// The samples, one slice each.
+    /// The samples, one slice each. In a table, a missing cell is NaN, a category is its index
+    /// among the sorted names, and the label is left out.
     pub fn rows(&self) -> impl ExactSizeIterator<Item = &[f32]> {
         self.values.as_slice().chunks_exact(self.values.nrows())
     }
@@ -19,5 +26,50 @@ impl Samples {
     /// How many trajectories escaped to infinity and were drawn again.
     pub fn escaped(&self) -> usize {
         self.tally.escaped
+    }
+
+    pub(crate) fn of_values(values: DMatrix<f32>) -> Self {
+        Self { values, table: None, tally: Tally::default() }
+    }
+
+    pub(crate) fn of_table(table: Table) -> Self {
+        Self { values: table.values().cast(), table: Some(table), tally: Tally::default() }
+    }
+
+    /// What the read-out makes of these positions.
+    pub(super) fn read(setting: &Setting, positions: DMatrix<f32>) -> Result<Self> {
+        let values = setting.readout.apply(positions);
+        require!(
+            Unstable,
+            values.iter().all(|x| x.is_finite()),
+            "a sample overflows f32 in the data's units; check `scale`"
+        );
+        Ok(match &setting.layout.table {
+            Some(readout) => Self::of_table(readout.read(&values)),
+            None => Self::of_values(values),
+        })
+    }
+
+    pub(super) fn joined(pieces: &[Self], tally: Tally) -> Self {
+        fn join<'a, T: nalgebra::Scalar + Copy>(
+            parts: impl Iterator<Item = &'a DMatrix<T>>,
+        ) -> DMatrix<T> {
+            let (mut width, mut all) = (1, Vec::new());
+            for part in parts {
+                width = part.nrows();
+                all.extend_from_slice(part.as_slice());
+            }
+            DMatrix::from_vec(width, all.len() / width, all)
+        }
+        let tables = || pieces.iter().filter_map(|piece| piece.table.as_ref());
+        let table = tables().next().map(|first| Table {
+            fields: first.fields.clone(),
+            cells: join(tables().map(|table| &table.cells)),
+        });
+        Self { values: join(pieces.iter().map(|piece| &piece.values)), table, tally }
+    }
+
+    pub(crate) fn as_table(&self, layout: &SampleLayout) -> Table {
+        self.table.clone().unwrap_or_else(|| Table::of_numbers(&self.values, layout))
     }
 }

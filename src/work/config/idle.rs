@@ -22,6 +22,30 @@ impl Config {
         idle.collect()
     }
 
+    /// The same for the keys that belong to tables if the data has turned out to be pictures, and
+    /// the other way round.
+    pub(crate) fn keys_idle_for(&self, are_pictures: bool) -> Vec<(String, &'static str)> {
+        let (keys, reason) = match are_pictures {
+            true => (
+                "columns label header decimal encoding sheet types missing dates",
+                "the data is pictures",
+            ),
+            false => ("side binary digits colour keep_shape", "the data is a table"),
+        };
+        let defaults = leaves(&Self::defaults_for(self.data.source).table(), "");
+        let named = self.idle_keys();
+        let changed =
+            leaves(&self.table(), "").into_iter().filter(|entry| !defaults.contains(entry));
+        // No list of classes means all of them, whatever the data is.
+        let is_idle = |key: &String| {
+            let is_listed = keys.split(' ').any(|name| key.strip_prefix("data.") == Some(name));
+            is_listed
+                && named.iter().all(|(other, _)| other != key)
+                && !(key == "data.digits" && self.data.digits.is_empty())
+        };
+        changed.map(|(key, _)| key).filter(is_idle).map(|key| (key, reason)).collect()
+    }
+
     /// Whether a condition holds, the keys that it leaves idle, and the condition in words.
     fn reasons(&self) -> Vec<(bool, &'static str, &'static str)> {
         let Self { data, network, train, device, .. } = self;
@@ -45,8 +69,13 @@ impl Config {
             (!is_mixture, "data.weights data.means data.variances", "the data is no mixture"),
             (
                 data.source != Source::File,
-                "data.columns data.label data.header data.decimal data.encoding data.array",
+                "data.columns data.label data.header data.decimal data.encoding data.array data.sheet data.readout",
                 "the data is no file of yours",
+            ),
+            (
+                !data.is_fitted(),
+                "data.types data.missing data.dates data.colour data.keep_shape",
+                "data.readout is not \"fitted\", on a file of yours",
             ),
             (network.topology != Shape::Grid, "network.range", "the topology is no grid"),
             (network.topology != Shape::Random, "network.degree", "the topology is not random"),

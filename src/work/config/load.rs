@@ -41,7 +41,10 @@ impl Override {
     }
 
     fn apply(&self, table: &mut Table) -> Result<()> {
-        let (parents, leaf) = self.key.rsplit_once('.').unwrap_or(("", &self.key));
+        // A column's name may have dots.
+        let column =
+            self.key.strip_prefix("data.types.").map(|name| ("data.types", name.trim_matches('"')));
+        let (parents, leaf) = column.or(self.key.rsplit_once('.')).unwrap_or(("", &self.key));
         let mut table = table;
         for part in parents.split('.').filter(|part| !part.is_empty()) {
             let inner = table.entry(part).or_insert_with(|| Table::new().into());
@@ -137,6 +140,19 @@ impl Config {
         pairs.find(|(a, b)| a != b).map(|((key, ours), (_, theirs))| (key, ours, theirs))
     }
 
+    /// The config with which to resume a run that began before `data.readout` existed. The built-in
+    /// `table` and `images` then had other values for these keys.
+    pub(crate) fn as_formerly(&self, stored: &Self) -> Self {
+        let mut config = self.clone();
+        if self.data.is_fitted() {
+            config.data.readout = stored.data.readout;
+            if self.data.digits.is_empty() {
+                config.data.digits.clone_from(&stored.data.digits);
+            }
+        }
+        config
+    }
+
     pub(super) fn table(&self) -> Table {
         Table::try_from(self).expect("a config is made from TOML values")
     }
@@ -176,6 +192,7 @@ fn anchored(path: &Path) -> Result<PathBuf> {
 fn merge(defaults: &mut Table, given: Table, prefix: &str) -> Result<()> {
     for (name, value) in given {
         match (defaults.get_mut(&name), value) {
+            (Some(columns), value) if prefix == "data." && name == "types" => *columns = value,
             (Some(Value::Table(inner)), Value::Table(value)) => {
                 merge(inner, value, &format!("{prefix}{name}."))?
             }
@@ -195,7 +212,9 @@ fn merge(defaults: &mut Table, given: Table, prefix: &str) -> Result<()> {
 
 pub(super) fn leaves(table: &Table, prefix: &str) -> Vec<(String, Value)> {
     let of_entry = |(name, value): (&String, &Value)| match value {
-        Value::Table(inner) => leaves(inner, &format!("{prefix}{name}.")),
+        Value::Table(inner) if (prefix, &**name) != ("data.", "types") => {
+            leaves(inner, &format!("{prefix}{name}."))
+        }
         _ => vec![(format!("{prefix}{name}"), value.clone())],
     };
     table.iter().flat_map(of_entry).collect()

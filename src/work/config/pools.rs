@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::ground::limits::ensure_memory;
-use crate::model::PoolGroup;
+use crate::model::{Frame, PoolGroup};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -51,16 +51,16 @@ pub(crate) struct GroupConfig {
 }
 
 impl PoolsConfig {
-    /// `side` is set if the oscillators are the pixels of an image.
+    /// `frame` is set if the oscillators are the pixels of an image.
     pub fn layout(
         &self,
         oscillators: usize,
-        side: Option<usize>,
+        frame: Option<Frame>,
         batch: usize,
     ) -> Result<Vec<PoolGroup>> {
         let mut groups: Vec<PoolGroup> = Vec::new();
         for (index, config) in self.groups.iter().enumerate() {
-            let group = config.layout(oscillators, side, batch, &groups);
+            let group = config.layout(oscillators, frame, batch, &groups);
             groups.push(group.with_context(|| format!("pools.groups[{index}]"))?);
         }
         Ok(groups)
@@ -86,16 +86,16 @@ impl GroupConfig {
     fn layout(
         &self,
         oscillators: usize,
-        side: Option<usize>,
+        frame: Option<Frame>,
         batch: usize,
         earlier: &[PoolGroup],
     ) -> Result<PoolGroup> {
         let everything = 0..oscillators as u32;
-        let sites = match (&self.sites, self.size, side) {
+        let sites = match (&self.sites, self.size, frame) {
             (Some(sites), ..) => sites.clone(),
             (None, None, _) => vec![everything.collect()],
-            (None, Some(size), Some(side)) => {
-                patches(side, size.min(side), self.stride.unwrap_or(size.div_ceil(2)))?
+            (None, Some(size), Some(frame)) => {
+                patches(frame, size, self.stride.unwrap_or(size.div_ceil(2)))?
             }
             (None, Some(size), None) => {
                 ensure!(
@@ -114,7 +114,7 @@ impl GroupConfig {
         ensure_memory(4.0 * floats * group.pools() as f64, || format!("a group of {group:?}"))?;
         Ok(match parent {
             Some((index, parent)) => {
-                group.linked_to(index, closest(&sites, parent, oscillators, side))
+                group.linked_to(index, closest(&sites, parent, oscillators, frame))
             }
             None => group,
         })
@@ -122,18 +122,22 @@ impl GroupConfig {
 }
 
 /// The pixels of each patch. The last in each row and column lies against the image's edge.
-fn patches(side: usize, size: usize, stride: usize) -> Result<Vec<Vec<u32>>> {
-    let mut corners: Vec<usize> = (0..side - size).step_by(stride).collect();
-    corners.push(side - size);
-    ensure_memory(8.0 * ((corners.len() * size) as f64).powi(2), || {
+fn patches(frame: Frame, size: usize, stride: usize) -> Result<Vec<Vec<u32>>> {
+    let [height, width] = [frame.height, frame.width].map(|length| size.min(length));
+    let corners = |last: usize| (0..last).step_by(stride).chain([last]).collect::<Vec<usize>>();
+    let (tops, lefts) = (corners(frame.height - height), corners(frame.width - width));
+    let own = Frame { height, width, ..frame };
+    ensure_memory(8.0 * (tops.len() * lefts.len()) as f64 * own.values() as f64, || {
         "the list of patches".to_owned()
     })?;
     let patch = |top: usize, left: usize| {
-        (0..size * size)
-            .map(|pixel| ((top + pixel / size) * side + left + pixel % size) as u32)
-            .collect()
+        let site = |index: usize| {
+            let [row, column] = own.pixel_of(index);
+            frame.site(top + row, left + column, index % frame.channels) as u32
+        };
+        (0..own.values()).map(site).collect()
     };
-    Ok(corners.iter().flat_map(|&top| corners.iter().map(move |&left| patch(top, left))).collect())
+    Ok(tops.iter().flat_map(|&top| lefts.iter().map(move |&left| patch(top, left))).collect())
 }
 
 /// For each pool, the parent with which it shares most sites and, among those in an image, the one
@@ -142,7 +146,7 @@ fn closest(
     pools: &[Vec<u32>],
     parents: &PoolGroup,
     oscillators: usize,
-    side: Option<usize>,
+    frame: Option<Frame>,
 ) -> Vec<u32> {
     let mut holders: Vec<Vec<usize>> = vec![Vec::new(); oscillators];
     for (parent, sites) in parents.sites().enumerate() {
@@ -154,7 +158,7 @@ fn closest(
         let mean = |of: &dyn Fn(usize) -> usize| {
             sites.iter().map(|&site| of(site as usize)).sum::<usize>() as f64 / sites.len() as f64
         };
-        side.map_or([0.0; 2], |side| [mean(&|site| site / side), mean(&|site| site % side)])
+        frame.map_or([0.0; 2], |frame| [0, 1].map(|axis| mean(&|site| frame.pixel_of(site)[axis])))
     };
     let centres: Vec<[f64; 2]> = parents.sites().map(centre).collect();
     let of_pool = |sites: &Vec<u32>| {

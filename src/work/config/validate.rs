@@ -95,9 +95,10 @@ impl DataSettings {
         within("data.side", self.side, 1..=2048)?;
 
         within("data.amplitude", self.amplitude, 1e-3..=1e3)?;
-        ensure!(!self.digits.is_empty(), "data.digits must list at least one digit");
+        let is_own = self.source == Source::File;
+        ensure!(is_own || !self.digits.is_empty(), "data.digits must list at least one digit");
         for (index, &digit) in self.digits.iter().enumerate() {
-            within("each of data.digits", digit, 0..=9)?;
+            within("each of data.digits", digit, 0..=if is_own { 255 } else { 9 })?;
             ensure!(!self.digits[..index].contains(&digit), "data.digits lists {digit} twice");
         }
         ensure!(["", ".", ","].contains(&&*self.decimal), "data.decimal must be \".\" or \",\"");

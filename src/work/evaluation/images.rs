@@ -14,7 +14,7 @@ use crate::ground::cells::row;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::statistics::{Gaussian, mean, median};
 use crate::kernels::simd::Instructions;
-use crate::model::Protocol;
+use crate::model::{Frame, Protocol};
 use crate::physics::sampling::Samples;
 use crate::work::config::{Config, DataSettings};
 
@@ -50,6 +50,7 @@ pub(crate) struct ImageReport {
 pub(crate) struct ImageJudge {
     pub train: Examples,
     pub held_out: Examples,
+    pub frame: Frame,
     classes: BTreeSet<u32>,
     classifier: Classifier,
     reference: Gaussian,
@@ -81,6 +82,7 @@ impl ImageJudge {
             classes: train.labels.iter().flatten().copied().collect(),
             reference: Gaussian::fit(&classifier.read(&held_out.values)[0]),
             binary: config.data.binary,
+            frame: held_out.layout.image.context("the data is no images")?,
             train,
             held_out,
             classifier,
@@ -93,11 +95,12 @@ impl ImageJudge {
     }
 
     fn boundary_per_ink(&self, images: &DMatrix<f32>) -> f64 {
-        let side = images.nrows().isqrt();
+        let (pixel, line) = (self.frame.channels, self.frame.width * self.frame.channels);
         let boundary = |image: &[f32]| {
-            let across =
-                image.chunks(side).flat_map(|row| row.windows(2).map(|pair| pair[0] - pair[1]));
-            let down = image.iter().zip(&image[side..]).map(|(above, below)| above - below);
+            let across = image
+                .chunks(line)
+                .flat_map(|row| row.iter().zip(&row[pixel..]).map(|(left, right)| left - right));
+            let down = image.iter().zip(&image[line..]).map(|(above, below)| above - below);
             f64::from(across.chain(down).map(f32::abs).sum::<f32>())
         };
         let length: f64 = images.as_slice().chunks(images.nrows()).map(boundary).sum();

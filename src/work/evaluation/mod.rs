@@ -8,19 +8,25 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+use std::path::Path;
+
 use anyhow::Result;
 
-use crate::files::data::{self, Mixture, Split};
+use crate::files::data::{self, Examples, Mixture, Split};
+use crate::files::formats::atomic;
 use crate::ground::progress::notice;
+use crate::ground::random::Key;
 use crate::ground::require;
-use crate::model::Protocol;
+use crate::model::table::Table;
+use crate::model::{Frame, Protocol, SampleLayout};
 use crate::physics::sampling::Samples;
 use crate::work::config::{Config, Source};
+use crate::work::figures::{self, Mosaic, mosaic};
 pub(crate) use images::{ImageJudge, ImageReport, ImageScores};
 pub(crate) use mixture::{MixtureReport, MixtureScores};
 pub use report::Report;
 use report::Scores;
-pub(crate) use table::TableReport;
+use table::{TableJudge, TableReport};
 
 /// The data that samples are held against. Loading it once serves many models.
 pub struct Judge(Reference);
@@ -28,7 +34,7 @@ pub struct Judge(Reference);
 enum Reference {
     Mixture(Mixture),
     Images(Box<ImageJudge>),
-    Table(data::Examples),
+    Table(Box<TableJudge>),
 }
 
 impl Judge {
@@ -44,10 +50,18 @@ impl Judge {
             );
         }
         let held_out = data::load(&config.data, Split::HeldOut)?;
-        Ok(Self(match held_out.layout.image_side.is_some() && held_out.labels.is_some() {
-            true => Reference::Images(Box::new(ImageJudge::new(config, held_out)?)),
-            false => Reference::Table(held_out),
-        }))
+        held_out.notes.iter().for_each(notice);
+        if held_out.layout.image.is_some() && held_out.labels.is_some() {
+            return Ok(Self(Reference::Images(Box::new(ImageJudge::new(config, held_out)?))));
+        }
+        let judge = match config.data.holdout + config.data.limit {
+            0 => TableJudge { train: held_out, held_out: None },
+            _ => TableJudge {
+                train: data::load(&config.data, Split::Train)?,
+                held_out: Some(held_out),
+            },
+        };
+        Ok(Self(Reference::Table(Box::new(judge))))
     }
 
     /// How many samples a judgement takes unless the user says otherwise.
@@ -55,7 +69,7 @@ impl Judge {
         match &self.0 {
             Reference::Mixture(_) => 20_000,
             Reference::Images(_) => 1000,
-            Reference::Table(examples) => (2_000_000 / examples.values.nrows()).clamp(200, 10_000),
+            Reference::Table(judge) => (2_000_000 / judge.train.values.nrows()).clamp(200, 10_000),
         }
     }
 
@@ -63,7 +77,7 @@ impl Judge {
         let expected = match &self.0 {
             Reference::Mixture(mixture) => mixture.dimensions(),
             Reference::Images(judge) => judge.train.values.nrows(),
-            Reference::Table(examples) => examples.values.nrows(),
+            Reference::Table(judge) => judge.train.values.nrows(),
         };
         let (width, count) = samples.values.shape();
         require!(
@@ -83,9 +97,31 @@ impl Judge {
                 Scores::Mixture(MixtureReport::new(mixture, protocol, samples))
             }
             Reference::Images(judge) => Scores::Images(judge.report(protocol, samples)?),
-            Reference::Table(examples) => Scores::Table(TableReport::new(examples, samples)),
+            Reference::Table(judge) => Scores::Table(judge.report(samples)?),
         };
         Ok(Report { tally: samples.tally, scores })
+    }
+
+    /// Draws the samples and the real data together, into a PNG file.
+    pub fn plot(&self, samples: &Samples, path: impl AsRef<Path>) -> Result<()> {
+        self.check(samples)?;
+        let png = match &self.0 {
+            Reference::Mixture(mixture) => {
+                let real = Table::of_numbers(
+                    &mixture.draw_many(Key::new(0), 5000),
+                    &SampleLayout::default(),
+                );
+                figures::of_table(&samples.as_table(&SampleLayout::default()), Some(&real))
+            }
+            Reference::Images(judge) => side_by_side(samples, &judge.held_out, judge.frame),
+            Reference::Table(judge) => match judge.train.layout.image {
+                Some(frame) => side_by_side(samples, judge.reference(), frame),
+                None => {
+                    figures::of_table(&judge.aligned(samples)?, Some(&judge.reference().as_table()))
+                }
+            },
+        };
+        atomic::write(path.as_ref(), png?)
     }
 
     /// The few figures that a study tabulates. The first is a distance: lower is better.
@@ -104,11 +140,23 @@ impl Judge {
                     ("spread", scores.spread),
                 ]
             }
-            Reference::Table(examples) => {
-                vec![("ks", TableReport::new(examples, samples).largest_ks())]
+            Reference::Table(judge) => {
+                let columns = judge.columns(&judge.aligned(samples)?);
+                vec![("ks", columns.iter().map(|column| column.ks).fold(0.0, f64::max))]
             }
         };
         figures.push(("escaped", samples.tally.escaped_share()));
         Ok(figures)
     }
+}
+
+fn side_by_side(samples: &Samples, real: &Examples, frame: Frame) -> Result<Vec<u8>> {
+    let side = (8 * (frame.width.max(frame.height) as u32 + 2) + 60).max(780);
+    figures::render([2 * side, side], |area| {
+        let sheets = [("Generated", &samples.values), ("Real", &real.values)];
+        let mut panels = area.split_evenly((1, 2)).into_iter().zip(sheets);
+        panels.try_for_each(|(panel, (title, images))| {
+            mosaic(&panel, title, Mosaic::first(images, frame, [8, 8]))
+        })
+    })
 }

@@ -70,23 +70,7 @@ impl Scores {
                     report.reference_images
                 )
             }
-            Self::Table(report) => {
-                let rows = report.columns.iter().map(|c| {
-                    row![
-                        c.name,
-                        figure(c.mean),
-                        figure(c.data_mean),
-                        figure(c.deviation),
-                        figure(c.data_deviation),
-                        figure(c.ks)
-                    ]
-                });
-                aligned(
-                    [row!["column", "mean", "data's", "deviation", "data's", "KS distance"]]
-                        .into_iter()
-                        .chain(rows),
-                )
-            }
+            Self::Table(report) => report.text(),
         }
     }
 }

@@ -30,6 +30,7 @@ fn the_mixtures_own_draws_score_as_perfect() {
     let mixture = Mixture::new(&Config::default().data);
     let samples = Samples {
         values: mixture.draw_many(Key::new(0), 40_000),
+        table: None,
         tally: Tally { kept: 40_000, escaped: 0 },
     };
     let scores = MixtureScores::new(&mixture, &samples);

@@ -1,4 +1,4 @@
-//! Sheets of small images, with ink dark.
+//! Sheets of small images.
 
 use anyhow::Result;
 use image::{Rgb, RgbImage};
@@ -7,11 +7,12 @@ use nalgebra::DMatrix;
 use super::Area;
 use super::canvas::blit;
 use super::chart::{MARGIN, titled};
+use crate::model::Frame;
 
 pub(crate) struct Mosaic {
     /// One image per column. NaN marks a pixel that is not known.
     images: DMatrix<f32>,
-    side: usize,
+    frame: Frame,
     columns: usize,
 }
 
@@ -19,10 +20,14 @@ const GAP: usize = 2;
 
 impl Mosaic {
     /// As many of the images as fit.
-    pub fn first(images: &DMatrix<f32>, side: usize, [rows, columns]: [usize; 2]) -> Self {
+    pub fn first(
+        images: &DMatrix<f32>,
+        frame: impl Into<Frame>,
+        [rows, columns]: [usize; 2],
+    ) -> Self {
         Self {
             images: images.columns(0, images.ncols().min(rows * columns)).into_owned(),
-            side,
+            frame: frame.into(),
             columns,
         }
     }
@@ -32,19 +37,23 @@ impl Mosaic {
     }
 
     pub(super) fn picture(&self, zoom: usize) -> RgbImage {
-        let cell = self.side * zoom + GAP;
-        let size = |cells: usize| (cells * cell + GAP) as u32;
-        RgbImage::from_fn(size(self.columns), size(self.rows()), |x, y| {
-            let [(column, x), (row, y)] =
-                [x, y].map(|at| (at as usize / cell, (at as usize % cell).checked_sub(GAP)));
-            let pixel = x.zip(y).and_then(|(x, y)| {
-                self.images.get((y / zoom * self.side + x / zoom, row * self.columns + column))
-            });
-            Rgb(match pixel {
-                None => [205; 3],
-                Some(ink) if ink.is_nan() => [170, 205, 235],
-                Some(ink) => [(255.0 * (1.0 - ink.clamp(0.0, 1.0))).round() as u8; 3],
-            })
+        let frame = self.frame;
+        let [across, down] = [frame.width, frame.height].map(|length| length * zoom + GAP);
+        let size = |cells: usize, cell: usize| (cells * cell + GAP) as u32;
+        RgbImage::from_fn(size(self.columns, across), size(self.rows(), down), |x, y| {
+            let [(column, x), (row, y)] = [(x as usize, across), (y as usize, down)]
+                .map(|(at, cell)| (at / cell, (at % cell).checked_sub(GAP)));
+            Rgb([0, 1, 2].map(|channel| {
+                let site =
+                    x.zip(y).map(|(x, y)| frame.site(y / zoom, x / zoom, channel % frame.channels));
+                match site.and_then(|site| self.images.get((site, row * self.columns + column))) {
+                    None => 205,
+                    Some(value) if value.is_nan() => [170, 205, 235][channel],
+                    Some(&value) => (255.0
+                        * if frame.is_ink { 1.0 - value } else { value }.clamp(0.0, 1.0))
+                    .round() as u8,
+                }
+            }))
         })
     }
 }
@@ -53,9 +62,14 @@ impl Mosaic {
 pub(crate) fn mosaic(area: &Area, title: &str, sheet: Mosaic) -> Result<()> {
     let area = titled(area, title)?;
     let (width, height) = area.dim_in_pixel();
-    let zoom = |length: u32, cells: usize| {
-        (length.saturating_sub(MARGIN) as usize / cells).saturating_sub(GAP) / sheet.side
+    let zoom = |length: u32, cells: usize, side: usize| {
+        (length.saturating_sub(MARGIN) as usize / cells).saturating_sub(GAP) / side
     };
-    let picture = sheet.picture(zoom(width, sheet.columns).min(zoom(height, sheet.rows())).max(1));
+    let fitting = zoom(width, sheet.columns, sheet.frame.width).min(zoom(
+        height,
+        sheet.rows(),
+        sheet.frame.height,
+    ));
+    let picture = sheet.picture(fitting.max(1));
     blit(&area, ((width as i32 - picture.width() as i32).max(0) / 2, 4), picture)
 }

@@ -6,27 +6,33 @@ mod field;
 mod images;
 mod plots;
 mod points;
+mod table;
 
 use anyhow::Result;
-use nalgebra::DMatrix;
 
 use crate::model::SampleLayout;
+use crate::physics::sampling::Samples;
 pub(crate) use canvas::{Area, render};
 pub(crate) use chart::{Axis, Line, lines};
 pub(crate) use field::Field;
 pub(crate) use images::{Mosaic, mosaic};
 pub(crate) use points::Cloud;
+pub(crate) use table::of_table;
 
 /// The picture that suits the samples: a sheet of images, or a cloud of points with its marginals.
-pub(crate) fn of_samples(samples: &DMatrix<f32>, layout: &SampleLayout) -> Result<Vec<u8>> {
-    match layout.image_side {
-        Some(side) => {
-            let columns = (samples.ncols() - 1).isqrt() + 1;
-            canvas::encode(
-                &Mosaic::first(samples, side, [columns; 2])
-                    .picture((900 / (columns * side)).clamp(1, 8)),
-            )
+pub(crate) fn of_samples(samples: &Samples, layout: &SampleLayout) -> Result<Vec<u8>> {
+    let values = &samples.values;
+    match layout.image {
+        Some(frame) => {
+            let columns = (values.ncols() - 1).isqrt() + 1;
+            let zoom = (900 / (columns * frame.width.max(frame.height))).clamp(1, 8);
+            canvas::encode(&Mosaic::first(values, frame, [columns; 2]).picture(zoom))
         }
-        None => points::overview(samples, layout),
+        None if values.nrows() == 2 && samples.table.is_none() => {
+            let title = format!("{} samples", values.ncols());
+            let cloud = Cloud { title: &title, samples: values, layout, truth: None, extent: None };
+            render([760, 760], |area| cloud.draw(area))
+        }
+        None => of_table(&samples.as_table(layout), None),
     }
 }

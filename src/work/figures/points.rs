@@ -8,7 +8,7 @@ use plotters::prelude::*;
 
 use super::canvas::COLOURS;
 use super::chart::{BOTTOM_LABELS, LEFT_LABELS, MARGIN, frame, legend, span, titled};
-use super::{Area, Axis, render};
+use super::{Area, Axis};
 use crate::files::data::Mixture;
 use crate::model::SampleLayout;
 
@@ -30,13 +30,13 @@ fn along(samples: &DMatrix<f32>, axis: usize) -> Vec<f64> {
 }
 
 /// Each bin's two edges and its density.
-fn histogram(values: &[f64], range: &Range<f64>) -> Vec<[f64; 3]> {
-    let (width, mut counts) = ((range.end - range.start) / BINS as f64, [0.0; BINS]);
+pub(super) fn histogram(values: &[f64], range: &Range<f64>, bins: usize) -> Vec<[f64; 3]> {
+    let (width, mut counts) = ((range.end - range.start) / bins as f64, vec![0.0; bins]);
     for value in values.iter().filter(|value| range.contains(value)) {
-        counts[(((value - range.start) / width) as usize).min(BINS - 1)] += 1.0;
+        counts[(((value - range.start) / width) as usize).min(bins - 1)] += 1.0;
     }
     let edge = |bin: usize| range.start + bin as f64 * width;
-    (0..BINS)
+    (0..bins)
         .map(|bin| [edge(bin), edge(bin + 1), counts[bin] / (values.len() as f64 * width)])
         .collect()
 }
@@ -60,7 +60,8 @@ impl Cloud<'_> {
             parts[3].margin(MARGIN, MARGIN + BOTTOM_LABELS, 0, MARGIN),
         ];
         for (axis, strip) in strips.iter().enumerate() {
-            let (range, bins) = (ranges[axis].clone(), histogram(&values[axis], &ranges[axis]));
+            let (range, bins) =
+                (ranges[axis].clone(), histogram(&values[axis], &ranges[axis], BINS));
             let grid = (0..=300)
                 .map(|step| range.start + (range.end - range.start) * f64::from(step) / 300.0);
             let exact = self.truth.map(|truth| truth.marginal(&[axis]));
@@ -100,38 +101,4 @@ impl Cloud<'_> {
         )?;
         Ok(())
     }
-}
-
-/// A cloud for two columns. Otherwise the first few columns' histograms, and each pair's scatter.
-pub(super) fn overview(samples: &DMatrix<f32>, layout: &SampleLayout) -> Result<Vec<u8>> {
-    const MOST_COLUMNS: usize = 5;
-    let title = format!("{} samples", samples.ncols());
-    let cloud = Cloud { title: &title, samples, layout, truth: None, extent: None };
-    if samples.nrows() == 2 {
-        return render([760, 760], |area| cloud.draw(area));
-    }
-    let shown = samples.nrows().min(MOST_COLUMNS);
-    let side = (400 * shown as u32).max(640);
-    render([side, side], |area| {
-        let range = |axis: usize| span(along(samples, axis).into_iter());
-        for (index, panel) in titled(area, &title)?.split_evenly((shown, shown)).iter().enumerate()
-        {
-            let (row, column) = (index / shown, index % shown);
-            if column < row {
-                cloud.scatter(panel, [column, row], [range(column), range(row)])?;
-            } else if column == row {
-                let bins = histogram(&along(samples, row), &range(row));
-                let axes = [&Axis::linear(&layout.column_name(row)), &Axis::linear("density")];
-                let mut chart = frame(
-                    panel,
-                    axes,
-                    [range(row), 0.0..1.05 * bins.iter().map(|bin| bin[2]).fold(0.0, f64::max)],
-                )?;
-                chart.draw_series(bins.iter().map(|&[low, high, height]| {
-                    Rectangle::new([(low, 0.0), (high, height)], COLOURS[0].filled())
-                }))?;
-            }
-        }
-        Ok(())
-    })
 }

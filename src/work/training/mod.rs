@@ -24,10 +24,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use burn::data::dataset::Dataset;
 use burn::tensor::Device;
-use nalgebra::DMatrix;
 
 use super::config::{Config, Rule};
-use crate::files::data::Examples;
+use crate::files::data::{self, Examples};
+use crate::files::formats::Header;
+use crate::files::formats::npy::Array;
+use crate::files::formats::sheet::Source;
 use crate::ground::progress::notice;
 use crate::ground::{Backend, Classify, FailureKind, Interrupt, require};
 use crate::model::{Protocol, Term, Topology};
@@ -123,8 +125,25 @@ impl Training {
             values.extend(row);
         }
         require!(Data, !values.is_empty(), "the dataset is empty");
-        let values = DMatrix::from_vec(values.len() / rows.len(), rows.len(), values);
-        Ok(Self { examples: Some(Examples { values, ..Examples::default() }), ..self })
+        let values = values.into_iter().map(f64::from).collect();
+        let shape = vec![rows.len(), width.unwrap_or(0)];
+        self.array(&Array { shape, values, is_single: true })
+    }
+
+    pub(crate) fn array(self, array: &Array) -> Result<Self> {
+        let examples = data::from_array(array, &self.config.data).classify(FailureKind::Data)?;
+        Ok(Self { examples: Some(examples), ..self })
+    }
+
+    /// Trains on the text of a CSV file with a header, instead of a file. Use it with the `table` config.
+    pub fn csv(self, text: impl Into<String>) -> Result<Self> {
+        let source = Source {
+            text: text.into().replace("\r\n", "\n"),
+            header: Some(Header::Present),
+            notes: Vec::new(),
+        };
+        let examples = data::from_text(source, &self.config.data).classify(FailureKind::Data)?;
+        Ok(Self { examples: Some(examples), ..self })
     }
 
     /// Learns on the substrate that `connect` opens for the network, instead of the simulator. It
@@ -141,6 +160,9 @@ impl Training {
     pub fn run(mut self, directory: impl AsRef<Path>) -> Result<Protocol> {
         let directory = directory.as_ref();
         self.check()?;
+        if self.resume {
+            self.config = RunDir::config_to_resume(directory, self.config);
+        }
         // Before the data is read, so that a refusal comes at once.
         if let Some(stored) = RunDir::check(directory, &self.config, self.resume)?
             && self.config.data.path.as_os_str().is_empty()
@@ -154,9 +176,14 @@ impl Training {
             None => TrainingSet::examples(&self.config)?,
         };
         let fingerprint = examples.as_ref().map_or(String::new(), Examples::fingerprint);
+        examples.iter().flat_map(|examples| &examples.notes).for_each(notice);
         let data = Arc::new(TrainingSet::new(&self.config, examples)?);
+        if let Some(table) = data.layout.table.as_ref().filter(|_| self.show_progress) {
+            notice(table.summary());
+        }
         let topology = topology_of(&self.config, &data, &self.terms)?;
-        for (key, reason) in self.config.idle_keys() {
+        let idle_here = self.config.keys_idle_for(data.layout.image.is_some());
+        for (key, reason) in self.config.idle_keys().into_iter().chain(idle_here) {
             notice(format!("warning: {key} has no effect, because {reason}"));
         }
 

@@ -9,7 +9,7 @@ use crate::files::data::read_edges;
 use crate::ground::limits::ensure_memory;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::{Classify, FailureKind};
-use crate::model::{Kind, Term, Topology};
+use crate::model::{Frame, Kind, SampleLayout, Term, Topology};
 use crate::physics::rules::exact;
 use crate::work::config::{Config, Rule, Shape, Source};
 
@@ -32,8 +32,9 @@ pub(super) fn check_early(config: &Config) -> Result<()> {
 pub(crate) fn topology_without_training(config: &Config) -> Result<Topology> {
     match oscillators_of(config) {
         Some(sites) => {
-            let side = (config.data.source != Source::Mixture).then_some(config.data.side);
-            sized(config, sites, config.modes().max(1), side).classify(FailureKind::Config)
+            let image = (config.data.source != Source::Mixture).then(|| config.data.side.into());
+            let layout = SampleLayout { image, ..SampleLayout::default() };
+            sized(config, sites, config.modes().max(1), &layout).classify(FailureKind::Config)
         }
         None => {
             topology_of(config, &TrainingSet::new(config, TrainingSet::examples(config)?)?, &[])
@@ -46,7 +47,7 @@ pub(crate) fn topology_of(
     data: &TrainingSet,
     terms: &[Arc<dyn Term>],
 ) -> Result<Topology> {
-    let bare = sized(config, data.oscillators(), data.modes.weights.len(), data.layout.image_side);
+    let bare = sized(config, data.oscillators(), data.modes.weights.len(), &data.layout);
     let topology =
         terms.iter().cloned().try_fold(bare.classify(FailureKind::Config)?, Topology::with_term)?;
     if config.train.rule == Rule::Exact {
@@ -79,19 +80,21 @@ fn check_size(config: &Config, sites: usize, modes: usize) -> Result<()> {
     })
 }
 
-fn sized(config: &Config, sites: usize, modes: usize, side: Option<usize>) -> Result<Topology> {
+fn sized(config: &Config, sites: usize, modes: usize, layout: &SampleLayout) -> Result<Topology> {
     let network = &config.network;
     check_size(config, sites, modes)?;
     let topology = match network.topology {
         Shape::Complete => Topology::complete(sites)?,
         Shape::None => Topology::from_edges(sites, Vec::new())?,
         Shape::Grid => {
-            let side = sites.isqrt();
+            // A table's label and gaps come after its columns, and stay off the grid.
+            let values = layout.table.as_ref().map_or(sites, |table| table.values());
+            let frame = layout.image.unwrap_or(Frame::from(values.isqrt()));
             ensure!(
-                side * side == sites,
-                "network.topology = \"grid\" needs a square image, but an example has {sites} values"
+                frame.values() == values,
+                "network.topology = \"grid\" needs a square image, but an example has {values} values"
             );
-            Topology::grid(side, network.range)?
+            Topology::from_edges(sites, Topology::grid_edges(frame, network.range))?
         }
         Shape::Random => Topology::random(
             sites,
@@ -115,7 +118,10 @@ fn sized(config: &Config, sites: usize, modes: usize, side: Option<usize>) -> Re
         .filter_map(|kind| kind.offset())
         .filter(|_| modes > 1)
         .collect();
-    let pools =
-        config.pools.layout(sites, side.filter(|_| network.latent == 0), config.train.batch)?;
+    let pools = config.pools.layout(
+        sites,
+        layout.image.filter(|_| network.latent == 0),
+        config.train.batch,
+    )?;
     topology.with_offsets(modes, &offsets).with_pools(pools)
 }

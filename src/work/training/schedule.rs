@@ -168,7 +168,7 @@ fn draw_picture(
         sampler = sampler
             .substrate(&mut **worker.substrate.get_mut().unwrap_or_else(PoisonError::into_inner));
     }
-    let count = match protocol.setting().layout.image_side {
+    let count = match protocol.setting().layout.image.map(|frame| frame.height.max(frame.width)) {
         Some(..=32) => 64,
         Some(_) => 16,
         None => 2000,

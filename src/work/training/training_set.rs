@@ -1,8 +1,10 @@
+use std::sync::Arc;
+
 use anyhow::Result;
 use nalgebra::DMatrix;
 use rand::{Rng, RngExt};
 
-use crate::files::data::{self, Clusters, Examples, Mixture, Source, Split, scaling};
+use crate::files::data::{self, Clusters, Examples, Mixture, Source, Split, scaling, tables};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::{Classify, FailureKind, require};
 use crate::model::{Modes, Readout, SampleLayout};
@@ -25,6 +27,11 @@ pub(crate) enum Population {
     Mixture(Mixture),
     /// One example per column, and the mode of each.
     Points(DMatrix<f32>, Vec<u32>),
+}
+
+/// Scores are normal one by one, so a criterion that takes columns as independent sees no clusters.
+fn modes_for_table(rows: usize) -> usize {
+    (rows / 16).clamp(1, 64)
 }
 
 impl TrainingSet {
@@ -52,12 +59,21 @@ impl TrainingSet {
             wanted <= count,
             "network.modes is {wanted}, but there are only {count} examples"
         );
-        let Examples { values, labels, layout } = examples;
+        let Examples { mut values, mut labels, mut layout, table, .. } = examples;
+        let mut wanted = wanted;
+        if let Some(table) = table {
+            let scores = tables::fit(&table, Key::new(config.train.seed).of(Purpose::Ties));
+            labels = labels.map(|labels| labels.repeat(scores.values.ncols() / count));
+            if wanted == 0 {
+                wanted = modes_for_table(count).max(layout.classes.len());
+            }
+            (values, layout.table) = (scores.values, Some(Arc::new(scores.readout)));
+        }
         let (x, readout, metric) = scaling::to_positions(
             &config.data,
             config.network.latent,
             values,
-            layout.image_side.is_some(),
+            layout.image.is_some(),
         )
         .classify(FailureKind::Config)?;
         let key = Key::new(config.train.seed).of(Purpose::Clusters);

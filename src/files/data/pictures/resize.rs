@@ -1,0 +1,54 @@
+use crate::model::Frame;
+
+/// Area averaging, in integers so that the threshold at one half is exact.
+pub(crate) struct Resize {
+    /// For rows and for columns: each target pixel's source pixels, with their overlaps.
+    overlaps: [Vec<Vec<(usize, u64)>>; 2],
+    source: [usize; 2],
+    channels: usize,
+    binary: bool,
+}
+
+impl Resize {
+    pub fn new(source: [usize; 2], frame: Frame, binary: bool) -> Self {
+        let overlaps =
+            [(source[0], frame.height), (source[1], frame.width)].map(|(length, side)| {
+                let of_target = |target: usize| {
+                    let (from, to) = (target * length, (target + 1) * length);
+                    let overlap =
+                        |pixel: usize| (to.min((pixel + 1) * side) - from.max(pixel * side)) as u64;
+                    (from / side..to.div_ceil(side)).map(|pixel| (pixel, overlap(pixel))).collect()
+                };
+                (0..side).map(of_target).collect()
+            });
+        Self { overlaps, source, channels: frame.channels, binary }
+    }
+
+    /// From levels between 0 and `full` to values between 0 and 1.
+    pub fn apply<T: Copy + Into<u64>>(&self, levels: &[T], full: T) -> Vec<f32> {
+        let ([rows, columns], channels) = (&self.overlaps, self.channels);
+        let full = full.into() * (self.source[0] * self.source[1]) as u64;
+        let mut resized = Vec::with_capacity(rows.len() * columns.len() * channels);
+        for (rows, columns) in
+            rows.iter().flat_map(|rows| columns.iter().map(move |columns| (rows, columns)))
+        {
+            for channel in 0..channels {
+                let mut sum = 0;
+                for &(row, height) in rows {
+                    let line = &levels[row * self.source[1] * channels + channel..];
+                    sum += height
+                        * columns
+                            .iter()
+                            .map(|&(column, width)| width * line[column * channels].into())
+                            .sum::<u64>();
+                }
+                resized.push(if self.binary {
+                    f32::from(2 * sum > full)
+                } else {
+                    (sum as f64 / full as f64) as f32
+                });
+            }
+        }
+        resized
+    }
+}

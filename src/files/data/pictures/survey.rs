@@ -1,0 +1,130 @@
+//! What a set of pictures has in common, and how each becomes an example.
+
+use std::collections::BTreeMap;
+
+use super::picture::{FULL, Picture, WIDEN, brightness};
+use super::{Resize, frame_for};
+use crate::files::data::DataSettings;
+use crate::model::Frame;
+
+#[derive(Default)]
+pub(super) struct Survey {
+    shapes: BTreeMap<[usize; 2], usize>,
+    has_colour: bool,
+    /// The highest level in the deep pictures.
+    deepest: u16,
+    opaque_pictures: usize,
+    /// Over the pictures with transparency: opacity, brightness · opacity, and the brightest pixel.
+    cover: f64,
+    light: f64,
+    brightest: u16,
+}
+
+impl Survey {
+    pub fn of(picture: &Picture) -> Self {
+        /// A JPEG of a grey picture may be tinted by this much.
+        const TINT: u16 = 6 * WIDEN;
+        let visible = || picture.pixels.iter().copied().filter(|pixel| pixel[3] > FULL / 16);
+        let highest = |[red, green, blue, _]: [u16; 4]| red.max(green).max(blue);
+        let deepest = visible().filter(|_| picture.is_deep).map(highest).max().unwrap_or(0);
+        let tint = if picture.is_deep { deepest / 40 } else { TINT };
+        let is_opaque = picture.pixels.iter().all(|pixel| pixel[3] == FULL);
+        let drawn = || visible().filter(|_| !is_opaque);
+        Self {
+            shapes: [(picture.shape, 1)].into(),
+            has_colour: visible()
+                .any(|pixel| highest(pixel) - pixel[0].min(pixel[1]).min(pixel[2]) > tint),
+            deepest,
+            opaque_pictures: is_opaque.into(),
+            cover: drawn().map(|pixel| f64::from(pixel[3])).sum(),
+            light: drawn().map(|pixel| f64::from(pixel[3]) * f64::from(brightness(pixel))).sum(),
+            brightest: drawn().map(brightness).max().unwrap_or(0),
+        }
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        other
+            .shapes
+            .iter()
+            .for_each(|(&shape, count)| *self.shapes.entry(shape).or_default() += count);
+        self.has_colour |= other.has_colour;
+        self.deepest = self.deepest.max(other.deepest);
+        self.opaque_pictures += other.opaque_pictures;
+        self.cover += other.cover;
+        self.light += other.light;
+        self.brightest = self.brightest.max(other.brightest);
+    }
+
+    /// What is drawn on transparency gets the background that it stands out from.
+    fn is_on_white(&self) -> bool {
+        self.light < self.cover * f64::from(FULL / 2)
+    }
+
+    pub fn is_ink(&self) -> bool {
+        self.is_on_white() && self.opaque_pictures == 0 && self.brightest < FULL / 2
+    }
+
+    fn white(&self, picture: &Picture) -> u16 {
+        if picture.is_deep && (1..FULL / 2).contains(&self.deepest) { self.deepest } else { FULL }
+    }
+
+    pub fn frame(&self, data: &DataSettings) -> Frame {
+        let usual =
+            self.shapes.iter().max_by_key(|(_, count)| **count).map_or([1, 1], |(shape, _)| *shape);
+        let channels = if data.is_fitted() && data.colour && self.has_colour { 3 } else { 1 };
+        Frame { channels, is_ink: channels == 1 && self.is_ink(), ..frame_for(usual, data) }
+    }
+
+    pub fn notes(&self, frame: Frame) -> Vec<String> {
+        let ratio = frame.width as f64 / frame.height as f64;
+        let is_stretched = |&(&[height, width], _): &(&[usize; 2], &usize)| {
+            (width as f64 / height as f64 / ratio).ln().abs() > 0.1
+        };
+        let stretched: usize =
+            self.shapes.iter().filter(is_stretched).map(|(_, count)| count).sum();
+        let background = if self.is_on_white() { "white" } else { "black" };
+        let notes = [
+            (
+                stretched > 0,
+                format!("{stretched} pictures have another shape than {frame}, and are stretched"),
+            ),
+            (
+                self.has_colour && frame.channels == 1,
+                "the pictures have colour, and are made grey".to_owned(),
+            ),
+            (
+                (1..FULL / 2).contains(&self.deepest),
+                format!(
+                    "the highest level in the 16-bit pictures is {}, which is taken for white",
+                    self.deepest
+                ),
+            ),
+            (
+                frame.is_ink,
+                "the pictures are ink on transparency, so 1 is ink and 0 is clear".to_owned(),
+            ),
+            (self.cover > 0.0 && !frame.is_ink, format!("transparency is taken for {background}")),
+        ];
+        notes
+            .into_iter()
+            .filter(|(holds, _)| *holds)
+            .map(|(_, note)| format!("note: {note}"))
+            .collect()
+    }
+
+    pub fn example(&self, picture: &Picture, frame: Frame, binary: bool) -> Vec<f32> {
+        let white = self.white(picture);
+        let behind = if self.is_on_white() { u32::from(white) } else { 0 };
+        let inverts = frame.is_ink && self.is_ink();
+        let levels = picture.pixels.iter().flat_map(|&pixel| {
+            (0..frame.channels).map(move |channel| {
+                let own = if frame.channels == 1 { brightness(pixel) } else { pixel[channel] };
+                let level = (u32::from(own.min(white)) * u32::from(pixel[3])
+                    + behind * u32::from(FULL - pixel[3]))
+                    / u32::from(FULL);
+                if inverts { white - level as u16 } else { level as u16 }
+            })
+        });
+        Resize::new(picture.shape, frame, binary).apply(&levels.collect::<Vec<u16>>(), white)
+    }
+}

@@ -1,0 +1,326 @@
+//! What a column of text holds. A doubt is an error that names the line and the key that settles it.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::Chosen;
+use crate::files::data::DataSettings;
+use crate::files::data::settings::ColumnType;
+use crate::files::formats::dates::{DateOrder, Moment, Spelling};
+use crate::files::formats::number::{is_missing, parse, without_signs};
+use crate::files::formats::sheet::{Cells, Sheet};
+use crate::model::table::{Calendar, Content};
+
+const MOST_CATEGORIES: usize = 1000;
+/// Up to this many different cells are categories, whatever they look like.
+const FEW: usize = 12;
+/// How many cells a guess looks at, before all are read.
+const GLANCE: usize = 300;
+
+pub(super) enum Typed {
+    Kept { content: Content, values: Vec<f64>, note: Option<String> },
+    LeftOut(&'static str),
+}
+
+impl Typed {
+    pub fn kept(content: Content, values: Vec<f64>) -> Self {
+        Self::Kept { content, values, note: None }
+    }
+
+    /// A mark for a missing cell is one more category, so that Namibia's NA stays what it is.
+    pub fn categories(cells: &Cells) -> Result<Self> {
+        let mut names: Vec<&str> = cells.iter().collect::<HashSet<_>>().into_iter().collect();
+        ensure!(
+            names.len() <= MOST_CATEGORIES,
+            "there are {} categories, and a column may have {MOST_CATEGORIES}",
+            names.len()
+        );
+        // Numbers by length first, so that 10 comes after 9.
+        let are_digits = names.iter().all(|name| name.bytes().all(|byte| byte.is_ascii_digit()));
+        names.sort_by_key(|name| (if are_digits { name.len() } else { 0 }, *name));
+        let indices: HashMap<&str, u32> = names.iter().copied().zip(0..).collect();
+        let values = cells.iter().map(|cell| indices[cell].into()).collect();
+        Ok(Self::kept(
+            Content::Category { names: names.into_iter().map(str::to_owned).collect() },
+            values,
+        ))
+    }
+}
+
+pub(super) struct Guess<'a> {
+    data: &'a DataSettings,
+    sheet: &'a Sheet,
+    /// The decimal mark that the table as a whole shows.
+    mark: Option<char>,
+}
+
+/// The decimal mark of most of the numbers that have only one reading.
+fn telling_mark<'a>(cells: impl Iterator<Item = &'a str>) -> Option<char> {
+    let vote = |cell: &str| {
+        let (_, bare, _) = without_signs(cell);
+        i64::from(parse(&bare, '.').is_some()) - i64::from(parse(&bare, ',').is_some())
+    };
+    match cells
+        .filter(|cell| cell.contains(['.', ',']))
+        .map(vote)
+        .filter(|&vote| vote != 0)
+        .take(GLANCE)
+        .sum()
+    {
+        0 => None,
+        1.. => Some('.'),
+        _ => Some(','),
+    }
+}
+
+/// Digits that are a name: with a leading zero, or more than a float holds.
+fn is_code(cell: &str) -> bool {
+    let is_digits = cell.len() > 1 && cell.bytes().all(|byte| byte.is_ascii_digit());
+    is_digits
+        && (cell.starts_with('0')
+            || cell.parse::<f64>().is_ok_and(|value| value.to_string() != cell))
+}
+
+fn names_an_identifier(name: &str) -> bool {
+    const WORDS: [&str; 11] = [
+        "id",
+        "uid",
+        "index",
+        "idx",
+        "serial",
+        "row",
+        "rownames",
+        "#",
+        "unnamed: 0",
+        "__index_level_0__",
+        "key",
+    ];
+    let lower = name.to_lowercase();
+    WORDS.contains(&&*lower)
+        || ["_id", " id", ".id", "-id"].iter().any(|end| lower.ends_with(end))
+        || ["Id", "ID"].iter().any(|end| {
+            name.strip_suffix(end).is_some_and(|rest| rest.ends_with(char::is_lowercase))
+        })
+}
+
+impl<'a> Guess<'a> {
+    pub fn new(data: &'a DataSettings, sheet: &'a Sheet, chosen: &[Chosen]) -> Self {
+        let cells =
+            chosen.iter().flat_map(|column| sheet.columns[column.index].iter().take(GLANCE));
+        Self { data, sheet, mark: telling_mark(cells) }
+    }
+
+    fn is_missing(&self, cell: &str) -> bool {
+        let is_same = |mark: &String| {
+            mark == cell
+                || parse(mark, '.')
+                    .is_some_and(|mark| [parse(cell, '.'), parse(cell, ',')].contains(&Some(mark)))
+        };
+        is_missing(cell) || self.data.missing.iter().any(is_same)
+    }
+
+    fn place(&self, column: &Chosen, row: usize) -> String {
+        format!("line {}, {}", self.sheet.lines[row], column.title())
+    }
+
+    /// A header of years or other numbers passes for data, but for its word above the categories.
+    pub fn ensure_no_header(&self, column: &Chosen, cells: &Cells) -> Result<()> {
+        let first = cells.iter().next().unwrap_or_default();
+        let others: HashSet<&str> = cells.iter().skip(1).collect();
+        let is_word = first.starts_with(char::is_alphabetic) && !self.is_missing(first);
+        let starts_with_digit =
+            |cell: &&str| cell.starts_with(|letter: char| letter.is_ascii_digit());
+        let is_unlike =
+            8 * others.len() < self.sheet.lines.len() || others.iter().all(starts_with_digit);
+        ensure!(
+            !is_word || others.contains(first) || !is_unlike,
+            "{}: {first:?} could be a header or data. Set data.header to \"present\" or \"absent\"",
+            self.place(column, 0)
+        );
+        Ok(())
+    }
+
+    pub fn typed(&self, column: &Chosen, cells: &Cells) -> Result<Typed> {
+        let present: Vec<(usize, &str)> =
+            cells.iter().enumerate().filter(|(_, cell)| !self.is_missing(cell)).collect();
+        let as_categories = || Typed::categories(cells).with_context(|| column.title());
+        let glance: Vec<&str> =
+            present.iter().step_by(present.len() / GLANCE + 1).map(|(_, cell)| *cell).collect();
+        let as_numbers = || self.numbers(column, &present);
+        match column.as_type {
+            Some(ColumnType::Skip) => return Ok(Typed::LeftOut("as data.types says")),
+            Some(ColumnType::Category) => return as_categories(),
+            _ if present.is_empty() => {
+                return Ok(Typed::kept(Content::Empty, vec![f64::NAN; self.sheet.lines.len()]));
+            }
+            Some(ColumnType::Number) => return as_numbers(),
+            Some(ColumnType::Date) => return self.dates(column, &present, spellings_of(&glance)),
+            None => {}
+        }
+        let distinct = present.iter().map(|(_, cell)| *cell).collect::<HashSet<_>>().len();
+        let mostly_differ = 2 * distinct > present.len() && distinct > FEW;
+        if mostly_differ
+            && !column.is_named
+            && names_an_identifier(&column.name)
+            && !glance.iter().any(|cell| cell.contains('.'))
+        {
+            return Ok(Typed::LeftOut("as an identifier"));
+        }
+        let is_numeric = |cell: &str| {
+            let (_, bare, _) = without_signs(cell);
+            parse(&bare, '.').or_else(|| parse(&bare, ',')).is_some()
+        };
+        let strays: Vec<(usize, &str)> =
+            present.iter().copied().filter(|(_, cell)| !is_numeric(cell)).collect();
+        let is_compact_date = |cell: &&str| {
+            cell.len() == 8
+                && ("1900".."2100").contains(cell)
+                && cell.bytes().all(|byte| byte.is_ascii_digit())
+                && !Spelling::all_of(cell).is_empty()
+        };
+        if 2 * strays.len() > present.len() || glance.iter().all(is_compact_date) {
+            let spellings = spellings_of(&glance);
+            if !spellings.is_empty() {
+                return self.dates(column, &present, spellings);
+            }
+        }
+        // 01 to 12 are numbers, padded; 01234 is a postcode.
+        let has_codes = present.iter().any(|(_, cell)| cell.len() > 3 && is_code(cell));
+        let words = strays.iter().map(|(_, cell)| *cell).collect::<HashSet<_>>().len();
+        let has_few_strays = 20 * strays.len() <= present.len() || words <= 5 && words < distinct;
+        if !has_codes && (strays.is_empty() || has_few_strays && distinct > FEW) {
+            return as_numbers();
+        }
+        let all_differ = distinct == present.len() && distinct > FEW;
+        if all_differ || distinct > MOST_CATEGORIES || distinct > 50 && 4 * distinct > present.len()
+        {
+            ensure!(
+                !column.is_named,
+                "{} holds identifiers or free text; set its data.types to \"category\" or \"skip\"",
+                column.title()
+            );
+            return Ok(Typed::LeftOut(
+                "as identifiers or free text (data.types can say otherwise)",
+            ));
+        }
+        let mut typed = as_categories()?;
+        if let (Typed::Kept { note, .. }, Some(&(row, word))) =
+            (&mut typed, strays.first().filter(|_| words < distinct))
+        {
+            *note = Some(format!(
+                "note: {}: {word:?} stands among numbers, so the column is taken for categories",
+                self.place(column, row)
+            ));
+        }
+        Ok(typed)
+    }
+
+    fn numbers(&self, column: &Chosen, present: &[(usize, &str)]) -> Result<Typed> {
+        let own = || telling_mark(present.iter().map(|(_, cell)| *cell));
+        let known = self.data.decimal.chars().next().or_else(own).or(self.mark);
+        let mark = known.unwrap_or(self.sheet.customary_mark);
+        let (mut values, mut signs) = (vec![f64::NAN; self.sheet.lines.len()], ("", ""));
+        for &(row, cell) in present {
+            let (prefix, bare, suffix) = without_signs(cell);
+            let has_signs = !(prefix.is_empty() && suffix.is_empty());
+            if signs == ("", "") {
+                signs = (prefix, suffix);
+            }
+            let place = || self.place(column, row);
+            values[row] = parse(&bare, mark).with_context(|| {
+                format!(
+                    "{}: {cell:?} is not a number, with `{mark}` as the decimal mark. If it marks a missing value, \
+                     list it in data.missing; data.types can make the column a category, or skip it",
+                    place()
+                )
+            })?;
+            ensure!(
+                !has_signs || (prefix.trim(), suffix.trim()) == (signs.0.trim(), signs.1.trim()),
+                "{}: {cell:?} is in another unit than the cells above it",
+                place()
+            );
+            let other = if mark == '.' { ',' } else { '.' };
+            if let (None, true) = (known, bare.contains(other) && !bare.contains(mark))
+                && let Some(reading) = parse(&bare, other)
+            {
+                bail!(
+                    "{}: {cell:?} could be {} or {reading}. Set data.decimal to \".\" or \",\"",
+                    place(),
+                    values[row]
+                );
+            }
+        }
+        let [prefix, suffix] = [signs.0, signs.1].map(|sign| sign.replace(char::is_control, " "));
+        Ok(Typed::kept(Content::Number { prefix, suffix }, values))
+    }
+
+    fn dates(
+        &self,
+        column: &Chosen,
+        present: &[(usize, &str)],
+        mut spellings: Vec<Spelling>,
+    ) -> Result<Typed> {
+        let order = self.data.dates;
+        spellings.retain(|spelling| {
+            order == DateOrder::Any || [DateOrder::Any, order].contains(&spelling.order)
+        });
+        // The first cell that each spelling cannot read; the best gets furthest.
+        let mut failure = 0;
+        let mut readings: BTreeMap<usize, Vec<Moment>> = BTreeMap::new();
+        for (index, spelling) in spellings.iter().enumerate() {
+            // Once a spelling has read all, only another order can read otherwise.
+            if readings.keys().any(|&read| spellings[read].order == spelling.order) {
+                continue;
+            }
+            let moments: Vec<Moment> =
+                present.iter().map_while(|(_, cell)| spelling.read(cell)).collect();
+            if moments.len() == present.len() {
+                readings.insert(index, moments);
+            } else {
+                failure = failure.max(moments.len());
+            }
+        }
+        let Some((index, moments)) = readings.pop_first() else {
+            let (row, cell) = present[failure];
+            bail!(
+                "{}: {cell:?} is no date in the spelling of the others, or in the order that data.dates asks for. If it \
+                 marks a missing value, list it in data.missing; data.types can make the column a category, or skip it",
+                self.place(column, row)
+            );
+        };
+        for other in readings.values() {
+            if let Some(at) = moments.iter().zip(other).position(|(ours, theirs)| ours != theirs) {
+                let ((row, cell), [ours, theirs]) = (
+                    present[at],
+                    [moments[at], other[at]].map(|moment| moment.format("%-d %B %Y")),
+                );
+                bail!(
+                    "{}: {cell:?} could be {ours} or {theirs}. Set data.dates to \"day-first\", \"month-first\" or \"year-first\"",
+                    self.place(column, row)
+                );
+            }
+        }
+        let glance: Vec<&str> =
+            present.iter().step_by(present.len() / GLANCE + 1).map(|(_, cell)| *cell).collect();
+        let calendar = Calendar::of(spellings[index].closest_pattern(&glance), &moments);
+        let mut values = vec![f64::NAN; self.sheet.lines.len()];
+        present
+            .iter()
+            .zip(moments)
+            .for_each(|(&(row, _), moment)| values[row] = calendar.count(moment));
+        Ok(Typed::kept(Content::Date(calendar), values))
+    }
+}
+
+/// The spellings that some of these cells have, if half of them are dates at all.
+fn spellings_of(cells: &[&str]) -> Vec<Spelling> {
+    const PROBES: usize = 12;
+    let probes = cells.iter().step_by(cells.len().div_ceil(PROBES));
+    let found: Vec<Vec<Spelling>> = probes.map(|cell| Spelling::all_of(cell)).collect();
+    if 2 * found.iter().filter(|spellings| spellings.is_empty()).count() > found.len() {
+        return Vec::new();
+    }
+    let mut seen = HashSet::new();
+    found.into_iter().flatten().filter(|spelling| seen.insert(spelling.pattern.clone())).collect()
+}

@@ -1,0 +1,252 @@
+//! A user's table: the type of each column, and the read-out that is fitted to it.
+
+mod guess;
+mod quantiles;
+mod scores;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, ensure};
+use nalgebra::DMatrix;
+use rayon::prelude::*;
+
+use super::settings::ColumnType;
+use super::{DataSettings, Examples};
+use crate::files::formats::npy::Array;
+use crate::files::formats::sheet::{Cells, Sheet};
+use crate::files::formats::table::{chosen_columns, find_column};
+use crate::files::formats::{Column, Header};
+use crate::ground::cells::{aligned, row};
+use crate::ground::statistics::sorted;
+use crate::model::SampleLayout;
+use crate::model::table::{ColumnReadout, Content, Field, Table, TableReadout};
+use guess::{Guess, Typed};
+pub(crate) use scores::fit;
+
+/// A column that is asked for.
+struct Chosen {
+    index: usize,
+    name: String,
+    is_label: bool,
+    /// Whether the config names it, so that it must not be left out.
+    is_named: bool,
+    as_type: Option<ColumnType>,
+}
+
+impl Chosen {
+    fn all(data: &DataSettings, width: usize, names: &[String]) -> Result<Vec<Self>> {
+        let (mut indices, label) = chosen_columns(&data.table(), width, names)?;
+        if let Some(label) = label {
+            let own_place = indices.partition_point(|&index| index < label);
+            indices.insert(if indices.is_sorted() { own_place } else { indices.len() }, label);
+        }
+        let mut types = BTreeMap::new();
+        for (key, &as_type) in &data.types {
+            let number = key.parse().ok().filter(|_| !names.contains(key));
+            let column = number.map_or_else(|| Column::Name(key.clone()), Column::Number);
+            let index = find_column("data.types", &column, width, names)?;
+            ensure!(
+                indices.contains(&index),
+                "data.types names `{key}`, which is not among the columns to train on"
+            );
+            ensure!(
+                Some(index) != label || as_type == ColumnType::Category,
+                "data.types: `{key}` is the label, so it can only be a category"
+            );
+            ensure!(
+                types.insert(index, as_type).is_none(),
+                "data.types names the column `{key}` twice"
+            );
+        }
+        let label_place = indices.iter().rposition(|&index| Some(index) == label);
+        let chosen = |(place, index): (usize, usize)| Self {
+            index,
+            name: names.get(index).cloned().unwrap_or_else(|| format!("x{place}")),
+            is_label: Some(place) == label_place,
+            is_named: !data.columns.is_empty() || types.contains_key(&index),
+            as_type: if Some(place) == label_place {
+                Some(ColumnType::Category)
+            } else {
+                types.get(&index).copied()
+            },
+        };
+        Ok(indices.into_iter().enumerate().map(chosen).collect())
+    }
+
+    fn title(&self) -> String {
+        format!("column {} ({})", self.index + 1, self.name)
+    }
+}
+
+pub(super) fn from_sheet(sheet: Sheet, data: &DataSettings) -> Result<Examples> {
+    let chosen = Chosen::all(data, sheet.columns.len(), &sheet.names)?;
+    let guess = Guess::new(data, &sheet, &chosen);
+    let typed: Vec<Result<Typed>> =
+        chosen.par_iter().map(|column| guess.typed(column, &sheet.columns[column.index])).collect();
+    let typed = typed.into_iter().collect::<Result<Vec<_>>>();
+    if sheet.names.is_empty() && data.header == Header::Auto {
+        for column in &chosen {
+            guess.ensure_no_header(column, &sheet.columns[column.index])?;
+        }
+    }
+    let place = |row: usize| format!("line {}", sheet.lines[row]);
+    assemble(&chosen, typed?, !sheet.names.is_empty(), sheet.notes.clone(), place)
+}
+
+pub(super) fn from_array(array: &Array, data: &DataSettings) -> Result<Examples> {
+    let width = array.values.len() / array.shape[0];
+    let chosen = Chosen::all(data, width, &[])?;
+    let marks: Vec<f64> = data.missing.iter().filter_map(|mark| mark.parse().ok()).collect();
+    let typed = |column: &Chosen| {
+        let values =
+            array.values[column.index..].iter().step_by(width).map(|&x| array.as_written(x));
+        let values: Vec<f64> =
+            values.map(|x| if marks.contains(&x) { f64::NAN } else { x }).collect();
+        if let Some(row) = values.iter().position(|value| value.is_infinite()) {
+            anyhow::bail!("row {}, column {}: the value is infinite", row + 1, column.index + 1);
+        }
+        Ok(match column.as_type {
+            Some(ColumnType::Skip) => Typed::LeftOut("as data.types says"),
+            Some(ColumnType::Date) => anyhow::bail!("data.types: an array holds no dates"),
+            Some(ColumnType::Category) => {
+                let mut cells = Cells::default();
+                values.iter().for_each(|value| {
+                    cells.push(&if value.is_nan() { String::new() } else { value.to_string() })
+                });
+                Typed::categories(&cells).with_context(|| column.title())?
+            }
+            _ if values.iter().all(|value| value.is_nan()) => Typed::kept(Content::Empty, values),
+            _ => Typed::kept(Content::number(), values),
+        })
+    };
+    let typed = chosen.iter().map(typed).collect::<Result<_>>()?;
+    assemble(&chosen, typed, false, Vec::new(), |row| format!("row {}", row + 1))
+}
+
+fn assemble(
+    chosen: &[Chosen],
+    typed: Vec<Typed>,
+    has_header: bool,
+    mut notes: Vec<String>,
+    place: impl Fn(usize) -> String,
+) -> Result<Examples> {
+    let (mut fields, mut columns) = (Vec::new(), Vec::new());
+    for (column, typed) in chosen.iter().zip(typed) {
+        match typed {
+            Typed::LeftOut(why) => {
+                notes.push(format!("note: {} is left out, {why}", column.title()))
+            }
+            Typed::Kept { content, values, note } => {
+                notes.extend(note);
+                if content == Content::Empty {
+                    notes.push(format!(
+                        "note: {} is empty, and stays so in the samples",
+                        column.title()
+                    ));
+                }
+                for row in content.names().map_or_else(|| stray_rows(&values), |_| Vec::new()) {
+                    notes.push(format!(
+                        "warning: {}, {}: the value lies far from all others, and comes back as rarely as it is \
+                         in the data. If it marks a missing value, list it in data.missing",
+                        place(row),
+                        column.title()
+                    ));
+                }
+                fields.push(Field {
+                    name: column.name.clone(),
+                    content,
+                    is_label: column.is_label,
+                });
+                columns.push(values);
+            }
+        }
+    }
+    ensure!(
+        fields.iter().any(|field| !field.is_label && field.content != Content::Empty),
+        "no column is left to train on. {}",
+        notes.join("; ")
+    );
+    let cells = DMatrix::from_fn(fields.len(), columns[0].len(), |field, row| columns[field][row]);
+    let table = Table { fields, cells };
+    let names = table.fields.iter().filter(|field| has_header && !field.is_label);
+    let classes = table.label().and_then(|label| table.fields[label].content.names());
+    Ok(Examples {
+        values: table.values().cast(),
+        labels: table
+            .label()
+            .map(|label| table.cells.row(label).iter().map(|&class| class as u32).collect()),
+        layout: SampleLayout {
+            columns: names.map(|field| field.name.clone()).collect(),
+            classes: classes.unwrap_or_default().to_vec(),
+            ..SampleLayout::default()
+        },
+        table: Some(table),
+        notes,
+    })
+}
+
+/// The first row of the lowest and of the highest value, if it stands alone beyond a wide gap.
+fn stray_rows(values: &[f64]) -> Vec<usize> {
+    let mut distinct = sorted(values.iter().copied().filter(|value| !value.is_nan()));
+    distinct.dedup();
+    let wide = quantiles::wide_gap(&distinct);
+    let ends = match distinct[..] {
+        [lowest, low, .., high, highest] => vec![(lowest, low - lowest), (highest, highest - high)],
+        _ => Vec::new(),
+    };
+    let strays = ends.into_iter().filter(|&(_, gap)| gap > wide);
+    strays.filter_map(|(stray, _)| values.iter().position(|&value| value == stray)).collect()
+}
+
+impl TableReadout {
+    /// What each column is taken for, as a table to print.
+    pub(crate) fn summary(&self) -> String {
+        const MOST: usize = 100;
+        let rows = self.columns.iter().take(MOST).map(|column| {
+            let missing =
+                column.gap.map(|gap| crate::ground::statistics::normal_share(gap.below.into()));
+            let missing = missing.map_or(String::new(), |share| format!("{:.1} %", 100.0 * share));
+            row![column.field.name, column.type_name(), missing, column.extent()]
+        });
+        let rest = self.columns.get(MOST..).unwrap_or_default();
+        let rest = (!rest.is_empty()).then(|| row![format!("and {} more", rest.len())]);
+        aligned(
+            [row!["column", "taken for", "missing", "values"]].into_iter().chain(rows).chain(rest),
+        )
+    }
+}
+
+impl ColumnReadout {
+    pub(crate) fn type_name(&self) -> &'static str {
+        match &self.field.content {
+            _ if self.field.is_label => "the label",
+            Content::Number { .. } if self.rounding.is_some_and(|of| of.decimals == 0) => {
+                "whole numbers"
+            }
+            Content::Number { .. } => "numbers",
+            Content::Date(calendar) if calendar.pattern.contains("%M") => "times",
+            Content::Date(_) => "dates",
+            Content::Category { names } if names.len() == 2 => "a flag",
+            Content::Category { .. } => "categories",
+            Content::Empty => "empty",
+        }
+    }
+
+    fn extent(&self) -> String {
+        const MOST: usize = 6;
+        if let Some(names) = self.field.content.names() {
+            let shown: Vec<String> =
+                names.iter().take(MOST).map(|name| format!("{name:?}")).collect();
+            let more = if names.len() > MOST {
+                format!(" and {} more", names.len() - MOST)
+            } else {
+                String::new()
+            };
+            return shown.join(", ") + &more;
+        }
+        let ends = [self.knots.values.first(), self.knots.values.last()].into_iter().flatten();
+        ends.filter_map(|&value| self.spell(value).ok()).collect::<Vec<_>>().join(" to ")
+    }
+}

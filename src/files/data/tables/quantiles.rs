@@ -1,0 +1,89 @@
+//! One column's knots and rounding, from its values.
+
+use crate::ground::statistics::{normal_score, sorted};
+use crate::model::table::{Knots, Rounding};
+
+/// The knots follow the distribution to one part in this many, and closer in the tails.
+const RESOLUTION: usize = 1000;
+
+/// A gap between neighbours that is wider than this is never filled.
+pub(super) fn wide_gap(distinct: &[f64]) -> f64 {
+    match distinct.len() {
+        ..8 => f64::INFINITY,
+        count => 10.0 * (distinct[count - 1 - count.div_ceil(10)] - distinct[count.div_ceil(10)]),
+    }
+}
+
+/// A value that repeats, or that lies beside a wide gap, keeps its share exactly. Between the
+/// others, new values are made.
+pub(super) fn of_numbers(values: &[f64]) -> Knots {
+    let values = sorted(values.iter().map(|value| value + 0.0).filter(|value| !value.is_nan()));
+    let runs: Vec<&[f64]> = values.chunk_by(|a, b| a == b).collect();
+    let distinct: Vec<f64> = runs.iter().map(|run| run[0]).collect();
+    let (count, wide) = (values.len(), wide_gap(&distinct));
+    let has_few_values = 10 * runs.len() <= count && runs.len() <= RESOLUTION;
+    let mut knots = Knots::default();
+    let (mut below, mut at_last_knot) = (0, 0);
+    for (index, run) in runs.iter().enumerate() {
+        let (value, above) = (run[0], below + run.len());
+        let neighbours = &distinct[index.saturating_sub(1)..runs.len().min(index + 2)];
+        let is_exact = has_few_values
+            || run.len() > (count / RESOLUTION).max(1)
+            || neighbours.len() < 3
+            || neighbours.windows(2).any(|pair| pair[1] - pair[0] > wide);
+        let is_due = above - at_last_knot > (count / RESOLUTION).min(below.min(count - above) / 8);
+        let ranks = match () {
+            () if is_exact => vec![below as f64, above as f64],
+            () if is_due => vec![0.5 * (below + above) as f64],
+            () => Vec::new(),
+        };
+        for rank in ranks {
+            knots.scores.push(normal_score(rank / count as f64));
+            knots.values.push(value);
+            at_last_knot = above;
+        }
+        below = above;
+    }
+    knots
+}
+
+/// Each category that occurs gets its share of the scores, in the order of `places`.
+pub(super) fn of_categories(indices: &[f64], places: &[f64]) -> Knots {
+    let mut counts = vec![0; places.len()];
+    indices.iter().for_each(|&index| counts[index as usize] += 1);
+    let mut order: Vec<usize> = (0..places.len()).filter(|&index| counts[index] > 0).collect();
+    order.sort_by(|&a, &b| places[a].total_cmp(&places[b]));
+    let (mut knots, mut below) = (Knots::default(), 0);
+    for index in order {
+        let ranks = [below, below + counts[index]];
+        knots.scores.extend(ranks.map(|rank| normal_score(rank as f64 / indices.len() as f64)));
+        knots.values.extend([index as f64; 2]);
+        below = ranks[1];
+    }
+    knots
+}
+
+/// The fewest decimals that spell every value, and the widest step that meets them all.
+pub(super) fn rounding(values: &[f64]) -> Option<Rounding> {
+    let known = || values.iter().filter(|value| !value.is_nan());
+    let first = known().next()?;
+    let scale = |decimals: u8| 10f64.powi(decimals.into());
+    let spells = |&decimals: &u8| {
+        known().map(|value| value * scale(decimals)).all(|scaled| match scaled.abs() {
+            // Within the rounding of a sum such as 0.1 + 0.2.
+            size @ ..1e13 => (scaled - scaled.round()).abs() <= 1e-15 * size,
+            size => size < 9e15 && scaled.fract() == 0.0 && decimals <= 6,
+        })
+    };
+    let decimals = (0..=15).find(spells)?;
+    let steps = known().map(|value| {
+        ((value * scale(decimals)).round() - (first * scale(decimals)).round()).abs() as u64
+    });
+    let common = |mut a: u64, mut b: u64| {
+        while b != 0 {
+            (a, b) = (b, a % b);
+        }
+        a
+    };
+    Some(Rounding { decimals, step: steps.fold(0, common).max(1) })
+}

@@ -1,0 +1,113 @@
+//! Tables with numbers, dates and categories, and the fixed read-out between them and oscillators.
+
+mod knots;
+mod readout;
+
+use nalgebra::DMatrix;
+use serde::{Deserialize, Serialize};
+
+use super::SampleLayout;
+pub(crate) use knots::{Knots, Span};
+pub(crate) use readout::{ColumnReadout, Gap, Rounding, TableReadout};
+
+/// What a column's numbers stand for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(crate) enum Content {
+    Number {
+        /// A currency or a percent sign.
+        #[serde(default, skip_serializing_if = "String::is_empty")]
+        prefix: String,
+        #[serde(default, skip_serializing_if = "String::is_empty")]
+        suffix: String,
+    },
+    Date(Calendar),
+    /// The index of a name.
+    Category {
+        names: Vec<String>,
+    },
+    Empty,
+}
+
+impl Content {
+    pub fn number() -> Self {
+        Self::Number { prefix: String::new(), suffix: String::new() }
+    }
+
+    pub fn names(&self) -> Option<&[String]> {
+        match self {
+            Self::Category { names } => Some(names),
+            _ => None,
+        }
+    }
+}
+
+/// How dates and times are counted and spelled.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Calendar {
+    /// As for `strftime`.
+    pub pattern: String,
+    pub unit: TimeUnit,
+    /// Seconds east of UTC.
+    pub zone: i32,
+}
+
+/// Each counts from the start of 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum TimeUnit {
+    Seconds,
+    MonthStarts,
+    MonthEnds,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Field {
+    pub name: String,
+    #[serde(flatten)]
+    pub content: Content,
+    /// Whether the column holds the classes.
+    #[serde(default, rename = "label", skip_serializing_if = "std::ops::Not::not")]
+    pub is_label: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Table {
+    pub fields: Vec<Field>,
+    /// One row of the table per column of the matrix. NaN is a missing cell.
+    pub cells: DMatrix<f64>,
+}
+
+impl Table {
+    pub fn of_numbers(values: &DMatrix<f32>, layout: &SampleLayout) -> Self {
+        let field = |index: usize| Field {
+            name: layout.column_name(index),
+            content: Content::number(),
+            is_label: false,
+        };
+        Self { fields: (0..values.nrows()).map(field).collect(), cells: values.map(f64::from) }
+    }
+
+    pub fn len(&self) -> usize {
+        self.cells.ncols()
+    }
+
+    pub fn column(&self, field: usize) -> Vec<f64> {
+        self.cells.row(field).iter().copied().collect()
+    }
+
+    pub fn select(&self, rows: &[usize]) -> Self {
+        Self { fields: self.fields.clone(), cells: self.cells.select_columns(rows) }
+    }
+
+    pub fn label(&self) -> Option<usize> {
+        self.fields.iter().position(|field| field.is_label)
+    }
+
+    /// The cells that an array of samples holds: all but the label.
+    pub fn values(&self) -> DMatrix<f64> {
+        let kept: Vec<usize> =
+            (0..self.fields.len()).filter(|&field| Some(field) != self.label()).collect();
+        self.cells.select_rows(&kept)
+    }
+}

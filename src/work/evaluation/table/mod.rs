@@ -1,0 +1,256 @@
+//! Samples against a table: its columns, their pairs, and its rows as a whole.
+
+mod baseline;
+mod forest;
+mod measures;
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use crate::files::data::{Examples, tables};
+use crate::ground::cells::{aligned, figure, row};
+use crate::ground::random::{Key, Purpose};
+use crate::ground::statistics::{deviation, mean};
+use crate::ground::{FailureKind, require};
+use crate::model::table::{Content, Table};
+use crate::physics::sampling::Samples;
+use measures::{Pair, known};
+
+/// Pairs and distances look at this many columns at most, evenly spread.
+const MOST_COLUMNS: usize = 40;
+
+pub(super) struct TableJudge {
+    pub train: Examples,
+    /// `None` if nothing was held out.
+    pub held_out: Option<Examples>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct TableReport {
+    pub samples: usize,
+    pub escaped: f64,
+    pub reference_rows: usize,
+    pub columns: Vec<ColumnScores>,
+    #[serde(flatten)]
+    model: TableScores,
+    /// How many columns `pairs` and `nearest_train` look at.
+    compared_columns: usize,
+    /// The worst first.
+    column_pairs: Vec<Pair>,
+    baselines: BTreeMap<&'static str, TableScores>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct ColumnScores {
+    pub name: String,
+    pub mean: f64,
+    pub data_mean: f64,
+    pub deviation: f64,
+    pub data_deviation: f64,
+    /// For categories, the total variation distance.
+    pub ks: f64,
+    missing: f64,
+    data_missing: f64,
+}
+
+#[derive(Debug, Serialize)]
+struct TableScores {
+    shapes: f64,
+    /// NaN if there is one column.
+    pairs: f64,
+    detection: f64,
+    nearest_train: f64,
+    copied: f64,
+}
+
+fn key() -> Key {
+    Key::new(2).of(Purpose::Evaluation)
+}
+
+impl TableJudge {
+    pub fn reference(&self) -> &Examples {
+        self.held_out.as_ref().unwrap_or(&self.train)
+    }
+
+    /// The samples with the reference's fields, so that an index means the same category in both.
+    pub fn aligned(&self, samples: &Samples) -> Result<Table> {
+        let (reference, mut table) = (self.reference(), samples.as_table(&self.train.layout));
+        let mut fields = match &reference.table {
+            Some(table) => table.fields.clone(),
+            None => reference.select(|_| false).as_table().fields,
+        };
+        let (ours, theirs) = (table.fields.len(), fields.len());
+        require!(
+            Data,
+            ours == theirs,
+            "the model's samples have {ours} columns, but the data has {theirs}"
+        );
+        for (index, (ours, theirs)) in table.fields.iter().zip(&mut fields).enumerate() {
+            let differs = || {
+                FailureKind::Data.because(format!(
+                    "column {} is `{}` in the model and `{}` in the data, or of another type",
+                    index + 1,
+                    ours.name,
+                    theirs.name
+                ))
+            };
+            let is_unnamed =
+                self.train.layout.columns.is_empty() || ours.name == format!("x{index}");
+            (is_unnamed || ours.name == theirs.name).then_some(()).with_context(differs)?;
+            match (&ours.content, &mut theirs.content) {
+                (Content::Category { names: own }, Content::Category { names }) => {
+                    names.extend(
+                        own.iter()
+                            .filter(|name| !names.contains(name))
+                            .cloned()
+                            .collect::<Vec<_>>(),
+                    );
+                    let indices: Vec<usize> = own
+                        .iter()
+                        .filter_map(|name| names.iter().position(|other| other == name))
+                        .collect();
+                    table.cells.row_mut(index).apply(|cell| *cell = indices[*cell as usize] as f64);
+                }
+                (Content::Date(ours), Content::Date(theirs)) if ours.unit == theirs.unit => {}
+                (Content::Number { .. }, Content::Number { .. })
+                | (Content::Empty, _)
+                | (_, Content::Empty) => {}
+                _ => return Err(differs().into()),
+            }
+        }
+        Ok(Table { fields, ..table })
+    }
+
+    pub fn columns(&self, samples: &Table) -> Vec<ColumnScores> {
+        let real = self.reference().as_table();
+        let of_column = |(index, field): (usize, &crate::model::table::Field)| {
+            let [ours, theirs] = [samples, &real].map(|table| known(table, index));
+            let of_numbers =
+                |value: f64| if field.content.names().is_some() { f64::NAN } else { value };
+            ColumnScores {
+                name: field.name.clone(),
+                mean: of_numbers(mean(&ours)),
+                data_mean: of_numbers(mean(&theirs)),
+                deviation: of_numbers(deviation(&ours)),
+                data_deviation: of_numbers(deviation(&theirs)),
+                ks: measures::column_distance(samples, &real, index),
+                missing: 1.0 - ours.len() as f64 / samples.len() as f64,
+                data_missing: 1.0 - theirs.len() as f64 / real.len() as f64,
+            }
+        };
+        samples.fields.iter().enumerate().map(of_column).collect()
+    }
+
+    pub fn report(&self, samples: &Samples) -> Result<TableReport> {
+        let (made, real, train) =
+            (self.aligned(samples)?, self.reference().as_table(), self.train.as_table());
+        let width = made.fields.len();
+        let chosen: Vec<usize> = (0..width).step_by(width.div_ceil(MOST_COLUMNS)).collect();
+        let score = |table: &Table, neighbours_of: &Table| {
+            let distances: Vec<f64> =
+                (0..width).map(|field| measures::column_distance(table, &real, field)).collect();
+            let overlaps: Vec<f64> =
+                measures::pairs(table, &real, &chosen).iter().map(|pair| pair.overlap).collect();
+            TableScores {
+                shapes: 1.0 - mean(&distances),
+                pairs: mean(&overlaps),
+                detection: forest::detection(table, &real, key()),
+                nearest_train: measures::nearest(neighbours_of, &train, &chosen),
+                copied: measures::copied(neighbours_of, &train),
+            }
+        };
+        let mut baselines = BTreeMap::new();
+        if self.held_out.is_some() {
+            // Training rows are their own nearest, so those two figures come from held-out rows.
+            baselines.insert("real_data", score(&train, &real));
+        }
+        if width <= MOST_COLUMNS {
+            let scores = tables::fit(&train, key());
+            let drawn = scores.readout.read(&baseline::draw(
+                &scores.values,
+                train.len(),
+                made.len(),
+                key(),
+            ));
+            baselines.insert("gaussian_mixture", score(&drawn, &drawn));
+        }
+        let mut column_pairs = measures::pairs(&made, &real, &chosen);
+        column_pairs.sort_by(|a, b| a.overlap.total_cmp(&b.overlap));
+        Ok(TableReport {
+            samples: made.len(),
+            escaped: samples.tally.escaped_share(),
+            reference_rows: real.len(),
+            columns: self.columns(&made),
+            model: score(&made, &made),
+            compared_columns: chosen.len(),
+            column_pairs,
+            baselines,
+        })
+    }
+}
+
+impl TableReport {
+    pub(super) fn text(&self) -> String {
+        const WORST_PAIRS: usize = 5;
+        let cell = |value: f64| if value.is_nan() { String::new() } else { figure(value) };
+        let share = |value: f64| if value.is_nan() { String::new() } else { format!("{value:.3}") };
+        let columns = self.columns.iter().map(|c| {
+            let figures = [
+                c.mean,
+                c.data_mean,
+                c.deviation,
+                c.data_deviation,
+                c.ks,
+                c.missing,
+                c.data_missing,
+            ];
+            [c.name.clone()].into_iter().chain(figures.map(cell)).collect()
+        });
+        let header = row![
+            "column",
+            "mean",
+            "data's",
+            "deviation",
+            "data's",
+            "KS distance",
+            "missing",
+            "data's"
+        ];
+        let mut parts = vec![aligned([header].into_iter().chain(columns))];
+        if !self.column_pairs.is_empty() {
+            let pairs = self.column_pairs.iter().take(WORST_PAIRS).map(|pair| {
+                row![
+                    pair.columns.join(", "),
+                    share(pair.overlap),
+                    share(pair.correlation),
+                    share(pair.data_correlation)
+                ]
+            });
+            parts.push(aligned(
+                [row!["worst pairs", "overlap", "rank correlation", "data's"]]
+                    .into_iter()
+                    .chain(pairs),
+            ));
+        }
+        let wholes =
+            [(&"model", &self.model)].into_iter().chain(&self.baselines).map(|(name, of)| {
+                let figures = [of.shapes, of.pairs, of.detection, of.nearest_train, of.copied];
+                [name.replace('_', " ")].into_iter().chain(figures.map(share)).collect()
+            });
+        parts.push(aligned(
+            [row!["", "shapes", "pairs", "detection", "nearest_train", "copied"]]
+                .into_iter()
+                .chain(wholes),
+        ));
+        parts.push("Shapes and pairs are best at 1, and detection at 0.5.".to_owned());
+        if self.compared_columns < self.columns.len() {
+            parts.push(format!(
+                "With so many columns, pairs and nearest_train look at {} of them, and no mixture is fitted.",
+                self.compared_columns
+            ));
+        }
+        parts.join("\n\n")
+    }
+}

@@ -1,0 +1,118 @@
+//! A table's columns and their pairs, generated and real.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use plotters::prelude::*;
+use rand::RngExt;
+
+use super::canvas::COLOURS;
+use super::chart::{frame, legend, span, titled};
+use super::points::histogram;
+use super::{Axis, render};
+use crate::ground::random::Key;
+use crate::ground::statistics::sorted;
+use crate::model::table::{Content, Table};
+
+const MOST_COLUMNS: usize = 7;
+const MOST_POINTS: usize = 1500;
+
+/// One column of each table, as it is drawn.
+struct Drawn {
+    axis: Axis,
+    range: Range<f64>,
+    bins: usize,
+    places: Vec<Vec<f64>>,
+}
+
+impl Drawn {
+    fn new(tables: &[&Table], field: usize) -> Self {
+        let short = |name: &str, most: usize| name.chars().take(most).collect::<String>();
+        let (name, content) =
+            (short(&tables[0].fields[field].name, 24), &tables[0].fields[field].content);
+        let mut places: Vec<Vec<f64>> = tables.iter().map(|table| table.column(field)).collect();
+        if let Some(names) = content.names() {
+            let mut rng = Key::new(field as u64).rng();
+            places.iter_mut().flatten().for_each(|place| *place += rng.random_range(-0.3..0.3));
+            let axis = match names.len() {
+                ..=8 => Axis::named(&name, names.iter().map(|name| short(name, 6)).collect()),
+                _ => Axis::linear(&name),
+            };
+            return Self { axis, range: -0.5..names.len() as f64 - 0.5, bins: names.len(), places };
+        }
+        if let Content::Date(calendar) = content {
+            places.iter_mut().flatten().for_each(|place| *place = calendar.year_of(*place));
+        }
+        // One stray value should not squeeze all the others into a line.
+        let known = sorted(places.iter().flatten().copied().filter(|place| place.is_finite()));
+        let range = span(known[known.len() / 300..known.len() - known.len() / 300].iter().copied());
+        // Ticks have six digits.
+        let is_narrow = range.end - range.start < 1e-4 * range.start.abs();
+        let origin = if is_narrow { range.start.round() } else { 0.0 };
+        places.iter_mut().flatten().for_each(|place| *place -= origin);
+        let label = if is_narrow { format!("{name} − {origin}") } else { name };
+        Self {
+            axis: Axis::linear(&label),
+            range: range.start - origin..range.end - origin,
+            bins: 30,
+            places,
+        }
+    }
+}
+
+/// The first few columns' histograms, and each pair's scatter. `real` has the same columns.
+pub(crate) fn of_table(samples: &Table, real: Option<&Table>) -> Result<Vec<u8>> {
+    let tables: Vec<&Table> = [samples].into_iter().chain(real).collect();
+    let filled: Vec<usize> = (0..samples.fields.len())
+        .filter(|&field| samples.fields[field].content != Content::Empty)
+        .collect();
+    let columns: Vec<Drawn> =
+        filled.iter().take(MOST_COLUMNS).map(|&field| Drawn::new(&tables, field)).collect();
+    let shown = columns.len().max(1);
+    let part = if shown < filled.len() {
+        format!(": the first {shown} of {} columns", filled.len())
+    } else {
+        String::new()
+    };
+    let side = (340 * shown as u32).max(640);
+    render([side, side], |area| {
+        let area = titled(area, &format!("{} samples{part}", samples.len()))?;
+        let entries = [("generated".to_owned(), COLOURS[0]), ("real".to_owned(), COLOURS[1])];
+        let panels = legend(&area, if real.is_some() { &entries } else { &[] })?
+            .split_evenly((shown, shown));
+        for (row, up) in columns.iter().enumerate() {
+            for (across, panel) in columns[..row].iter().zip(&panels[row * shown..]) {
+                let mut chart = frame(
+                    panel,
+                    [&across.axis, &up.axis],
+                    [across.range.clone(), up.range.clone()],
+                )?;
+                for ((xs, ys), colour) in across.places.iter().zip(&up.places).zip(COLOURS) {
+                    let points = xs
+                        .iter()
+                        .copied()
+                        .zip(ys.iter().copied())
+                        .step_by(xs.len().div_ceil(MOST_POINTS));
+                    let visible =
+                        points.filter(|(x, y)| across.range.contains(x) && up.range.contains(y));
+                    chart.draw_series(
+                        visible.map(|point| Circle::new(point, 2, colour.mix(0.45).filled())),
+                    )?;
+                }
+            }
+            let bars: Vec<_> =
+                up.places.iter().map(|places| histogram(places, &up.range, up.bins)).collect();
+            let highest = bars.iter().flatten().map(|bar| bar[2]).fold(f64::MIN_POSITIVE, f64::max);
+            let axes = [&up.axis, &Axis::linear("density")];
+            let mut chart =
+                frame(&panels[row * shown + row], axes, [up.range.clone(), 0.0..1.05 * highest])?;
+            for (bars, colour) in bars.iter().zip(COLOURS) {
+                let bar = |&[low, high, height]: &[f64; 3]| {
+                    Rectangle::new([(low, 0.0), (high, height)], colour.mix(0.55).filled())
+                };
+                chart.draw_series(bars.iter().filter(|bar| bar[2] > 0.0).map(bar))?;
+            }
+        }
+        Ok(())
+    })
+}
