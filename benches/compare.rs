@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
 use oscillon::Backend;
-use oscillon::benchmark::{Workload, count_transfers, peak_flops};
+use oscillon::benchmark::{Workload, count_transfers, peak_flops, with_pools};
 use serde_json::Value;
 
 /// Per coupling and sample. The force takes six multiply-adds and a subtraction; the gradient six
@@ -23,16 +23,19 @@ type Step<'a> = (&'a str, usize, f64, &'a dyn Fn() -> Result<()>);
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
     Peer,
+    Pools,
+    /// Our side only, which is quicker.
+    Alone,
     Scaling,
     Transfers,
 }
 
 #[derive(Parser)]
 struct Options {
-    #[arg(value_enum, default_values = ["peer", "scaling"])]
+    #[arg(value_enum, default_values = ["peer", "pools", "scaling"])]
     parts: Vec<Part>,
     /// SIDE:RANGE
-    #[arg(long, value_delimiter = ',', default_value = "12:6,20:10,28:14,28:4,64:3,128:2")]
+    #[arg(long, value_delimiter = ',', default_value = "12:6,20:10,21:9,28:14,28:4,64:3,128:2")]
     sizes: Vec<String>,
     #[arg(long, default_value_t = 256)]
     batch: usize,
@@ -56,6 +59,8 @@ fn main() -> Result<()> {
     for part in &options.parts {
         match part {
             Part::Peer => options.against_peer()?,
+            Part::Pools => options.pools()?,
+            Part::Alone => options.alone()?,
             Part::Scaling => options.scaling()?,
             Part::Transfers => options.transfers()?,
         }
@@ -79,14 +84,10 @@ impl Options {
         })
     }
 
-    /// Microseconds per sample for a sampling and a training step; infinite where it has none.
-    fn run_peer(&self, side: usize, range: usize) -> Result<[f64; 2]> {
-        let flags = [("--side", side), ("--range", range), ("--batch", self.batch)];
+    /// Microseconds per sample for a sampling and a training step, each in its best form.
+    fn run_peer(&self, arguments: &[String]) -> Result<[f64; 2]> {
         let mut command = Command::new(&self.python);
-        command
-            .arg(&self.peer)
-            .arg("bench")
-            .args(flags.iter().map(|(flag, value)| format!("{flag}={value}")));
+        command.arg(&self.peer).args(arguments).arg(format!("--batch={}", self.batch));
         let output =
             command.output().with_context(|| format!("cannot run {}", self.python.display()))?;
         let errors = String::from_utf8_lossy(&output.stderr);
@@ -128,7 +129,11 @@ impl Options {
             ];
             let mut best = [[f64::INFINITY; 2]; 3];
             for _ in 0..self.rounds {
-                let peer = self.run_peer(side, range)?;
+                let peer = self.run_peer(&[
+                    "bench".into(),
+                    format!("--side={side}"),
+                    format!("--range={range}"),
+                ])?;
                 for (best, &(_, rival, _, work)) in
                     best.iter_mut().zip(&steps).filter(|(_, step)| peer[step.1].is_finite())
                 {
@@ -146,6 +151,49 @@ impl Options {
                     peer / ours
                 );
             }
+        }
+        Ok(())
+    }
+
+    fn pools(&self) -> Result<()> {
+        const STEPS: [usize; 2] = [40, 100];
+        with_pools(self.batch, self.backend, tempfile::tempdir()?.path(), |groups, work| {
+            let mut best = [[f64::INFINITY; 2]; 2];
+            for _ in 0..self.rounds {
+                let peer = self.run_peer(&["pools".into(), format!("--groups={groups}")])?;
+                for (index, [ours, theirs]) in best.iter_mut().enumerate() {
+                    *ours =
+                        ours.min(time(STEPS[index] * self.batch, || work[index](STEPS[index]))?);
+                    *theirs = theirs.min(peer[index]);
+                }
+            }
+            for (step, [ours, peer]) in ["sampling", "training"].into_iter().zip(best) {
+                println!(
+                    "{:18}{step:18}{ours:10.2}{peer:10.2}{:8.1}",
+                    "mnist28-pools",
+                    peer / ours
+                );
+            }
+            Ok(())
+        })
+    }
+
+    fn alone(&self) -> Result<()> {
+        let (steps, scratch) =
+            (if self.backend == Backend::Wgpu { 20 } else { 200 }, tempfile::tempdir()?);
+        for workload in self.workloads() {
+            let (side, range, workload) = workload?;
+            let full = workload.with_cubic_couplings()?;
+            let mut best = [f64::INFINITY; 2];
+            for _ in 0..self.rounds {
+                best[0] = best[0].min(time(steps * self.batch, || workload.sample(steps))?);
+                best[1] =
+                    best[1].min(time(steps * self.batch, || full.train(steps, scratch.path()))?);
+            }
+            println!(
+                "{side}x{side} range {range}: sampling {:.2}, training {:.2}",
+                best[0], best[1]
+            );
         }
         Ok(())
     }

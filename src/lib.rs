@@ -39,6 +39,8 @@ mod studies;
 pub mod benchmark;
 #[doc(hidden)]
 pub mod cli;
+#[cfg(feature = "python")]
+mod python;
 #[cfg(test)]
 mod testing;
 

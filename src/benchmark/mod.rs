@@ -1,5 +1,7 @@
 //! Workloads for `benches/`. This is not part of the library's interface.
 
+mod pools;
+
 use std::hint::black_box;
 use std::path::Path;
 use std::sync::Arc;
@@ -23,6 +25,15 @@ use crate::physics::sampling::Sampler;
 use crate::physics::substrate::Simulator;
 use crate::work::config::Config;
 use crate::work::training::{Forward, Trainer, TrainingSet, topology_of};
+pub use pools::{Steps, with_pools};
+
+fn random_images(config: &Config) -> Result<Arc<TrainingSet>> {
+    let (mut rng, side) = (Key::new(0).rng(), config.data.side);
+    let values = DMatrix::from_fn(side * side, 1000, |_, _| f32::from(rng.random::<bool>()));
+    let examples =
+        Examples { values, layout: SampleLayout::of_images(side), ..Examples::default() };
+    Ok(Arc::new(TrainingSet::new(config, Some(examples))?))
+}
 
 /// mnist28.toml on random binary images of some size. Every method waits for its result.
 #[derive(Clone)]
@@ -43,12 +54,7 @@ impl Workload {
             .with("data.side", side)?
             .with("network.range", range)?
             .with("train.batch", batch)?;
-        let (mut rng, layout) = (Key::new(0).rng(), SampleLayout::of_images(side));
-        let values = DMatrix::from_fn(side * side, 1000, |_, _| f32::from(rng.random::<bool>()));
-        let data = Arc::new(TrainingSet::new(
-            &config,
-            Some(Examples { values, layout: layout.clone(), ..Examples::default() }),
-        )?);
+        let (data, layout) = (random_images(&config)?, SampleLayout::of_images(side));
         let kernels = Kernels::new(topology_of(&config, &data, &[])?, backend)?;
         let (topology, host) = (kernels.topology().clone(), Backend::Flex.device()?);
         let slice = |_| {

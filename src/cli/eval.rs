@@ -1,12 +1,11 @@
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use clap::Args;
 
 use super::model::{Dynamics, Model};
 use super::options::{Compute, LabLink, ending_in, from_one_to};
 use super::output::{print, print_json};
-use crate::ground::progress::notice;
 use crate::work::config::Config;
 use crate::work::evaluation::Judge;
 
@@ -44,7 +43,10 @@ impl Eval {
         let (backend, model) = (self.compute.start()?, Model::load(&self.model)?);
         let mut sampler =
             self.dynamics.sampler(&model, backend, &["data", "device"], Some(&self.lab))?;
-        let config = model.config.clone().map_or_else(|| self.guess_config(&model), Ok)?;
+        let config = model
+            .config
+            .clone()
+            .map_or_else(|| Config::guessed(&model.protocol, self.data.is_some()), Ok)?;
         let config = config
             .overridden(&self.dynamics.overrides_of("data"))
             .context("--set")?
@@ -63,29 +65,5 @@ impl Eval {
             return print_json(&report);
         }
         print(report)
-    }
-
-    /// For a file that another program wrote.
-    fn guess_config(&self, model: &Model) -> Result<Config> {
-        let setting = model.protocol.setting();
-        let (guess, config) = match (setting.layout.image_side(), &self.data) {
-            (Some(side), _) => {
-                ("MNIST's 0 and 1", Config::load("mnist12")?.with("data.side", side)?)
-            }
-            (None, Some(_)) => {
-                let readout = if setting.layout.table.is_some() { "fitted" } else { "plain" };
-                ("the table given", Config::load("table")?.with("data.readout", readout)?)
-            }
-            (None, None) if setting.readout.width() == 2 => {
-                ("the standard mixture", Config::default())
-            }
-            (None, None) => {
-                bail!("the file does not say what data it models; name the data with --data")
-            }
-        };
-        notice(format!(
-            "note: the file does not say what data it models; assuming {guess} (--set data.KEY changes that)"
-        ));
-        Ok(config)
     }
 }

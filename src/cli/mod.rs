@@ -18,6 +18,8 @@ mod sweep;
 mod train;
 mod verify;
 
+use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -36,11 +38,13 @@ struct Cli {
 
 const EXAMPLES: &str = "\
 Examples:
+  oscillon sample digits -n 36 --out digits.gif
   oscillon train mixture --out runs/mixture
   oscillon sample runs/mixture -n 2000 --out samples.png
   oscillon train table --data measurements.csv --out runs/mine
 
-MODEL is a run directory or a protocol file. CONFIG is a TOML file or the name of a built-in one.";
+MODEL is a run directory, a protocol file, or a pretrained model: digits, zeros-and-ones or two-gaussians.
+CONFIG is a TOML file or the name of a built-in one.";
 
 #[derive(Subcommand)]
 enum Command {
@@ -64,7 +68,7 @@ enum Command {
 }
 
 impl Command {
-    fn run(self) -> Result<()> {
+    fn run(self, program: Option<PathBuf>) -> Result<()> {
         match self {
             Self::Train(command) => command.run(),
             Self::Sample(command) => command.run(),
@@ -74,10 +78,9 @@ impl Command {
             Self::Inspect(command) => command.run(),
             Self::Energetics(command) => command.run(),
             Self::Reproduce(command) => command.run(),
-            Self::Sweep(command) => command.run(),
+            Self::Sweep(command) => command.run(program),
             Self::SweepRun(command) => command.run(),
             Self::Devices(command) => command.run(),
-
             Self::Init(command) => command.run(),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
@@ -90,7 +93,16 @@ impl Command {
 
 /// Runs the command in the process's arguments.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    if succeeds(std::env::args_os().collect(), None) {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
+}
+
+/// `program` is what starts this command again, if that is not the running executable.
+pub(crate) fn succeeds(arguments: Vec<OsString>, program: Option<PathBuf>) -> bool {
+    let cli = Cli::parse_from(arguments);
     // burn and GPU drivers report some failures by panicking, on any thread.
     std::panic::set_hook(Box::new(|panic| {
         let file = |path: &'_ str| path.rsplit(['/', '\\']).next().unwrap_or_default().to_owned();
@@ -103,13 +115,13 @@ pub fn main() -> ExitCode {
         ));
     }));
     signals::install();
-    match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| cli.command.run())) {
-        Ok(Ok(())) => ExitCode::SUCCESS,
+    match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| cli.command.run(program))) {
+        Ok(Ok(())) => true,
         Ok(Err(error)) => {
             notice(format!("error: {error:#}"));
             hints::of(&error).into_iter().for_each(|hint| notice(format!("hint: {hint}")));
-            ExitCode::FAILURE
+            false
         }
-        Err(_) => ExitCode::FAILURE,
+        Err(_) => false,
     }
 }

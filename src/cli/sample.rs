@@ -14,16 +14,17 @@ use crate::work::samples;
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
-  oscillon sample runs/digits -n 100 --out digits.png
+  oscillon sample digits -n 100 --out digits.png
+  oscillon sample digits -n 36 --out digits.gif
   oscillon sample runs/digits -n 1000 --class 7 --out sevens.npy
   oscillon sample runs/digits -n 16 --given halves.npy --mask top.npy --out completed.png")]
 pub(super) struct Sample {
-    /// A run directory or a protocol file
+    /// A run directory, a protocol file or a pretrained model
     model: PathBuf,
     /// How many samples
     #[arg(short = 'n', long, value_parser = from_one_to(1_000_000_000))]
     count: usize,
-    /// A .npy, .csv or .png file
+    /// A .npy, .csv or .png file, or a .gif of noise turning into the samples
     #[arg(long, value_name = "FILE", value_parser = ending_in(&samples::EXTENSIONS))]
     out: PathBuf,
     /// Run one chain under the energy at t = 0, read every τ, instead of the reverse process

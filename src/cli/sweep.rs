@@ -46,7 +46,7 @@ pub(super) struct Sweep {
 }
 
 impl Sweep {
-    pub fn run(mut self) -> Result<()> {
+    pub fn run(mut self, program: Option<PathBuf>) -> Result<()> {
         let base =
             Config::load_with(&self.config, &self.overrides)?.with_data(self.data.as_deref())?;
         self.grid.extend((!self.seeds.is_empty()).then(|| GridAxis::seeds(&self.seeds)));
@@ -54,7 +54,12 @@ impl Sweep {
         // A login node need not have the GPU that the jobs will.
         if self.slurm {
             let Compute { backend, threads } = self.compute;
-            sweep.run_on_slurm(&std::env::current_exe()?, backend, threads, &self.sbatch)?;
+            sweep.run_on_slurm(
+                &program.map_or_else(std::env::current_exe, Ok)?,
+                backend,
+                threads,
+                &self.sbatch,
+            )?;
         } else {
             sweep.run(self.compute.start()?)?;
         }

@@ -11,6 +11,7 @@ use crate::ground::cells::row;
 use crate::model::Protocol;
 use crate::physics::verify::{Check, verdict, verify};
 use crate::work::config::{Config, Override};
+use crate::work::pretrained::pretrained;
 use crate::work::verification::verify_config;
 
 /// Check the local rules and the fast kernels against burn's autodiff
@@ -56,7 +57,11 @@ impl Verify {
         let backend = self.compute.start()?;
         let at_random = |config: Config| verify_config(&config, backend);
         let checks = match &self.subject {
-            Some(path) if path.is_dir() || extension(path) == "safetensors" => {
+            Some(path)
+                if path.is_dir()
+                    || extension(path) == "safetensors"
+                    || pretrained(path).is_some() =>
+            {
                 ensure!(
                     self.overrides.is_empty(),
                     "--set changes a config, and {} is a model",

@@ -1,25 +1,44 @@
 //! What goes to stderr: a progress bar on a terminal, occasional lines elsewhere, and notices.
 
+use std::cell::RefCell;
 use std::io::{IsTerminal, Write};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanDuration, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
+/// A front end with a display of its own.
+pub(crate) trait Listener: Send + Sync {
+    fn notice(&self, message: String);
+
+    /// `share` runs from 0 to 1.
+    fn progress(&self, label: String, share: f64);
+}
+
+thread_local! {
+    /// If it is set, it gets this thread's notices and bars in place of stderr.
+    pub(crate) static LISTENER: RefCell<Option<Arc<dyn Listener>>> = RefCell::default();
+}
+
 /// A line on stderr. Unlike `eprintln!`, it does not panic if stderr is closed.
 pub(crate) fn notice(message: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stderr(), "{message}");
+    match LISTENER.with_borrow(Clone::clone) {
+        Some(listener) => listener.notice(message.to_string()),
+        None => drop(writeln!(std::io::stderr(), "{message}")),
+    }
 }
 
 pub(crate) struct Progress {
     bar: ProgressBar,
     /// When the last plain line was printed, if plain lines are wanted.
     last_line: Option<Mutex<Instant>>,
+    listener: Option<Arc<dyn Listener>>,
 }
 
 impl Progress {
     pub fn new(label: &str, total: usize, visible: bool) -> Self {
-        let terminal = std::io::stderr().is_terminal();
+        let listener = LISTENER.with_borrow(Clone::clone).filter(|_| visible);
+        let (visible, terminal) = (visible && listener.is_none(), std::io::stderr().is_terminal());
         let target = if visible && terminal {
             ProgressDrawTarget::stderr()
         } else {
@@ -31,7 +50,11 @@ impl Progress {
             .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
             .with_prefix(label.to_owned())
             .with_finish(ProgressFinish::AndClear);
-        Self { bar, last_line: (visible && !terminal).then(|| Mutex::new(Instant::now())) }
+        Self {
+            bar,
+            listener,
+            last_line: (visible && !terminal).then(|| Mutex::new(Instant::now())),
+        }
     }
 
     pub fn describe(&self, message: String) {
@@ -41,6 +64,12 @@ impl Progress {
     pub fn advance(&self, amount: usize) {
         const BETWEEN_LINES: Duration = Duration::from_secs(5);
         self.bar.inc(amount as u64);
+        if let Some(listener) = &self.listener {
+            listener.progress(
+                self.bar.prefix(),
+                self.bar.position() as f64 / self.bar.length().unwrap_or(1).max(1) as f64,
+            );
+        }
         let Some(Ok(mut last)) = self.last_line.as_ref().map(Mutex::lock) else { return };
         if last.elapsed() >= BETWEEN_LINES {
             *last = Instant::now();

@@ -30,6 +30,12 @@ fn count(uploads: usize, downloads: usize) {
     });
 }
 
+/// For a copy that does not go through a tensor.
+#[cfg(feature = "wgpu")]
+pub(crate) fn count_upload() {
+    count(1, 0);
+}
+
 pub(crate) fn upload<const D: usize>(
     values: Vec<f32>,
     shape: [usize; D],

@@ -1,8 +1,11 @@
 //! The arithmetic that takes the time: forces, the sums behind the local rules, noise and
-//! integration. Each exists as SIMD code for the CPU and as tensor code for a GPU. A term that has
-//! neither runs from its definition.
+//! integration. Each exists as SIMD code for the CPU, as fused kernels for a GPU, and as tensor code
+//! for all else. A term that has none of them runs from its definition.
 
 mod energy;
+mod fused;
+#[cfg(feature = "wgpu")]
+mod gpu;
 mod hardware;
 mod noise;
 mod pools;
@@ -13,12 +16,13 @@ mod stepwise;
 pub(crate) mod tensor;
 #[cfg(test)]
 mod tests;
+mod update;
 mod wave;
 
 use std::sync::Arc;
 
 use anyhow::Result;
-use burn::tensor::{Device, Tensor};
+use burn::tensor::{DType, Device, Tensor};
 use rayon::prelude::*;
 
 use crate::ground::random::Key;
@@ -26,6 +30,7 @@ use crate::ground::transfer::{download, view};
 use crate::ground::{Backend, require};
 use crate::model::{Energy, Inputs, Positions, Protocol, Topology};
 pub(crate) use energy::GAUSS_LEGENDRE;
+use fused::Fused;
 pub(crate) use noise::{NoiseStream, reference_normal};
 pub(crate) use projection::Projection;
 use simd::pools::PoolKernels;
@@ -40,6 +45,8 @@ pub struct Kernels {
     topology: Arc<Topology>,
     device: Device,
     form: Arc<Form>,
+    /// Goes before `form`, wherever it applies.
+    fused: Option<Arc<dyn Fused>>,
     /// Whether projections must include χ and ω.
     cubic: bool,
 }
@@ -60,7 +67,7 @@ impl Kernels {
             Self::simd(topology, device, Instructions::best())
         } else {
             let layout = Layout::suited_to(&topology);
-            Self::tensor(topology, device, layout, tensor::MAX_ELEMENTS)
+            Self::tensor(topology, device, layout, tensor::MAX_ELEMENTS).with_fused()
         }
     }
 
@@ -71,7 +78,7 @@ impl Kernels {
     ) -> Self {
         let pools = Box::new(PoolKernels::new(topology.pools(), instructions));
         let form = Form::Simd(SimdKernels::new(topology.clone(), instructions), pools);
-        Self { topology, device, form: Arc::new(form), cubic: true }
+        Self { topology, device, form: Arc::new(form), fused: None, cubic: true }
     }
 
     /// `limit` bounds the number of elements in any intermediate tensor.
@@ -82,7 +89,26 @@ impl Kernels {
         limit: usize,
     ) -> Self {
         let form = Form::Tensor(TensorKernels::new(topology.clone(), &device, layout, limit));
-        Self { topology, device, form: Arc::new(form), cubic: true }
+        Self { topology, device, form: Arc::new(form), fused: None, cubic: true }
+    }
+
+    /// With the GPU's own kernels, if the device is one and the network is within its limits.
+    pub(crate) fn with_fused(self) -> Self {
+        #[cfg(feature = "wgpu")]
+        if let Some(gpu) = gpu::GpuKernels::new(&self.topology, &self.device) {
+            return Self { fused: Some(Arc::new(gpu)), ..self };
+        }
+        self
+    }
+
+    pub(crate) fn is_fused(&self) -> bool {
+        self.fused.is_some()
+    }
+
+    fn fused_for<const D: usize>(&self, tensor: &Tensor<D>) -> Option<&dyn Fused> {
+        let is_ours =
+            || tensor.dtype() == DType::F32 && tensor.device().without_autodiff() == self.device;
+        self.fused.as_deref().filter(|_| is_ours())
     }
 
     /// The same kernels for a learner that leaves χ and ω alone. Their projections may omit them.
@@ -134,6 +160,9 @@ impl Kernels {
     }
 
     fn polynomial_force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
+        if let Some(fused) = self.fused_for(&at.x) {
+            return fused.polynomial_force(energy, at);
+        }
         match &*self.form {
             Form::Simd(kernels, _) => kernels.force(energy, at),
             Form::Tensor(kernels) => kernels.force(energy, at),
@@ -143,6 +172,9 @@ impl Kernels {
     /// `base + factor · other`. On the CPU it is one pass, in `base`'s own memory.
     pub(crate) fn add_scaled(&self, base: Tensor<2>, factor: f64, other: Tensor<2>) -> Tensor<2> {
         const PER_TASK: usize = 1 << 15;
+        if let Some(fused) = self.fused_for(&base) {
+            return fused.add_scaled(base, factor as f32, other);
+        }
         if self.instructions().is_none() {
             return base + other * factor;
         }
@@ -162,6 +194,10 @@ impl Kernels {
         wave: &mut Wave,
         hidden_lag: f64,
     ) {
+        let has_kernels = self.topology.added().next().is_none() && hidden_lag == 0.0;
+        if let Some(fused) = self.fused.as_ref().filter(|_| has_kernels) {
+            return fused.evolve(protocol, stages, wave);
+        }
         match &*self.form {
             Form::Simd(kernels, _) if self.topology.is_polynomial() => {
                 kernels.evolve(protocol, stages, wave)

@@ -15,6 +15,9 @@ impl Kernels {
     }
 
     pub(super) fn pool_force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
+        if let Some(fused) = self.fused_for(&at.x) {
+            return fused.pool_force(energy, at);
+        }
         match &*self.form {
             Form::Simd(_, pools) => {
                 let force =
@@ -61,6 +64,26 @@ impl Kernels {
         nudge: Option<Tensor<2>>,
         emphasis: &[f32],
     ) -> Values {
+        let lines = if self.topology.is_stacked() { self.topology.modes() } else { 1 };
+        let per_line = |per_state: Vec<f32>| {
+            let mut sums = vec![0.0; lines];
+            per_state
+                .iter()
+                .zip(&at.modes)
+                .for_each(|(term, &mode)| sums[mode as usize % lines] += term);
+            sums
+        };
+        if let Some(fused) = self.fused_for(&at.x) {
+            let mut sums = fused.pool_sums(energy, at, nudge, emphasis);
+            for name in
+                (0..self.pools().0.len()).flat_map(|group| Part::DRIVES.map(|part| part.of(group)))
+            {
+                sums.entry(name).and_modify(|sum| {
+                    *sum = upload(per_line(view(sum.clone()).to_vec()), [lines], &self.device)
+                });
+            }
+            return sums;
+        }
         let pools = match &*self.form {
             Form::Simd(_, pools) => pools,
             Form::Tensor(kernels) => {
@@ -73,15 +96,6 @@ impl Kernels {
             Some(nudge) => circuit.correlate([x, &nudge], drives, emphasis),
             None => circuit.correlate([x], drives, emphasis),
         });
-        let lines = if self.topology.is_stacked() { self.topology.modes() } else { 1 };
-        let per_line = |per_state: Vec<f32>| {
-            let mut sums = vec![0.0; lines];
-            per_state
-                .iter()
-                .zip(&at.modes)
-                .for_each(|(term, &mode)| sums[mode as usize % lines] += term);
-            sums
-        };
         let mut values = Values::new();
         for (index, GroupSums { wires, level, bias, links, drives }) in
             groups.into_iter().enumerate()

@@ -17,6 +17,11 @@ pub(crate) struct Projection {
 impl Kernels {
     /// The sums of the paper's coefficients, whose φ hold no parameter.
     pub(crate) fn project(&self, projection: Projection) -> Coefficients {
+        if let Some(fused) =
+            self.fused_for(&projection.at.x).and(self.fused_for(&projection.vectors))
+        {
+            return fused.project(projection);
+        }
         match &*self.form {
             Form::Simd(kernels, _) => kernels.project(projection, self.cubic),
             Form::Tensor(kernels) => kernels.project(projection),

@@ -45,12 +45,11 @@ fn every_kernel(topology: &Arc<Topology>, device: &Device) -> Vec<Kernels> {
     let simd = Instructions::available()
         .into_iter()
         .map(|set| Kernels::simd(topology.clone(), device.clone(), set));
-    let limit = 24 * topology.oscillators();
-    simd.chain(
-        [Layout::Dense, Layout::Gather]
-            .map(|layout| Kernels::tensor(topology.clone(), device.clone(), layout, limit)),
-    )
-    .collect()
+    let tensor = |layout| {
+        Kernels::tensor(topology.clone(), device.clone(), layout, 24 * topology.oscillators())
+    };
+    let fused = Some(tensor(Layout::Gather).with_fused()).filter(Kernels::is_fused);
+    simd.chain([Layout::Dense, Layout::Gather].map(tensor)).chain(fused).collect()
 }
 
 fn check_against_autodiff(topology: Topology, batch: usize, seed: u64, device: &Device) {

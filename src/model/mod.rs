@@ -24,6 +24,7 @@ pub use parameter::{Parameter, Values};
 pub(crate) use parameter::{Place, by_name};
 pub use pool_group::PoolGroup;
 pub use positions::Positions;
+pub(crate) use positions::columns;
 pub use protocol::Protocol;
 pub(crate) use protocol::{ClassBias, MAX_SLICES, Modes, Setting};
 pub(crate) use readout::Readout;

@@ -46,8 +46,13 @@ impl Positions {
     /// The batch in pieces of at most `width` columns.
     pub(crate) fn split(&self, width: usize) -> impl Iterator<Item = Self> {
         self.modes.chunks(width).enumerate().map(move |(index, modes)| Self {
-            x: self.x.clone().narrow(1, index * width, modes.len()),
+            x: columns(&self.x, index * width, modes.len()),
             modes: modes.to_vec(),
         })
     }
+}
+
+/// Some columns of a batch. To take all of them costs nothing.
+pub(crate) fn columns(batch: &Tensor<2>, first: usize, count: usize) -> Tensor<2> {
+    if count == batch.dims()[1] { batch.clone() } else { batch.clone().narrow(1, first, count) }
 }

@@ -6,13 +6,15 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use super::config::Config;
+use super::pretrained::{PRETRAINED, pretrained};
 use super::training::{RunDir, finished_protocol};
-use crate::ground::FailureKind;
 use crate::ground::progress::notice;
+use crate::ground::{FailureKind, Remedy, require};
 use crate::model::{DeviceSettings, LearnedOn, Protocol, Term};
 
 impl Protocol {
-    /// Reads a protocol file, or the protocol of a finished run directory.
+    /// Reads a protocol file, the protocol of a finished run directory or, if there is no such
+    /// path, a pretrained model: `digits`, `zeros-and-ones` or `two-gaussians`.
     pub fn load(file_or_run: impl AsRef<Path>) -> Result<Self> {
         Self::load_with_terms(file_or_run, &[])
     }
@@ -21,6 +23,17 @@ impl Protocol {
     /// `terms` their formulas.
     pub fn load_with_terms(file_or_run: impl AsRef<Path>, terms: &[Arc<dyn Term>]) -> Result<Self> {
         let path = file_or_run.as_ref();
+        if let Some(bytes) = pretrained(path) {
+            return Self::from_bytes(bytes, terms);
+        }
+        let is_name = path.extension().is_none() && path.components().count() == 1;
+        require!(
+            File,
+            path.exists() || !is_name,
+            "cannot read {}: it is no file, run directory or pretrained model ({})",
+            path.display(),
+            PRETRAINED.map(|(name, _)| name).join(", ")
+        );
         let file = if path.is_dir() { finished_protocol(path)? } else { path.to_owned() };
         let protocol = Self::read(&file, terms)?;
         let learned_on = match &protocol.setting().learned_on {
@@ -51,7 +64,7 @@ impl Protocol {
 }
 
 /// Sampling needs the device alone, so the rest may come from a newer release or another program.
-fn device_in(config: &str) -> Result<DeviceSettings> {
+pub(crate) fn device_in(config: &str) -> Result<DeviceSettings> {
     let mut table: toml::Table = config.parse().unwrap_or_default();
     table.retain(|name, value| name == "device" && value.is_table());
     let parsed = Config::parse(&table.to_string());
@@ -63,5 +76,30 @@ impl Config {
     pub fn of_model(file_or_run: impl AsRef<Path>, protocol: &Protocol) -> Result<Option<Self>> {
         let path = file_or_run.as_ref();
         if path.is_dir() { RunDir::config(path).map(Some) } else { Ok(protocol.config()) }
+    }
+
+    /// For a file that another program wrote.
+    pub(crate) fn guessed(protocol: &Protocol, has_data: bool) -> Result<Config> {
+        let setting = protocol.setting();
+        let (guess, config) = match (setting.layout.image_side(), has_data) {
+            (Some(side), _) => {
+                ("MNIST's 0 and 1", Config::load("mnist12")?.with("data.side", side)?)
+            }
+            (None, true) => {
+                let readout = if setting.layout.table.is_some() { "fitted" } else { "plain" };
+                ("the table given", Config::load("table")?.with("data.readout", readout)?)
+            }
+            (None, false) if setting.readout.width() == 2 => {
+                ("the standard mixture", Config::default())
+            }
+            (None, false) => {
+                let message = "the file does not say what data it models; name the data";
+                return Err(FailureKind::Config.because(message).remedy(Remedy::NameData).into());
+            }
+        };
+        notice(format!(
+            "note: the file does not say what data it models; assuming {guess} (keys of [data] can change that)"
+        ));
+        Ok(config)
     }
 }

@@ -17,7 +17,7 @@ use crate::model::Protocol;
 use crate::model::table::Content;
 use crate::physics::sampling::{Sampler, Samples, Tally};
 
-pub(crate) const EXTENSIONS: [&str; 3] = ["npy", "csv", "png"];
+pub(crate) const EXTENSIONS: [&str; 4] = ["npy", "csv", "png", "gif"];
 
 impl<'a> Sampler<'a> {
     /// With a run's own seed, on the device that its config describes.
@@ -45,16 +45,18 @@ impl<'a> Sampler<'a> {
         self
     }
 
-    /// Draws `count` samples into a .npy, .csv or .png file. Memory does not grow with `count`.
+    /// Draws `count` samples into a .npy, .csv or .png file, or their [`film`](Self::film) into a
+    /// .gif. Memory does not grow with `count`.
     pub fn write(self, path: impl AsRef<Path>, count: usize) -> Result<Tally> {
         let (path, protocol) = (path.as_ref(), self.protocol);
         let write = match &*extension(path) {
             "npy" => write_npy,
             "csv" => write_csv,
             "png" => write_png,
+            "gif" => write_gif,
             _ => bail!(
                 FailureKind::Config
-                    .because(format!("{} must end in .npy, .csv or .png", path.display()))
+                    .because(format!("{} must end in .npy, .csv, .png or .gif", path.display()))
             ),
         };
         atomic::write_with(path, |file| write(file, protocol, self, count))
@@ -155,20 +157,35 @@ fn write_csv(
     Ok(tally)
 }
 
+/// How many of `count` samples fit a picture of so many values.
+fn shown(protocol: &Protocol, count: usize, most_values: usize) -> usize {
+    const MAX_POINTS: usize = 20_000;
+    let shown = count.min(MAX_POINTS).min((most_values / protocol.setting().width()).max(1));
+    if shown < count {
+        notice(format!("note: a picture holds {shown} of these samples, so only those are drawn"));
+    }
+    shown
+}
+
 fn write_png(
     file: &mut dyn Write,
     protocol: &Protocol,
     sampler: Sampler,
     count: usize,
 ) -> Result<Tally> {
-    const MAX_POINTS: usize = 20_000;
-    const MAX_VALUES: usize = 1 << 22;
-    let (setting, width) = (protocol.setting(), protocol.setting().width());
-    let shown = count.min(MAX_POINTS).min((MAX_VALUES / width).max(1));
-    if shown < count {
-        notice(format!("note: a picture holds {shown} of these samples, so only those are drawn"));
-    }
-    let samples = sampler.draw(shown)?;
-    file.write_all(&figures::of_samples(&samples, &setting.layout)?)?;
+    let samples = sampler.draw(shown(protocol, count, 1 << 22))?;
+    file.write_all(&figures::of_samples(&samples, &protocol.setting().layout)?)?;
     Ok(samples.tally)
+}
+
+fn write_gif(
+    file: &mut dyn Write,
+    protocol: &Protocol,
+    sampler: Sampler,
+    count: usize,
+) -> Result<Tally> {
+    const FRAMES: usize = 40;
+    let film = sampler.film(shown(protocol, count, 1 << 18), FRAMES)?;
+    file.write_all(&figures::of_film(&film, &protocol.setting().layout)?)?;
+    Ok(film[0].1.tally)
 }

@@ -7,9 +7,9 @@ const MODULES: &str = "ground model kernels \
     physics::dynamics physics::substrate physics::rules physics::observables physics::sampling \
     physics::energetics physics::verify \
     files::formats files::data files::lab \
-    work::config work::figures work::samples work::training work::model work::description \
+    work::config work::figures work::samples work::training work::pretrained work::model work::description \
     work::verification work::evaluation \
-    studies::reproduce studies::sweep benchmark cli";
+    studies::reproduce studies::sweep benchmark cli python";
 
 fn rank(path: &str) -> Option<usize> {
     MODULES

@@ -13,11 +13,11 @@ fn a_tree_of_pools_has_the_energy_of_its_states_summed_one_by_one() {
     let (wires, links) =
         ([[0.5, -1.0], [0.3, 0.9], [-0.7, 0.2]], [[0.4, -0.6, 1.1, 0.0], [-1.0, 0.5, 0.2, 0.8]]);
     let mut arrays = Vec::new();
-    for group in 0..3 {
+    for (group, own_wires) in wires.iter().enumerate() {
         let mut put = |part: &str, values: &[f32]| {
             arrays.push((format!("pool{group}_{part}"), values.to_vec()))
         };
-        put("wires", &wires[group]);
+        put("wires", own_wires);
         put("level", &[0.2, -0.1]);
         put("bias", &[0.0, 0.3]);
         [("gain", 1.5), ("threshold", 2.0), ("weight", 0.25)]

@@ -26,7 +26,7 @@ impl Protocol {
         protocol.with_context(|| FailureKind::File.because(path.display()))
     }
 
-    pub(super) fn from_bytes(bytes: &[u8], terms: &[Arc<dyn Term>]) -> Result<Self> {
+    pub(crate) fn from_bytes(bytes: &[u8], terms: &[Arc<dyn Term>]) -> Result<Self> {
         let reader = Reader::new(bytes)?;
         let protocol = reader.protocol(terms)?;
         for name in reader.unread() {

@@ -31,7 +31,7 @@ impl Protocol {
         atomic::write_with(path.as_ref(), |file| self.write(file))
     }
 
-    pub(super) fn write(&self, file: &mut dyn Write) -> Result<()> {
+    pub(crate) fn write(&self, file: &mut dyn Write) -> Result<()> {
         let tensors = self.tensors();
         let mut header = BTreeMap::from([("__metadata__".to_owned(), json!(self.metadata()))]);
         let mut end = 0;

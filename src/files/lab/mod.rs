@@ -5,7 +5,7 @@ mod process;
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Error, Result, bail, ensure};
 use burn::tensor::Tensor;
 
 use crate::ground::transfer::{download, transposed, upload};
@@ -20,8 +20,26 @@ pub(crate) use process::{split_command, stop_labs};
 
 /// A user's program that stands for the device, and answers one line of JSON with another.
 pub struct Lab {
-    process: LabProcess,
+    link: Box<dyn Link>,
     oscillators: usize,
+}
+
+/// What carries the lines.
+pub(crate) trait Link: Send {
+    fn ask(&mut self, request: Vec<u8>) -> Result<Vec<u8>>;
+
+    /// Ends the link after a failure, and adds what it knows of the cause.
+    fn abandon(&mut self, error: Error) -> Error;
+}
+
+impl Link for LabProcess {
+    fn ask(&mut self, request: Vec<u8>) -> Result<Vec<u8>> {
+        LabProcess::ask(self, request)
+    }
+
+    fn abandon(&mut self, error: Error) -> Error {
+        LabProcess::abandon(self, error)
+    }
 }
 
 impl Lab {
@@ -35,7 +53,11 @@ impl Lab {
     ) -> Result<Self> {
         require!(Config, !command.is_empty(), "the device's command is empty");
         let process = LabProcess::start(command, timeout).classify(FailureKind::Device)?;
-        let mut lab = Self { process, oscillators: topology.oscillators() };
+        Self::over(Box::new(process), topology, kt)
+    }
+
+    pub(crate) fn over(link: Box<dyn Link>, topology: &Topology, kt: f64) -> Result<Self> {
+        let mut lab = Self { link, oscillators: topology.oscillators() };
         // A program for version 1 would leave out the other terms in silence.
         let version = if topology.is_polynomial() { 1 } else { 2 };
         let pools = topology.pools().iter().map(|group| {
@@ -68,10 +90,10 @@ impl Lab {
         request: &Request,
         read: impl FnOnce(Reply) -> Result<T>,
     ) -> Result<T> {
-        let line = self.process.ask(serde_json::to_vec(request)?);
+        let line = self.link.ask(serde_json::to_vec(request)?);
         let answer = line.and_then(|line| read(parse_reply(&line)?));
         answer.map_err(|error| {
-            self.process.abandon(error.context(format!("the device program failed at `{name}`")))
+            self.link.abandon(error.context(format!("the device program failed at `{name}`")))
         })
     }
 

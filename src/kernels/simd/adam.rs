@@ -12,6 +12,8 @@ pub(crate) struct AdamStep {
     pub rate: f32,
     /// What weight decay leaves of a value.
     pub retained: f32,
+    /// The new values are kept between these.
+    pub bounds: [f32; 2],
 }
 
 impl AdamStep {
@@ -41,7 +43,8 @@ impl AdamStep {
             let slope = *slot;
             *first = beta_1 * *first + (1.0 - beta_1) * slope;
             *second = beta_2 * *second + (1.0 - beta_2) * slope * slope;
-            *slot = self.retained * value - self.rate * *first / (second.sqrt() + self.epsilon);
+            let value = self.retained * value - self.rate * *first / (second.sqrt() + self.epsilon);
+            *slot = value.clamp(self.bounds[0], self.bounds[1]);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The SIMD form of the generator that [`kernels::noise`](crate::kernels::noise) defines.
 
+use std::borrow::Cow;
 use std::f32::consts::{FRAC_PI_2, LN_2};
 use std::ops::Range;
 
@@ -30,6 +31,37 @@ impl Instructions {
         }
         values.truncate(rows * batch);
         values
+    }
+
+    /// Examples as columns, signal · clean + noise · ε with the `[signal, noise]` of each, and ε.
+    /// A few rows are made at a time, while a line of each example and their noise are in the cache.
+    pub fn corrupt(
+        self,
+        key: Key,
+        first_column: usize,
+        clean: &[Cow<[f32]>],
+        factors: &[[f32; 2]],
+    ) -> [Vec<f32>; 2] {
+        let (rows, batch, width) =
+            (clean[0].len(), clean.len(), clean.len().next_multiple_of(LINE));
+        let [mut x, mut epsilon] = [(); 2].map(|()| vec![0.0; rows * batch]);
+        let blocks =
+            x.chunks_mut(ROWS_AT_ONCE * batch).zip(epsilon.chunks_mut(ROWS_AT_ONCE * batch));
+        for_each(blocks.enumerate(), 64 * rows * width, |(task, (x, epsilon))| {
+            let (first, rows) = (task * ROWS_AT_ONCE, x.len() / batch);
+            let mut drawn = vec![0.0; rows.next_multiple_of(2) * width];
+            dispatch!(self.level, simd => fill_normal(simd, key, [first, first_column], width, &mut drawn));
+            for (row, drawn) in epsilon.chunks_exact_mut(batch).zip(drawn.chunks_exact(width)) {
+                row.copy_from_slice(&drawn[..batch]);
+            }
+            for (column, (clean, [signal, noise])) in clean.iter().zip(factors).enumerate() {
+                for (row, clean) in clean[first..first + rows].iter().enumerate() {
+                    x[row * batch + column] =
+                        signal * clean + noise * epsilon[row * batch + column];
+                }
+            }
+        });
+        [x, epsilon]
     }
 }
 

@@ -1,4 +1,5 @@
-//! Kernels in burn tensor code, for a GPU. Nothing here reads a value back until a wave ends.
+//! Kernels in burn tensor code: for f64, and for a network that passes the limits of the GPU's own
+//! kernels. Nothing here reads a value back until a wave ends.
 
 mod dense;
 
@@ -13,7 +14,7 @@ use burn::tensor::{Device, IndexingUpdateOp, Tensor};
 use super::Projection;
 use crate::ground::transfer::upload_indices;
 use crate::model::terms::OnSite;
-use crate::model::{Coefficients, Energy, Inputs, Kind, Positions, Term, Topology};
+use crate::model::{Coefficients, Energy, Inputs, Kind, Positions, Term, Topology, columns};
 use dense::Dense;
 
 use gather::Gather;
@@ -85,7 +86,7 @@ impl TensorKernels {
         let Projection { at, vectors, bath, factor } = projection;
         let mut totals = Coefficients::new();
         for (index, piece) in at.split(self.width).enumerate() {
-            let v = vectors.clone().narrow(1, index * self.width, piece.len());
+            let v = columns(&vectors, index * self.width, piece.len());
             for (kind, sum) in self.sums(&piece, v, bath) {
                 let total = totals.remove(&kind).into_iter().fold(sum * factor, |a, b| a + b);
                 totals.insert(kind, total);
@@ -103,16 +104,15 @@ impl TensorKernels {
             v.clone(),
         ];
         let mut sums = Vec::new();
-        let mut columns = None;
+        let mut modes = None;
         for ((kind, offset), term) in Kind::LOCAL.into_iter().zip(Kind::MODE).zip(local) {
             sums.push((kind, over_batch(term.clone())));
             if self.topology.offsets().contains(&offset) {
                 let device = term.device();
-                let columns =
-                    columns.get_or_insert_with(|| upload_indices(at.modes.clone(), &device));
+                let modes = modes.get_or_insert_with(|| upload_indices(at.modes.clone(), &device));
                 let shape = [self.topology.oscillators(), self.topology.modes()];
                 let empty = Tensor::<2>::zeros(shape, (&device, term.dtype()));
-                let by_mode = empty.select_assign(1, columns.clone(), term, IndexingUpdateOp::Add);
+                let by_mode = empty.select_assign(1, modes.clone(), term, IndexingUpdateOp::Add);
                 sums.push((offset, by_mode.flatten(0, 1)));
             }
         }
@@ -128,7 +128,7 @@ fn over_batch(terms: Tensor<2>) -> Tensor<1> {
 }
 
 /// Concatenation that does not copy a single piece.
-fn join<const D: usize>(mut pieces: Vec<Tensor<D>>, dim: usize) -> Tensor<D> {
+pub(super) fn join<const D: usize>(mut pieces: Vec<Tensor<D>>, dim: usize) -> Tensor<D> {
     if pieces.len() == 1 { pieces.remove(0) } else { Tensor::cat(pieces, dim) }
 }
 

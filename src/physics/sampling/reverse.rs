@@ -4,7 +4,8 @@ use anyhow::Result;
 use nalgebra::{DMatrix, DVector};
 
 use super::rig::Emit;
-use super::{Redraws, Rig, Sampler, Tally, has_escaped};
+use super::{Redraws, Rig, Sampler, Samples, Tally, has_escaped};
+use crate::ground::require;
 use crate::kernels::Wave;
 use crate::physics::dynamics::{Leg, step_times};
 
@@ -32,18 +33,46 @@ impl Rig<'_> {
 }
 
 impl Sampler<'_> {
-    /// One trajectory in the data's units at `frames + 1` forward times, from τ to 0.
-    pub(crate) fn film(self, frames: usize) -> Result<Vec<(f64, DMatrix<f32>)>> {
-        let (protocol, mut rig) = (self.protocol, Rig::new(self)?);
-        let mut wave = rig.launch(rig.modes_of(&[0])?, 0)?;
+    /// `count` trajectories at `frames + 1` forward times, from τ to 0. Each stretch between two frames
+    /// has noise of its own, so they do not end in the samples that [`draw`](Self::draw) gives. One
+    /// that escapes is drawn again.
+    pub fn film(self, count: usize, frames: usize) -> Result<Vec<(f64, Samples)>> {
+        const MOST_VALUES: usize = 1 << 28;
+        let (protocol, setting) = (self.protocol, self.protocol.setting());
+        require!(
+            Config,
+            self.given.is_none() && self.particles.is_none() && !self.equilibrium,
+            "trajectories are recorded for the reverse process alone, with no given values"
+        );
+        let values = count.saturating_mul(frames).saturating_mul(setting.width());
+        require!(
+            Config,
+            (1..=MOST_VALUES).contains(&values),
+            "trajectories × frames × values must be from 1 to {MOST_VALUES}"
+        );
+        let mut rig = Rig::new(self)?;
         let times = step_times(protocol.tau(), protocol.times()[0], frames);
-        let readout = &protocol.setting().readout;
-        let mut film = vec![(times[0], readout.apply(wave.read()))];
-        for span in times.windows(2) {
-            let leg = Leg::reverse(span[0], span[1], rig.steps.div_ceil(frames), rig.integrator);
-            rig.advance(&leg, &mut wave)?;
-            film.push((span[1], readout.apply(wave.read())));
-        }
-        Ok(film)
+        let mut redraws = Redraws::new(count, rig.steps);
+        let paths = redraws.fill(0..count, |samples, first| {
+            let mut wave = rig.launch(rig.modes_of(samples)?, first)?;
+            let mut seen = vec![survivors(&wave)];
+            for (frame, span) in times.windows(2).enumerate() {
+                rig.report(frame as f64, frames)?;
+                let leg =
+                    Leg::reverse(span[0], span[1], rig.steps.div_ceil(frames), rig.integrator);
+                rig.advance(&leg, &mut wave)?;
+                seen.push(survivors(&wave));
+            }
+            let path = |index: usize| {
+                seen.iter_mut().map(|frame| frame[index].take()).collect::<Option<Vec<_>>>()
+            };
+            Ok((0..samples.len()).map(path).collect())
+        })?;
+        let at = |(frame, time): (usize, f64)| {
+            let columns: Vec<_> = paths.iter().map(|path| path[frame].clone()).collect();
+            let samples = Samples::read(setting, DMatrix::from_columns(&columns))?;
+            Ok((time, Samples { tally: redraws.tally, ..samples }))
+        };
+        times.into_iter().enumerate().map(at).collect()
     }
 }

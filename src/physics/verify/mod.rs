@@ -44,7 +44,9 @@ fn every_form(topology: &Arc<Topology>, device: &Device) -> Vec<(String, Kernels
     let tensors = layouts.map(|(name, layout)| {
         (name.to_owned(), Kernels::tensor(topology.clone(), device.clone(), layout, MAX_ELEMENTS))
     });
-    simd.chain(tensors).collect()
+    let fused = Kernels::tensor(topology.clone(), device.clone(), Layout::Gather, MAX_ELEMENTS)
+        .with_fused();
+    simd.chain(tensors).chain(fused.is_fused().then(|| ("fused GPU".to_owned(), fused))).collect()
 }
 
 /// The kernels that the backend would use, or in f64 the tensor code.
@@ -74,10 +76,11 @@ impl Subject {
             checks.extend(bench.local_rule(&usual)?);
             checks.extend(definitions::check(&bench.energy, &bench.at));
             if dtype == DType::F32 {
-                checks.extend(bench.kernels(&every_form(topology, &device))?);
+                let forms = every_form(topology, &device);
+                checks.extend(bench.kernels(&forms)?);
                 checks.extend(cd1::check(&bench, &usual)?);
                 checks.extend(evolution::check(self, &device));
-                checks.extend(primitives::check(&usual));
+                checks.extend(primitives::check(&forms));
             }
             checks.extend(pools::check(self, backend, &device, dtype)?);
         }

@@ -61,7 +61,8 @@ pub(super) fn run(study: &Study) -> Result<Findings> {
             mosaic(panel, title, Mosaic::first(images, side, [8, 8]))
         })
     })?;
-    let film = study.sampler(&tuned).film(11)?;
+    let film = study.sampler(&tuned).film(1, 11)?;
+    let film: Vec<_> = film.into_iter().map(|(time, frame)| (time, frame.values)).collect();
     let strip = render([1560, 175], |area| {
         for (panel, (time, frame)) in
             area.margin(10, 0, 0, 0).split_evenly((1, film.len())).iter().zip(&film)

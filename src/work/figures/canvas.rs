@@ -25,10 +25,14 @@ pub(super) const LABEL: (&str, u32) = ("sans-serif", 22);
 pub(super) const SMALL: (&str, u32) = ("sans-serif", 18);
 
 /// Draws on white, and encodes the result.
-pub(crate) fn render(
+pub(crate) fn render(size: [u32; 2], draw: impl FnOnce(&Area) -> Result<()>) -> Result<Vec<u8>> {
+    encode(&paint(size, draw)?)
+}
+
+pub(super) fn paint(
     [width, height]: [u32; 2],
     draw: impl FnOnce(&Area) -> Result<()>,
-) -> Result<Vec<u8>> {
+) -> Result<RgbImage> {
     static FONT: Once = Once::new();
     // Were the font invalid, drawing text would report that.
     FONT.call_once(|| {
@@ -39,7 +43,7 @@ pub(crate) fn render(
     draw(&area)?;
     area.present()?;
     drop(area);
-    encode(&picture)
+    Ok(picture)
 }
 
 pub(super) fn encode(picture: &RgbImage) -> Result<Vec<u8>> {

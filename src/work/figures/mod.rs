@@ -1,5 +1,6 @@
-//! Pictures, as PNG. The font is built in.
+//! Pictures, as PNG or GIF. The font is built in.
 
+mod animation;
 mod canvas;
 mod chart;
 mod field;
@@ -12,6 +13,7 @@ use anyhow::Result;
 
 use crate::model::SampleLayout;
 use crate::physics::sampling::Samples;
+pub(crate) use animation::of_film;
 pub(crate) use canvas::{Area, render};
 pub(crate) use chart::{Axis, Line, lines};
 pub(crate) use field::Field;

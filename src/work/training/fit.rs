@@ -175,11 +175,11 @@ impl Trainer {
                 fresh: fresh.loader(&all_kernels[..1]),
                 rates: [1.0, 0.0],
                 steps: examples.steps,
+                batch: examples.batch,
                 checkpoint: Some(checkpoint),
                 progress,
             };
-            let optimiser =
-                optimiser(&start, &plan, train.weight_decay, self.kernels().instructions());
+            let optimiser = optimiser(&start, &plan, train.weight_decay, self.kernels());
             let (slice, loss) = task.session.launch(
                 Slice { energy: start, task: task.clone() },
                 optimiser,

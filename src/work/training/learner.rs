@@ -59,6 +59,7 @@ pub(super) struct Course<'a> {
     /// The factor on the learning rates runs linearly from the first to the second.
     pub rates: [f64; 2],
     pub steps: usize,
+    pub batch: usize,
     /// Where the model goes at the end, if anywhere.
     pub checkpoint: Option<&'a Path>,
     pub progress: &'a Arc<Progress>,
@@ -110,7 +111,11 @@ impl Session {
             .metric_valid_numeric(LossMetric::new())
             .with_metric_logger(InMemoryMetricLogger::new())
             .with_application_logger(None)
-            .renderer(Box::new(Renderer::new(course.progress.clone(), sender)))
+            .renderer(Box::new(Renderer::new(
+                course.progress.clone(),
+                sender,
+                course.batch / self.workers.len(),
+            )))
             .with_interrupter(self.stop.clone())
             .with_checkpointing_strategy(KeepLastNCheckpoints::new(1));
         if let Some(path) = course.checkpoint {

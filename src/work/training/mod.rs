@@ -38,6 +38,7 @@ pub(crate) use batches::Forward;
 pub(crate) use fit::Trainer;
 pub(crate) use network::{topology_of, topology_without_training};
 pub(crate) use plan::SlicePlan;
+pub(crate) use pools::Rounds;
 use run_dir::Identity;
 pub(crate) use run_dir::{LossRow, RunDir, finished_protocol, lock_folder};
 pub(crate) use training_set::{Population, TrainingSet};

@@ -1,16 +1,17 @@
-//! burn's Adam, with a step size for each kind of coefficient and a one-pass update on the CPU.
+//! Adam as burn's optimiser, with a step size and bounds for each kind of coefficient.
 
 use burn::module::ParamGroup;
 use burn::optim::{
-    Adam, AdamConfig, AdamState, AdaptiveMomentumState, LearningRate, ModuleOptimizer, Optimizer,
+    Adam, AdamState, AdaptiveMomentumState, LearningRate, ModuleOptimizer, Optimizer,
 };
 use burn::tensor::{Device, Tensor};
 
 use super::SlicePlan;
-use crate::ground::transfer::{download, view};
-use crate::kernels::simd::{AdamStep, Instructions};
-use crate::model::{Energy, Place};
+use crate::kernels::Kernels;
+use crate::kernels::simd::AdamStep;
+use crate::model::{Energy, Kind, Place};
 
+pub(super) const UNBOUNDED: [f32; 2] = [f32::NEG_INFINITY, f32::INFINITY];
 pub(super) const BETAS: [f32; 2] = [0.9, 0.999];
 const EPSILON: f32 = 1e-8;
 
@@ -20,24 +21,35 @@ pub(super) struct ScaledAdam {
     pub rate: f64,
     pub decay: f64,
     pub betas: [f32; 2],
-    /// Set on the CPU, where burn's dozen passes over memory would take a third of a step.
-    pub fused: Option<Instructions>,
+    pub bounds: [f32; 2],
+    /// They take one pass over memory, where burn's own Adam takes a dozen.
+    pub kernels: Kernels,
 }
 
 pub(super) fn optimiser(
     energy: &Energy,
     plan: &SlicePlan,
     weight_decay: f64,
-    fused: Option<Instructions>,
+    kernels: &Kernels,
 ) -> ModuleOptimizer {
-    let unused = ModuleOptimizer::from(ScaledAdam { rate: 0.0, decay: 0.0, betas: BETAS, fused });
-    energy.params().fold(unused, |optimiser, (parameter, param)| {
-        let decay = if parameter.place == Place::Coupling { weight_decay } else { 0.0 };
+    let idle = ScaledAdam {
+        rate: 0.0,
+        decay: 0.0,
+        betas: BETAS,
+        bounds: UNBOUNDED,
+        kernels: kernels.clone(),
+    };
+    energy.params().fold(ModuleOptimizer::from(idle.clone()), |optimiser, (parameter, param)| {
+        let floor = if parameter.kind == Some(Kind::Gamma) {
+            plan.gamma_floor() as f32
+        } else {
+            UNBOUNDED[0]
+        };
         let adam = ScaledAdam {
             rate: plan.rate(parameter, energy.topology()),
-            decay,
-            betas: BETAS,
-            fused,
+            decay: if parameter.place == Place::Coupling { weight_decay } else { 0.0 },
+            bounds: [floor, UNBOUNDED[1]],
+            ..idle.clone()
         };
         optimiser.with_group(ParamGroup::from_ids(vec![param.id]), adam, None)
     })
@@ -54,20 +66,7 @@ impl Optimizer for ScaledAdam {
         state: Option<AdamState<D>>,
     ) -> (Tensor<D>, Option<AdamState<D>>) {
         let (rate, retained) = (schedule * self.rate, 1.0 - schedule * self.decay);
-        let Some(instructions) = self.fused else {
-            let adam = AdamConfig::new()
-                .with_beta_1(self.betas[0])
-                .with_beta_2(self.betas[1])
-                .with_epsilon(EPSILON)
-                .build();
-            return adam.step(
-                rate,
-                if self.decay > 0.0 { tensor * retained } else { tensor },
-                grad,
-                state,
-            );
-        };
-        let (time, moments) = match state {
+        let (time, [first, second]) = match state {
             Some(AdamState { momentum }) => {
                 (momentum.time + 1, [momentum.moment_1, momentum.moment_2])
             }
@@ -79,16 +78,33 @@ impl Optimizer for ScaledAdam {
             epsilon: EPSILON * second_bias.sqrt(),
             rate: rate as f32 * second_bias.sqrt() / first_bias,
             retained: retained as f32,
+            bounds: self.bounds,
         };
-        let device = tensor.device();
-        let (mut values, [mut first, mut second]) = (download(grad), moments.map(download));
-        step.apply(instructions, &view(tensor), &mut values, [&mut first, &mut second]);
-        let momentum =
-            AdaptiveMomentumState::new(time, first.upload(&device), second.upload(&device));
-        (values.upload(&device), Some(AdamState { momentum }))
+        let shape = tensor.dims();
+        let [values, first, second] = self
+            .kernels
+            .adam(
+                step,
+                [tensor, grad, first, second]
+                    .map(|array| reshaped(array, [shape.iter().product()])),
+            )
+            .map(|array| reshaped(array, shape));
+        (values, Some(AdamState { momentum: AdaptiveMomentumState::new(time, first, second) }))
     }
 
     fn to_device<const D: usize>(state: AdamState<D>, device: &Device) -> AdamState<D> {
         Adam::to_device(state, device)
+    }
+}
+
+/// burn's optimisers are generic in the rank, and every parameter here has rank 1.
+pub(super) fn reshaped<const FROM: usize, const TO: usize>(
+    array: Tensor<FROM>,
+    shape: [usize; TO],
+) -> Tensor<TO> {
+    let mut held = Some(array);
+    match (&mut held as &mut dyn std::any::Any).downcast_mut().and_then(Option::take) {
+        Some(same) => same,
+        None => held.expect("it was not taken").reshape(shape),
     }
 }

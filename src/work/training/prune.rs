@@ -32,7 +32,7 @@ fn usefulness(protocol: &Protocol, config: &Config, data: &TrainingSet) -> Vec<f
     const EXAMPLES: usize = 512;
     let edges = protocol.topology().edges();
     let mut rng = Key::new(config.train.seed).of(Purpose::Couplings).rng();
-    let examples: Vec<Vec<f32>> = (0..EXAMPLES).map(|_| data.draw(&mut rng).0).collect();
+    let examples: Vec<_> = (0..EXAMPLES).map(|_| data.draw(&mut rng).0).collect();
     let mean = |value: &dyn Fn(&[f32]) -> f32| {
         examples.iter().map(|x| f64::from(value(x))).sum::<f64>() / EXAMPLES as f64
     };

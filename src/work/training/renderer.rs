@@ -17,12 +17,14 @@ pub(super) struct Renderer {
     /// Receives the validation loss; the last value sent is the mean.
     losses: Sender<f64>,
     training: bool,
-    examples: usize,
+    batches: usize,
+    /// Examples in each.
+    batch: usize,
 }
 
 impl Renderer {
-    pub fn new(progress: Arc<Progress>, losses: Sender<f64>) -> Self {
-        Self { progress, losses, training: true, examples: 0 }
+    pub fn new(progress: Arc<Progress>, losses: Sender<f64>, batch: usize) -> Self {
+        Self { progress, losses, training: true, batches: 0, batch }
     }
 }
 
@@ -37,10 +39,10 @@ impl MetricsRendererTraining for Renderer {
 }
 
 impl TrainingProgressLogger for Renderer {
-    fn update_split(&mut self, examples: usize) {
+    fn update_split(&mut self, batches: usize) {
         if self.training {
-            self.progress.advance(examples.saturating_sub(self.examples));
-            self.examples = examples;
+            self.progress.advance(self.batch * batches.saturating_sub(self.batches));
+            self.batches = batches;
         }
     }
 

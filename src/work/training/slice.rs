@@ -10,7 +10,7 @@ use burn::tensor::Tensor;
 use burn::train::{InferenceStep, TrainOutput, TrainStep};
 
 use super::learner::{Loss, Session};
-use crate::model::{Energy, Moment};
+use crate::model::{Energy, Kind, Moment};
 use crate::physics::rules::{Batch, denoising_loss, loss};
 
 /// What a step needs besides the coefficients.
@@ -77,7 +77,12 @@ impl TrainStep for Slice {
         grads: GradientsParams,
     ) -> Self {
         let Self { energy, task } = optimiser.step(rate, self, grads);
-        Self { energy: energy.with_gamma_floor(task.gamma_floor), task }
+        // The optimiser keeps the floor of a γ that it moves.
+        let is_kept = task.learned.iter().any(|name| name == Kind::Gamma.name());
+        Self {
+            energy: if is_kept { energy } else { energy.with_gamma_floor(task.gamma_floor) },
+            task,
+        }
     }
 }
 

@@ -10,7 +10,6 @@ use crate::ground::random::Key;
 use crate::ground::statistics::{deviation, mean};
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
-use crate::kernels::simd::Instructions;
 use crate::model::Kind;
 use crate::model::Moment;
 use crate::testing::*;
@@ -41,15 +40,21 @@ fn scores(protocol: &Protocol, config: &Config) -> MixtureScores {
 
 #[test]
 fn the_fused_update_is_burns_adam() {
-    let ends = [None, Some(Instructions::best())].map(|fused| {
-        let (adam, device) = (
-            ScaledAdam { rate: 0.1, decay: 0.01, betas: super::optimiser::BETAS, fused },
-            Device::flex(),
-        );
-        let (mut values, mut state) = (Tensor::<1>::from_floats([1.0, -2.0, 0.5], &device), None);
+    let kernels =
+        crate::Kernels::new(crate::Topology::complete(1).unwrap(), crate::Backend::Flex).unwrap();
+    let (betas, bounds) = (super::optimiser::BETAS, super::optimiser::UNBOUNDED);
+    let ours = ScaledAdam { rate: 0.1, decay: 0.01, betas, bounds, kernels };
+    let burns = burn::optim::AdamConfig::new().with_epsilon(1e-8).build();
+    let ends = [false, true].map(|is_ours| {
+        let (mut values, mut state) =
+            (Tensor::<1>::from_floats([1.0, -2.0, 0.5], &Device::flex()), None);
         for step in 0..30 {
             let slope = (values.clone() * f64::from(step)).sin() + values.clone();
-            (values, state) = adam.step(1.0 - f64::from(step) / 30.0, values, slope, state);
+            let rate = 1.0 - f64::from(step) / 30.0;
+            (values, state) = match is_ours {
+                true => ours.step(rate, values, slope, state),
+                false => burns.step(0.1 * rate, values * (1.0 - 0.01 * rate), slope, state),
+            };
         }
         download_f64(values)
     });

@@ -1,3 +1,4 @@
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -113,12 +114,12 @@ impl TrainingSet {
     }
 
     /// One clean example and its mode.
-    pub fn draw(&self, rng: &mut impl Rng) -> (Vec<f32>, u32) {
+    pub fn draw(&self, rng: &mut impl Rng) -> (Cow<'_, [f32]>, u32) {
         match &self.population {
-            Population::Mixture(mixture) => (mixture.draw(rng), 0),
+            Population::Mixture(mixture) => (mixture.draw(rng).into(), 0),
             Population::Points(x, modes) => {
                 let index = rng.random_range(0..modes.len());
-                (x.column(index).as_slice().to_vec(), modes[index])
+                (x.as_slice()[index * x.nrows()..][..x.nrows()].into(), modes[index])
             }
         }
     }

@@ -1,5 +1,6 @@
 //! Batches in which each example has a time of its own.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -31,11 +32,10 @@ pub(super) struct AllTimes {
 
 impl AllTimes {
     pub fn loader(&self) -> Arc<dyn DataLoader<Batch>> {
-        let examples = self.steps.clone().flat_map(|step| std::iter::repeat_n(step, self.batch));
         DataLoaderBuilder::new(self.clone())
-            .batch_size(self.batch)
+            .batch_size(1)
             .set_device(self.kernels.device().clone())
-            .build(InMemDataset::new(examples.collect()))
+            .build(InMemDataset::new(self.steps.clone().collect()))
     }
 
     /// Fresh examples, each noised to its slice.
@@ -45,18 +45,12 @@ impl AllTimes {
         self.noised(key, (0..slices.len()).map(draw).collect(), slices)
     }
 
-    pub fn noised(&self, key: Key, clean: Vec<Vec<f32>>, slices: Vec<u32>) -> Batch {
+    pub fn noised(&self, key: Key, clean: Vec<Cow<[f32]>>, slices: Vec<u32>) -> Batch {
         let (shape, device) = ([self.data.oscillators(), slices.len()], self.kernels.device());
-        let epsilon = Instructions::best().normal(key.of(Purpose::Noise), shape[0], 0..shape[1]);
         let moments = slices.iter().map(|&slice| self.units.moments[slice as usize]);
-        let factors: Vec<(f32, f32)> =
-            moments.map(|at| (at.signal as f32, at.noise as f32)).collect();
-        let mut x = epsilon.clone();
-        for (site, row) in x.chunks_exact_mut(shape[1]).enumerate() {
-            for ((x, clean), (signal, noise)) in row.iter_mut().zip(&clean).zip(&factors) {
-                *x = signal * clean[site] + noise * *x;
-            }
-        }
+        let factors: Vec<_> = moments.map(|at| [at.signal as f32, at.noise as f32]).collect();
+        let [x, epsilon] =
+            Instructions::best().corrupt(key.of(Purpose::Noise), 0, &clean, &factors);
         let at = Positions { x: upload(x, shape, device), modes: slices };
         Batch {
             at,

@@ -34,8 +34,11 @@ pub(super) fn bias(batches: &AllTimes, stacked: &Energy) -> Option<ClassBias> {
     let slice = units.slices().min_by(|a, b| gap(a).total_cmp(&gap(b)))?;
     let weight = download(stacked.value(&Part::Weight.of(0)))[slice];
     let wins_of = |(&class, members): (&u32, &Vec<usize>)| {
-        let clean =
-            members.iter().cycle().take(EXAMPLES).map(|&index| x.column(index).as_slice().to_vec());
+        let clean = members
+            .iter()
+            .cycle()
+            .take(EXAMPLES)
+            .map(|&index| x.column(index).as_slice().to_vec().into());
         let key = batches.key.of(Purpose::Clusters).child(class as usize);
         let at = batches.noised(key, clean.collect(), vec![slice as u32; EXAMPLES]).at;
         let share = members.len() as f32 / labels.len() as f32;

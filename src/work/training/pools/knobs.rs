@@ -6,9 +6,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use burn::lr_scheduler::module_lr_scheduler::ModuleLearningRate;
 use burn::module::{Module, Param};
-use burn::optim::{GradientsParams, ModuleOptimizer};
+use burn::optim::GradientsParams;
 use burn::tensor::{Device, Tensor};
 use burn::train::{InferenceStep, TrainOutput, TrainStep};
 use rayon::prelude::*;
@@ -20,6 +19,7 @@ use crate::model::{Energy, Kind, Values};
 use crate::physics::rules::{Batch, hebbian};
 use crate::work::config::PoolsConfig;
 use crate::work::training::learner::{Loss, Session};
+use crate::work::training::optimiser::UNBOUNDED;
 
 /// Beyond this a link changes nothing that could be sampled.
 const STRONGEST_LINK: f32 = 15.0;
@@ -99,6 +99,13 @@ impl PoolKnobs {
             );
         }
         params
+    }
+
+    /// What the optimiser holds a parameter's values between.
+    pub fn bounds(&self, param: &Param<Tensor<1>>) -> [f32; 2] {
+        let is_link =
+            self.groups.iter().flat_map(|group| &group.links).any(|links| links.id == param.id);
+        if is_link { [-STRONGEST_LINK, STRONGEST_LINK] } else { UNBOUNDED }
     }
 
     fn tensor(&self, values: Vec<f32>) -> Tensor<1> {
@@ -244,22 +251,6 @@ impl TrainStep for PoolKnobs {
         let gradient = self.task.session.gradient(&physical, batch);
         let grads = gradient.and_then(|gradient| self.pulled_back(&physical, gradient));
         TrainOutput { grads: grads.unwrap_or_default(), item: () }
-    }
-
-    fn optimize(
-        self,
-        optimiser: &mut ModuleOptimizer,
-        rate: ModuleLearningRate,
-        grads: GradientsParams,
-    ) -> Self {
-        let mut knobs = optimiser.step(rate, self, grads);
-        for group in &mut knobs.groups {
-            let clamp = |links: Tensor<1>| {
-                links.without_autodiff().clamp(-STRONGEST_LINK, STRONGEST_LINK).autodiff()
-            };
-            group.links = group.links.take().map(|links| links.map(clamp));
-        }
-        knobs
     }
 }
 

@@ -6,6 +6,8 @@ mod knobs;
 mod moments;
 mod units;
 
+use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -39,41 +41,111 @@ pub(super) struct Pooled {
     pub class_bias: Option<ClassBias>,
 }
 
+/// The pools on their way through the learner.
+pub(crate) struct Rounds<'a> {
+    /// On the stacked network.
+    trainer: &'a Trainer,
+    task: Arc<PoolTask>,
+    /// On the network of the pools alone.
+    alone: Kernels,
+    key: Key,
+}
+
+impl<'a> Rounds<'a> {
+    pub fn new(trainer: &'a Trainer) -> Self {
+        let (config, kernels) = (&trainer.config, trainer.kernels());
+        let units = Arc::new(Units::new(config, trainer.data.amplitude, kernels.topology()));
+        let contrast = match config.pools.nudge {
+            _ if config.train.rule == Rule::Autodiff => Contrast::Autodiff,
+            0.0 => Contrast::Exact,
+            nudge => Contrast::TwoClamps(nudge),
+        };
+        let rule = PoolRule { times: units.times(), measure: config.train.measure, contrast };
+        let alone = Arc::new(kernels.topology().pools_alone());
+        Self {
+            trainer,
+            task: Arc::new(PoolTask { session: trainer.session(Box::new(rule)), units }),
+            alone: Kernels::on(alone, trainer.backend, kernels.device().clone()),
+            key: Key::new(config.train.seed).of(Purpose::Pools),
+        }
+    }
+
+    fn batches(&self, purpose: Purpose, steps: Range<usize>, batch: usize) -> AllTimes {
+        AllTimes {
+            data: self.trainer.data.clone(),
+            units: self.task.units.clone(),
+            kernels: self.trainer.kernels().clone(),
+            key: self.key.of(purpose),
+            steps,
+            batch,
+        }
+    }
+
+    fn fresh(&self) -> AllTimes {
+        self.batches(Purpose::Validation, 0..1, VALIDATION_BATCH)
+    }
+
+    fn start(&self) -> (PoolKnobs, Moments) {
+        let example = |key: Key| self.task.units.example(&self.trainer.data, key);
+        let knobs = PoolKnobs::new(&self.task, hebbian::start(&self.alone, &example, self.key));
+        let moments = Moments::of(&knobs);
+        (knobs, moments)
+    }
+
+    /// The knobs after these steps, and their loss.
+    fn learn(
+        &self,
+        knobs: PoolKnobs,
+        moments: &Moments,
+        steps: Range<usize>,
+        progress: &Arc<Progress>,
+    ) -> Result<(PoolKnobs, f64)> {
+        let config = &self.trainer.config;
+        let falling = |step: usize| 1.0 - step as f64 / config.train.steps as f64;
+        let warms_up = steps.start == 0 && steps.end < config.train.steps;
+        let course = Course {
+            examples: self.batches(Purpose::Training, steps.clone(), config.train.batch).loader(),
+            fresh: self.fresh().loader(),
+            rates: [if warms_up { 0.01 } else { falling(steps.start) }, falling(steps.end)],
+            steps: steps.len(),
+            batch: config.train.batch,
+            checkpoint: None,
+            progress,
+        };
+        let optimiser = moments.optimiser(&knobs, config, steps.start);
+        self.task.session.launch(knobs, optimiser, course)
+    }
+
+    /// For benchmarks: one round with its checkpoint, which can be repeated, and the slices at its start.
+    pub fn rehearsal(&self) -> (impl Fn(usize, &Path) -> Result<()>, Vec<Energy>) {
+        let (knobs, _) = self.start();
+        let slices = self.slices(&knobs.physical());
+        let round = move |steps: usize, checkpoint: &Path| {
+            let (moments, progress) = (Moments::of(&knobs), Arc::new(Progress::new("", 0, false)));
+            let (knobs, _) = self.learn(knobs.clone(), &moments, 0..steps, &progress)?;
+            moments::save(checkpoint, &knobs, &moments).map(drop)
+        };
+        (round, slices)
+    }
+
+    fn slices(&self, stacked: &Energy) -> Vec<Energy> {
+        let on_host = stacked.moved_to(&Device::flex());
+        self.task
+            .units
+            .slices()
+            .map(|slice| on_host.unstacked(self.alone.topology(), slice))
+            .collect()
+    }
+}
+
 /// `trainer` is on the stacked network.
 pub(super) fn train(trainer: &Trainer, run: &RunDir, show_progress: bool) -> Result<Pooled> {
-    let (config, kernels) = (&trainer.config, trainer.kernels());
-    let (train, key) = (&config.train, Key::new(config.train.seed).of(Purpose::Pools));
-    let units = Arc::new(Units::new(config, trainer.data.amplitude, kernels.topology()));
-    let contrast = match config.pools.nudge {
-        _ if train.rule == Rule::Autodiff => Contrast::Autodiff,
-        0.0 => Contrast::Exact,
-        nudge => Contrast::TwoClamps(nudge),
-    };
-    let rule = PoolRule { times: units.times(), measure: train.measure, contrast };
-    let task =
-        Arc::new(PoolTask { session: trainer.session(Box::new(rule)), units: units.clone() });
-    let batches = |purpose: Purpose, steps: std::ops::Range<usize>, batch: usize| AllTimes {
-        data: trainer.data.clone(),
-        units: units.clone(),
-        kernels: kernels.clone(),
-        key: key.of(purpose),
-        steps,
-        batch,
-    };
-    let fresh = batches(Purpose::Validation, 0..1, VALIDATION_BATCH);
-    let alone = Arc::new(kernels.topology().pools_alone());
-    let alone = Kernels::on(alone, trainer.backend, kernels.device().clone());
-
+    let (config, kernels, rounds) = (&trainer.config, trainer.kernels(), Rounds::new(trainer));
+    let (train, key, units, fresh) =
+        (&config.train, rounds.key, &rounds.task.units, rounds.fresh());
     let mut rows = run.rounds();
-    let (mut knobs, moments) = match restore(run, &mut rows, &task) {
-        Some(state) => state,
-        None => {
-            let start = hebbian::start(&alone, &|key: Key| units.example(&trainer.data, key), key);
-            let knobs = PoolKnobs::new(&task, start);
-            let moments = Moments::of(&knobs);
-            (knobs, moments)
-        }
-    };
+    let (mut knobs, moments) =
+        restore(run, &mut rows, &rounds.task).unwrap_or_else(|| rounds.start());
     let done = rows.last().map_or(0, |row| row.steps);
     if show_progress && done > 0 {
         notice(format!("resuming after {done} of {} steps of the pools", train.steps));
@@ -87,18 +159,7 @@ pub(super) fn train(trainer: &Trainer, run: &RunDir, show_progress: bool) -> Res
         let last = train.steps.min(first + ROUND);
         progress
             .describe(rows.last().map_or(String::new(), |row| format!("loss {:.4e}", row.loss)));
-        let falling = |step: usize| 1.0 - step as f64 / train.steps as f64;
-        let warms_up = first == 0 && last < train.steps;
-        let course = Course {
-            examples: batches(Purpose::Training, first..last, train.batch).loader(),
-            fresh: fresh.loader(),
-            rates: [if warms_up { 0.01 } else { falling(first) }, falling(last)],
-            steps: last - first,
-            checkpoint: None,
-            progress: &progress,
-        };
-        let optimiser = moments.optimiser(&knobs, config, first);
-        let (learned, loss) = task.session.launch(knobs, optimiser, course)?;
+        let (learned, loss) = rounds.learn(knobs, &moments, first..last, &progress)?;
         knobs = learned;
         let losses =
             Losses { before: units.loss_of_nothing(), after: loss, gaussian: f64::INFINITY };
@@ -136,11 +197,9 @@ pub(super) fn train(trainer: &Trainer, run: &RunDir, show_progress: bool) -> Res
             config.process.kt,
         ))[0]
     };
-    let on_host = stacked.moved_to(&Device::flex());
-    let slices = 0..units.moments.len();
     Ok(Pooled {
-        losses: slices.clone().map(slice_loss).collect(),
-        slices: slices.map(|slice| on_host.unstacked(alone.topology(), slice)).collect(),
+        losses: units.slices().map(slice_loss).collect(),
+        slices: rounds.slices(&stacked),
         class_bias: classes::bias(&fresh, &realised),
     })
 }

@@ -17,7 +17,7 @@ use crate::ground::transfer::download;
 use crate::model::Values;
 use crate::work::config::{Config, PoolsConfig};
 use crate::work::training::checkpoint;
-use crate::work::training::optimiser::ScaledAdam;
+use crate::work::training::optimiser::{ScaledAdam, UNBOUNDED, reshaped};
 
 /// The second is short, because a unit's gradient changes as it finds its place.
 const BETAS: [f32; 2] = [0.9, 0.99];
@@ -47,17 +47,18 @@ impl Moments {
 
     /// An optimiser that goes on after `steps` updates.
     pub fn optimiser(&self, knobs: &PoolKnobs, config: &Config, steps: usize) -> ModuleOptimizer {
-        let fused = knobs.task.session.workers[0].kernels.instructions();
+        let kernels = &knobs.task.session.workers[0].kernels;
         let adam = |factor: f64| ScaledAdam {
             rate: config.train.rate * factor,
             decay: 0.0,
             betas: BETAS,
-            fused,
+            bounds: UNBOUNDED,
+            kernels: kernels.clone(),
         };
         let params = knobs.params(&config.pools).into_iter().zip(&self.0);
         params.fold(ModuleOptimizer::from(adam(0.0)), |optimiser, ((param, factor), slot)| {
             let lasting = LastingAdam {
-                adam: adam(factor),
+                adam: ScaledAdam { bounds: knobs.bounds(param), ..adam(factor) },
                 slot: slot.clone(),
                 steps: Arc::new(Mutex::new(steps)),
             };
@@ -92,15 +93,15 @@ impl Optimizer for LastingAdam {
         let state = pair.pop().zip(pair.pop()).map(|(second, first)| AdamState {
             momentum: AdaptiveMomentumState::new(
                 *steps,
-                first.reshape(shape),
-                second.reshape(shape),
+                reshaped(first, shape),
+                reshaped(second, shape),
             ),
         });
         let (tensor, state) = self.adam.step(rate, tensor, grad, state);
         let moments = state
             .into_iter()
             .flat_map(|AdamState { momentum }| [momentum.moment_1, momentum.moment_2]);
-        pair.extend(moments.map(|moment| moment.reshape([-1])));
+        pair.extend(moments.map(|moment| reshaped(moment, [shape.iter().product()])));
         *steps += 1;
         (tensor, None)
     }

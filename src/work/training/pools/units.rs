@@ -65,7 +65,7 @@ impl Units {
 
     /// A clean example in y.
     pub fn example(&self, data: &TrainingSet, key: Key) -> Vec<f32> {
-        data.draw(&mut key.rng()).0.into_iter().map(|x| x / self.amplitude as f32).collect()
+        data.draw(&mut key.rng()).0.iter().map(|x| x / self.amplitude as f32).collect()
     }
 
     /// The weight of the squared error of the clean estimate.

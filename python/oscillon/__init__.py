@@ -1,0 +1,45 @@
+"""Physical generative models: networks of noisy oscillators that learn by local rules.
+
+>>> import oscillon
+>>> digits = oscillon.load("digits").sample(16, seed=1)
+>>> model = oscillon.train("table", data="measurements.csv", out="run")
+>>> model.save("model.safetensors")
+"""
+
+from . import _native
+from ._device import Device, Leg, Network
+from ._errors import (
+    ConfigError,
+    DataError,
+    DeviceError,
+    FileError,
+    OscillonError,
+    OscillonWarning,
+    UnstableError,
+)
+from ._model import Model, load
+from ._training import train
+from ._verification import Verification, verify
+
+__version__: str = _native.VERSION
+PRETRAINED: tuple[str, ...] = tuple(_native.PRETRAINED)
+"""The names that `load` takes in place of a path."""
+
+__all__ = [
+    "PRETRAINED",
+    "ConfigError",
+    "DataError",
+    "Device",
+    "DeviceError",
+    "FileError",
+    "Leg",
+    "Model",
+    "Network",
+    "OscillonError",
+    "OscillonWarning",
+    "UnstableError",
+    "Verification",
+    "load",
+    "train",
+    "verify",
+]

@@ -1,0 +1,260 @@
+"""A trained model."""
+
+import json
+import os
+import tempfile
+from collections.abc import Mapping
+from typing import Any, Self, TypedDict, Unpack
+
+import numpy as np
+import safetensors.numpy
+from numpy.typing import ArrayLike, NDArray
+
+from . import _native
+from ._convert import Overrides, StrPath, dotted, is_frame, real_array, to_json
+from ._device import Device
+from ._errors import ConfigError, DataError
+from ._frames import from_cells, given_cases, to_csv
+from ._host import Host
+from ._protocol import protocol_file
+from ._verification import Verification
+
+
+class Dynamics(TypedDict, total=False):
+    """How trajectories run. `Model.sample` describes each key."""
+
+    label: object
+    given: object
+    particles: int | None
+    steps: int | None
+    integrator: str
+    start: str
+    equilibrium: bool
+    backend: str
+    overrides: Overrides | None
+    device: Device | None
+    threads: int | None
+    progress: bool | None
+
+
+def load(model: StrPath) -> "Model":
+    """Reads a protocol file, a finished run directory, or one of `PRETRAINED` by its name."""
+    return Model(_native.Model.load(Host(), model))
+
+
+def _from_contents(contents: bytes) -> "Model":
+    return Model(_native.Model.from_bytes(Host(), contents))
+
+
+class Model:
+    """A protocol: a network, and the schedule that drives it from thermal noise to data.
+
+    Get one from `train`, `load` or `Model.from_arrays`.
+
+    Attributes:
+        kT: The temperature of the bath.
+        times: The forward time of each slice, ascending from the data to the noise.
+        oscillators: How many there are.
+        columns: The names of a table's columns, if it had any.
+        classes: What `label` can be.
+        image_shape: A shape that turns a sample into a picture, or None.
+        config: The TOML that made the model, or None.
+    """
+
+    def __init__(self, native: _native.Model) -> None:
+        outline = json.loads(native.outline())
+        self._native = native
+        self._width: int = outline["width"]
+        self._kinds: list[str] = outline["kinds"] or ["number"] * self._width
+        self.kT: float = outline["kT"]
+        self.times: NDArray[np.float64] = np.array(outline["times"])
+        self.oscillators: int = outline["oscillators"]
+        self.columns: list[str] = outline["columns"]
+        self.classes: list[str] = outline["classes"]
+        self.config: str | None = outline["config"]
+        self.image_shape: tuple[int, ...] | None = None
+        if image := outline["image"]:
+            self.image_shape = tuple(image[:2] if image[2] == 1 else image)
+
+    def __repr__(self) -> str:
+        return f"<oscillon.Model: {self.oscillators} oscillators, {len(self.times)} slices>"
+
+    def __reduce__(self) -> tuple[object, tuple[bytes]]:
+        return _from_contents, (self._native.contents(Host()),)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, ArrayLike], *, kT: float) -> Self:
+        """A model from the tensors of a protocol file, such as `arrays` gives.
+
+        `times` [T] and `alpha` [T, N] are needed. The paper's other coefficients default to zero,
+        `edges` to none, and the samples' units to the oscillators' own.
+        """
+        return cls(_native.Model.from_bytes(Host(), protocol_file(arrays, kT)))
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """Copies of the protocol's tensors: `times`, `edges`, `alpha` [T, N], `kappa` [T, E], ..."""
+        return dict(safetensors.numpy.load(self._native.contents(Host())))
+
+    def save(self, path: StrPath) -> None:
+        """Writes the protocol file, in the safetensors format."""
+        self._native.save(Host(), path)
+
+    def describe(self) -> dict[str, Any]:
+        """Sizes and ranges, with the keys of `oscillon inspect --json`."""
+        return dict(json.loads(self._native.describe(Host())))
+
+    def verify(self, backend: str = "flex") -> Verification:
+        """Checks the local rules and the kernels against autodiff, at this model's coefficients."""
+        return Verification(json.loads(self._native.verify(Host(), backend)))
+
+    def sample(self, n: int, seed: int = 0, **dynamics: Unpack[Dynamics]) -> NDArray[np.floating]:
+        """Draws samples in the data's units: [n, values].
+
+        A category is its index among the sorted names, a date counts from 1970, and the label is
+        left out; `sample_frame` has them all.
+
+        Args:
+            n: How many.
+            seed: The same seed gives the same samples, here and from the command.
+            label: Draw from this class only.
+            given: Known values: rows with NaN where a value is to be drawn, or a dict or
+                DataFrame with some of the columns. Samples take the rows in turn.
+            particles: With `given`, how many trajectories compete for each sample.
+            steps: Force evaluations per trajectory.
+            integrator: "heun" or "euler".
+            start: "gaussian" or "relaxed".
+            equilibrium: Run one chain at t = 0 instead of the reverse process.
+            backend: "flex", "ndarray" or "wgpu".
+            overrides: Flaws of a simulated device, such as {"device.gain_mismatch": 0.2}.
+            device: Run on this `Device` instead of the simulator.
+            threads: CPU threads, by default all.
+            progress: Whether to show a bar; by default in a terminal or a notebook.
+        """
+        host, settings = self._prepare(n, seed, dynamics)
+        with host:
+            values, _ = _native.sample(host, self._native, settings, False)
+        return _unpack(values, (n, self._width))
+
+    def sample_frame(self, n: int, seed: int = 0, **dynamics: Unpack[Dynamics]) -> Any:
+        """The samples of `sample` as a pandas DataFrame, with the columns of the data."""
+        host, settings = self._prepare(n, seed, dynamics)
+        with host:
+            _, cells = _native.sample(host, self._native, settings, True)
+        return from_cells(cells, self.columns, self._kinds)
+
+    def write(self, path: StrPath, n: int, seed: int = 0, **dynamics: Unpack[Dynamics]) -> None:
+        """Draws samples into a .npy, .csv or .png file, or animates them in a .gif."""
+        host, settings = self._prepare(n, seed, dynamics)
+        with host:
+            _native.write(host, self._native, settings, path)
+
+    def trajectories(
+        self, n: int, seed: int = 0, frames: int = 50, **dynamics: Unpack[Dynamics]
+    ) -> tuple[NDArray[np.float64], NDArray[np.floating]]:
+        """Forward times from the noise down to the data, and the values then: [frames + 1, n, values].
+
+        The values are in the data's units. The noise differs from that of `sample`.
+        """
+        if frames < 1:
+            raise ConfigError(f"frames must be at least 1, not {frames}")
+        host, settings = self._prepare(n, seed, dynamics)
+        with host:
+            times, values = _native.film(host, self._native, settings, frames)
+        return np.array(times), _unpack(values, (frames + 1, n, self._width))
+
+    def energy(self, x: ArrayLike, t: float = 0.0, modes: ArrayLike = 0) -> NDArray[np.floating]:
+        """The learned energy at forward time `t`, for positions [..., oscillators].
+
+        Positions are in the oscillators' units, which `arrays` relates to the data's.
+        """
+        return self._measure(x, t, modes, wants_force=False)
+
+    def force(self, x: ArrayLike, t: float = 0.0, modes: ArrayLike = 0) -> NDArray[np.floating]:
+        """Minus the gradient of `energy`. Divided by kT, it is the model's score."""
+        return self._measure(x, t, modes, wants_force=True)
+
+    def eval(
+        self,
+        data: object = None,
+        n: int | None = None,
+        seed: int = 0,
+        plot: StrPath | None = None,
+        **dynamics: Unpack[Dynamics],
+    ) -> dict[str, Any]:
+        """Scores fresh samples, with the keys of `oscillon eval --json`.
+
+        `data` is as for `train`, and is needed unless the model knows its file. `overrides` may
+        also change keys of [data]. `plot` names a PNG file for real and generated data together.
+        """
+        host, settings = self._prepare(n, seed, dynamics)
+        with host, tempfile.TemporaryDirectory() as folder:
+            path = (
+                data
+                if data is None or isinstance(data, str | os.PathLike)
+                else _stored(data, folder)
+            )
+            return dict(json.loads(_native.evaluate(host, self._native, settings, path, plot)))
+
+    def energetics(
+        self, n: int = 1000, seed: int = 0, **dynamics: Unpack[Dynamics]
+    ) -> dict[str, Any]:
+        """Work and heat per sample in kT, with the keys of `oscillon energetics --json`.
+
+        `works_kT` has each trajectory's work.
+        """
+        host, settings = self._prepare(n, seed, dynamics)
+        with host:
+            report, works = _native.energetics(host, self._native, settings)
+        return {**json.loads(report), "works_kT": np.array(works)}
+
+    def _prepare(self, n: int | None, seed: int, dynamics: Dynamics) -> tuple[Host, str]:
+        if unknown := sorted(dynamics.keys() - Dynamics.__optional_keys__):
+            known = ", ".join(sorted(Dynamics.__optional_keys__))
+            raise TypeError(f"unexpected keyword argument {unknown[0]!r}; there are {known}")
+        device, label, given = dynamics.get("device"), dynamics.get("label"), dynamics.get("given")
+        if given is not None:
+            given = given_cases(given, self.columns, self._kinds, self._width)
+        settings = {
+            "n": n,
+            "seed": seed,
+            "label": None if label is None else str(label),
+            "given": given,
+            "particles": dynamics.get("particles"),
+            "steps": dynamics.get("steps"),
+            "integrator": dynamics.get("integrator", "heun"),
+            "start": dynamics.get("start", "gaussian"),
+            "equilibrium": dynamics.get("equilibrium", False),
+            "backend": dynamics.get("backend", "flex"),
+            "overrides": dotted(dynamics.get("overrides")),
+            "has_device": device is not None,
+        }
+        return Host(dynamics.get("progress"), dynamics.get("threads"), device), to_json(settings)
+
+    def _measure(
+        self, x: ArrayLike, t: float, modes: ArrayLike, wants_force: bool
+    ) -> NDArray[np.floating]:
+        positions, chosen = real_array(x, "x"), np.asarray(modes)
+        if positions.shape[-1:] != (self.oscillators,) or positions.size == 0:
+            raise DataError(f"x must have shape [..., {self.oscillators}], not {positions.shape}")
+        states = positions.shape[:-1]
+        if chosen.dtype.kind not in "iu" or (chosen < 0).any() or chosen.shape not in ((), states):
+            raise DataError("modes must be one index, or one for each state")
+        rows, each = positions.astype(np.float32).tobytes(), np.broadcast_to(chosen, states).ravel()
+        values = self._native.measure(Host(), rows, each.tolist(), t, wants_force)
+        return _unpack(values, positions.shape if wants_force else states)
+
+
+def _unpack(values: bytes, shape: tuple[int, ...]) -> NDArray[np.floating]:
+    dtype = np.dtype(f"f{len(values) // int(np.prod(shape))}")
+    return np.frombuffer(values, dtype).reshape(shape).copy()
+
+
+def _stored(data: object, folder: str) -> str:
+    if is_frame(data):
+        path = os.path.join(folder, "data.csv")
+        with open(path, "w", encoding="utf-8", newline="") as file:
+            file.write(to_csv(data))
+    else:
+        path = os.path.join(folder, "data.npy")
+        np.save(path, real_array(data, "data"))
+    return path

@@ -1,0 +1,44 @@
+"""A protocol file from arrays. The native reader then checks it as it does any other."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import safetensors.numpy
+from numpy.typing import ArrayLike
+
+from ._convert import real_array
+from ._errors import ConfigError
+
+LOCAL = ("alpha", "beta", "gamma", "f_ext")
+PAIR = ("kappa", "lambda", "chi", "omega")
+OTHERS = ("times", "edges", "shift", "scale", "readout_offset", "readout_matrix")
+OF_MODES = ("weights", "classes", "centres", "variance", *LOCAL)
+INDICES = ("edges", "classes", "sites", "parents", "parent_group")
+
+
+def protocol_file(arrays: Mapping[str, ArrayLike], kT: float) -> bytes:
+    known = {*LOCAL, *PAIR, *OTHERS, *(f"mode_{name}" for name in OF_MODES)}
+    tensors = {}
+    for name, values in arrays.items():
+        if name not in known and not name.startswith("pool"):
+            raise ConfigError(
+                f"`{name}` is no coefficient or other array that a model is built from"
+            )
+        array = real_array(values, f"`{name}`")
+        if name.endswith(INDICES):
+            if (array != np.round(array)).any():
+                raise ConfigError(f"`{name}` must hold whole numbers")
+            array = array.astype(np.int64)
+        tensors[name] = array
+    if "alpha" not in tensors or tensors["alpha"].ndim != 2:
+        raise ConfigError("`alpha` is needed, with shape [times, oscillators]")
+    slices, oscillators = tensors["alpha"].shape
+    edges = tensors.setdefault("edges", np.zeros((0, 2), np.int64))
+    for names, count in ((LOCAL, oscillators), (PAIR, edges.size // 2)):
+        tensors = {name: np.zeros((slices, count)) for name in names} | tensors
+    is_latent = "readout_matrix" in tensors
+    if not is_latent:
+        tensors = {"shift": np.zeros(oscillators), "scale": np.ones(oscillators)} | tensors
+    version = 3 if any(name.startswith("pool") for name in tensors) else 2 if is_latent else 1
+    metadata = {"format": "oscillon-protocol", "version": str(version), "kT": repr(float(kT))}
+    return bytes(safetensors.numpy.save(tensors, metadata))

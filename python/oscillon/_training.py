@@ -1,0 +1,74 @@
+"""Training."""
+
+import os
+import tempfile
+from contextlib import ExitStack
+
+import numpy as np
+
+from . import _native
+from ._convert import Overrides, StrPath, dotted, is_frame, real_array, to_json
+from ._device import Device
+from ._errors import ConfigError, DataError
+from ._frames import categorical_columns, to_csv
+from ._host import Host
+from ._model import Model
+
+
+def train(
+    config: StrPath,
+    data: object = None,
+    out: StrPath | None = None,
+    *,
+    overrides: Overrides | None = None,
+    resume: bool = False,
+    backend: str = "flex",
+    devices: int = 1,
+    device: Device | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Model:
+    """Learns a protocol.
+
+    Args:
+        config: A TOML file, or a built-in config such as "table", "images" or "mixture".
+        data: A path, a pandas DataFrame, or an array with one example per row.
+        out: The run directory. Without one, only the model that is returned remains.
+        overrides: Keys of the config, such as {"train.steps": 50}.
+        resume: Continue the run in `out`, as after Ctrl-C.
+        backend: "flex", "ndarray" or "wgpu".
+        devices: Share each batch among this many of the backend's devices.
+        device: Learn on this `Device` instead of the simulator.
+        threads: CPU threads, by default all. Results do not depend on it.
+        progress: Whether to show a bar; by default in a terminal or a notebook.
+    """
+    if resume and out is None:
+        raise ConfigError("resume needs out, the run directory")
+    changes, payload = dotted(overrides), b""
+    source: object = None
+    if isinstance(data, str | os.PathLike):
+        source = {"path": data}
+    elif is_frame(data):
+        source, payload = "csv", to_csv(data).encode()
+        changes = dotted({"data.types": categorical_columns(data)}) + changes
+    elif data is not None:
+        array = real_array(data, "data")
+        if array.ndim == 0 or array.size == 0:
+            raise DataError(
+                f"data must have a row for each example, but its shape is {array.shape}"
+            )
+        source = {"array": {"shape": array.shape, "is_single": array.dtype == np.float32}}
+        payload = array.astype(np.float64).tobytes()
+    with ExitStack() as stack:
+        if out is None:
+            out = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "run")
+        run = {
+            "subject": {"config": config, "overrides": changes, "backend": backend},
+            "out": out,
+            "resume": resume,
+            "devices": devices,
+            "has_device": device is not None,
+            "data": source,
+        }
+        host = stack.enter_context(Host(progress, threads, device))
+        return Model(_native.train(host, to_json(run), payload))

@@ -1,0 +1,47 @@
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::random_images;
+use crate::ground::Backend;
+use crate::model::{Protocol, Setting};
+use crate::physics::dynamics::Integrator;
+use crate::physics::sampling::Sampler;
+use crate::work::config::Config;
+use crate::work::training::{Rounds, Trainer, topology_of};
+
+/// Takes this many steps.
+pub type Steps<'a> = &'a dyn Fn(usize) -> Result<()>;
+
+/// mnist28-pools.toml on random binary images. `measure` gets its groups as JSON, and ways to
+/// sample and to train. The second is one round through the learner, with its checkpoint.
+pub fn with_pools<T>(
+    batch: usize,
+    backend: Backend,
+    scratch: &Path,
+    measure: impl FnOnce(&str, [Steps; 2]) -> Result<T>,
+) -> Result<T> {
+    let config = Config::load("mnist28-pools")?.with("train.batch", batch)?;
+    let data = random_images(&config)?;
+    let stacked = Arc::new(topology_of(&config, &data, &[])?.stacked(config.process.slices));
+    let trainer = Trainer::new(&config, data, stacked, backend, &[backend.device()?], None)?;
+    let rounds = Rounds::new(&trainer);
+    let (round, slices) = rounds.rehearsal();
+    // A short stretch in the middle of the run, where every group is at work and few steps are stable.
+    let slices = slices[slices.len() / 2..][..2].to_vec();
+    let setting = Setting::plain(config.kt(), vec![0.0, 0.1], slices[0].topology());
+    let protocol = Protocol::assemble(slices, setting);
+    let sample = |steps: usize| {
+        Sampler::new(&protocol)
+            .backend(backend)
+            .integrator(Integrator::Euler)
+            .steps(steps)
+            .draw(batch)
+            .map(drop)
+    };
+    measure(
+        &serde_json::to_string(&config.pools.groups)?,
+        [&sample, &|steps| round(steps, &scratch.join("pools.bpk"))],
+    )
+}

@@ -1,0 +1,36 @@
+use std::ops::Range;
+
+use burn::tensor::Tensor;
+
+use super::simd::AdamStep;
+use super::{Projection, Stage, Wave};
+use crate::ground::random::Key;
+use crate::model::{Coefficients, Energy, Positions, Protocol, Values};
+
+/// A GPU's own kernels for the paper's terms and the pools, in f32. Each method means what its
+/// namesake on [`Kernels`](super::Kernels) does. As a trait it is there in builds with no GPU too.
+pub(crate) trait Fused: Send + Sync {
+    fn polynomial_force(&self, energy: &Energy, at: &Positions) -> Tensor<2>;
+
+    fn project(&self, projection: Projection) -> Coefficients;
+
+    fn pool_force(&self, energy: &Energy, at: &Positions) -> Tensor<2>;
+
+    /// The sums of the drives are per state: `[batch]`.
+    fn pool_sums(
+        &self,
+        energy: &Energy,
+        at: &Positions,
+        nudge: Option<Tensor<2>>,
+        emphasis: &[f32],
+    ) -> Values;
+
+    fn evolve(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave);
+
+    fn normal(&self, key: Key, rows: usize, columns: Range<usize>) -> Tensor<2>;
+
+    fn add_scaled(&self, base: Tensor<2>, factor: f32, other: Tensor<2>) -> Tensor<2>;
+
+    /// From the values, their gradient and the two moments, the new values and moments.
+    fn adam(&self, step: AdamStep, arrays: [Tensor<1>; 4]) -> [Tensor<1>; 3];
+}

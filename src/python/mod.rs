@@ -1,0 +1,66 @@
+//! `oscillon._native`, which the package in `python/oscillon` wraps.
+//!
+//! Arrays cross as bytes, and settings and reports as JSON. So the wheel needs no numpy to build,
+//! and suits every version of it.
+
+mod device;
+mod errors;
+mod model;
+mod sampling;
+mod training;
+mod watch;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::{Error, Result};
+use clap::ValueEnum;
+use pyo3::prelude::*;
+use serde::de::DeserializeOwned;
+
+use crate::ground::{Classify, FailureKind};
+use crate::work::config::Override;
+use crate::work::pretrained::PRETRAINED;
+
+#[pymodule]
+fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
+    module.add("PRETRAINED", PRETRAINED.map(|(name, _)| name))?;
+    module.add_class::<model::Model>()?;
+    module.add_function(wrap_pyfunction!(command, module)?)?;
+    module.add_function(wrap_pyfunction!(training::train, module)?)?;
+    module.add_function(wrap_pyfunction!(training::verify_config, module)?)?;
+    module.add_function(wrap_pyfunction!(sampling::sample, module)?)?;
+    module.add_function(wrap_pyfunction!(sampling::write, module)?)?;
+    module.add_function(wrap_pyfunction!(sampling::film, module)?)?;
+    module.add_function(wrap_pyfunction!(sampling::evaluate, module)?)?;
+    module.add_function(wrap_pyfunction!(sampling::energetics, module)?)
+}
+
+/// The command line. It takes over the process's signals.
+#[pyfunction]
+fn command(py: Python<'_>, arguments: Vec<OsString>, program: PathBuf) -> bool {
+    py.detach(|| crate::cli::succeeds(arguments, Some(program)))
+}
+
+/// An error names the argument that is wrong.
+fn parsed<T: DeserializeOwned>(json: &str) -> Result<T> {
+    let arguments = serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(json));
+    arguments.map_err(Error::from).classify(FailureKind::Config)
+}
+
+/// One of the words that the flag of the same name takes.
+fn chosen<T: ValueEnum>(argument: &str, word: &str) -> Result<T> {
+    T::from_str(word, false).map_err(|_| {
+        let words = T::value_variants().iter().filter_map(T::to_possible_value);
+        let words: Vec<_> = words.map(|word| word.get_name().to_owned()).collect();
+        FailureKind::Config
+            .because(format!("{argument} must be {}, not {word:?}", words.join(" or ")))
+            .into()
+    })
+}
+
+/// From keys with their values in TOML.
+fn overrides(pairs: &[(String, String)]) -> Vec<Override> {
+    pairs.iter().map(|(key, value)| Override::new(key, value)).collect()
+}

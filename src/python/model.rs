@@ -1,0 +1,150 @@
+//! A protocol, and what can be asked of it without sampling.
+
+use std::borrow::Cow;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use burn::tensor::Device;
+use pyo3::prelude::*;
+use serde_json::json;
+
+use super::chosen;
+use super::watch::watch;
+use crate::ground::transfer::{download, transposed, upload};
+use crate::ground::{Backend, Classify, FailureKind, require};
+use crate::kernels::Kernels;
+use crate::model::table::Content;
+use crate::model::{LearnedOn, Positions, Protocol};
+use crate::physics::verify::verify;
+use crate::work::config::Config;
+use crate::work::model::device_in;
+
+#[pyclass(frozen, module = "oscillon._native")]
+#[derive(Clone)]
+pub(super) struct Model {
+    pub protocol: Protocol,
+    pub config: Option<Config>,
+}
+
+impl Model {
+    pub fn at(path: &Path) -> Result<Self> {
+        let protocol = Protocol::load(path)?;
+        Ok(Self { config: Config::of_model(path, &protocol)?, protocol })
+    }
+}
+
+#[pymethods]
+impl Model {
+    #[staticmethod]
+    fn load(host: &Bound<'_, PyAny>, path: PathBuf) -> PyResult<Self> {
+        watch(host, move |_| Self::at(&path))
+    }
+
+    /// From a protocol file's contents.
+    #[staticmethod]
+    fn from_bytes(host: &Bound<'_, PyAny>, bytes: &[u8]) -> PyResult<Self> {
+        let bytes = bytes.to_vec();
+        watch(host, move |_| {
+            let mut protocol = Protocol::from_bytes(&bytes, &[]).classify(FailureKind::Config)?;
+            if let LearnedOn::Simulator(_) = protocol.setting().learned_on {
+                let device = device_in(protocol.setting().config.as_deref().unwrap_or_default())?;
+                protocol =
+                    protocol.changed(|setting| setting.learned_on = LearnedOn::Simulator(device));
+            }
+            Ok(Self { config: protocol.config(), protocol })
+        })
+    }
+
+    fn contents(&self, host: &Bound<'_, PyAny>) -> PyResult<Cow<'static, [u8]>> {
+        let protocol = self.protocol.clone();
+        watch(host, move |_| {
+            let mut bytes = Vec::new();
+            protocol.write(&mut bytes)?;
+            Ok(Cow::Owned(bytes))
+        })
+    }
+
+    fn save(&self, host: &Bound<'_, PyAny>, path: PathBuf) -> PyResult<()> {
+        let protocol = self.protocol.clone();
+        watch(host, move |_| protocol.save(path))
+    }
+
+    /// The few facts that the wrapper keeps at hand.
+    fn outline(&self) -> String {
+        let (protocol, layout) = (&self.protocol, &self.protocol.setting().layout);
+        let columns = layout.table.iter().flat_map(|table| &table.columns);
+        let kinds = columns.clone().map(|column| match column.field.content {
+            Content::Category { .. } => "category",
+            Content::Date(_) => "date",
+            _ if column.rounding.is_some_and(|rounding| rounding.decimals == 0) => "whole",
+            _ => "number",
+        });
+        let outline = json!({
+            "kT": protocol.kt(),
+            "times": protocol.times(),
+            "oscillators": protocol.topology().oscillators(),
+            "width": protocol.setting().width(),
+            "columns": protocol.columns(),
+            "kinds": kinds.collect::<Vec<_>>(),
+            "label": columns.clone().position(|column| column.field.is_label),
+            "classes": protocol.setting().class_names(),
+            "image": layout.image.map(|frame| [frame.height, frame.width, frame.channels]),
+            "config": self.config.as_ref().map(Config::to_toml),
+        });
+        outline.to_string()
+    }
+
+    fn describe(&self, host: &Bound<'_, PyAny>) -> PyResult<String> {
+        let protocol = self.protocol.clone();
+        watch(host, move |_| Ok(serde_json::to_string(&protocol.describe())?))
+    }
+
+    fn verify(&self, host: &Bound<'_, PyAny>, backend: String) -> PyResult<String> {
+        let protocol = self.protocol.clone();
+        watch(host, move |_| {
+            Ok(serde_json::to_string(&verify(&protocol, chosen("backend", &backend)?)?)?)
+        })
+    }
+
+    /// Ê or f̂ of the f32 rows in `x`, which has one row for each mode.
+    fn measure(
+        &self,
+        host: &Bound<'_, PyAny>,
+        x: &[u8],
+        modes: Vec<u32>,
+        time: f64,
+        wants_force: bool,
+    ) -> PyResult<Cow<'static, [u8]>> {
+        let (protocol, rows): (_, Vec<f32>) =
+            (self.protocol.clone(), bytemuck::pod_collect_to_vec(x));
+        watch(host, move |_| {
+            let (topology, [first, last]) =
+                (protocol.topology(), [protocol.times()[0], protocol.tau()]);
+            // The file holds the times in f32.
+            require!(
+                Config,
+                (first as f32..=last as f32).contains(&(time as f32)),
+                "t must be from {first} to {last}, not {time}"
+            );
+            require!(
+                Data,
+                !modes.is_empty() && rows.len() == modes.len() * topology.oscillators(),
+                "there are no positions"
+            );
+            topology.check_states(topology.oscillators(), &modes)?;
+            let x = upload(
+                transposed(&rows, modes.len()),
+                [topology.oscillators(), modes.len()],
+                &Device::flex(),
+            );
+            let (kernels, energy) =
+                (Kernels::new(topology.clone(), Backend::Flex)?, protocol.energy_at(time));
+            let at = Positions { x, modes };
+            let values = match wants_force {
+                true => transposed(&download(kernels.force(&energy, &at)), topology.oscillators()),
+                false => download(kernels.energy(&energy, &at)).to_vec(),
+            };
+            Ok(Cow::Owned(bytemuck::cast_slice(&values).to_vec()))
+        })
+    }
+}

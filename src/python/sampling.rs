@@ -1,0 +1,239 @@
+//! What runs a protocol's dynamics.
+
+use std::borrow::Cow;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use pyo3::prelude::*;
+use serde::Deserialize;
+
+use super::model::Model;
+use super::watch::watch;
+use super::{chosen, overrides, parsed};
+use crate::ground::progress::notice;
+use crate::ground::{FailureKind, require};
+use crate::model::{LearnedOn, Protocol};
+use crate::physics::sampling::{Sampler, Samples, Tally};
+use crate::work::config::{Config, Override};
+use crate::work::evaluation::Judge;
+
+type Bytes = Cow<'static, [u8]>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Dynamics {
+    /// Only `evaluate` has a default.
+    n: Option<usize>,
+    seed: u64,
+    steps: Option<usize>,
+    integrator: String,
+    start: String,
+    backend: String,
+    equilibrium: bool,
+    label: Option<String>,
+    given: Option<Vec<Vec<Option<Cell>>>>,
+    particles: Option<usize>,
+    overrides: Vec<(String, String)>,
+    has_device: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Cell {
+    Number(f64),
+    Text(String),
+}
+
+impl Dynamics {
+    fn count(&self) -> Result<usize> {
+        self.n.context(FailureKind::Config.because("n must be a number"))
+    }
+
+    fn overrides_of(&self, table: &str) -> Vec<Override> {
+        let mut all = overrides(&self.overrides);
+        all.retain(|set| set.key.split('.').next() == Some(table));
+        all
+    }
+
+    fn sampler<'a>(&self, protocol: &'a Protocol) -> Result<Sampler<'a>> {
+        let mut sampler = Sampler::new(protocol)
+            .backend(chosen("backend", &self.backend)?)
+            .integrator(chosen("integrator", &self.integrator)?)
+            .start(chosen("start", &self.start)?)
+            .seed(self.seed)
+            .steps(self.steps)
+            .equilibrium(self.equilibrium)
+            .particles(self.particles)
+            .show_progress(true);
+        if let Some(label) = &self.label {
+            sampler = sampler.class(label);
+        }
+        if let Some(cases) = &self.given {
+            sampler = sampler.given_cells(
+                cases.iter().map(|case| numbers(protocol, case)).collect::<Result<_>>()?,
+            )?;
+        }
+        let (changes, mut host) = (self.overrides_of("device"), Config::default());
+        if let LearnedOn::Simulator(device) = &protocol.setting().learned_on {
+            host.device = device.clone();
+        }
+        require!(
+            Config,
+            changes.is_empty() || !self.has_device,
+            "keys of [device] describe a simulated device, so they cannot go with a device object"
+        );
+        Ok(if changes.is_empty() { sampler } else { sampler.device(&host.overridden(&changes)?) })
+    }
+}
+
+/// A case with text in it has a cell for every column.
+fn numbers(protocol: &Protocol, case: &[Option<Cell>]) -> Result<Vec<f64>> {
+    let number = |(index, cell): (usize, &Option<Cell>)| match cell {
+        None => Ok(f64::NAN),
+        Some(Cell::Number(number)) => Ok(*number),
+        Some(Cell::Text(text)) => {
+            let column =
+                protocol.setting().layout.table.as_ref().and_then(|table| table.columns.get(index));
+            let name = column.map_or(index.to_string(), |column| column.field.name.clone());
+            let value = column.map_or_else(|| text.parse().ok(), |column| column.parse(text));
+            value.with_context(|| {
+                FailureKind::Data.because(format!("the column `{name}` cannot be {text:?}"))
+            })
+        }
+    };
+    case.iter().enumerate().map(number).collect()
+}
+
+/// Hands `work` the sampler that the settings describe. `tables` are those that may be overridden.
+fn with_sampler<T: Send + 'static>(
+    host: &Bound<'_, PyAny>,
+    model: &Model,
+    dynamics: String,
+    tables: &'static [&'static str],
+    work: impl FnOnce(&Model, &Dynamics, Sampler) -> Result<T> + Send + 'static,
+) -> PyResult<T> {
+    let model = model.clone();
+    watch(host, move |caller| {
+        let (dynamics, protocol): (Dynamics, _) = (parsed(&dynamics)?, &model.protocol);
+        for (key, _) in &dynamics.overrides {
+            let is_allowed = key.split_once('.').is_some_and(|(table, _)| tables.contains(&table));
+            require!(
+                Config,
+                is_allowed,
+                "{key}: only keys of [{}] can be overridden here",
+                tables.join("] and [")
+            );
+        }
+        let sampler = dynamics.sampler(protocol)?.interrupt(&caller.interrupt);
+        if !dynamics.has_device {
+            return work(&model, &dynamics, sampler);
+        }
+        work(
+            &model,
+            &dynamics,
+            sampler.substrate(&mut caller.lab(protocol.topology(), protocol.kt())?),
+        )
+    })
+}
+
+fn warn_of(tally: Tally) {
+    if tally.escaped > 0 {
+        notice(format!(
+            "warning: {tally} and were drawn again, which biases the samples; try more steps"
+        ));
+    }
+}
+
+/// In f32, as the command's arrays are, unless a table's digits need f64.
+fn values(protocol: &Protocol, samples: &Samples) -> Vec<u8> {
+    let layout = &protocol.setting().layout;
+    match layout.table.as_ref().is_none_or(|table| table.fits_f32()) {
+        true => bytemuck::cast_slice(samples.values.as_slice()).to_vec(),
+        false => bytemuck::cast_slice(samples.as_table(layout).values().as_slice()).to_vec(),
+    }
+}
+
+/// The values and, if asked for, the cells as text.
+#[pyfunction]
+pub(super) fn sample(
+    host: &Bound<'_, PyAny>,
+    model: &Model,
+    dynamics: String,
+    as_text: bool,
+) -> PyResult<(Bytes, Vec<Vec<String>>)> {
+    with_sampler(
+        host,
+        model,
+        dynamics,
+        &["device"],
+        move |Model { protocol, .. }, dynamics, sampler| {
+            let samples = sampler.draw(dynamics.count()?)?;
+            warn_of(samples.tally);
+            Ok((
+                values(protocol, &samples).into(),
+                if as_text { protocol.cells(&samples)? } else { Vec::new() },
+            ))
+        },
+    )
+}
+
+#[pyfunction]
+pub(super) fn write(
+    host: &Bound<'_, PyAny>,
+    model: &Model,
+    dynamics: String,
+    path: PathBuf,
+) -> PyResult<()> {
+    with_sampler(host, model, dynamics, &["device"], move |_, dynamics, sampler| {
+        sampler.write(path, dynamics.count()?).map(warn_of)
+    })
+}
+
+#[pyfunction]
+pub(super) fn film(
+    host: &Bound<'_, PyAny>,
+    model: &Model,
+    dynamics: String,
+    frames: usize,
+) -> PyResult<(Vec<f64>, Bytes)> {
+    with_sampler(host, model, dynamics, &["device"], move |model, dynamics, sampler| {
+        let film = sampler.film(dynamics.count()?, frames)?;
+        warn_of(film[0].1.tally);
+        let all = film.iter().flat_map(|(_, samples)| values(&model.protocol, samples)).collect();
+        Ok((film.iter().map(|(time, _)| *time).collect(), all))
+    })
+}
+
+#[pyfunction]
+pub(super) fn evaluate(
+    host: &Bound<'_, PyAny>,
+    model: &Model,
+    dynamics: String,
+    data: Option<PathBuf>,
+    plot: Option<PathBuf>,
+) -> PyResult<String> {
+    with_sampler(host, model, dynamics, &["data", "device"], move |model, dynamics, sampler| {
+        let config = model
+            .config
+            .clone()
+            .map_or_else(|| Config::guessed(&model.protocol, data.is_some()), Ok)?;
+        let judge = Judge::new(
+            &config.overridden(&dynamics.overrides_of("data"))?.with_data(data.as_deref())?,
+        )?;
+        let samples = sampler.draw(dynamics.n.unwrap_or(judge.usual_count()))?;
+        plot.map(|path| judge.plot(&samples, path)).transpose()?;
+        Ok(serde_json::to_string(&judge.report(&model.protocol, &samples)?)?)
+    })
+}
+
+#[pyfunction]
+pub(super) fn energetics(
+    host: &Bound<'_, PyAny>,
+    model: &Model,
+    dynamics: String,
+) -> PyResult<(String, Vec<f64>)> {
+    with_sampler(host, model, dynamics, &["device"], |_, dynamics, sampler| {
+        let energetics = sampler.energetics(dynamics.count()?)?;
+        Ok((serde_json::to_string(&energetics)?, energetics.works))
+    })
+}

@@ -1,0 +1,105 @@
+//! Noise turning into data, as a GIF.
+
+use anyhow::{Context, Result};
+use image::RgbImage;
+use plotters::prelude::*;
+
+use super::canvas::{COLOURS, paint};
+use super::chart::{frame, span, titled};
+use super::points::histogram;
+use super::{Axis, Mosaic};
+use crate::model::SampleLayout;
+use crate::physics::sampling::Samples;
+
+/// The palette has this many greys, and then a cube of colours with `LEVELS` a side.
+const GREYS: usize = 16;
+const LEVELS: usize = 6;
+/// In hundredths of a second.
+const DELAY: u16 = 7;
+const LAST_DELAY: u16 = 200;
+const SIDE: usize = 480;
+
+/// Images as a sheet, and anything else by its first two values.
+pub(crate) fn of_film(film: &[(f64, Samples)], layout: &SampleLayout) -> Result<Vec<u8>> {
+    let picture = |(time, samples): &(f64, Samples)| match layout.image {
+        Some(shape) => {
+            let count = samples.values.ncols();
+            let rows = (count / 3).isqrt().max(1);
+            let columns = count.div_ceil(rows);
+            let zoom =
+                (3 * SIDE / 2 / (columns * shape.width).max(rows * shape.height)).clamp(1, 8);
+            Ok(Mosaic::first(&samples.values, shape, [rows, columns]).picture(zoom))
+        }
+        None => points(film, *time, samples, layout),
+    };
+    let pictures = film.iter().map(picture).collect::<Result<Vec<_>>>()?;
+    let (width, height) = pictures[0].dimensions();
+    let [width, height] = [width, height]
+        .map(|length| u16::try_from(length).context("the sheet is too large for a GIF"));
+    let (width, height) = (width?, height?);
+    let mut encoder = gif::Encoder::new(Vec::new(), width, height, &palette())?;
+    encoder.set_repeat(gif::Repeat::Infinite)?;
+    for (index, picture) in pictures.iter().enumerate() {
+        let buffer = picture.pixels().map(|pixel| nearest(pixel.0)).collect();
+        let delay = if index + 1 == pictures.len() { LAST_DELAY } else { DELAY };
+        encoder.write_frame(&gif::Frame { width, height, delay, buffer, ..Default::default() })?;
+    }
+    Ok(encoder.into_inner()?)
+}
+
+/// The axes hold the whole film, so that they stand still.
+fn points(
+    film: &[(f64, Samples)],
+    time: f64,
+    samples: &Samples,
+    layout: &SampleLayout,
+) -> Result<RgbImage> {
+    let along = |samples: &Samples, axis: usize| {
+        samples.rows().map(|row| f64::from(row[axis])).collect::<Vec<_>>()
+    };
+    let range = |axis: usize| {
+        span(film.iter().flat_map(|(_, samples)| along(samples, axis)).filter(|x| x.is_finite()))
+    };
+    let axis = |index: usize| Axis::linear(&layout.column_name(index));
+    paint([SIDE as u32; 2], |area| {
+        let area = titled(area, &format!("t = {time:.2}"))?;
+        if samples.values.nrows() == 1 {
+            let whole = range(0);
+            let bins = |samples: &Samples| histogram(&along(samples, 0), &whole, 40);
+            let highest = film
+                .iter()
+                .flat_map(|(_, samples)| bins(samples))
+                .map(|bin| bin[2])
+                .fold(1e-30, f64::max);
+            let bars = bins(samples).into_iter().map(|[left, right, height]| {
+                Rectangle::new([(left, 0.0), (right, height)], COLOURS[0].filled())
+            });
+            frame(&area, [&axis(0), &Axis::linear("density")], [range(0), 0.0..highest])?
+                .draw_series(bars)?;
+            return Ok(());
+        }
+        let places = along(samples, 0)
+            .into_iter()
+            .zip(along(samples, 1))
+            .filter(|(x, y)| (x + y).is_finite());
+        frame(&area, [&axis(0), &axis(1)], [range(0), range(1)])?
+            .draw_series(places.map(|at| Circle::new(at, 1, COLOURS[0].filled())))?;
+        Ok(())
+    })
+}
+
+fn palette() -> Vec<u8> {
+    let shade = |level: usize, levels: usize| (255 * level / (levels - 1)) as u8;
+    let greys = (0..GREYS).map(|level| [shade(level, GREYS); 3]);
+    let colours = (0..LEVELS.pow(3))
+        .map(|index| [2, 1, 0].map(|place| shade(index / LEVELS.pow(place) % LEVELS, LEVELS)));
+    greys.chain(colours).flatten().collect()
+}
+
+fn nearest(colour: [u8; 3]) -> u8 {
+    let level = |value: u8, levels: usize| (usize::from(value) * (levels - 1) + 127) / 255;
+    if colour == [colour[0]; 3] {
+        return level(colour[0], GREYS) as u8;
+    }
+    (GREYS + colour.iter().fold(0, |index, &value| index * LEVELS + level(value, LEVELS))) as u8
+}

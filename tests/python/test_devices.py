@@ -1,0 +1,72 @@
+import threading
+
+import numpy as np
+import oscillon
+import pytest
+
+QUICK = {"train.steps": 30, "process.slices": 4}
+
+
+class Pair(oscillon.Device):
+    """The two oscillators of the mixture, in numpy."""
+
+    def connect(self, network):
+        self.kT, self.thread = network.kT, threading.current_thread()
+
+    def set(self, knobs):
+        self.knobs = knobs
+
+    def clamp(self, x, modes, measure, seed):
+        c, (a, b) = self.knobs, x.T
+        spring = c["kappa"] * (a - b) + c["lambda"] * (a - b) ** 3
+        on_a = spring + b * (c["chi"] * b + 2 * c["omega"] * a)
+        on_b = a * (c["omega"] * a + 2 * c["chi"] * b) - spring
+        own = c["alpha"] * x + c["beta"] * x**3 + c["gamma"] * x**5 + c["f_ext"]
+        slope = own + np.stack([on_a, on_b], axis=1)
+        return -slope if measure == "direct" else x - 2 * slope
+
+    def load(self, times, knobs, static):
+        self.times, self.schedule = times, knobs
+
+    def run(self, x, modes, leg, seed):
+        rng, dt = np.random.default_rng(seed), leg.duration / leg.steps
+        for t in np.linspace(leg.start, leg.end, leg.steps):
+            shares = [np.interp(t, self.times, row) for row in np.eye(len(self.times))]
+            pairs = list(zip(shares, self.schedule, strict=True))
+            self.set({name: sum(w * c[name] for w, c in pairs) for name in self.schedule[0]})
+            kick = np.sqrt(2 * self.kT * dt) * rng.normal(size=x.shape)
+            x = x + self.clamp(x, modes, leg.measure, seed) * dt + kick
+        return x
+
+
+def test_a_device_learns_what_the_simulator_does_and_draws_the_mixture(mixture):
+    device = Pair()
+    theirs = oscillon.train("mixture", overrides=QUICK, device=device).arrays()
+    ours = oscillon.train("mixture", overrides=QUICK).arrays()
+    assert theirs["alpha"] == pytest.approx(ours["alpha"], abs=1e-3)
+    assert device.thread is threading.current_thread()
+    assert (mixture.sample(2000, device=device)[:, 0] < 0).mean() == pytest.approx(0.35, abs=0.06)
+
+
+def test_a_devices_exception_reaches_the_caller():
+    class Overheated(Exception):
+        pass
+
+    class Hot(Pair):
+        def clamp(self, x, modes, measure, seed):
+            raise Overheated("90 degrees")
+
+    with pytest.raises(Overheated, match="90 degrees"):
+        oscillon.train("mixture", device=Hot())
+
+
+@pytest.mark.parametrize(
+    ("words", "spoil"), [("shape", np.transpose), ("finite", lambda x: x * np.nan)]
+)
+def test_a_wrong_answer_is_refused(words, spoil):
+    class Wrong(Pair):
+        def clamp(self, x, modes, measure, seed):
+            return spoil(x)
+
+    with pytest.raises(oscillon.DeviceError, match=words):
+        oscillon.train("mixture", device=Wrong())
