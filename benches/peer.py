@@ -24,12 +24,12 @@ Knobs = dict[str, Array]
 
 KT = 0.02
 SIGMA = 0.12
-STEPS = 10
+STEPS = 5
 SLICES = 33
 # Beyond these a form is hopeless, or does not fit in memory.
 LARGEST_MATRIX_SIDE = 64
 LONGEST_SHIFT = 4
-LONGEST_GATHER = 6
+LONGEST_GATHER = 4
 # From a pair's other end, chi and omega swap.
 REVERSED = np.array([0, 1, 3, 2])
 
@@ -42,6 +42,8 @@ class Form:
     tie: Callable[[Knobs], Knobs]
     knobs: Knobs
     x: Array
+    # From positions and the loss's gradient in the slope, its gradient in the knobs. By default autodiff.
+    rule: Callable[[Array, Array], Knobs] | None = None
 
 
 def own_slope(knobs: Knobs, x: Array) -> Array:
@@ -55,6 +57,14 @@ def pair_slope(coefficients: Array, x: Array, partner: Array) -> Array:
     return jnp.add(
         (lambda_ * stretch**2 + kappa) * stretch, (chi * partner + 2 * omega * x) * partner
     )
+
+
+def batch_sums(errors: Array, *terms: Array | float) -> Array:
+    return jnp.stack([(errors * term).sum(-1, keepdims=True) for term in terms])
+
+
+def pair_sums(errors: Array, x: Array, partner: Array) -> Array:
+    return batch_sums(errors, x - partner, (x - partner) ** 3, partner**2, 2 * x * partner)
 
 
 def matrices(images: Array, reach: int) -> Form:
@@ -101,6 +111,11 @@ def slices(images: Array, reach: int) -> Form:
             total += pair_slope(knobs[f"{row} {column}"], x, window(framed, row, column))
         return total
 
+    def rule(x: Array, errors: Array) -> Knobs:
+        framed = jax.lax.optimization_barrier(jnp.pad(x, frame))
+        sums = {f"{r} {c}": pair_sums(errors, x, window(framed, r, c)) for r, c in shifts(reach)}
+        return sums | {"local": batch_sums(errors, x, x**3, x**5, 1.0)}
+
     def tie(slopes: Knobs) -> Knobs:
         tied = dict(slopes)
         for row, column in shifts(reach):
@@ -116,7 +131,7 @@ def slices(images: Array, reach: int) -> Form:
         for row, column in shifts(reach)
     }
     knobs["local"] = jnp.full((4, side, side, 1), 0.5)
-    return Form(slope, tie, knobs, images)
+    return Form(slope, tie, knobs, images, rule)
 
 
 def gathered(images: Array, reach: int) -> Form:
@@ -226,7 +241,12 @@ def training_seconds(form: Form) -> float:
             step: Array, carried: tuple[Knobs, optax.OptState]
         ) -> tuple[Knobs, optax.OptState]:
             (knobs, state), epsilon = carried, noise(step, clean)
-            slopes = jax.grad(loss)(knobs, 0.5 * clean + SIGMA * epsilon, epsilon)
+            x, epsilon = jax.lax.optimization_barrier((0.5 * clean + SIGMA * epsilon, epsilon))
+            if form.rule:
+                errors = (form.slope(knobs, x) / KT - epsilon / SIGMA) / (KT * x.size)
+                slopes = form.rule(x, jax.lax.optimization_barrier(errors))
+            else:
+                slopes = jax.grad(loss)(knobs, x, epsilon)
             change, state = optimiser.update(form.tie(slopes), state)
             return optax.apply_updates(knobs, change), state
 

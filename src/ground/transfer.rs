@@ -1,7 +1,7 @@
 //! Every copy between host memory and a device passes through here, and is counted.
 
 use std::cell::Cell;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
 use burn::backend::Flex;
 use burn::backend::tensor::FloatTensor;
@@ -63,14 +63,17 @@ pub(crate) fn download<const D: usize>(tensor: Tensor<D>) -> Host {
 
 /// A tensor's values, to read. On flex nothing is copied.
 pub(crate) fn view<const D: usize>(tensor: Tensor<D>) -> View {
-    match tensor.clone().try_into_primitive::<Flex>() {
-        Ok(shared) if shared.as_slice::<f32>().is_some() => View::Shared(shared),
-        _ => View::Copied(download(tensor)),
+    let shared =
+        tensor.clone().try_into_primitive::<Flex>().ok().filter(|_| tensor.dtype() == DType::F32);
+    match shared.and_then(|shared| Some((shared.layout().contiguous_offsets()?, shared))) {
+        Some(((start, end), shared)) => View::Shared(shared, start..end),
+        None => View::Copied(download(tensor)),
     }
 }
 
 pub(crate) enum View {
-    Shared(FloatTensor<Flex>),
+    /// The range is found once, because that takes as long as a thousand additions.
+    Shared(FloatTensor<Flex>, Range<usize>),
     Copied(Host),
 }
 
@@ -79,7 +82,7 @@ impl Deref for View {
 
     fn deref(&self) -> &[f32] {
         match self {
-            Self::Shared(tensor) => tensor.as_slice().expect("`view` has checked this"),
+            Self::Shared(tensor, range) => &tensor.storage()[range.clone()],
             Self::Copied(values) => values,
         }
     }

@@ -134,7 +134,7 @@ fn on_circuit<T>(
     });
     let drives = groups.map(|group| {
         let [gain, threshold, weight] = Part::DRIVES.map(|part| {
-            let lines = view(energy.value(&part.of(group)));
+            let lines: &[f32] = &view(energy.value(&part.of(group)));
             at.modes.iter().map(|&mode| lines[mode as usize % lines.len()]).collect()
         });
         Drives { gain, threshold, weight }

@@ -39,11 +39,11 @@ fn a_tree_of_pools_has_the_energy_of_its_states_summed_one_by_one() {
 /// One pool can hold a mixture's score exactly, which the paper's polynomial cannot.
 fn mixture(changes: &str) -> Config {
     let pools =
-        "network.topology=none pools.groups=[{units=4}] pools.finest=0.1 train.estimator=denoising";
+        "train.estimator=denoising network.topology=none pools.groups=[{units=4}] pools.finest=0.1";
     let process = "process.earliest=0.002 process.slices=24 process.spacing=2";
     config(
         "mixture",
-        &format!("{pools} {process} train.steps=800 train.batch=256 train.rate=0.03 {changes}"),
+        &format!("{process} {pools} train.steps=800 train.batch=256 train.rate=0.03 {changes}"),
     )
 }
 

@@ -33,7 +33,7 @@ impl Term for Trap {
 fn gaussian(changes: &str) -> Config {
     let frozen =
         "alpha beta gamma f_ext".split(' ').map(|kind| format!("train.relative_rates.{kind}=0 "));
-    let data = "data.weights=[1] data.means=[[0,0]] data.variances=[0.05] network.topology=none";
+    let data = "data.means=[[0,0],[0,0]] data.variances=[0.05] network.topology=none";
     let start = "train.start.alpha=0 train.start.beta=0 train.start.gamma=0.001 process.slices=3";
     config(
         "mixture",

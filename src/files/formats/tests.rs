@@ -180,7 +180,7 @@ fn an_inconsistent_protocol_is_refused_by_name() {
         (with_word("beta", 5, f32::NAN.to_le_bytes()), "slice 2: `beta` holds NaN"),
         (with_word("times", 3, 9f32.to_le_bytes()), "`times` must ascend"),
         (with_metadata("kT", "0"), "`kT` must be a positive number"),
-        (with_metadata("version", "4"), "format version 4"),
+        (with_metadata("version", "5"), "format version 5"),
         (with_metadata("format", "pt"), "`format`"),
         (message(edited(|tensors, _| drop(tensors.remove("chi")))), "`chi` is missing"),
         (

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use fearless_simd::{dispatch, prelude::*};
 
-use super::tile::{LINE, store};
+use super::tile::{LINE, load, store};
 use super::{Instructions, for_each};
 use crate::ground::random::Key;
 use crate::kernels::noise::{ROTATIONS, key_schedule};
@@ -44,6 +44,9 @@ impl Instructions {
     ) -> [Vec<f32>; 2] {
         let (rows, batch, width) =
             (clean[0].len(), clean.len(), clean.len().next_multiple_of(LINE));
+        let [signal, noise] = [0, 1].map(|which| {
+            Vec::from_iter(factors.iter().map(|both| both[which]).cycle().take(width))
+        });
         let [mut x, mut epsilon] = [(); 2].map(|()| vec![0.0; rows * batch]);
         let blocks =
             x.chunks_mut(ROWS_AT_ONCE * batch).zip(epsilon.chunks_mut(ROWS_AT_ONCE * batch));
@@ -54,10 +57,26 @@ impl Instructions {
             for (row, drawn) in epsilon.chunks_exact_mut(batch).zip(drawn.chunks_exact(width)) {
                 row.copy_from_slice(&drawn[..batch]);
             }
-            for (column, (clean, [signal, noise])) in clean.iter().zip(factors).enumerate() {
-                for (row, clean) in clean[first..first + rows].iter().enumerate() {
-                    x[row * batch + column] =
-                        signal * clean + noise * epsilon[row * batch + column];
+            for start in (0..batch).step_by(LINE) {
+                // Rows of a power of two share their cache sets, so columns are gathered apart.
+                let mut square = [[0.0; LINE]; ROWS_AT_ONCE];
+                for (lane, clean) in clean[start..].iter().take(LINE).enumerate() {
+                    square
+                        .iter_mut()
+                        .zip(&clean[first..first + rows])
+                        .for_each(|(row, &value)| row[lane] = value);
+                }
+                let (signal, noise) = (&signal[start..][..LINE], &noise[start..][..LINE]);
+                for (row, values) in square.iter_mut().take(rows).enumerate() {
+                    let drawn = &drawn[row * width + start..][..LINE];
+                    *values = std::array::from_fn(|lane| {
+                        signal[lane] * values[lane] + noise[lane] * drawn[lane]
+                    });
+                    let line = &mut x[row * batch..][start..batch];
+                    match line.first_chunk_mut() {
+                        Some(whole) => *whole = *values,
+                        None => line.copy_from_slice(&values[..batch - start]),
+                    }
                 }
             }
         });
@@ -77,15 +96,28 @@ pub(super) fn fill_normal<S: Simd>(
     const RAMP: [u32; LINE] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
     let schedule = key_schedule(key.words());
     let ramp = S::u32s::from_slice(simd, &RAMP[..S::u32s::LEN]);
+    // The bits come first, for the whole block: each loop is then short enough for the processor
+    // to overlap its rounds, whose steps all wait for each other.
     for (pair, rows) in block.chunks_exact_mut(2 * width).enumerate() {
         let pair = S::u32s::splat(simd, (row / 2 + pair) as u32);
         for at in (0..width).step_by(S::f32s::LEN) {
             let [radial, angular] = threefry::<S>(schedule, [ramp + (column + at) as u32, pair]);
-            let uniform =
-                (S::f32s::float_from((radial >> 1).cast_signed()) + 0.5) * 0.5f32.powi(31);
-            let radius = (logarithm::<S>(uniform) * -2.0).sqrt();
-            let half_angle =
-                S::f32s::float_from(angular.cast_signed()) * (FRAC_PI_2 * 0.5f32.powi(31));
+            store::<S>(S::f32s::float_from((radial >> 1).cast_signed()), rows, at);
+            store::<S>(S::f32s::float_from(angular.cast_signed()), rows, width + at);
+        }
+    }
+    for rows in block.chunks_exact_mut(2 * width) {
+        for at in (0..width).step_by(S::f32s::LEN) {
+            let uniform = (load(simd, rows, at) + 0.5) * 0.5f32.powi(31);
+            store::<S>((logarithm::<S>(uniform) * -2.0).sqrt(), rows, at);
+        }
+    }
+    for rows in block.chunks_exact_mut(2 * width) {
+        for at in (0..width).step_by(S::f32s::LEN) {
+            let (radius, half_angle) = (
+                load(simd, rows, at),
+                load(simd, rows, width + at) * (FRAC_PI_2 * 0.5f32.powi(31)),
+            );
             let (sine, cosine) = sine_and_cosine(simd, half_angle);
             let twice_sine = sine + sine;
             store::<S>(radius * (-twice_sine).mul_add(sine, 1.0), rows, at);

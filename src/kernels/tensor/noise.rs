@@ -44,7 +44,8 @@ fn threefry(schedule: &[Tensor<3, Int>; 3], [a, b]: [Tensor<3, Int>; 2]) -> [Ten
     for group in 1..=5 {
         for bits in ROTATIONS[(group + 1) % 2] {
             a = a + b.clone();
-            let rotated = b.clone().bitwise_left_shift_scalar(bits) + shift_right(b, 32 - bits);
+            // A product wraps, where ndarray refuses a shift that overflows.
+            let rotated = b.clone() * (1 << bits) + shift_right(b, 32 - bits);
             b = rotated.expand(a.shape()).bitwise_xor(a.clone());
         }
         a = a + schedule[group % 3].clone();

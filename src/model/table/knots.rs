@@ -1,7 +1,7 @@
 use crate::ground::statistics::{normal_score, normal_share};
 
 /// A map from scores to a column's values: straight between knots, and level beyond them. It takes
-/// a standard normal score to the column's own distribution.
+/// a standard normal score, with room made between any clusters, to the column's own distribution.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Knots {
     /// They never descend. Two equal ones make a jump.

@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::{Content, Field, Knots, Span, Table};
 use crate::ground::statistics::FARTHEST_SCORE;
 
+/// The share of its span that a repeated value's scores take.
+const SPREAD: f64 = 0.7;
+
 /// From scores to a table's cells, and back. Each column is read from one score of its own, and
 /// whether it is missing from another.
 #[derive(Clone, Debug, PartialEq)]
@@ -68,16 +71,10 @@ impl ColumnReadout {
         Some(match self.knots.is_constant() {
             true => 0.0,
             false => {
-                span.pick(rng.random(), if self.field.is_label { LABEL_SPREAD } else { spread() })
+                span.pick(rng.random(), if self.field.is_label { LABEL_SPREAD } else { SPREAD })
             }
         })
     }
-}
-
-fn spread() -> f64 {
-    static S: std::sync::LazyLock<f64> =
-        std::sync::LazyLock::new(|| std::env::var("X_SPREAD").map_or(0.7, |s| s.parse().unwrap()));
-    *S
 }
 
 impl Gap {
@@ -85,7 +82,7 @@ impl Gap {
         let below = f64::from(self.below);
         let [low, high] =
             if is_missing { [-FARTHEST_SCORE, below] } else { [below, FARTHEST_SCORE] };
-        Span { low, high }.pick(rng.random(), spread())
+        Span { low, high }.pick(rng.random(), SPREAD)
     }
 }
 

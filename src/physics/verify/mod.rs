@@ -70,6 +70,11 @@ impl Subject {
         for dtype in
             [DType::F32, DType::F64].into_iter().filter(|&dtype| device.supports_dtype(dtype))
         {
+            // Shader languages have exp, log and cos in f32 only.
+            let has_functions = backend.is_cpu() || dtype == DType::F32;
+            if !has_functions && !topology.is_polynomial() {
+                continue;
+            }
             let (energy, at) = visible.on(&device, dtype);
             let usual = usual_form(topology, backend, &device, dtype);
             let bench = Bench::new(energy, at, self.kt);
@@ -82,7 +87,9 @@ impl Subject {
                 checks.extend(evolution::check(self, &device));
                 checks.extend(primitives::check(&forms));
             }
-            checks.extend(pools::check(self, backend, &device, dtype)?);
+            if has_functions {
+                checks.extend(pools::check(self, backend, &device, dtype)?);
+            }
         }
         Ok(checks)
     }

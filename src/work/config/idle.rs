@@ -80,7 +80,7 @@ impl Config {
             (network.topology != Shape::Grid, "network.range", "the topology is no grid"),
             (network.topology != Shape::Random, "network.degree", "the topology is not random"),
             (
-                is_uncoupled,
+                is_uncoupled || network.latent == 1,
                 "network.budget pools.coupling_steps train.weight_decay train.relative_rates.kappa train.relative_rates.lambda train.relative_rates.chi train.relative_rates.omega",
                 "there are no couplings",
             ),

@@ -9,7 +9,7 @@ use burn::data::dataloader::DataLoader;
 use burn::lr_scheduler::linear::LinearLrSchedulerConfig;
 use burn::module::Module;
 use burn::optim::ModuleOptimizer;
-use burn::tensor::{ExecutionError, Tensor};
+use burn::tensor::{Device, ExecutionError, Tensor};
 use burn::train::checkpoint::KeepLastNCheckpoints;
 use burn::train::logger::InMemoryMetricLogger;
 use burn::train::metric::{Adaptor, LossInput, LossMetric};
@@ -124,6 +124,8 @@ impl Session {
         }
         // The rules bring their own gradients, so the learner need not track any.
         let outcome = training.launch(Learner::new(model.train().no_grad(), optimiser, schedule));
+        // Each launch leaves autodiff graphs, which burn frees only after a backward pass.
+        Tensor::<1>::zeros([1], &Device::flex().autodiff()).require_grad().backward();
         if let Some(failure) = self.failure.lock().unwrap_or_else(PoisonError::into_inner).take() {
             return Err(failure);
         }

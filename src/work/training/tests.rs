@@ -174,7 +174,7 @@ fn a_latent_code_comes_back_as_data() {
         .collect();
     let training = Training::new(config(
         "table",
-        "network.latent=2 network.modes=1 train.rule=exact train.steps=20",
+        "data.readout=plain network.latent=2 network.modes=1 train.rule=exact train.steps=20",
     ));
     let protocol =
         trained(training.dataset(&burn::data::dataset::InMemDataset::new(rows)).unwrap());

@@ -14,6 +14,21 @@ pub(super) fn wide_gap(distinct: &[f64]) -> f64 {
     }
 }
 
+/// The scores leave this much room between two clusters, so that a little noise does not cross it.
+const BETWEEN_CLUSTERS: f64 = 1.5;
+
+/// The values after which a cluster ends: a large gap follows, with many values on either side.
+fn cluster_ends(values: &[f64]) -> Vec<f64> {
+    let count = values.len();
+    let fewest = (count / 20).max(20);
+    if count <= 2 * fewest {
+        return Vec::new();
+    }
+    let large = 0.25 * (values[count - 1 - count / 20] - values[count / 20]);
+    let inner = values[fewest - 1..=count - fewest].windows(2);
+    inner.filter(|pair| pair[1] - pair[0] > large).map(|pair| pair[0]).collect()
+}
+
 /// A value that repeats, or that lies beside a wide gap, keeps its share exactly. Between the
 /// others, new values are made.
 pub(super) fn of_numbers(values: &[f64]) -> Knots {
@@ -22,6 +37,8 @@ pub(super) fn of_numbers(values: &[f64]) -> Knots {
     let distinct: Vec<f64> = runs.iter().map(|run| run[0]).collect();
     let (count, wide) = (values.len(), wide_gap(&distinct));
     let has_few_values = 10 * runs.len() <= count && runs.len() <= RESOLUTION;
+    let ends = if has_few_values { Vec::new() } else { cluster_ends(&values) };
+    let mut shift = -0.5 * BETWEEN_CLUSTERS * ends.len() as f64;
     let mut knots = Knots::default();
     let (mut below, mut at_last_knot) = (0, 0);
     for (index, run) in runs.iter().enumerate() {
@@ -30,7 +47,9 @@ pub(super) fn of_numbers(values: &[f64]) -> Knots {
         let is_exact = has_few_values
             || run.len() > (count / RESOLUTION).max(1)
             || neighbours.len() < 3
-            || neighbours.windows(2).any(|pair| pair[1] - pair[0] > wide);
+            || neighbours
+                .windows(2)
+                .any(|pair| pair[1] - pair[0] > wide || ends.contains(&pair[0]));
         let is_due = above - at_last_knot > (count / RESOLUTION).min(below.min(count - above) / 8);
         let ranks = match () {
             () if is_exact => vec![below as f64, above as f64],
@@ -38,9 +57,16 @@ pub(super) fn of_numbers(values: &[f64]) -> Knots {
             () => Vec::new(),
         };
         for rank in ranks {
-            knots.scores.push(normal_score(rank / count as f64));
+            knots.scores.push(normal_score(rank / count as f64) + shift);
             knots.values.push(value);
             at_last_knot = above;
+        }
+        if ends.contains(&value) {
+            knots.scores.extend(
+                [normal_score(above as f64 / count as f64) + shift + 0.5 * BETWEEN_CLUSTERS; 2],
+            );
+            knots.values.extend([value, distinct[index + 1]]);
+            shift += BETWEEN_CLUSTERS;
         }
         below = above;
     }

@@ -179,7 +179,7 @@ impl Circuit<'_> {
         let width = (LARGEST_BUFFER / depth).min(LONGEST_LOOP);
         let lines =
             (0..self.groups.len()).flat_map(|group| Part::DRIVES.map(|part| part.of(group)));
-        let lines: Vec<_> = lines.map(|name| view(energy.value(&name))).collect();
+        let lines: Vec<_> = lines.map(|name| view(energy.value(&name)).to_vec()).collect();
         at.split(width).enumerate().map(move |(index, at)| {
             let mut drives = Vec::new();
             for line in &lines {
