@@ -50,6 +50,13 @@ def test_progress_shows_when_asked_and_warnings_are_pythons(capsys, monkeypatch)
     assert "s left" in capsys.readouterr().err
 
 
+def test_the_manuals_example_runs():
+    page = (Path(__file__).parents[2] / "docs/python.md").read_text()
+    names = {}
+    exec(page.split("```python")[1].split("```")[0], names)  # noqa: S102
+    assert names["x"].shape == (1000, 3) and (names["x"] > 0).all()
+
+
 def test_the_notebook_runs():
     notebook = nbformat.read(Path(__file__).parents[2] / "examples/tour.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, timeout=600).execute()

@@ -82,7 +82,8 @@ impl Gap {
         let below = f64::from(self.below);
         let [low, high] =
             if is_missing { [-FARTHEST_SCORE, below] } else { [below, FARTHEST_SCORE] };
-        Span { low, high }.pick(rng.random(), SPREAD)
+        // Only the side counts, so the two are set apart, and the rare one is not smoothed away.
+        Span { low, high }.pick(rng.random(), SPREAD) + if is_missing { -1.0 } else { 1.0 }
     }
 }
 

@@ -1,6 +1,6 @@
 //! One column's knots and rounding, from its values.
 
-use crate::ground::statistics::{normal_score, sorted};
+use crate::ground::statistics::{FARTHEST_SCORE, normal_score, sorted};
 use crate::model::table::{Knots, Rounding};
 
 /// The knots follow the distribution to one part in this many, and closer in the tails.
@@ -70,6 +70,7 @@ pub(super) fn of_numbers(values: &[f64]) -> Knots {
         }
         below = above;
     }
+    knots.scores.iter_mut().for_each(|score| *score = score.clamp(-FARTHEST_SCORE, FARTHEST_SCORE));
     knots
 }
 
