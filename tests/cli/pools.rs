@@ -165,3 +165,21 @@ fn pools_draw_digits_at_12_by_12_and_their_experiment_runs_in_miniature() {
         );
     }
 }
+
+#[test]
+fn a_model_loads_by_name_and_its_animation_runs_from_noise_to_ink_on_paper() {
+    use image::AnimationDecoder;
+    let desk = Desk::new();
+    desk.ok("sample zeros-and-ones -n 16 --out run.gif");
+    let decoder = image::codecs::gif::GifDecoder::new(std::io::Cursor::new(desk.read("run.gif")));
+    let frames = decoder.unwrap().into_frames().collect_frames().unwrap();
+    let share_of_grey = |frame: &image::Frame| {
+        let grey = frame.buffer().pixels().filter(|pixel| (70..=150).contains(&pixel[0]));
+        grey.count() as f64 / frame.buffer().pixels().len() as f64
+    };
+    let [first, last] = [&frames[0], &frames[40]].map(share_of_grey);
+    assert!(first > 0.15 && last < 0.3 * first, "{first} {last}");
+
+    desk.write("zeros-and-ones", "a file of that name comes first");
+    desk.fails("sample zeros-and-ones --out x.png", 1, "zeros-and-ones");
+}

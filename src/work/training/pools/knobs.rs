@@ -23,6 +23,12 @@ use crate::work::training::optimiser::UNBOUNDED;
 
 /// Beyond this a link changes nothing that could be sampled.
 const STRONGEST_LINK: f32 = 15.0;
+/// A gain's logarithm departs from its natural course by at most this from one slice to the next.
+/// Drives are linear between slices, so a gain that fell steeply while its weight rose would give
+/// a force there thousands of times the one that was learned.
+const STEEPEST_GAIN: f32 = 0.35;
+/// A gain's knobs are those steps, but for the first, which sets its level in units of this.
+const LEVEL_UNIT: f64 = 10.0;
 /// The threshold's knob moves it by this share of the gain.
 const THRESHOLD_UNIT: f64 = 0.1;
 
@@ -94,18 +100,22 @@ impl PoolKnobs {
         for group in &self.groups {
             params.extend([(&group.wires, rates.wire_rate), (&group.bias, 2.0)]);
             params.extend(group.links.iter().map(|links| (links, rates.link_rate)));
-            params.extend(
-                [&group.gain, &group.threshold, &group.pull].map(|drive| (drive, rates.drive_rate)),
-            );
+            params.push((&group.gain, rates.drive_rate / LEVEL_UNIT));
+            params.extend([&group.threshold, &group.pull].map(|drive| (drive, rates.drive_rate)));
         }
         params
     }
 
     /// What the optimiser holds a parameter's values between.
     pub fn bounds(&self, param: &Param<Tensor<1>>) -> [f32; 2] {
-        let is_link =
-            self.groups.iter().flat_map(|group| &group.links).any(|links| links.id == param.id);
-        if is_link { [-STRONGEST_LINK, STRONGEST_LINK] } else { UNBOUNDED }
+        let is = |own: &Param<Tensor<1>>| own.id == param.id;
+        if self.groups.iter().flat_map(|group| &group.links).any(is) {
+            [-STRONGEST_LINK, STRONGEST_LINK]
+        } else if self.groups.iter().map(|group| &group.gain).any(is) {
+            [-STEEPEST_GAIN, STEEPEST_GAIN]
+        } else {
+            UNBOUNDED
+        }
     }
 
     fn tensor(&self, values: Vec<f32>) -> Tensor<1> {
@@ -141,7 +151,10 @@ impl PoolKnobs {
         for (index, (knobs, group)) in self.groups.iter().zip(topology.pools()).enumerate() {
             let [gain, threshold, pull] =
                 [&knobs.gain, &knobs.threshold, &knobs.pull].map(|line| view(values(line)));
-            let gain = |slice: usize| units.gain(index, slice) * f64::from(gain[slice]).exp();
+            let steps = |slice: usize| f64::from(gain[1..=slice].iter().sum::<f32>());
+            let gain = |slice: usize| {
+                units.gain(index, slice) * (LEVEL_UNIT * f64::from(gain[0]) + steps(slice)).exp()
+            };
             let pull = |slice: usize| units.pull(index, slice) * f64::from(pull[slice]).exp();
             let drives = [
                 self.per_slice(|slice| gain(slice) * units.stretch(slice)),
@@ -203,12 +216,18 @@ impl PoolKnobs {
             let drives = Part::DRIVES.map(|part| view(physical.value(&part.of(index))));
             let in_log =
                 |drive: usize, slice: usize| f64::from(slopes[drive][slice] * drives[drive][slice]);
+            let of_gain =
+                self.per_slice(|slice| in_log(0, slice) + in_log(1, slice) - in_log(2, slice));
+            let from_here_on =
+                |slice: usize| of_gain[slice..].iter().map(|&x| f64::from(x)).sum::<f64>();
             let per_threshold =
                 |slice: usize| THRESHOLD_UNIT * f64::from(drives[0][slice]) / units.stretch(slice);
             for (line, slope) in [
                 (
                     &knobs.gain,
-                    self.per_slice(|slice| in_log(0, slice) + in_log(1, slice) - in_log(2, slice)),
+                    self.per_slice(|slice| {
+                        from_here_on(slice) * if slice == 0 { LEVEL_UNIT } else { 1.0 }
+                    }),
                 ),
                 (
                     &knobs.threshold,

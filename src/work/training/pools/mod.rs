@@ -54,7 +54,7 @@ pub(crate) struct Rounds<'a> {
 impl<'a> Rounds<'a> {
     pub fn new(trainer: &'a Trainer) -> Self {
         let (config, kernels) = (&trainer.config, trainer.kernels());
-        let units = Arc::new(Units::new(config, trainer.data.amplitude, kernels.topology()));
+        let units = Arc::new(Units::new(config, &trainer.data, kernels.topology()));
         let contrast = match config.pools.nudge {
             _ if config.train.rule == Rule::Autodiff => Contrast::Autodiff,
             0.0 => Contrast::Exact,

@@ -20,10 +20,12 @@ pub(super) struct Units {
     oscillators: usize,
     emphasis: f64,
     finest: f64,
+    /// The variance of data about even the best wires. Small patches of pictures have nearly none.
+    least_scatter: f64,
 }
 
 impl Units {
-    pub fn new(config: &Config, amplitude: f64, topology: &Topology) -> Self {
+    pub fn new(config: &Config, data: &TrainingSet, topology: &Topology) -> Self {
         /// Above this s, little is left to see.
         const COARSEST: f64 = 5.0;
         let (process, oscillators) = (&config.process, topology.oscillators());
@@ -33,13 +35,14 @@ impl Units {
         });
         let mut units = Self {
             kt: process.kt,
-            amplitude: amplitude.max(1e-6),
+            amplitude: data.amplitude.max(1e-6),
             moments: process.times().into_iter().map(moment).collect(),
             odds: Vec::new(),
             groups: groups.collect(),
             oscillators,
             emphasis: config.pools.emphasis,
             finest: config.pools.finest,
+            least_scatter: if data.layout.image.is_some() { 0.0 } else { 0.03 },
         };
         let interest =
             |s: f64| (s / units.finest).powi(2).clamp(0.1, 1.0) * (COARSEST / s).clamp(0.1, 1.0);
@@ -92,7 +95,7 @@ impl Units {
     /// The gain of exact inference, if a large patch varies about its wires and a small one hardly does.
     pub fn gain(&self, group: usize, slice: usize) -> f64 {
         let scatter = 0.5 * (1.0 - 4.0 / self.groups[group].0).max(0.05).powi(2);
-        (self.noise(slice).powi(2) + scatter).recip()
+        (self.noise(slice).powi(2) + scatter.max(self.least_scatter)).recip()
     }
 
     /// The groups share the estimate: large patches at high noise, and small ones at low noise.
