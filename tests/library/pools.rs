@@ -59,7 +59,7 @@ fn one_pool_learns_the_mixture_by_either_form_of_the_rule_and_beside_couplings()
         "pools.nudge=0.1 train.measure=full",
         "network.topology=complete pools.coupling_steps=60",
     ] {
-        let config = mixture(changes);
+        let config = mixture(&format!("train.steps=3000 {changes}"));
         let protocol = trained(Training::new(config.clone()));
         let distance = distance(&config, &protocol);
         assert!(distance < 0.045, "{changes}: {distance}");
