@@ -155,7 +155,9 @@ impl<'a> Sampler<'a> {
             "an equilibrium chain takes no given values"
         );
         require!(Config, given.is_some() || particles.is_none(), "particles need given values");
-        let (setting, class) = (self.protocol.setting(), self.class.clone());
+        let setting = self.protocol.setting();
+        // A mode belongs to its class. Pools are only steered, so a row keeps the label it drew.
+        let class = self.class.clone().filter(|_| setting.modes.classes.is_some());
         let class =
             class.and_then(|class| setting.layout.classes.iter().position(|name| *name == class));
         let (mut rig, mut done) = (Rig::new(self)?, 0);

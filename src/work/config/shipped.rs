@@ -23,6 +23,7 @@ pub(crate) const SHIPPED: &[(&str, &str)] = shipped![
     "mnist28-digits-pools",
     "fashion28-pools",
     "table",
+    "table-pools",
     "images"
 ];
 
