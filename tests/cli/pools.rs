@@ -183,3 +183,17 @@ fn a_model_loads_by_name_and_its_animation_runs_from_noise_to_ink_on_paper() {
     desk.write("zeros-and-ones", "a file of that name comes first");
     desk.fails("sample zeros-and-ones --out x.png", 1, "zeros-and-ones");
 }
+
+#[test]
+fn pools_steer_a_table_to_a_class_and_label_each_row_as_what_it_is() {
+    let desk = desk_with_table();
+    desk.ok(
+        "train table-pools --data data.csv --set data.label=kind --set train.steps=600 --out run",
+    );
+    desk.ok("sample run -n 200 --class high --out high.csv");
+    let text = desk.text("high.csv");
+    let high: Vec<&str> = text.lines().filter(|row| row.ends_with(",high")).collect();
+    let first_cell = |row: &str| row.split(',').next().unwrap().parse::<f64>().unwrap();
+    let misnamed = high.iter().filter(|row| first_cell(row) < 15.0).count();
+    assert!(high.len() >= 170 && misnamed <= 10, "{} {misnamed}", high.len());
+}

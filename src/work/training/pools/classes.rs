@@ -14,8 +14,6 @@ use crate::work::training::Population;
 pub(super) fn bias(batches: &AllTimes, stacked: &Energy) -> Option<ClassBias> {
     const EXAMPLES: usize = 512;
     const STRENGTH: f32 = 3.0;
-    /// The s at which the class is being chosen.
-    const NOISE: f64 = 2.0;
     const MOST_CLASSES: usize = 256;
     let (Population::Points(x, _), Some(labels)) = (&batches.data.population, &batches.data.labels)
     else {
@@ -30,7 +28,9 @@ pub(super) fn bias(batches: &AllTimes, stacked: &Energy) -> Option<ClassBias> {
         return None;
     }
     let units = &batches.units;
-    let gap = |slice: &usize| (units.noise(*slice) / NOISE).ln().abs();
+    // The s at which the class is being chosen: classes lie apart as the root of the dimension.
+    let deciding_noise = (x.nrows() as f64).sqrt() / 14.0;
+    let gap = |slice: &usize| (units.noise(*slice) / deciding_noise).ln().abs();
     let slice = units.slices().min_by(|a, b| gap(a).total_cmp(&gap(b)))?;
     let weight = download(stacked.value(&Part::Weight.of(0)))[slice];
     let wins_of = |(&class, members): (&u32, &Vec<usize>)| {
