@@ -175,10 +175,14 @@ fn numeric_columns(layout: &Layout) -> Vec<usize> {
     (0..layout.width).filter(is_numeric).collect()
 }
 
-/// Whether at least half of the numeric columns have a word in this row.
+/// Whether at least half of the numeric columns have a word in this row, or it is all dashes,
+/// which stand for no unit.
 fn is_units(row: &Row, numeric: &[usize]) -> bool {
     let cells = numeric.iter().filter_map(|&column| row.cells.get(column));
-    !numeric.is_empty() && 2 * cells.filter(|cell| !is_missing(cell)).count() >= numeric.len()
+    let has_words = 2 * cells.filter(|cell| !is_missing(cell)).count() >= numeric.len();
+    let is_dashes =
+        row.cells.len() > 1 && row.cells.iter().all(|cell| ["", "-"].contains(&cell.as_str()));
+    !numeric.is_empty() && (has_words || is_dashes)
 }
 
 fn is_total(row: &Row) -> bool {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use anyhow::{Context, Result, bail, ensure};
+use unicode_normalization::UnicodeNormalization;
 
 use super::Chosen;
 use crate::files::data::DataSettings;
@@ -80,6 +81,15 @@ fn is_code(cell: &str) -> bool {
     is_digits
         && (cell.starts_with('0')
             || cell.parse::<f64>().is_ok_and(|value| value.to_string() != cell))
+}
+
+/// The first cell that differs from an earlier one only by case, a full stop or its Unicode form.
+fn first_respelling<'a>(cells: &[(usize, &'a str)]) -> Option<(usize, [&'a str; 2])> {
+    let (mut seen, mut by_plain) = (HashSet::new(), HashMap::new());
+    cells.iter().filter(|(_, cell)| seen.insert(*cell)).find_map(|&(row, cell)| {
+        let plain = cell.trim_end_matches('.').nfkc().collect::<String>().to_lowercase();
+        by_plain.insert(plain, cell).map(|earlier| (row, [cell, earlier]))
+    })
 }
 
 fn names_an_identifier(name: &str) -> bool {
@@ -205,13 +215,21 @@ impl<'a> Guess<'a> {
             ));
         }
         let mut typed = as_categories()?;
-        if let (Typed::Kept { note, .. }, Some(&(row, word))) =
-            (&mut typed, strays.first().filter(|_| words < distinct))
-        {
-            *note = Some(format!(
-                "note: {}: {word:?} stands among numbers, so the column is taken for categories",
-                self.place(column, row)
-            ));
+        if let Typed::Kept { note, .. } = &mut typed {
+            let place = |row: usize| self.place(column, row);
+            let stray = strays.first().filter(|_| words < distinct).map(|&(row, word)| {
+                format!(
+                    "note: {}: {word:?} stands among numbers, so the column is taken for categories",
+                    place(row)
+                )
+            });
+            *note = stray.or_else(|| {
+                let (row, [cell, earlier]) = first_respelling(&present)?;
+                Some(format!(
+                    "warning: {}: {cell:?} looks like {earlier:?}, but each spelling is a category of its own",
+                    place(row)
+                ))
+            });
         }
         Ok(typed)
     }

@@ -155,3 +155,14 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn respelled_categories_and_a_row_of_dashes_are_named() {
+    for respelled in ["Süd", "süd.", "su\u{308}d", "ｓüｄ"] {
+        let notes = read(&beside(&["süd", "nord", "süd", respelled]), "").unwrap().notes;
+        assert!(notes.concat().starts_with("warning: line 5, column 2"), "{notes:?}");
+    }
+    assert!(read(&beside(&["A+", "A-", "A", "A+"]), "").unwrap().notes.is_empty());
+    let examples = read("kind,x,y\n,-,-\na,1,2\nb,3,5\na,4,1\n", "").unwrap();
+    assert_eq!(examples.notes, ["note: line 2 is left out as a row of units"]);
+}
