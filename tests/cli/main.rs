@@ -83,7 +83,16 @@ impl Desk {
     }
 
     fn spawn(&self, arguments: &str) -> Child {
-        self.command(arguments).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap()
+        let mut command = self.command(arguments);
+        // A shell's background job inherits an ignored SIGINT, and would never be interrupted.
+        #[cfg(unix)]
+        // SAFETY: signal() may be called between fork and exec, and no handler is installed.
+        unsafe {
+            use nix::sys::signal::{SIGINT, SigHandler, signal};
+            use std::os::unix::process::CommandExt;
+            command.pre_exec(|| Ok(signal(SIGINT, SigHandler::SigDfl).map(drop)?));
+        }
+        command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap()
     }
 
     /// Stdout, of a command that must succeed.

@@ -181,7 +181,7 @@ fn a_model_loads_by_name_and_its_animation_runs_from_noise_to_ink_on_paper() {
     assert!(first > 0.15 && last < 0.3 * first, "{first} {last}");
 
     desk.write("zeros-and-ones", "a file of that name comes first");
-    desk.fails("sample zeros-and-ones --out x.png", 1, "zeros-and-ones");
+    desk.fails("sample zeros-and-ones -n 1 --out x.png", 1, "zeros-and-ones");
 }
 
 #[test]

@@ -21,6 +21,8 @@ def test_ctrl_c_leaves_a_run_that_resumes_and_other_threads_run_meanwhile():
             time.sleep(0.002)
         os.kill(os.getpid(), signal.SIGINT)
 
+    # A shell's background job starts with SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt_after_a_slice, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         oscillon.train("mixture", out="run", overrides=LONG)
