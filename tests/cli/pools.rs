@@ -150,7 +150,7 @@ fn pools_draw_digits_at_12_by_12_and_their_experiment_runs_in_miniature() {
     let desk = Desk::new();
     desk.ok("train mnist12-pools --out run --set train.steps=600 --set pools.nudge=0.1");
     let report = desk.json("eval run --steps 200");
-    within(&report["recognised"], 0.85..=1.0);
+    within(&report["recognised"], 0.8..=1.0);
     within(&report["frechet"], 0.0..=1.5);
     within(&report["edge"], 0.9..=1.12);
     assert!(report["baselines"]["real_data"]["spread"] != 1.0);

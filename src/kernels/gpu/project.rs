@@ -22,6 +22,8 @@ pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficien
     let [sites, edges, offsets] = counts.map(|count| count.next_multiple_of(ALIGNMENT));
     let (starts, items) = ([0, sites, sites + edges], sites + edges + offsets);
     let width = LONGEST_LOOP * SHARERS;
+    let own_kinds = topology.kinds();
+    let is_used = |kind: &Kind| own_kinds.contains(kind) && topology.count(*kind) > 0;
     let mut totals = Coefficients::new();
     for (index, piece) in at.split(width).enumerate() {
         let (sums, (count, dim)) = (card.empty(4 * items), line(items * SHARERS));
@@ -43,9 +45,7 @@ pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficien
         );
         project::launch(&card.client, count, dim, batch, network, sums.arg());
         for (kinds, start) in [Kind::LOCAL, Kind::PAIR, Kind::MODE].into_iter().zip(starts) {
-            for (place, kind) in
-                kinds.into_iter().enumerate().filter(|&(_, kind)| topology.count(kind) > 0)
-            {
+            for (place, kind) in kinds.into_iter().enumerate().filter(|(_, kind)| is_used(kind)) {
                 let sum = sums.part(place * items + start, [topology.count(kind)]);
                 let total = totals.remove(&kind).into_iter().fold(sum, |a, b| a + b);
                 totals.insert(kind, total);
