@@ -18,6 +18,7 @@ pub(super) const LONGEST_LOOP: usize = 1 << 14;
 /// A binding must start at a multiple of 256 bytes.
 pub(super) const ALIGNMENT: usize = 64;
 const COLUMNS_PER_CUBE: usize = 64;
+const THREADS_PER_TILE: usize = 32;
 const CUBES_PER_AXIS: usize = 1 << 15;
 
 pub(super) struct Card {
@@ -101,6 +102,22 @@ pub(super) fn grid(rows: usize, columns: usize) -> (CubeCount, CubeDim) {
     let layers = rows.div_ceil(CUBES_PER_AXIS);
     let count = CubeCount::Static(across, rows.div_ceil(layers) as u32, layers as u32);
     (count, CubeDim::new_1d(COLUMNS_PER_CUBE as u32))
+}
+
+/// How many columns one thread takes, where they share what it loads.
+pub(super) fn tile_width(columns: usize) -> usize {
+    columns.div_ceil(THREADS_PER_TILE).next_power_of_two().min(4)
+}
+
+/// Like [`grid`], for threads that take [`tile_width`] columns each and find them by [`tile_column`].
+pub(super) fn tiled_grid(rows: usize, columns: usize) -> (CubeCount, CubeDim) {
+    let cubes = columns.div_ceil(THREADS_PER_TILE * tile_width(columns));
+    (grid(rows, cubes * COLUMNS_PER_CUBE).0, CubeDim::new_1d(THREADS_PER_TILE as u32))
+}
+
+#[cube]
+pub(super) fn tile_column(#[comptime] width: usize, index: usize) -> usize {
+    (CUBE_POS_X as usize * width + index) * THREADS_PER_TILE + UNIT_POS_X as usize
 }
 
 /// At least one thread for each entry of an array, which it finds by [`entry`].

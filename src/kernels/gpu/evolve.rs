@@ -3,8 +3,8 @@
 use burn_cubecl::cubecl::{self, prelude::*};
 
 use super::GpuKernels;
-use super::card::{Buffer, column, grid, row};
-use super::force::{Field, force_on};
+use super::card::{Buffer, row, tile_column, tiled_grid};
+use super::force::{Field, forces_on};
 use super::noise::{Stream, normal, stream};
 use crate::ground::transfer::{download, view};
 use crate::kernels::{Stage, Wave};
@@ -31,7 +31,7 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
                 let at = Positions { x: x.tensor(shape), modes: wave.modes.clone() };
                 pull = Buffer::of(circuit.force(&protocol.energy_at(stage.time), &at));
             }
-            let (count, dim) = grid(shape[0], shape[1]);
+            let (count, dim) = tiled_grid(shape[0], shape[1]);
             let update = UpdateLaunch::new(
                 stage.per_force,
                 stage.per_position,
@@ -80,20 +80,26 @@ fn advance(
     update: &Update,
     stream: &Stream,
 ) {
-    let mut force = force_on(field, row().min(field.sites - 1), column().min(field.batch - 1));
-    if row() < field.sites && column() < field.batch {
-        let at = row() * field.batch + column();
-        if comptime![update.has_pools] {
-            force += pull[at];
+    let mut forces = Array::<f32>::new(field.tile);
+    forces_on(field, row().min(field.sites - 1), &mut forces);
+    #[unroll]
+    for index in 0..field.tile {
+        let column = tile_column(field.tile, index);
+        if row() < field.sites && column < field.batch {
+            let at = row() * field.batch + column;
+            let mut force = forces[index];
+            if comptime![update.has_pools] {
+                force += pull[at];
+            }
+            let drift = update.per_force * force + update.per_position * field.x[at];
+            let mut after = drift + select(update.from_kept == 1, kept[at], field.x[at]);
+            if update.per_noise != 0.0 {
+                after += update.per_noise * normal(stream, row(), column);
+            }
+            if update.keeps == 1 {
+                kept[at] = after + update.keep * drift;
+            }
+            next[at] = after;
         }
-        let drift = update.per_force * force + update.per_position * field.x[at];
-        let mut after = drift + select(update.from_kept == 1, kept[at], field.x[at]);
-        if update.per_noise != 0.0 {
-            after += update.per_noise * normal(stream, row(), column());
-        }
-        if update.keeps == 1 {
-            kept[at] = after + update.keep * drift;
-        }
-        next[at] = after;
     }
 }

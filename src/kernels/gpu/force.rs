@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::card::{Buffer, column, grid, row};
+use super::card::{Buffer, row, tile_column, tile_width, tiled_grid};
 use super::{GpuKernels, elementwise, listed};
 use crate::model::{Energy, Kind, Positions, Topology};
 
@@ -35,6 +35,9 @@ pub(super) struct Field {
     /// Whether the network has each of [`Kind::MODE`].
     #[cube(comptime)]
     offsets: [bool; 4],
+    /// The columns of one thread.
+    #[cube(comptime)]
+    pub tile: usize,
 }
 
 impl GpuKernels {
@@ -57,6 +60,7 @@ impl GpuKernels {
             weight.unwrap_or_default(),
             weight.is_some(),
             Kind::MODE.map(|kind| topology.offsets().contains(&kind)),
+            tile_width(batch),
         )
     }
 }
@@ -74,16 +78,21 @@ pub(super) fn launch(kernels: &GpuKernels, energy: &Energy, at: &Positions) -> T
     }
     let field =
         kernels.field([&knobs, &kernels.modes(&at.modes), &Buffer::of(at.x.clone())], batch, None);
-    let (force, (count, dim)) = (card.empty(sites * batch), grid(sites, batch));
+    let (force, (count, dim)) = (card.empty(sites * batch), tiled_grid(sites, batch));
     polynomial_force::launch(&card.client, count, dim, field, force.arg());
     force.tensor([sites, batch])
 }
 
 #[cube(launch)]
 fn polynomial_force(field: &Field, force: &mut [f32]) {
-    let value = force_on(field, row().min(field.sites - 1), column().min(field.batch - 1));
-    if row() < field.sites && column() < field.batch {
-        force[row() * field.batch + column()] = value;
+    let mut own = Array::<f32>::new(field.tile);
+    forces_on(field, row().min(field.sites - 1), &mut own);
+    #[unroll]
+    for index in 0..field.tile {
+        let column = tile_column(field.tile, index);
+        if row() < field.sites && column < field.batch {
+            force[row() * field.batch + column] = own[index];
+        }
     }
 }
 
@@ -109,25 +118,37 @@ fn local(field: &Field, site: usize, state: usize, #[comptime] kind: usize) -> f
     value
 }
 
-/// All threads of a cube call this together, so that a driver sees their loop to be the same.
+/// The force in each of the thread's columns. All threads of a cube call this together, so that a
+/// driver sees their loop to be the same.
 #[cube]
-pub(super) fn force_on(field: &Field, site: usize, state: usize) -> f32 {
-    let x = field.x[site * field.batch + state];
-    let quartic = local(field, site, state, 2usize) * x * x + local(field, site, state, 1usize);
-    let mut slope = (quartic * x * x + local(field, site, state, 0usize)) * x
-        + local(field, site, state, 3usize);
+pub(super) fn forces_on(field: &Field, site: usize, forces: &mut Array<f32>) {
+    let mut states = Array::<usize>::new(field.tile);
+    let mut own = Array::<f32>::new(field.tile);
+    #[unroll]
+    for index in 0..field.tile {
+        let state = tile_column(field.tile, index).min(field.batch - 1);
+        let x = field.x[site * field.batch + state];
+        let quartic = local(field, site, state, 2usize) * x * x + local(field, site, state, 1usize);
+        let slope = (quartic * x * x + local(field, site, state, 0usize)) * x
+            + local(field, site, state, 3usize);
+        states[index] = state;
+        own[index] = x;
+        forces[index] = -slope;
+    }
     let first = field.neighbours[site] as usize;
     for neighbour in 0..(field.neighbours[site + 1] as usize - first) / 2 {
         let partner = field.neighbours[first + 2 * neighbour] as usize;
-        let kappa = 4 * field.sites + field.neighbours[first + 2 * neighbour + 1] as usize;
-        let other = field.x[partner * field.batch + state];
-        let stretch = x - other;
+        let at = 4 * field.sites + field.neighbours[first + 2 * neighbour + 1] as usize;
+        let (kappa, lambda) = (knob(field, at), knob(field, at + field.edges));
         // Seen from a pair's second oscillator, χ and ω swap.
-        let chi = knob(field, kappa + select(site < partner, 2usize, 3usize) * field.edges);
-        let omega = knob(field, kappa + select(site < partner, 3usize, 2usize) * field.edges);
-        slope +=
-            (knob(field, kappa + field.edges) * stretch * stretch + knob(field, kappa)) * stretch;
-        slope += (chi * other + 2.0 * omega * x) * other;
+        let chi = knob(field, at + select(site < partner, 2usize, 3usize) * field.edges);
+        let omega = knob(field, at + select(site < partner, 3usize, 2usize) * field.edges);
+        #[unroll]
+        for index in 0..field.tile {
+            let (x, other) = (own[index], field.x[partner * field.batch + states[index]]);
+            let stretch = x - other;
+            forces[index] -= (lambda * stretch * stretch + kappa) * stretch;
+            forces[index] -= (chi * other + 2.0 * omega * x) * other;
+        }
     }
-    -slope
 }

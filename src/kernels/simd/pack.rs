@@ -4,11 +4,9 @@
 //! χ d³/3 + (χ + ω) xₙ² xₘ − χ (xₙ³ − xₘ³)/3. The first joins the springs' polynomial in d and the
 //! last joins the local force, which leaves seven vector operations per pair. Springs alone take five.
 
-use rayon::prelude::*;
-
-use super::SimdKernels;
 use super::plan::BATCH;
 use super::tile::{Aligned, LINE};
+use super::{SimdKernels, for_each};
 use crate::ground::transfer::{View, view};
 use crate::model::{Energy, Kind};
 
@@ -93,15 +91,14 @@ impl SimdKernels {
     fn slots<const N: usize>(&self, of_edge: impl Fn(usize) -> [f32; N] + Sync) -> Vec<f32> {
         let edges = &self.plan.edge_in_slot;
         let spare = (AHEAD + LINE) / N;
-        let mut slots = Vec::with_capacity(edges.len() + spare);
-        match self.is_large() {
-            true => slots.par_extend(
-                edges.par_iter().with_min_len(BATCH).map(|&edge| of_edge(edge as usize)),
-            ),
-            false => slots.extend(edges.iter().map(|&edge| of_edge(edge as usize))),
-        }
-        slots.resize(edges.len() + spare, [0.0; N]);
-        slots.into_flattened()
+        let mut slots = vec![0.0; N * (edges.len() + spare)];
+        let tasks = slots.as_chunks_mut::<N>().0.chunks_mut(BATCH).zip(edges.chunks(BATCH));
+        for_each(tasks, 16 * edges.len(), |(slots, edges)| {
+            for (slot, &edge) in slots.iter_mut().zip(edges) {
+                *slot = of_edge(edge as usize);
+            }
+        });
+        slots
     }
 
     /// The coefficient of x² that the cubic couplings leave in each oscillator's own force.
