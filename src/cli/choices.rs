@@ -28,6 +28,8 @@ choices!(Backend {
     Flex "flex" "burn's CPU backend",
     Ndarray "ndarray" "burn's older CPU backend",
     Wgpu "wgpu" "A GPU, through Vulkan, Metal or DirectX 12; OSCILLON_ADAPTER chooses which",
+    Cuda "cuda" "An NVIDIA GPU, in a build with the cargo feature `cuda`",
+    Metal "metal" "An Apple GPU, in a build with the cargo feature `metal`",
 });
 
 choices!(Integrator {

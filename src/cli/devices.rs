@@ -14,6 +14,6 @@ impl Devices {
         let about = |backend: Backend| {
             backend.describe().unwrap_or_else(|error| format!("not available: {error}"))
         };
-        print_table(Backend::ALL.map(|backend| row![backend.name(), about(backend)]))
+        print_table(Backend::listed().map(|backend| row![backend.name(), about(backend)]))
     }
 }

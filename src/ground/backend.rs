@@ -16,10 +16,20 @@ pub enum Backend {
     Ndarray,
     /// A GPU, through Vulkan, Metal or DirectX 12
     Wgpu,
+    /// An NVIDIA GPU, with the cargo feature `cuda`
+    Cuda,
+    /// An Apple GPU through Metal's own shader language, with the cargo feature `metal`
+    Metal,
 }
 
 impl Backend {
-    pub(crate) const ALL: [Self; 3] = [Self::Flex, Self::Ndarray, Self::Wgpu];
+    /// Those of a default build, and any other that this build has.
+    pub(crate) fn listed() -> impl Iterator<Item = Self> {
+        let usual = [Self::Flex, Self::Ndarray, Self::Wgpu].into_iter();
+        usual
+            .chain(cfg!(feature = "cuda").then_some(Self::Cuda))
+            .chain(cfg!(feature = "metal").then_some(Self::Metal))
+    }
 
     /// The backend's name, in lower case.
     pub fn name(self) -> &'static str {
@@ -27,6 +37,8 @@ impl Backend {
             Self::Flex => "flex",
             Self::Ndarray => "ndarray",
             Self::Wgpu => "wgpu",
+            Self::Cuda => "cuda",
+            Self::Metal => "metal",
         }
     }
 
@@ -44,6 +56,10 @@ impl Backend {
             Self::Ndarray => Ok(vec![Device::ndarray(); count]),
             #[cfg(feature = "wgpu")]
             Self::Wgpu => super::adapters::devices(count),
+            #[cfg(feature = "cuda")]
+            Self::Cuda => self.first_of(burn::tensor::DeviceType::Cuda, count),
+            #[cfg(feature = "metal")]
+            Self::Metal => self.first_of(burn::tensor::DeviceType::Metal, count),
             #[allow(unreachable_patterns)]
             _ => {
                 let message = format!("this build lacks the `{}` cargo feature", self.name());
@@ -52,7 +68,19 @@ impl Backend {
         }
     }
 
+    #[cfg(any(feature = "cuda", feature = "metal"))]
+    fn first_of(self, kind: burn::tensor::DeviceType, count: usize) -> Result<Vec<Device>> {
+        let mut devices = Device::enumerate(kind).into_vec();
+        if devices.len() < count {
+            let (name, found) = (self.name(), devices.len());
+            let message = format!("{name} found {found} devices, and this needs {count}");
+            return Err(FailureKind::Device.because(message).remedy(Remedy::CpuBackend).into());
+        }
+        devices.truncate(count);
+        Ok(devices)
+    }
+
     pub(crate) fn is_cpu(self) -> bool {
-        self != Self::Wgpu
+        matches!(self, Self::Flex | Self::Ndarray)
     }
 }

@@ -31,7 +31,7 @@ fn count(uploads: usize, downloads: usize) {
 }
 
 /// For a copy that does not go through a tensor.
-#[cfg(feature = "wgpu")]
+#[cfg(feature = "gpu-kernels")]
 pub(crate) fn count_upload() {
     count(1, 0);
 }

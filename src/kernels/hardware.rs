@@ -7,13 +7,16 @@ impl Backend {
     /// The hardware behind the backend, in words. wgpu's adapters are numbered as the environment
     /// variable `OSCILLON_ADAPTER` takes them.
     pub fn describe(self) -> Result<String> {
-        self.device()?;
+        let device = self.device()?;
         #[cfg(feature = "wgpu")]
         if self == Self::Wgpu {
             let adapters = crate::ground::adapters::adapters().into_iter().enumerate();
             let names =
                 adapters.map(|(number, adapter)| format!("{number}: {}", adapter.describe()));
             return Ok(names.collect::<Vec<_>>().join("; "));
+        }
+        if !self.is_cpu() {
+            return Ok(device.identity().map_or("unnamed".to_owned(), |identity| identity.name));
         }
         let (instructions, threads) = (Instructions::best().name(), rayon::current_num_threads());
         Ok(format!("CPU, {instructions}, {threads} threads"))

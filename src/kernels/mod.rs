@@ -2,20 +2,24 @@
 //! integration. Each exists as SIMD code for the CPU, as fused kernels for a GPU, and as tensor code
 //! for all else. A term that has none of them runs from its definition.
 
+mod device_wave;
 mod energy;
 mod fused;
-#[cfg(feature = "wgpu")]
+#[cfg(feature = "gpu-kernels")]
 mod gpu;
 mod hardware;
 mod noise;
 mod pools;
 mod projection;
+mod shelf;
 pub(crate) mod simd;
 mod stage;
 mod stepwise;
+
 pub(crate) mod tensor;
 #[cfg(test)]
 mod tests;
+pub(crate) mod tying;
 mod update;
 mod wave;
 
@@ -26,17 +30,20 @@ use burn::tensor::{DType, Device, Tensor};
 use rayon::prelude::*;
 
 use crate::ground::random::Key;
-use crate::ground::transfer::{download, view};
+use crate::ground::transfer::{download, upload, view};
 use crate::ground::{Backend, require};
 use crate::model::{Energy, Inputs, Positions, Protocol, Topology};
+pub(crate) use device_wave::DeviceWave;
 pub(crate) use energy::GAUSS_LEGENDRE;
 use fused::Fused;
 pub(crate) use noise::{NoiseStream, reference_normal};
 pub(crate) use projection::Projection;
+pub(crate) use shelf::Shelf;
 use simd::pools::PoolKernels;
 use simd::{Instructions, SimdKernels};
 pub(crate) use stage::Stage;
 use tensor::{Layout, TensorKernels};
+pub(crate) use tying::Tying;
 pub use wave::Wave;
 
 /// A network's layout, arranged for fast sums on one backend. It holds no coefficient.
@@ -94,7 +101,7 @@ impl Kernels {
 
     /// With the GPU's own kernels, if the device is one and the network is within its limits.
     pub(crate) fn with_fused(self) -> Self {
-        #[cfg(feature = "wgpu")]
+        #[cfg(feature = "gpu-kernels")]
         if let Some(gpu) = gpu::GpuKernels::new(&self.topology, &self.device) {
             return Self { fused: Some(Arc::new(gpu)), ..self };
         }
@@ -146,7 +153,7 @@ impl Kernels {
         let force = self.visible_force(energy, at);
         match self.topology.pools() {
             [] => force,
-            _ => force + self.pool_force(energy, at),
+            _ => self.plus_pool_force(force, energy, at),
         }
     }
 
@@ -194,15 +201,37 @@ impl Kernels {
         wave: &mut Wave,
         hidden_lag: f64,
     ) {
+        if let Some(kernels) = self.simd_for_runs() {
+            return kernels.evolve(protocol, stages, wave);
+        }
+        let end = self.carry(protocol, stages, &DeviceWave::of(wave, &self.device), hidden_lag);
+        wave.x.copy_from_slice(&download(end));
+    }
+
+    /// The same for positions that stay on the device. It returns where they end.
+    pub(crate) fn carry(
+        &self,
+        protocol: &Protocol,
+        stages: &[Stage],
+        wave: &DeviceWave,
+        hidden_lag: f64,
+    ) -> Tensor<2> {
         let has_kernels = self.topology.added().next().is_none() && hidden_lag == 0.0;
         if let Some(fused) = self.fused.as_ref().filter(|_| has_kernels) {
-            return fused.evolve(protocol, stages, wave);
+            return fused.carry(protocol, stages, wave);
         }
+        let Some(kernels) = self.simd_for_runs() else {
+            return stepwise::carry(self, protocol, stages, wave, hidden_lag);
+        };
+        let mut on_host = wave.on_host();
+        kernels.evolve(protocol, stages, &mut on_host);
+        upload(on_host.x, wave.at.x.dims(), &self.device)
+    }
+
+    fn simd_for_runs(&self) -> Option<&SimdKernels> {
         match &*self.form {
-            Form::Simd(kernels, _) if self.topology.is_polynomial() => {
-                kernels.evolve(protocol, stages, wave)
-            }
-            _ => stepwise::evolve(self, protocol, stages, wave, hidden_lag),
+            Form::Simd(kernels, _) if self.topology.is_polynomial() => Some(kernels),
+            _ => None,
         }
     }
 

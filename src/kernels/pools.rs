@@ -7,18 +7,36 @@ use super::{Form, Kernels};
 use crate::ground::transfer::{View, upload, view};
 use crate::model::terms::Pools;
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, Positions, Term, Values};
+use crate::model::{Energy, Positions, Protocol, Term, Values};
 
 impl Kernels {
     fn pools(&self) -> &Pools {
         self.topology.pool_term().expect("only a network with pools asks for them")
     }
 
-    pub(super) fn pool_force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
+    /// The same protocol, with the pools' static values where every run can read them as they are.
+    pub(crate) fn resident(&self, protocol: &Protocol) -> Protocol {
+        let Some(fused) = self.fused.as_ref().filter(|_| !self.topology.pools().is_empty()) else {
+            return protocol.clone();
+        };
+        let statics = fused.statics(&protocol.slices()[0]);
+        let share = |slice: &Energy| {
+            slice.mapped(|parameter, own| statics.get(parameter.name()).cloned().unwrap_or(own))
+        };
+        let slices = protocol.slices().iter().map(share).collect();
+        Protocol::assemble(slices, protocol.setting().clone())
+    }
+
+    pub(super) fn plus_pool_force(
+        &self,
+        base: Tensor<2>,
+        energy: &Energy,
+        at: &Positions,
+    ) -> Tensor<2> {
         if let Some(fused) = self.fused_for(&at.x) {
-            return fused.pool_force(energy, at);
+            return fused.plus_pool_force(base, energy, at);
         }
-        match &*self.form {
+        base + match &*self.form {
             Form::Simd(_, pools) => {
                 let force =
                     on_circuit(pools, energy, at, |circuit, x, drives| circuit.force(x, drives));
@@ -29,6 +47,9 @@ impl Kernels {
     }
 
     pub(super) fn pool_energy(&self, energy: &Energy, at: &Positions) -> Tensor<1> {
+        if let Some(fused) = self.fused_for(&at.x) {
+            return fused.pool_energy(energy, at);
+        }
         match &*self.form {
             Form::Simd(_, pools) => {
                 let energies =
@@ -64,6 +85,9 @@ impl Kernels {
         nudge: Option<Tensor<2>>,
         emphasis: &[f32],
     ) -> Values {
+        if let Some(fused) = self.fused_for(&at.x) {
+            return fused.pool_sums(energy, at, nudge, emphasis);
+        }
         let lines = if self.topology.is_stacked() { self.topology.modes() } else { 1 };
         let per_line = |per_state: Vec<f32>| {
             let mut sums = vec![0.0; lines];
@@ -73,17 +97,6 @@ impl Kernels {
                 .for_each(|(term, &mode)| sums[mode as usize % lines] += term);
             sums
         };
-        if let Some(fused) = self.fused_for(&at.x) {
-            let mut sums = fused.pool_sums(energy, at, nudge, emphasis);
-            for name in
-                (0..self.pools().0.len()).flat_map(|group| Part::DRIVES.map(|part| part.of(group)))
-            {
-                sums.entry(name).and_modify(|sum| {
-                    *sum = upload(per_line(view(sum.clone()).to_vec()), [lines], &self.device)
-                });
-            }
-            return sums;
-        }
         let pools = match &*self.form {
             Form::Simd(_, pools) => pools,
             Form::Tensor(kernels) => {

@@ -1,24 +1,22 @@
-//! Integration in tensor code, for any terms: one upload of the wave and of each slice, and one
-//! read at the end.
+//! Integration in tensor code, for any terms: each slice is uploaded once, and nothing is read back.
 
 use std::collections::BTreeMap;
 
 use burn::tensor::Tensor;
 
-use super::{Kernels, Stage, Wave};
-use crate::ground::transfer::download;
+use super::{DeviceWave, Kernels, Stage};
 use crate::model::terms::Pools;
 use crate::model::{Energy, Inputs, Positions, Protocol};
 
-pub(super) fn evolve(
+pub(super) fn carry(
     kernels: &Kernels,
     protocol: &Protocol,
     stages: &[Stage],
-    wave: &mut Wave,
+    wave: &DeviceWave,
     hidden_lag: f64,
-) {
+) -> Tensor<2> {
     let device = kernels.device();
-    let mut at = wave.on(device);
+    let mut at = wave.at.clone();
     let draws = stages.last().map_or(0, |stage| stage.draw + 1);
     let mut noise = kernels.noise(wave.key, wave.columns(), draws);
     let mut kept = at.x.clone();
@@ -47,7 +45,7 @@ pub(super) fn evolve(
         }
         at.x = after;
     }
-    wave.x.copy_from_slice(&download(at.x));
+    at.x
 }
 
 /// Hidden units that relax towards their settled activities: lag · dh/ds = settled − h. The wires

@@ -2,31 +2,50 @@ use burn::tensor::Tensor;
 
 use super::Kernels;
 use super::simd::AdamStep;
+use super::tensor::join;
 use crate::ground::transfer::{download, view};
 
 impl Kernels {
     /// Adam's update. From the values, their gradient and the two moments, the new values and moments.
-    pub(crate) fn adam(&self, step: AdamStep, arrays: [Tensor<1>; 4]) -> [Tensor<1>; 3] {
+    /// The arrays consist of sections, each given by its end and its step.
+    pub(crate) fn adam(
+        &self,
+        sections: &[(usize, AdamStep)],
+        arrays: [Tensor<1>; 4],
+    ) -> [Tensor<1>; 3] {
         if let Some(fused) = self.fused_for(&arrays[0]) {
-            return fused.adam(step, arrays);
+            return fused.adam(sections, arrays);
         }
-        let [values, gradient, first, second] = arrays;
+        let starts = [0].into_iter().chain(sections.iter().map(|(end, _)| *end));
+        let sections = starts.zip(sections).map(|(start, &(end, step))| (start..end, step));
         let Some(instructions) = self.instructions() else {
-            let AdamStep { betas, epsilon, rate, retained, bounds: [lowest, highest] } = step;
-            let first = first * betas[0] + gradient.clone() * (1.0 - betas[0]);
-            let second = second * betas[1] + gradient.square() * (1.0 - betas[1]);
-            let mut values =
-                values * retained - first.clone() * rate / (second.clone().sqrt() + epsilon);
-            if lowest.is_finite() {
-                values = values.clone().mask_fill(values.lower_elem(lowest), lowest);
+            let mut pieces = [const { Vec::new() }; 3];
+            for (range, step) in sections {
+                let own = arrays.clone().map(|array| array.narrow(0, range.start, range.len()));
+                pieces.iter_mut().zip(in_tensors(step, own)).for_each(|(all, new)| all.push(new));
             }
-            if highest.is_finite() {
-                values = values.clone().mask_fill(values.greater_elem(highest), highest);
-            }
-            return [values, first, second];
+            return pieces.map(|pieces| join(pieces, 0));
         };
-        let [mut updated, mut first, mut second] = [gradient, first, second].map(download);
-        step.apply(instructions, &view(values), &mut updated, [&mut first, &mut second]);
-        [updated, first, second].map(|array| array.upload(&self.device))
+        let [values, gradient, first, second] = arrays;
+        let (values, mut new) = (view(values), [gradient, first, second].map(download));
+        for (range, step) in sections {
+            let [updated, first, second] = new.each_mut().map(|array| &mut array[range.clone()]);
+            step.apply(instructions, &values[range], updated, [first, second]);
+        }
+        new.map(|array| array.upload(&self.device))
     }
+}
+
+fn in_tensors(step: AdamStep, [values, gradient, first, second]: [Tensor<1>; 4]) -> [Tensor<1>; 3] {
+    let AdamStep { betas, epsilon, rate, retained, bounds: [lowest, highest] } = step;
+    let first = first * betas[0] + gradient.clone() * (1.0 - betas[0]);
+    let second = second * betas[1] + gradient.square() * (1.0 - betas[1]);
+    let mut values = values * retained - first.clone() * rate / (second.clone().sqrt() + epsilon);
+    if lowest.is_finite() {
+        values = values.clone().mask_fill(values.lower_elem(lowest), lowest);
+    }
+    if highest.is_finite() {
+        values = values.clone().mask_fill(values.greater_elem(highest), highest);
+    }
+    [values, first, second]
 }

@@ -1,12 +1,11 @@
 use std::ops::Range;
 
 use anyhow::Result;
-use burn::tensor::Device;
 use nalgebra::DMatrix;
 
 use crate::ground::random::Key;
 use crate::ground::require;
-use crate::ground::transfer::{download, upload};
+use crate::ground::transfer::download;
 use crate::model::Positions;
 
 /// Trajectories that run together.
@@ -58,28 +57,6 @@ impl Wave {
 
     pub(crate) fn columns(&self) -> Range<usize> {
         self.first..self.first + self.modes.len()
-    }
-
-    /// A wave of these trajectories alone.
-    pub(crate) fn select(&self, trajectories: &[usize]) -> Self {
-        let rows = self.x.chunks_exact(self.modes.len());
-        let x = rows.flat_map(|row| trajectories.iter().map(|&index| row[index])).collect();
-        let modes = trajectories.iter().map(|&index| self.modes[index]).collect();
-        Self::at(x, modes, self.first, self.key)
-    }
-
-    /// Puts back what [`select`](Self::select) took.
-    pub(crate) fn replace(&mut self, trajectories: &[usize], part: &Self) {
-        let rows = self.x.chunks_exact_mut(self.modes.len());
-        for (row, values) in rows.zip(part.x.chunks_exact(trajectories.len())) {
-            trajectories.iter().zip(values).for_each(|(&index, &value)| row[index] = value);
-        }
-    }
-
-    /// The current positions, as a batch on a device.
-    pub(crate) fn on(&self, device: &Device) -> Positions {
-        let shape = [self.oscillators(), self.modes.len()];
-        Positions { x: upload(self.x.clone(), shape, device), modes: self.modes.clone() }
     }
 
     /// The positions as they are read, one trajectory per column.

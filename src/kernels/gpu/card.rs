@@ -14,11 +14,10 @@ use crate::ground::transfer::{count_upload, upload, view};
 /// WebGPU guarantees bindings of 128 MB.
 pub(super) const LARGEST_BUFFER: usize = 1 << 25;
 /// Mesa's software driver ends a thread's loops after 65,535 rounds in all, without a word.
+pub(super) const LOOPS_PER_LAUNCH: usize = 3 << 14;
+/// For one loop among a few.
 pub(super) const LONGEST_LOOP: usize = 1 << 14;
-/// A binding must start at a multiple of 256 bytes.
-pub(super) const ALIGNMENT: usize = 64;
 const COLUMNS_PER_CUBE: usize = 64;
-const THREADS_PER_TILE: usize = 32;
 const CUBES_PER_AXIS: usize = 1 << 15;
 
 pub(super) struct Card {
@@ -57,11 +56,14 @@ impl Card {
         self.holding(self.client.create_from_slice(bytemuck::cast_slice(words)), words.len())
     }
 
+    pub fn holds(&self, tensor: &Tensor<1>) -> bool {
+        primitive(tensor.clone())
+            .is_some_and(|own| own.device == self.device && own.dtype == DType::F32)
+    }
+
     /// A tensor's values, which are copied here if they are elsewhere.
     pub fn adopt(&self, tensor: Tensor<1>) -> Buffer {
-        let is_here = primitive(tensor.clone())
-            .is_some_and(|own| own.device == self.device && own.dtype == DType::F32);
-        if is_here { Buffer::of(tensor) } else { self.words(&view(tensor)) }
+        if self.holds(&tensor) { Buffer::of(tensor) } else { self.words(&view(tensor)) }
     }
 
     fn holding(&self, handle: cubecl::server::Handle, length: usize) -> Buffer {
@@ -78,6 +80,34 @@ impl Buffer {
         Self(CubeTensor::new_contiguous(client, device, shape, handle, dtype))
     }
 
+    /// The buffer of `length` words of which each tensor is the [`part`](Self::part) at its start,
+    /// if there is one. The first start is 0.
+    pub fn behind(parts: &[(usize, Tensor<1>)], length: usize) -> Option<Self> {
+        let CubeTensor { client, device, mut handle, dtype, .. } = primitive(parts[0].1.clone())?;
+        let base = handle.offset_start.unwrap_or(0);
+        let is_in_place = |(start, tensor): &(usize, Tensor<1>)| {
+            primitive(tensor.clone()).is_some_and(|part| {
+                part.handle.memory.descriptor() == handle.memory.descriptor()
+                    && part.handle.offset_start.unwrap_or(0) == base + 4 * *start as u64
+                    && part.is_contiguous()
+            })
+        };
+        let after = handle.size().checked_sub(base + 4 * length as u64);
+        handle.offset_end = Some(after.filter(|_| parts.iter().all(is_in_place))?);
+        Some(Self(CubeTensor::new_contiguous(client, device, Shape::new([length]), handle, dtype)))
+    }
+
+    /// Whether both are the same memory. Nothing changes that in place while two hold it.
+    pub fn is(&self, other: &Self) -> bool {
+        let (own, other) = (&self.0.handle, &other.0.handle);
+        own.memory.descriptor() == other.memory.descriptor()
+            && own.offset_start.unwrap_or(0) == other.offset_start.unwrap_or(0)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.meta.shape()[0]
+    }
+
     pub fn arg(&self) -> BufferArg {
         self.0.clone().into_buffer_arg()
     }
@@ -86,9 +116,10 @@ impl Buffer {
         self.part(0, shape)
     }
 
-    /// A tensor in the buffer's own memory. `start` is a multiple of [`ALIGNMENT`].
+    /// A tensor in the buffer's own memory. `start` is a multiple of
+    /// [`ALIGNMENT`](crate::kernels::shelf::ALIGNMENT).
     pub fn part<const D: usize>(&self, start: usize, shape: [usize; D]) -> Tensor<D> {
-        let after = self.0.meta.shape()[0] - start - shape.iter().product::<usize>();
+        let after = self.len() - start - shape.iter().product::<usize>();
         let CubeTensor { client, device, handle, dtype, .. } = self.0.clone();
         let handle = handle.offset_start(4 * start as u64).offset_end(4 * after as u64);
         let part = CubeTensor::new_contiguous(client, device, Shape::new(shape), handle, dtype);
@@ -98,26 +129,13 @@ impl Buffer {
 
 /// At least one thread for each entry of a matrix, which it finds by [`row`] and [`column`].
 pub(super) fn grid(rows: usize, columns: usize) -> (CubeCount, CubeDim) {
-    let across = columns.div_ceil(COLUMNS_PER_CUBE) as u32;
+    (cubes(rows, columns.div_ceil(COLUMNS_PER_CUBE)), CubeDim::new_1d(COLUMNS_PER_CUBE as u32))
+}
+
+/// Cubes in `rows` rows, which they find by [`row`].
+pub(super) fn cubes(rows: usize, across: usize) -> CubeCount {
     let layers = rows.div_ceil(CUBES_PER_AXIS);
-    let count = CubeCount::Static(across, rows.div_ceil(layers) as u32, layers as u32);
-    (count, CubeDim::new_1d(COLUMNS_PER_CUBE as u32))
-}
-
-/// How many columns one thread takes, where they share what it loads.
-pub(super) fn tile_width(columns: usize) -> usize {
-    columns.div_ceil(THREADS_PER_TILE).next_power_of_two().min(4)
-}
-
-/// Like [`grid`], for threads that take [`tile_width`] columns each and find them by [`tile_column`].
-pub(super) fn tiled_grid(rows: usize, columns: usize) -> (CubeCount, CubeDim) {
-    let cubes = columns.div_ceil(THREADS_PER_TILE * tile_width(columns));
-    (grid(rows, cubes * COLUMNS_PER_CUBE).0, CubeDim::new_1d(THREADS_PER_TILE as u32))
-}
-
-#[cube]
-pub(super) fn tile_column(#[comptime] width: usize, index: usize) -> usize {
-    (CUBE_POS_X as usize * width + index) * THREADS_PER_TILE + UNIT_POS_X as usize
+    CubeCount::Static(across as u32, rows.div_ceil(layers) as u32, layers as u32)
 }
 
 /// At least one thread for each entry of an array, which it finds by [`entry`].

@@ -22,21 +22,30 @@ fn scaled_sum(base: &[f32], other: &[f32], sum: &mut [f32], factor: f32) {
     }
 }
 
-pub(super) fn adam(card: &Card, step: AdamStep, arrays: [Tensor<1>; 4]) -> [Tensor<1>; 3] {
+pub(super) fn adam(
+    card: &Card,
+    sections: &[(usize, AdamStep)],
+    arrays: [Tensor<1>; 4],
+) -> [Tensor<1>; 3] {
     let [length] = arrays[0].dims();
     let [values, gradient, first, second] = arrays.map(|array| Buffer::of(array).arg());
     let (new, (count, dim)) = ([(); 3].map(|()| card.empty(length)), line(length));
-    let AdamStep { betas, epsilon, rate, retained, bounds } = step;
-    let [lowest, highest] = bounds.map(|bound| bound.clamp(f32::MIN, f32::MAX));
-    let step = StepLaunch::new(betas[0], betas[1], epsilon, rate, retained, lowest, highest);
+    let (mut steps, mut start) = (SequenceArg::new(), 0);
+    for &(end, AdamStep { betas: [beta_1, beta_2], epsilon, rate, retained, bounds }) in sections {
+        let [low, high] = bounds.map(|bound| bound.clamp(f32::MIN, f32::MAX));
+        steps.push(StepLaunch::new(start, end, beta_1, beta_2, epsilon, rate, retained, low, high));
+        start = end;
+    }
     let before = BeforeLaunch::new(values, gradient, first, second);
     let [values, first, second] = new.each_ref().map(Buffer::arg);
-    adam_update::launch(&card.client, count, dim, before, values, first, second, step);
+    adam_update::launch(&card.client, count, dim, before, values, first, second, steps);
     new.map(|buffer| buffer.tensor([length]))
 }
 
 #[derive(CubeType, CubeLaunch)]
 struct Step {
+    start: usize,
+    end: usize,
     beta_1: f32,
     beta_2: f32,
     epsilon: f32,
@@ -60,57 +69,58 @@ fn adam_update(
     values: &mut [f32],
     first: &mut [f32],
     second: &mut [f32],
-    step: &Step,
+    steps: &Sequence<Step>,
 ) {
     let at = entry();
-    if at < values.len() {
-        let slope = before.gradient[at];
-        let mean = step.beta_1 * before.first[at] + (1.0 - step.beta_1) * slope;
-        let square = step.beta_2 * before.second[at] + (1.0 - step.beta_2) * slope * slope;
-        let value =
-            step.retained * before.values[at] - step.rate * mean / (square.sqrt() + step.epsilon);
-        first[at] = mean;
-        second[at] = square;
-        // Unlike clamp, this lets a NaN through to be reported.
-        values[at] = select(
-            value < step.lowest,
-            step.lowest,
-            select(value > step.highest, step.highest, value),
-        );
+    #[unroll]
+    for section in 0..steps.len() {
+        let step = &steps[section];
+        if at >= step.start && at < step.end {
+            let slope = before.gradient[at];
+            let mean = step.beta_1 * before.first[at] + (1.0 - step.beta_1) * slope;
+            let square = step.beta_2 * before.second[at] + (1.0 - step.beta_2) * slope * slope;
+            let change = step.rate * mean / (square.sqrt() + step.epsilon);
+            let value = step.retained * before.values[at] - change;
+            first[at] = mean;
+            second[at] = square;
+            // Unlike clamp, this lets a NaN through to be reported.
+            let capped = select(value > step.highest, step.highest, value);
+            values[at] = select(value < step.lowest, step.lowest, capped);
+        }
     }
 }
 
-/// Copies up to four arrays of one length into `packed`, one after the other.
-pub(super) fn pack(card: &Card, arrays: Vec<Tensor<1>>, packed: &Buffer, start: usize) {
-    let Some([length]) = arrays.first().map(Tensor::dims) else { return };
-    let arrays: Vec<Buffer> = arrays.into_iter().map(Buffer::of).collect();
-    let [a, b, c, d] = [0, 1, 2, 3].map(|index| arrays[index % arrays.len()].arg());
-    let (count, dim) = line(length);
-    copy_four::launch(&card.client, count, dim, a, b, c, d, packed.arg(), start, arrays.len());
+/// A buffer of `length` words, with each array copied to its start.
+pub(super) fn pack(card: &Card, arrays: Vec<(usize, Tensor<1>)>, length: usize) -> Buffer {
+    const PER_LAUNCH: usize = 6;
+    let packed = card.empty(length);
+    for arrays in arrays.chunks(PER_LAUNCH) {
+        let (mut sources, mut longest) = (SequenceArg::new(), 0);
+        for (start, array) in arrays {
+            let values = card.adopt(array.clone());
+            longest = values.len().max(longest);
+            sources.push(SourceLaunch::new(values.arg(), *start));
+        }
+        let (count, dim) = line(longest);
+        copy::launch(&card.client, count, dim, sources, packed.arg());
+    }
+    packed
+}
+
+#[derive(CubeType, CubeLaunch)]
+pub(super) struct Source {
+    pub values: Box<[f32]>,
+    pub start: usize,
 }
 
 #[cube(launch)]
-fn copy_four(
-    a: &[f32],
-    b: &[f32],
-    c: &[f32],
-    d: &[f32],
-    packed: &mut [f32],
-    start: usize,
-    arrays: usize,
-) {
+fn copy(sources: &Sequence<Source>, packed: &mut [f32]) {
     let at = entry();
-    let length = a.len();
-    if at < length {
-        packed[start + at] = a[at];
-        if arrays > 1 {
-            packed[start + length + at] = b[at];
-        }
-        if arrays > 2 {
-            packed[start + 2 * length + at] = c[at];
-        }
-        if arrays > 3 {
-            packed[start + 3 * length + at] = d[at];
+    #[unroll]
+    for index in 0..sources.len() {
+        let source = &sources[index];
+        if at < source.values.len() {
+            packed[source.start + at] = source.values[at];
         }
     }
 }

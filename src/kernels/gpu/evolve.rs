@@ -1,37 +1,46 @@
-//! Integration. A stage is one launch: the interpolation, the force, the noise and the update.
+//! Integration. One launch interpolates the couplings, and one gives a stage's force, noise and update.
 
+use burn::tensor::Tensor;
 use burn_cubecl::cubecl::{self, prelude::*};
 
 use super::GpuKernels;
-use super::card::{Buffer, row, tile_column, tiled_grid};
-use super::force::{Field, forces_on};
+use super::card::Buffer;
+use super::force::{Blend, Field, forces_on};
 use super::noise::{Stream, normal, stream};
-use crate::ground::transfer::{download, view};
-use crate::kernels::{Stage, Wave};
-use crate::model::{Positions, Protocol};
+use super::tile::{Tiling, tile_row, tile_vector};
+use crate::ground::transfer::view;
+use crate::kernels::{DeviceWave, Stage};
+use crate::model::{Kind, Protocol};
 
-pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
-    let (card, shape) = (&kernels.card, [wave.oscillators(), wave.modes.len()]);
-    let (mut x, modes) = (card.words(&wave.x), kernels.modes(&wave.modes));
-    let [mut next, kept] = [(); 2].map(|()| card.empty(wave.x.len()));
-    let (has_pools, mut pull) = (!kernels.topology.pools().is_empty(), card.empty(1));
-    let circuit = kernels.circuit(&protocol.slices()[0]);
+pub(super) fn launch(
+    kernels: &GpuKernels,
+    protocol: &Protocol,
+    stages: &[Stage],
+    wave: &DeviceWave,
+) -> Tensor<2> {
+    let (card, at, shape) = (&kernels.card, &wave.at, wave.at.x.dims());
+    let (mut x, modes) = (Buffer::of(at.x.clone()), kernels.modes(&at.modes));
+    let [mut next, mut spare, kept] = [(); 3].map(|()| card.empty(x.len()));
+    let (tiling, edges) = (Tiling::new(shape[0], shape[1]), kernels.topology.edges().len());
+    let has_pools = !kernels.topology.pools().is_empty();
+    let mut circuit = has_pools.then(|| kernels.circuit(&protocol.slices()[0], &at.modes, &[]));
     let early = |stage: &Stage| protocol.locate(stage.time).0;
     for segment in stages.chunk_by(|a, b| early(a) == early(b)) {
+        let slices = &protocol.slices()[early(&segment[0])..][..2];
         let mut knobs = Vec::new();
-        for slice in &protocol.slices()[early(&segment[0])..][..2] {
-            slice
-                .coefficients()
-                .into_values()
-                .for_each(|kind| knobs.extend_from_slice(&view(kind)));
-        }
-        let knobs = card.words(&knobs);
-        for stage in segment {
-            if has_pools {
-                let at = Positions { x: x.tensor(shape), modes: wave.modes.clone() };
-                pull = Buffer::of(circuit.force(&protocol.energy_at(stage.time), &at));
+        for coefficients in slices.iter().map(|slice| slice.coefficients()) {
+            let kinds = Kind::LOCAL.iter().chain(&Kind::MODE).chain(&Kind::PAIR);
+            for array in kinds.filter_map(|kind| coefficients.get(kind)) {
+                knobs.extend_from_slice(&view(array.clone()));
             }
-            let (count, dim) = tiled_grid(shape[0], shape[1]);
+        }
+        let (distance, knobs) = (knobs.len() / 2, card.words(&knobs));
+        let pairs = [4, 3, 2, 1].map(|last| (knobs.clone(), distance - last * edges));
+        circuit.iter_mut().for_each(|circuit| circuit.drive_between(slices));
+        for stage in segment {
+            let share = protocol.locate(stage.time).1;
+            circuit.iter().for_each(|circuit| circuit.force(&x, share, None, &next));
+            let field = kernels.field([&knobs, &modes], &pairs, Blend { distance, share }, &tiling);
             let update = UpdateLaunch::new(
                 stage.per_force,
                 stage.per_position,
@@ -43,19 +52,22 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
             );
             advance::launch(
                 &card.client,
-                count,
-                dim,
-                kernels.field([&knobs, &modes, &x], shape[1], Some(protocol.locate(stage.time).1)),
-                pull.arg(),
+                tiling.count.clone(),
+                tiling.dim,
+                tiling.lanes,
+                field,
+                x.arg(),
                 kept.arg(),
                 next.arg(),
                 update,
                 stream(wave.key.child(stage.draw), wave.first),
             );
-            std::mem::swap(&mut x, &mut next);
+            // The caller's positions are never written to.
+            x = next.clone();
+            std::mem::swap(&mut next, &mut spare);
         }
     }
-    wave.x.copy_from_slice(&download(x.tensor(shape)));
+    x.tensor(shape)
 }
 
 /// A [`Stage`], which states the formulas.
@@ -71,33 +83,40 @@ struct Update {
     has_pools: bool,
 }
 
+/// With pools, `next` holds their force at first.
 #[cube(launch)]
-fn advance(
+fn advance<N: Size>(
     field: &Field,
-    pull: &[f32],
-    kept: &mut [f32],
-    next: &mut [f32],
+    x: &[Vector<f32, N>],
+    kept: &mut [Vector<f32, N>],
+    next: &mut [Vector<f32, N>],
     update: &Update,
     stream: &Stream,
 ) {
-    let mut forces = Array::<f32>::new(field.tile);
-    forces_on(field, row().min(field.sites - 1), &mut forces);
+    let mut forces = Array::<Vector<f32, N>>::new(field.tile);
+    forces_on(field, x, &mut forces);
     #[unroll]
     for index in 0..field.tile {
-        let column = tile_column(field.tile, index);
-        if row() < field.sites && column < field.batch {
-            let at = row() * field.batch + column;
+        let (row, vector) = (tile_row(), tile_vector(field.tile, index));
+        if row < field.sites && vector < field.vectors {
+            let at = row * field.vectors + vector;
             let mut force = forces[index];
             if comptime![update.has_pools] {
-                force += pull[at];
+                force += next[at];
             }
-            let drift = update.per_force * force + update.per_position * field.x[at];
-            let mut after = drift + select(update.from_kept == 1, kept[at], field.x[at]);
+            let drift =
+                Vector::new(update.per_force) * force + Vector::new(update.per_position) * x[at];
+            let mut after = drift + select(update.from_kept == 1, kept[at], x[at]);
             if update.per_noise != 0.0 {
-                after += update.per_noise * normal(stream, row(), column);
+                let mut kicks = Vector::<f32, N>::new(0.0f32);
+                #[unroll]
+                for lane in 0..N::value() {
+                    kicks.insert(lane, normal(stream, row, vector * N::value() + lane));
+                }
+                after += Vector::new(update.per_noise) * kicks;
             }
             if update.keeps == 1 {
-                kept[at] = after + update.keep * drift;
+                kept[at] = after + Vector::new(update.keep) * drift;
             }
             next[at] = after;
         }

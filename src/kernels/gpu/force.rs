@@ -1,154 +1,215 @@
-//! The force of the paper's terms. A slice is packed into one buffer, kind after kind.
+//! The force of the paper's terms.
+//!
+//! The couplings are first arranged in the order in which the oscillators read them, four
+//! coefficients to a vector. The oscillators' own kinds lie in one buffer, kind after kind.
 
 use burn::tensor::Tensor;
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::card::{Buffer, row, tile_column, tile_width, tiled_grid};
-use super::{GpuKernels, elementwise, listed};
+use super::card::{Buffer, entry, line};
+use super::elementwise::{Source, SourceLaunch, pack};
+use super::tile::{Tiling, tile_row, tile_vector};
+use super::{GpuKernels, listed};
 use crate::model::{Energy, Kind, Positions, Topology};
 
-pub(super) fn neighbours(topology: &Topology) -> Vec<u32> {
-    let mut lists = vec![Vec::new(); topology.oscillators()];
+type Coupling = Vector<f32, Const<4>>;
+
+/// Each oscillator's neighbours, and in the same order twice each edge, plus 1 at its second end.
+pub(super) fn neighbours(topology: &Topology) -> [Vec<u32>; 2] {
+    let mut partners = vec![Vec::new(); topology.oscillators()];
+    let mut ends = partners.clone();
     for (edge, &[n, m]) in (0..).zip(topology.edges()) {
-        lists[n as usize].extend([m, edge]);
-        lists[m as usize].extend([n, edge]);
+        for (side, (own, other)) in (0..).zip([(n, m), (m, n)]) {
+            partners[own as usize].push(other);
+            ends[own as usize].push(2 * edge + side);
+        }
     }
-    listed(&lists)
+    [listed(&partners), ends.concat()]
 }
 
-/// The network, its coefficients and a batch.
+/// The way from one slice's coefficients to those of a second in the same buffer.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Blend {
+    pub distance: usize,
+    pub share: f32,
+}
+
+/// The network and its coefficients.
 #[derive(CubeType, CubeLaunch)]
 pub(super) struct Field {
-    /// One slice or, if they are blended, two.
+    /// [`Kind::LOCAL`], and then the mode kinds.
     knobs: Box<[f32]>,
+    couplings: Box<[Coupling]>,
     neighbours: Box<[u32]>,
     modes: Box<[u32]>,
-    pub x: Box<[f32]>,
     pub sites: usize,
-    pub batch: usize,
-    edges: usize,
+    /// In one row of the batch.
+    pub vectors: usize,
     mode_count: usize,
-    /// The second slice's share.
-    weight: f32,
-    #[cube(comptime)]
-    blends: bool,
+    distance: usize,
+    share: f32,
     /// Whether the network has each of [`Kind::MODE`].
     #[cube(comptime)]
     offsets: [bool; 4],
-    /// The columns of one thread.
+    /// The vectors of one thread.
     #[cube(comptime)]
     pub tile: usize,
 }
 
 impl GpuKernels {
+    /// `pairs` holds each of [`Kind::PAIR`]: its buffer, and its start there.
     pub(super) fn field(
         &self,
-        [knobs, modes, x]: [&Buffer; 3],
-        batch: usize,
-        weight: Option<f32>,
+        [knobs, modes]: [&Buffer; 2],
+        pairs: &[(Buffer, usize)],
+        blend: Blend,
+        tiling: &Tiling,
     ) -> FieldLaunch {
-        let topology = &self.topology;
+        let (topology, slots) = (&self.topology, 2 * self.topology.edges().len());
+        let couplings = self.card.empty(4 * slots.max(1));
+        if slots > 0 {
+            let (mut kinds, (count, dim)) = (SequenceArg::new(), line(slots));
+            pairs.iter().for_each(|(own, start)| kinds.push(SourceLaunch::new(own.arg(), *start)));
+            let (client, ends, out) = (&self.card.client, self.ends.arg(), couplings.arg());
+            arrange::launch(client, count, dim, kinds, ends, out, blend.distance, blend.share);
+        }
         FieldLaunch::new(
             knobs.arg(),
+            couplings.arg(),
             self.neighbours.arg(),
             modes.arg(),
-            x.arg(),
             topology.oscillators(),
-            batch,
-            topology.edges().len(),
+            tiling.vectors,
             topology.modes(),
-            weight.unwrap_or_default(),
-            weight.is_some(),
+            blend.distance,
+            blend.share,
             Kind::MODE.map(|kind| topology.offsets().contains(&kind)),
-            tile_width(batch),
+            tiling.tile,
         )
     }
 }
 
 pub(super) fn launch(kernels: &GpuKernels, energy: &Energy, at: &Positions) -> Tensor<2> {
-    let (card, topology, [sites, batch]) = (&kernels.card, &kernels.topology, at.x.dims());
-    let mut coefficients = energy.coefficients();
-    let knobs = card.empty(coefficients.keys().map(|&kind| topology.count(kind)).sum());
-    let mut start = 0;
-    for kinds in [Kind::LOCAL, Kind::PAIR, Kind::MODE] {
-        let arrays: Vec<_> = kinds.iter().filter_map(|kind| coefficients.remove(kind)).collect();
-        let length: usize = arrays.iter().map(|array| array.dims()[0]).sum();
-        elementwise::pack(card, arrays, &knobs, start);
-        start += length;
+    let (card, [sites, batch]) = (&kernels.card, at.x.dims());
+    let (mut own, mut pairs, mut length) = (Vec::new(), Vec::new(), 0);
+    for (kind, array) in energy.coefficients() {
+        if kind.is_pair() {
+            pairs.push((card.adopt(array), 0));
+        } else {
+            own.push((length, array));
+            length += kernels.topology.count(kind);
+        }
     }
+    let (knobs, tiling) = (pack(card, own, length), Tiling::new(sites, batch));
     let field =
-        kernels.field([&knobs, &kernels.modes(&at.modes), &Buffer::of(at.x.clone())], batch, None);
-    let (force, (count, dim)) = (card.empty(sites * batch), tiled_grid(sites, batch));
-    polynomial_force::launch(&card.client, count, dim, field, force.arg());
+        kernels.field([&knobs, &kernels.modes(&at.modes)], &pairs, Blend::default(), &tiling);
+    let (x, force) = (Buffer::of(at.x.clone()).arg(), card.empty(sites * batch));
+    let Tiling { count, dim, lanes, .. } = tiling;
+    polynomial_force::launch(&card.client, count, dim, lanes, field, x, force.arg());
     force.tensor([sites, batch])
 }
 
+#[cube]
+fn blended(values: &[f32], at: usize, distance: usize, share: f32) -> f32 {
+    let early = values[at];
+    early + share * (values[at + distance] - early)
+}
+
 #[cube(launch)]
-fn polynomial_force(field: &Field, force: &mut [f32]) {
-    let mut own = Array::<f32>::new(field.tile);
-    forces_on(field, row().min(field.sites - 1), &mut own);
+fn arrange(
+    kinds: &Sequence<Source>,
+    ends: &[u32],
+    couplings: &mut [Coupling],
+    distance: usize,
+    share: f32,
+) {
+    let slot = entry();
+    if slot < ends.len() {
+        let (edge, is_second) = (ends[slot] as usize / 2, ends[slot] % 2 == 1);
+        let mut own = Coupling::new(0.0f32);
+        #[unroll]
+        for kind in 0..4usize {
+            let source = &kinds[kind];
+            own.insert(kind, blended(&source.values, source.start + edge, distance, share));
+        }
+        // Seen from a pair's second oscillator, χ and ω swap.
+        let (chi, omega) = (own.extract(2usize), own.extract(3usize));
+        own.insert(2usize, select(is_second, omega, chi));
+        own.insert(3usize, 2.0 * select(is_second, chi, omega));
+        couplings[slot] = own;
+    }
+}
+
+#[cube(launch)]
+fn polynomial_force<N: Size>(field: &Field, x: &[Vector<f32, N>], force: &mut [Vector<f32, N>]) {
+    let mut own = Array::<Vector<f32, N>>::new(field.tile);
+    forces_on(field, x, &mut own);
     #[unroll]
     for index in 0..field.tile {
-        let column = tile_column(field.tile, index);
-        if row() < field.sites && column < field.batch {
-            force[row() * field.batch + column] = own[index];
+        let vector = tile_vector(field.tile, index);
+        if tile_row() < field.sites && vector < field.vectors {
+            force[tile_row() * field.vectors + vector] = own[index];
         }
     }
 }
 
+/// One of [`Kind::LOCAL`] for a vector of states, with the offsets of their modes.
 #[cube]
-fn knob(field: &Field, at: usize) -> f32 {
-    let early = field.knobs[at];
-    if comptime![field.blends] {
-        early + field.weight * (field.knobs[at + field.knobs.len() / 2] - early)
-    } else {
-        early
-    }
-}
-
-/// One of [`Kind::LOCAL`], with the offset of the state's mode.
-#[cube]
-fn local(field: &Field, site: usize, state: usize, #[comptime] kind: usize) -> f32 {
-    let mut value = knob(field, kind * field.sites + site);
+fn local<N: Size>(
+    field: &Field,
+    site: usize,
+    vector: usize,
+    #[comptime] kind: usize,
+) -> Vector<f32, N> {
+    let shared = blended(&field.knobs, kind * field.sites + site, field.distance, field.share);
+    let mut values = Vector::<f32, N>::new(shared);
     if comptime![field.offsets[kind]] {
         let earlier = comptime![field.offsets[..kind].iter().filter(|&&has| has).count()];
-        let own = (earlier * field.sites + site) * field.mode_count + field.modes[state] as usize;
-        value += knob(field, 4 * (field.sites + field.edges) + own);
+        let first = 4 * field.sites + (earlier * field.sites + site) * field.mode_count;
+        #[unroll]
+        for lane in 0..N::value() {
+            let own = first + field.modes[vector * N::value() + lane] as usize;
+            values.insert(lane, shared + blended(&field.knobs, own, field.distance, field.share));
+        }
     }
-    value
+    values
 }
 
-/// The force in each of the thread's columns. All threads of a cube call this together, so that a
-/// driver sees their loop to be the same.
+/// The force in each of the thread's vectors. A thread beyond the edge repeats the last one's work.
 #[cube]
-pub(super) fn forces_on(field: &Field, site: usize, forces: &mut Array<f32>) {
-    let mut states = Array::<usize>::new(field.tile);
-    let mut own = Array::<f32>::new(field.tile);
+pub(super) fn forces_on<N: Size>(
+    field: &Field,
+    positions: &[Vector<f32, N>],
+    forces: &mut Array<Vector<f32, N>>,
+) {
+    let (site, vectors) = (tile_row().min(field.sites - 1), field.vectors);
+    let mut places = Array::<usize>::new(field.tile);
+    let mut own = Array::<Vector<f32, N>>::new(field.tile);
     #[unroll]
     for index in 0..field.tile {
-        let state = tile_column(field.tile, index).min(field.batch - 1);
-        let x = field.x[site * field.batch + state];
-        let quartic = local(field, site, state, 2usize) * x * x + local(field, site, state, 1usize);
-        let slope = (quartic * x * x + local(field, site, state, 0usize)) * x
-            + local(field, site, state, 3usize);
-        states[index] = state;
+        let place = tile_vector(field.tile, index).min(vectors - 1);
+        let x = positions[site * vectors + place];
+        let quartic =
+            local::<N>(field, site, place, 2usize) * x * x + local::<N>(field, site, place, 1usize);
+        let linear = quartic * x * x + local::<N>(field, site, place, 0usize);
+        places[index] = place;
         own[index] = x;
-        forces[index] = -slope;
+        forces[index] = -(linear * x + local::<N>(field, site, place, 3usize));
     }
-    let first = field.neighbours[site] as usize;
-    for neighbour in 0..(field.neighbours[site + 1] as usize - first) / 2 {
-        let partner = field.neighbours[first + 2 * neighbour] as usize;
-        let at = 4 * field.sites + field.neighbours[first + 2 * neighbour + 1] as usize;
-        let (kappa, lambda) = (knob(field, at), knob(field, at + field.edges));
-        // Seen from a pair's second oscillator, χ and ω swap.
-        let chi = knob(field, at + select(site < partner, 2usize, 3usize) * field.edges);
-        let omega = knob(field, at + select(site < partner, 3usize, 2usize) * field.edges);
+    let before_lists = field.sites + 1;
+    for at in field.neighbours[site] as usize..field.neighbours[site + 1] as usize {
+        let (row, coupling) =
+            (field.neighbours[at] as usize * vectors, field.couplings[at - before_lists]);
+        let kappa = Vector::<f32, N>::new(coupling.extract(0usize));
+        let lambda = Vector::<f32, N>::new(coupling.extract(1usize));
+        let chi = Vector::<f32, N>::new(coupling.extract(2usize));
+        let twice_omega = Vector::<f32, N>::new(coupling.extract(3usize));
         #[unroll]
         for index in 0..field.tile {
-            let (x, other) = (own[index], field.x[partner * field.batch + states[index]]);
+            let (x, other) = (own[index], positions[row + places[index]]);
             let stretch = x - other;
             forces[index] -= (lambda * stretch * stretch + kappa) * stretch;
-            forces[index] -= (chi * other + 2.0 * omega * x) * other;
+            forces[index] -= (chi * other + twice_omega * x) * other;
         }
     }
 }

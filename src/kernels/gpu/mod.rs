@@ -11,14 +11,17 @@ mod force;
 mod noise;
 mod pools;
 mod project;
+#[cfg(all(test, feature = "wgpu"))]
+mod tests;
+mod tile;
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use burn::tensor::{Device, Tensor};
 
 use super::simd::AdamStep;
-use super::{Fused, Projection, Stage, Wave};
+use super::{DeviceWave, Fused, Projection, Stage};
 use crate::ground::random::Key;
 use crate::model::{Coefficients, Energy, Kind, Positions, Protocol, Topology, Values};
 use card::{Buffer, Card, LARGEST_BUFFER, LONGEST_LOOP};
@@ -27,11 +30,14 @@ use pools::Forest;
 pub(super) struct GpuKernels {
     card: Card,
     topology: Arc<Topology>,
-    /// Where each oscillator's neighbours start, and then each neighbour with its edge.
+    /// These two are [`force::neighbours`].
     neighbours: Buffer,
+    ends: Buffer,
     /// The two ends of each edge.
     edges: Buffer,
     forest: Forest,
+    /// The pools' static values at the last call, and the form in which the kernels read them.
+    last_prepared: Mutex<Option<[Buffer; 2]>>,
 }
 
 impl GpuKernels {
@@ -43,10 +49,13 @@ impl GpuKernels {
             return None;
         }
         let card = Card::of(device)?;
+        let [neighbours, ends] = force::neighbours(topology).map(|words| card.words(&words));
         Some(Self {
-            neighbours: card.words(&force::neighbours(topology)),
+            neighbours,
+            ends,
             edges: card.words(topology.edges().as_flattened()),
             forest: Forest::new(topology, &card)?,
+            last_prepared: Mutex::default(),
             topology: topology.clone(),
             card,
         })
@@ -67,8 +76,15 @@ impl Fused for GpuKernels {
         project::launch(self, projection)
     }
 
-    fn pool_force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
-        self.circuit(energy).force(energy, at)
+    fn plus_pool_force(&self, base: Tensor<2>, energy: &Energy, at: &Positions) -> Tensor<2> {
+        let [x, base] = [at.x.clone(), base].map(Buffer::of);
+        let force = self.card.empty(x.len());
+        self.circuit(energy, &at.modes, &[]).force(&x, 0.0, Some(&base), &force);
+        force.tensor(at.x.dims())
+    }
+
+    fn pool_energy(&self, energy: &Energy, at: &Positions) -> Tensor<1> {
+        self.circuit(energy, &at.modes, &[]).energy(at)
     }
 
     fn pool_sums(
@@ -78,10 +94,22 @@ impl Fused for GpuKernels {
         nudge: Option<Tensor<2>>,
         emphasis: &[f32],
     ) -> Values {
-        self.circuit(energy).sums(energy, at, nudge, emphasis)
+        self.circuit(energy, &at.modes, emphasis).sums(at, nudge)
     }
 
-    fn evolve(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
+    fn statics(&self, energy: &Energy) -> Values {
+        self.static_views(energy)
+    }
+
+    fn untie(&self, knobs: Tensor<1>, natural: Tensor<1>) -> Values {
+        self.untied(knobs, natural)
+    }
+
+    fn pull_back(&self, knobs: Tensor<1>, natural: Tensor<1>, gradient: &Values) -> Tensor<1> {
+        self.pulled_back(knobs, natural, gradient)
+    }
+
+    fn carry(&self, protocol: &Protocol, stages: &[Stage], wave: &DeviceWave) -> Tensor<2> {
         evolve::launch(self, protocol, stages, wave)
     }
 
@@ -93,8 +121,8 @@ impl Fused for GpuKernels {
         elementwise::add_scaled(&self.card, base, factor, other)
     }
 
-    fn adam(&self, step: AdamStep, arrays: [Tensor<1>; 4]) -> [Tensor<1>; 3] {
-        elementwise::adam(&self.card, step, arrays)
+    fn adam(&self, sections: &[(usize, AdamStep)], arrays: [Tensor<1>; 4]) -> [Tensor<1>; 3] {
+        elementwise::adam(&self.card, sections, arrays)
     }
 }
 

@@ -6,9 +6,11 @@
 use burn_cubecl::cubecl::{self, prelude::*};
 
 use super::GpuKernels;
-use super::card::{ALIGNMENT, Buffer, LONGEST_LOOP, entry, line};
+use super::card::{Buffer, LONGEST_LOOP, entry, line};
+use super::tile::lanes;
 use crate::kernels::Projection;
-use crate::model::{Coefficients, Kind};
+use crate::kernels::shelf::ALIGNMENT;
+use crate::model::{Coefficients, Kind, columns};
 
 const SHARERS: usize = 8;
 const THREADS: usize = 64;
@@ -27,14 +29,10 @@ pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficien
     let mut totals = Coefficients::new();
     for (index, piece) in at.split(width).enumerate() {
         let (sums, (count, dim)) = (card.empty(4 * items), line(items * SHARERS));
-        let batch = BatchLaunch::new(
-            Buffer::of(piece.x.clone()).arg(),
-            Buffer::of(crate::model::columns(&vectors, index * width, piece.len())).arg(),
-            kernels.modes(&piece.modes).arg(),
-            piece.len(),
-            bath as f32,
-            factor as f32,
-        );
+        let own_vectors = columns(&vectors, index * width, piece.len());
+        let [x, v] = [piece.x.clone(), own_vectors].map(|array| Buffer::of(array).arg());
+        let (modes, lanes) = (kernels.modes(&piece.modes).arg(), lanes(piece.len()));
+        let batch = BatchLaunch::new(modes, piece.len() / lanes, bath as f32, factor as f32);
         let network = ItemsLaunch::new(
             kernels.edges.arg(),
             counts[0],
@@ -43,7 +41,7 @@ pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficien
             starts[1],
             starts[2],
         );
-        project::launch(&card.client, count, dim, batch, network, sums.arg());
+        project::launch(&card.client, count, dim, lanes, x, v, batch, network, sums.arg());
         for (kinds, start) in [Kind::LOCAL, Kind::PAIR, Kind::MODE].into_iter().zip(starts) {
             for (place, kind) in kinds.into_iter().enumerate().filter(|(_, kind)| is_used(kind)) {
                 let sum = sums.part(place * items + start, [topology.count(kind)]);
@@ -57,10 +55,9 @@ pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficien
 
 #[derive(CubeType, CubeLaunch)]
 struct Batch {
-    x: Box<[f32]>,
-    v: Box<[f32]>,
     modes: Box<[u32]>,
-    states: usize,
+    /// In one row.
+    vectors: usize,
     bath: f32,
     factor: f32,
 }
@@ -76,7 +73,13 @@ struct Items {
 }
 
 #[cube(launch)]
-fn project(batch: &Batch, items: &Items, sums: &mut [f32]) {
+fn project<N: Size>(
+    x: &[Vector<f32, N>],
+    v: &[Vector<f32, N>],
+    batch: &Batch,
+    items: &Items,
+    sums: &mut [f32],
+) {
     let (item, sharer) = (entry() / SHARERS, entry() % SHARERS);
     let mut own = Array::<f32>::new(4usize);
     #[unroll]
@@ -84,15 +87,32 @@ fn project(batch: &Batch, items: &Items, sums: &mut [f32]) {
         own[kind] = 0.0;
     }
     if item < items.sites {
-        add_local(batch, item, sharer, 0usize, &mut own, false);
+        add_local(x, v, batch, item, sharer, 0usize, &mut own, false);
     } else if item >= items.first_offset {
         let offset = item - items.first_offset;
         if offset < items.sites * items.modes {
-            add_local(batch, offset / items.modes, sharer, offset % items.modes, &mut own, true);
+            add_local(
+                x,
+                v,
+                batch,
+                offset / items.modes,
+                sharer,
+                offset % items.modes,
+                &mut own,
+                true,
+            );
         }
     } else if item >= items.first_edge && item - items.first_edge < items.edges {
         let ends = 2 * (item - items.first_edge);
-        add_pair(batch, items.ends[ends] as usize, items.ends[ends + 1] as usize, sharer, &mut own);
+        add_pair(
+            x,
+            v,
+            batch,
+            items.ends[ends] as usize,
+            items.ends[ends + 1] as usize,
+            sharer,
+            &mut own,
+        );
     }
 
     let mut parts = Shared::<[f32]>::new_slice(comptime![4 * THREADS]);
@@ -114,7 +134,10 @@ fn project(batch: &Batch, items: &Items, sums: &mut [f32]) {
 }
 
 #[cube]
-fn add_local(
+#[allow(clippy::too_many_arguments)]
+fn add_local<N: Size>(
+    positions: &[Vector<f32, N>],
+    vectors: &[Vector<f32, N>],
     batch: &Batch,
     site: usize,
     sharer: usize,
@@ -122,31 +145,50 @@ fn add_local(
     sums: &mut Array<f32>,
     #[comptime] in_mode: bool,
 ) {
-    for state in range_stepped(sharer, batch.states, SHARERS) {
-        let (x, v) = (batch.x[site * batch.states + state], batch.v[site * batch.states + state]);
-        let mut counts = true;
-        if in_mode {
-            counts = batch.modes[state] as usize == mode;
-        }
-        if counts {
-            sums[0] += x * v + batch.bath;
-            sums[1] += x * x * (x * v + 3.0 * batch.bath);
-            sums[2] += x * x * x * x * (x * v + 5.0 * batch.bath);
-            sums[3] += v;
+    for place in range_stepped(sharer, batch.vectors, SHARERS) {
+        let at = site * batch.vectors + place;
+        let (xs, vs) = (positions[at], vectors[at]);
+        #[unroll]
+        for lane in 0..N::value() {
+            let (x, v) = (xs.extract(lane), vs.extract(lane));
+            let mut counts = true;
+            if in_mode {
+                counts = batch.modes[place * N::value() + lane] as usize == mode;
+            }
+            if counts {
+                sums[0] += x * v + batch.bath;
+                sums[1] += x * x * (x * v + 3.0 * batch.bath);
+                sums[2] += x * x * x * x * (x * v + 5.0 * batch.bath);
+                sums[3] += v;
+            }
         }
     }
 }
 
 #[cube]
-fn add_pair(batch: &Batch, n: usize, m: usize, sharer: usize, sums: &mut Array<f32>) {
-    for state in range_stepped(sharer, batch.states, SHARERS) {
-        let (xn, vn) = (batch.x[n * batch.states + state], batch.v[n * batch.states + state]);
-        let (xm, vm) = (batch.x[m * batch.states + state], batch.v[m * batch.states + state]);
-        let stretch = xn - xm;
-        let work = stretch * (vn - vm);
-        sums[0] += work + 2.0 * batch.bath;
-        sums[1] += stretch * stretch * (work + 6.0 * batch.bath);
-        sums[2] += xm * xm * vn + 2.0 * xn * (xm * vm + batch.bath);
-        sums[3] += xn * xn * vm + 2.0 * xm * (xn * vn + batch.bath);
+fn add_pair<N: Size>(
+    x: &[Vector<f32, N>],
+    v: &[Vector<f32, N>],
+    batch: &Batch,
+    n: usize,
+    m: usize,
+    sharer: usize,
+    sums: &mut Array<f32>,
+) {
+    let (vectors, bath) = (batch.vectors, batch.bath);
+    for place in range_stepped(sharer, vectors, SHARERS) {
+        let (at_n, at_m) = (n * vectors + place, m * vectors + place);
+        let (xns, vns, xms, vms) = (x[at_n], v[at_n], x[at_m], v[at_m]);
+        #[unroll]
+        for lane in 0..N::value() {
+            let (xn, vn) = (xns.extract(lane), vns.extract(lane));
+            let (xm, vm) = (xms.extract(lane), vms.extract(lane));
+            let stretch = xn - xm;
+            let work = stretch * (vn - vm);
+            sums[0] += work + 2.0 * bath;
+            sums[1] += stretch * stretch * (work + 6.0 * bath);
+            sums[2] += xm * xm * vn + 2.0 * xn * (xm * vm + bath);
+            sums[3] += xn * xn * vm + 2.0 * xm * (xn * vn + bath);
+        }
     }
 }

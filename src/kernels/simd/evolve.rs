@@ -46,9 +46,9 @@ impl SimdKernels {
             stages.chunk_by(|a, b| protocol.locate(a.time).0 == protocol.locate(b.time).0)
         {
             let index = protocol.locate(segment[0].time).0;
-            let early = self.pack(&protocol.slices()[index], cubic);
+            let early = self.pack(&protocol.slices()[index], cubic, Vec::new());
             let late = reuse(&mut previous, index + 1)
-                .unwrap_or_else(|| self.pack(&protocol.slices()[index + 1], cubic));
+                .unwrap_or_else(|| self.pack(&protocol.slices()[index + 1], cubic, Vec::new()));
             let change = late.since(&early);
             for_each(
                 tiles.iter_mut(),

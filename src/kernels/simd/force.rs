@@ -1,11 +1,14 @@
 //! The force on a tile. [`pack`](super::pack) explains the form of the couplings.
 
+use std::sync::PoisonError;
+
 use burn::tensor::Tensor;
 use fearless_simd::{dispatch, f32x16, prelude::*};
 
+use super::noise::ROWS_AT_ONCE;
 use super::pack::{AHEAD, Packed, TileOffsets, has_cubic_couplings};
 use super::plan::Plan;
-use super::tile::{Aligned, LINE, load, store, tiling};
+use super::tile::{Aligned, LINE, copy_lanes, load, store, tiling};
 use super::{SimdKernels, for_each};
 use crate::ground::transfer::{upload, view};
 use crate::model::{Energy, Positions};
@@ -24,7 +27,9 @@ pub(super) struct Field<'a> {
 
 impl SimdKernels {
     pub fn force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
-        let (packed, batch) = (self.pack(energy, has_cubic_couplings(energy)), at.len());
+        let room = || self.spare_slots.lock().unwrap_or_else(PoisonError::into_inner);
+        let spare = std::mem::take(&mut *room());
+        let (packed, batch) = (self.pack(energy, has_cubic_couplings(energy), spare), at.len());
         let values = view(at.x.clone());
         let tiles = tiling(batch, self.instructions);
         let mut forces = vec![Aligned::default(); tiles.len()];
@@ -46,12 +51,17 @@ impl SimdKernels {
                 self.force_on_tile(field, *width, &x, force);
             },
         );
-        let mut rows = Vec::with_capacity(positions.len());
-        for site in 0..self.topology.oscillators() {
+        *room() = packed.pairs;
+        let mut rows = vec![0.0; positions.len()];
+        let blocks = rows.chunks_mut(ROWS_AT_ONCE * batch).enumerate();
+        for_each(blocks, 16 * positions.len(), |(block, rows)| {
             for ((columns, width), force) in tiles.iter().zip(&forces) {
-                rows.extend_from_slice(&force[site * width..][..columns.len()]);
+                let own = force[block * ROWS_AT_ONCE * width..].chunks_exact(*width);
+                for (row, lanes) in rows.chunks_exact_mut(batch).zip(own) {
+                    copy_lanes(&lanes[..columns.len()], &mut row[columns.start..]);
+                }
             }
-        }
+        });
         upload(rows, at.x.dims(), &at.x.device())
     }
 

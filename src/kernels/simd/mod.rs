@@ -15,7 +15,7 @@ pub(super) mod pools;
 mod project;
 mod tile;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use crate::model::Topology;
 pub(crate) use adam::AdamStep;
@@ -25,26 +25,32 @@ use plan::Plan;
 pub(super) struct SimdKernels {
     topology: Arc<Topology>,
     plan: Plan,
+    /// The memory of the last force's coefficients, which need not be cleared for the next.
+    spare_slots: Mutex<Vec<f32>>,
     pub instructions: Instructions,
 }
 
 impl SimdKernels {
     pub fn new(topology: Arc<Topology>, instructions: Instructions) -> Self {
-        Self { plan: Plan::new(&topology), topology, instructions }
+        Self { plan: Plan::new(&topology), spare_slots: Mutex::default(), topology, instructions }
     }
 }
 
-/// Calls `work` on every item, on the thread pool if `operations` in all repay waking it.
+/// Whether so many operations repay waking the thread pool.
+fn is_worth_sharing(operations: usize) -> bool {
+    operations >= 1 << 19 && rayon::current_num_threads() > 1
+}
+
+/// Calls `work` on every item, on the thread pool if `operations` in all are worth sharing.
 fn for_each<T: Send>(
     items: impl Iterator<Item = T>,
     operations: usize,
     work: impl Fn(T) + Send + Sync,
 ) {
     use rayon::prelude::*;
-    const WORTH_SHARING: usize = 1 << 20;
-    if operations < WORTH_SHARING || rayon::current_num_threads() == 1 {
-        items.for_each(work);
-    } else {
+    if is_worth_sharing(operations) {
         items.collect::<Vec<_>>().into_par_iter().with_max_len(1).for_each(work);
+    } else {
+        items.for_each(work);
     }
 }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::f32::consts::{FRAC_PI_2, LN_2};
 use std::ops::Range;
 
-use fearless_simd::{dispatch, prelude::*};
+use fearless_simd::{dispatch, f32x4, prelude::*};
 
 use super::tile::{LINE, load, store};
 use super::{Instructions, for_each};
@@ -44,43 +44,58 @@ impl Instructions {
     ) -> [Vec<f32>; 2] {
         let (rows, batch, width) =
             (clean[0].len(), clean.len(), clean.len().next_multiple_of(LINE));
-        let [signal, noise] = [0, 1].map(|which| {
-            Vec::from_iter(factors.iter().map(|both| both[which]).cycle().take(width))
-        });
+        let (signal, noise): (Vec<f32>, Vec<f32>) = factors.iter().map(|&[a, b]| (a, b)).unzip();
         let [mut x, mut epsilon] = [(); 2].map(|()| vec![0.0; rows * batch]);
         let blocks =
             x.chunks_mut(ROWS_AT_ONCE * batch).zip(epsilon.chunks_mut(ROWS_AT_ONCE * batch));
         for_each(blocks.enumerate(), 64 * rows * width, |(task, (x, epsilon))| {
             let (first, rows) = (task * ROWS_AT_ONCE, x.len() / batch);
-            let mut drawn = vec![0.0; rows.next_multiple_of(2) * width];
-            dispatch!(self.level, simd => fill_normal(simd, key, [first, first_column], width, &mut drawn));
-            for (row, drawn) in epsilon.chunks_exact_mut(batch).zip(drawn.chunks_exact(width)) {
-                row.copy_from_slice(&drawn[..batch]);
-            }
-            for start in (0..batch).step_by(LINE) {
-                // Rows of a power of two share their cache sets, so columns are gathered apart.
-                let mut square = [[0.0; LINE]; ROWS_AT_ONCE];
-                for (lane, clean) in clean[start..].iter().take(LINE).enumerate() {
-                    square
-                        .iter_mut()
-                        .zip(&clean[first..first + rows])
-                        .for_each(|(row, &value)| row[lane] = value);
+            let corner = [first, first_column];
+            if batch == width && rows.is_multiple_of(2) {
+                dispatch!(self.level, simd => fill_normal(simd, key, corner, width, epsilon));
+            } else {
+                let mut drawn = vec![0.0; rows.next_multiple_of(2) * width];
+                dispatch!(self.level, simd => fill_normal(simd, key, corner, width, &mut drawn));
+                for (row, drawn) in epsilon.chunks_exact_mut(batch).zip(drawn.chunks_exact(width)) {
+                    row.copy_from_slice(&drawn[..batch]);
                 }
-                let (signal, noise) = (&signal[start..][..LINE], &noise[start..][..LINE]);
-                for (row, values) in square.iter_mut().take(rows).enumerate() {
-                    let drawn = &drawn[row * width + start..][..LINE];
-                    *values = std::array::from_fn(|lane| {
-                        signal[lane] * values[lane] + noise[lane] * drawn[lane]
-                    });
-                    let line = &mut x[row * batch..][start..batch];
-                    match line.first_chunk_mut() {
-                        Some(whole) => *whole = *values,
-                        None => line.copy_from_slice(&values[..batch - start]),
+            }
+            dispatch!(self.level, simd => {
+                as_columns(simd, clean, first, x);
+                for (x, epsilon) in x.chunks_exact_mut(batch).zip(epsilon.chunks_exact(batch)) {
+                    let factors = signal.iter().zip(&noise);
+                    for ((x, epsilon), (signal, noise)) in x.iter_mut().zip(epsilon).zip(factors) {
+                        *x = signal * *x + noise * epsilon;
                     }
                 }
-            }
+            });
         });
         [x, epsilon]
+    }
+}
+
+/// Fills the rows of `block` with the examples' values from `first` on, four by four.
+#[inline(always)]
+fn as_columns<S: Simd>(simd: S, examples: &[Cow<[f32]>], first: usize, block: &mut [f32]) {
+    let (batch, rows) = (examples.len(), block.len() / examples.len());
+    for (column, four) in (0..).step_by(4).zip(examples.as_chunks::<4>().0) {
+        for row in (0..rows / 4 * 4).step_by(4) {
+            let at = first + row..first + row + 4;
+            let a = f32x4::from_slice(simd, &four[0][at.clone()]);
+            let b = f32x4::from_slice(simd, &four[1][at.clone()]);
+            let (ac_low, ac_high) = a.interleave(f32x4::from_slice(simd, &four[2][at.clone()]));
+            let (bd_low, bd_high) = b.interleave(f32x4::from_slice(simd, &four[3][at]));
+            let (low, high) = (ac_low.interleave(bd_low), ac_high.interleave(bd_high));
+            for (row, values) in (row..).zip([low.0, low.1, high.0, high.1]) {
+                values.store_slice(&mut block[row * batch + column..][..4]);
+            }
+        }
+    }
+    for (row, values) in block.chunks_exact_mut(batch).enumerate() {
+        let done = if row < rows / 4 * 4 { batch / 4 * 4 } else { 0 };
+        for (value, example) in values[done..].iter_mut().zip(&examples[done..]) {
+            *value = example[first + row];
+        }
     }
 }
 

@@ -4,9 +4,9 @@
 //! χ d³/3 + (χ + ω) xₙ² xₘ − χ (xₙ³ − xₘ³)/3. The first joins the springs' polynomial in d and the
 //! last joins the local force, which leaves seven vector operations per pair. Springs alone take five.
 
-use super::plan::BATCH;
+use super::plan::Run;
 use super::tile::{Aligned, LINE};
-use super::{SimdKernels, for_each};
+use super::{SimdKernels, for_each, is_worth_sharing};
 use crate::ground::transfer::{View, view};
 use crate::model::{Energy, Kind};
 
@@ -56,27 +56,17 @@ impl Packed {
 }
 
 impl SimdKernels {
-    /// Without `cubic`, χ and ω must be zero.
-    pub(super) fn pack(&self, energy: &Energy, cubic: bool) -> Packed {
+    /// Without `cubic`, χ and ω must be zero. `room` is memory to use again, with any contents.
+    pub(super) fn pack(&self, energy: &Energy, cubic: bool, room: Vec<f32>) -> Packed {
         let coefficients = energy.coefficients();
         let fetch = |kind: Kind| coefficients.get(&kind).cloned().map(view);
         let (local, pairs) = (Kind::LOCAL.map(fetch), Kind::PAIR.map(fetch));
         let [alpha, beta, gamma, f_ext] =
             local.each_ref().map(|v| v.as_deref().unwrap_or_default());
         let pairs = pairs.each_ref().map(|v| self.plan.sorted(v.as_deref().unwrap_or_default()));
-        let [kappa, lambda, chi, omega] = pairs.each_ref().map(|values| &values[..]);
-
-        let (squares, pairs) = if cubic {
-            let slots = || {
-                self.slots(|edge| [kappa[edge], lambda[edge], chi[edge], chi[edge] + omega[edge]])
-            };
-            match self.is_large() {
-                true => rayon::join(|| self.folded(chi), slots),
-                false => (self.folded(chi), slots()),
-            }
-        } else {
-            (vec![0.0; alpha.len()], self.slots(|edge| [kappa[edge], lambda[edge]]))
-        };
+        let pairs = pairs.each_ref().map(|values| &values[..]);
+        let (pairs, squares) =
+            if cubic { self.slots::<4>(pairs, room) } else { self.slots::<2>(pairs, room) };
         let local = (0..alpha.len())
             .map(|n| [-f_ext[n], -alpha[n], squares[n], -beta[n], -gamma[n]])
             .collect();
@@ -84,34 +74,52 @@ impl SimdKernels {
         Packed { local, pairs, cubic, offsets: offsets.collect(), modes: self.topology.modes() }
     }
 
-    fn is_large(&self) -> bool {
-        self.plan.batches.len() >= 4
-    }
-
-    fn slots<const N: usize>(&self, of_edge: impl Fn(usize) -> [f32; N] + Sync) -> Vec<f32> {
-        let edges = &self.plan.edge_in_slot;
-        let spare = (AHEAD + LINE) / N;
-        let mut slots = vec![0.0; N * (edges.len() + spare)];
-        let tasks = slots.as_chunks_mut::<N>().0.chunks_mut(BATCH).zip(edges.chunks(BATCH));
-        for_each(tasks, 16 * edges.len(), |(slots, edges)| {
-            for (slot, &edge) in slots.iter_mut().zip(edges) {
-                *slot = of_edge(edge as usize);
-            }
-        });
-        slots
-    }
-
-    /// The coefficient of x² that the cubic couplings leave in each oscillator's own force.
-    fn folded(&self, chi: &[f32]) -> Vec<f32> {
-        let (mut squares, mut chi) = (vec![0.0; self.topology.oscillators()], chi.iter());
-        for edges in self.plan.edges.chunk_by(|a, b| a[0] == b[0]) {
-            let mut total = 0.0;
-            for (&[_, m], chi) in edges.iter().zip(&mut chi) {
-                total += chi;
-                squares[m as usize] -= chi;
-            }
-            squares[edges[0][0] as usize] += total;
+    /// The slots, and the coefficient of x² that the cubic couplings leave in each oscillator's force.
+    fn slots<const N: usize>(
+        &self,
+        pairs: [&[f32]; 4],
+        mut slots: Vec<f32>,
+    ) -> (Vec<f32>, Vec<f32>) {
+        let (plan, spare) = (&self.plan, (AHEAD + LINE) / N);
+        slots.resize(N * (plan.edges.len() + spare), 0.0);
+        let mut squares = vec![0.0; self.topology.oscillators()];
+        let batches = slots.as_chunks_mut::<N>().0.chunks_mut(plan.batch).zip(&plan.batches);
+        let fill =
+            || for_each(batches, 16 * plan.edges.len(), |(own, runs)| fill(own, runs, pairs));
+        let mut fold = || {
+            let runs = plan.batches.iter().flatten().filter(|_| N == 4);
+            runs.for_each(|run| fold(*run, &plan.partners, pairs[2], &mut squares))
+        };
+        if is_worth_sharing(16 * plan.edges.len()) {
+            rayon::join(fold, fill);
+        } else {
+            fold();
+            fill();
         }
-        squares
+        (slots, squares)
     }
+}
+
+/// The slots of one batch.
+fn fill<const N: usize>(slots: &mut [[f32; N]], runs: &[Run], pairs: [&[f32]; 4]) {
+    let first = runs[0].slots().start;
+    for run in runs {
+        let (edges, start) = (run.edges(), run.slots().start - first);
+        let slots = &mut slots[start..start + edges.len()];
+        let springs = pairs[0][edges.clone()].iter().zip(&pairs[1][edges.clone()]);
+        let cubic = pairs[2][edges.clone()].iter().zip(&pairs[3][edges]);
+        for (slot, ((&kappa, &lambda), (&chi, &omega))) in slots.iter_mut().zip(springs.zip(cubic))
+        {
+            slot.copy_from_slice(&[kappa, lambda, chi, chi + omega][..N]);
+        }
+    }
+}
+
+fn fold(run: Run, partners: &[u32], chi: &[f32], squares: &mut [f32]) {
+    let mut total = 0.0;
+    for (&partner, chi) in partners[run.slots()].iter().zip(&chi[run.edges()]) {
+        total += chi;
+        squares[partner as usize] -= chi;
+    }
+    squares[run.owner as usize] += total;
 }

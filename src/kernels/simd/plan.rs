@@ -5,22 +5,33 @@ use std::ops::Range;
 
 use crate::model::Topology;
 
-/// Edges are taken in batches of this many, whose coefficients and sums fit the L2 cache.
-pub(super) const BATCH: usize = 8192;
-
-/// Consecutive slots whose edges share their first oscillator, which stays in registers.
+/// Consecutive edges that share their first oscillator, which stays in registers.
 #[derive(Clone, Copy)]
 pub(super) struct Run {
     pub owner: u32,
-    start: u32,
+    first_slot: u32,
+    first_edge: u32,
     length: u32,
 }
 
 impl Run {
     #[inline(always)]
     pub fn slots(self) -> Range<usize> {
-        self.start as usize..(self.start + self.length) as usize
+        self.first_slot as usize..(self.first_slot + self.length) as usize
     }
+
+    #[inline(always)]
+    pub fn edges(self) -> Range<usize> {
+        self.first_edge as usize..(self.first_edge + self.length) as usize
+    }
+}
+
+/// The edges in a batch: so few that their coefficients and sums fit the L2 cache, and that threads
+/// can share a small network evenly.
+fn batch_size(edges: usize) -> usize {
+    const SIZES: Range<usize> = 512..8192;
+    const SHARES: usize = 8;
+    edges.div_ceil(edges.div_ceil(SIZES.end).max(1).next_multiple_of(SHARES)).max(SIZES.start)
 }
 
 /// Each batch of the sorted edges fills the slots with the same numbers, in an order of its own.
@@ -30,9 +41,10 @@ pub(super) struct Plan {
     /// Where each of those is in the topology's list, unless that list is sorted already.
     origins: Option<Vec<u32>>,
     pub batches: Vec<Vec<Run>>,
+    /// The edges in each batch but the last.
+    pub batch: usize,
     /// The second oscillator of the edge in each slot.
     pub partners: Vec<u32>,
-    pub edge_in_slot: Vec<u32>,
 }
 
 impl Plan {
@@ -49,18 +61,17 @@ impl Plan {
         });
         let edges =
             origins.as_ref().map_or_else(|| listed.to_vec(), |origins| gathered(listed, origins));
-        let (mut batches, mut edge_in_slot) = (Vec::new(), Vec::with_capacity(edges.len()));
-        for first in (0..edges.len()).step_by(BATCH) {
-            let batch = first..edges.len().min(first + BATCH);
-            let (mut runs, mut order) = in_blocks(&edges, batch.clone(), BLOCK);
-            if runs.len() * SHORTEST_USEFUL_RUN > batch.len() {
-                (runs, order) = in_blocks(&edges, batch, u32::MAX);
-            }
-            batches.push(runs);
-            edge_in_slot.extend(order);
-        }
-        let partners = edge_in_slot.iter().map(|&edge| edges[edge as usize][1]).collect();
-        Self { edges, origins, batches, partners, edge_in_slot }
+        let batch = batch_size(edges.len());
+        let runs_from = |first: usize| {
+            let own = &edges[first..edges.len().min(first + batch)];
+            let runs = in_blocks(own, first, BLOCK);
+            let is_useful = runs.len() * SHORTEST_USEFUL_RUN <= own.len();
+            if is_useful { runs } else { in_blocks(own, first, u32::MAX) }
+        };
+        let batches: Vec<Vec<Run>> = (0..edges.len()).step_by(batch).map(runs_from).collect();
+        let in_slots = batches.iter().flatten().flat_map(|run| &edges[run.edges()]);
+        let partners = in_slots.map(|&[_, partner]| partner).collect();
+        Self { edges, origins, batches, batch, partners }
     }
 
     /// From the topology's order to that of [`edges`](Self::edges).
@@ -81,16 +92,19 @@ fn gathered<T: Copy>(values: &[T], indices: &[u32]) -> Vec<T> {
     indices.iter().map(|&index| values[index as usize]).collect()
 }
 
-/// A batch's runs, and the edge in each of its slots.
-fn in_blocks(edges: &[[u32; 2]], batch: Range<usize>, block: u32) -> (Vec<Run>, Vec<u32>) {
-    let group = |edge: u32| (edges[edge as usize][1] / block, edges[edge as usize][0]);
-    let mut order: Vec<u32> = (batch.start as u32..batch.end as u32).collect();
-    order.sort_by_key(|&edge| group(edge).0);
-    let mut start = batch.start as u32;
-    let runs = order.chunk_by(|&a, &b| group(a) == group(b)).map(|members| {
-        let run = Run { owner: group(members[0]).1, start, length: members.len() as u32 };
-        start += run.length;
-        run
-    });
-    (runs.collect(), order)
+/// The runs of a batch that starts at edge `first`, block after block of partners.
+fn in_blocks(edges: &[[u32; 2]], first: usize, block: u32) -> Vec<Run> {
+    let (mut runs, mut first_edge) = (Vec::new(), first as u32);
+    for members in edges.chunk_by(|a, b| a[0] == b[0] && a[1] / block == b[1] / block) {
+        let ([owner, partner], length) = (members[0], members.len() as u32);
+        runs.push((partner / block, Run { owner, first_slot: 0, first_edge, length }));
+        first_edge += length;
+    }
+    runs.sort_by_key(|(block, _)| *block);
+    let mut next_slot = first as u32;
+    let placed = |(_, run): (u32, Run)| {
+        next_slot += run.length;
+        Run { first_slot: next_slot - run.length, ..run }
+    };
+    runs.into_iter().map(placed).collect()
 }

@@ -1,13 +1,14 @@
 //! The sums over a batch behind the local rules.
 //!
-//! Per pair, with d = xₙ − xₘ and Δv = vₙ − vₘ, the kernel sums d Δv, d² (d Δv + 6 bath), d² Δv and
-//! 2 xₙ xₘ vₙ + xₙ² vₘ in nine vector operations. The sum for χ follows from the last two and the
-//! oscillators' own sums, by the identity in [`pack`](super::pack). The first two alone take six.
+//! Per pair, with d = xₙ − xₘ and w = d (vₙ − vₘ) + 6 bath, the kernel sums w, d² w, d w and
+//! 2 xₙ xₘ vₙ + xₙ² vₘ in nine vector operations. Four are additions, for which some processors have
+//! units to spare. The sum for χ follows from the last two and the oscillators' own sums, by the
+//! identity in [`pack`](super::pack). The first two alone take six.
 
 use fearless_simd::{dispatch, f32x4, prelude::*};
 
-use super::plan::{BATCH, Run};
-use super::tile::{Aligned, LINE, load, store};
+use super::plan::Run;
+use super::tile::{Aligned, LINE, copy_lanes, load, store};
 use super::{SimdKernels, for_each};
 use crate::ground::transfer::{upload, view};
 use crate::kernels::Projection;
@@ -29,8 +30,8 @@ impl Interleaved {
         for (site, row) in values.chunks_exact_mut(stride).enumerate() {
             let [x, v] = [x, v].map(|all| all[site * batch..][columns.clone()].chunks(LINE));
             for (lines, (x, v)) in row.chunks_exact_mut(2 * LINE).zip(x.zip(v)) {
-                copy_line(x, &mut lines[..LINE]);
-                copy_line(v, &mut lines[LINE..]);
+                copy_lanes(x, &mut lines[..LINE]);
+                copy_lanes(v, &mut lines[LINE..]);
             }
         }
         Self { values, stride }
@@ -39,15 +40,6 @@ impl Interleaved {
     #[inline(always)]
     fn row(&self, site: usize) -> &[f32] {
         &self.values[site * self.stride..][..self.stride]
-    }
-}
-
-/// A whole line is copied inline, without a call to memcpy.
-#[inline(always)]
-fn copy_line(from: &[f32], line: &mut [f32]) {
-    match from.first_chunk::<LINE>() {
-        Some(whole) => line.copy_from_slice(whole),
-        None => line[..from.len()].copy_from_slice(from),
     }
 }
 
@@ -117,7 +109,16 @@ impl SimdKernels {
         let (plan, columns) = (&self.plan, moments[0].plain[0]);
         let mut sums = [const { Vec::new() }; N];
         for_each(sums.iter_mut(), 16 * plan.edges.len(), |sum| *sum = vec![0.0; plan.edges.len()]);
-        let mut pieces = sums.each_mut().map(|sum| sum.chunks_mut(BATCH));
+        // Spare lanes add their 6 bath to Σ w too.
+        let lanes: usize = passes.iter().map(|pass| pass.stride / 2).sum();
+        let of_kappa = bath * (2.0 * columns - 6.0 * lanes as f32);
+        // What χ takes from the sums of either end, and ω from those of the second.
+        let of_site = |site: &Moments| {
+            let (shifted, squared) = (2.0 * bath * site.plain[1], site.with_vector[2]);
+            [-2.0 * shifted - squared, 3.0 * shifted + squared, shifted]
+        };
+        let ends: Vec<[f32; 3]> = moments.iter().map(of_site).collect();
+        let mut pieces = sums.each_mut().map(|sum| sum.chunks_mut(plan.batch));
         let tasks = plan
             .batches
             .iter()
@@ -128,18 +129,23 @@ impl SimdKernels {
                 dispatch!(self.instructions.level, simd => add_runs(simd, pass, runs, &plan.partners, bath, &mut raw));
             }
             for run in runs {
-                let n = &moments[run.owner as usize];
-                let of_owner = 2.0 * bath * n.plain[1] - n.with_vector[2];
-                for slot in run.slots() {
-                    let (raw, edge) =
-                        (&raw[slot - first][..], plan.edge_in_slot[slot] as usize - first);
-                    sums[0][edge] = factor * (raw[0] + 2.0 * bath * columns);
-                    sums[1][edge] = factor * raw[1];
-                    if let ([_, _, cubic, mixed], [_, _, chi, omega]) = (raw, &mut sums[..]) {
-                        let m = &moments[plan.partners[slot] as usize];
-                        chi[edge] = factor * (cubic + mixed + (of_owner + m.with_vector[2]));
-                        omega[edge] = factor * (mixed + 2.0 * bath * m.plain[1]);
-                    }
+                let raw = &raw[run.slots().start - first..][..run.slots().len()];
+                let edges = run.edges().start - first..run.edges().end - first;
+                let [kappa, lambda, rest @ ..] = &mut sums[..] else { return };
+                let springs = kappa[edges.clone()].iter_mut().zip(&mut lambda[edges.clone()]);
+                for ((kappa, lambda), raw) in springs.zip(raw) {
+                    *kappa = factor * (raw[0] + of_kappa);
+                    *lambda = factor * raw[1];
+                }
+                let [chi, omega] = rest else { continue };
+                let cubic = chi[edges.clone()].iter_mut().zip(&mut omega[edges]);
+                let [of_owner, ..] = ends[run.owner as usize];
+                for ((chi, omega), (raw, &m)) in
+                    cubic.zip(raw.iter().zip(&plan.partners[run.slots()]))
+                {
+                    let ([_, in_chi, in_omega], mixed) = (ends[m as usize], raw[N - 1]);
+                    *chi = factor * (raw[N - 2] + mixed + (of_owner + in_chi));
+                    *omega = factor * (mixed + in_omega);
                 }
             }
         });
@@ -269,11 +275,12 @@ fn two_edges<S: Simd, const N: usize>(
                 let (lines, total) = ([first, second][edge], &mut totals[edge]);
                 let (xm, vm) = (load(simd, lines, at), load(simd, lines, LINE + at));
                 let (d, dv) = (xn - xm, vn - vm);
-                let d2 = d * d;
-                total[0] = d.mul_add(dv, total[0]);
-                total[1] = d2.mul_add(d.mul_add(dv, shift), total[1]);
+                let w = d.mul_add(dv, shift);
+                let dw = d * w;
+                total[0] += w;
+                total[1] = d.mul_add(dw, total[1]);
                 if N == 4 {
-                    total[2] = d2.mul_add(dv, total[2]);
+                    total[2] += dw;
                     total[3] = xn2.mul_add(vm, twice_xn_vn.mul_add(xm, total[3]));
                 }
             }

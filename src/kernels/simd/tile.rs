@@ -48,7 +48,7 @@ impl Aligned {
     pub fn cut(matrix: &[f32], stride: usize, width: usize, columns: &Range<usize>) -> Self {
         let mut tile = Self::zeros(matrix.len() / stride * width);
         for (lanes, row) in tile.chunks_exact_mut(width).zip(matrix.chunks_exact(stride)) {
-            lanes[..columns.len()].copy_from_slice(&row[columns.clone()]);
+            copy_lanes(&row[columns.clone()], lanes);
         }
         tile
     }
@@ -56,8 +56,17 @@ impl Aligned {
     /// The reverse of [`cut`](Self::cut).
     pub fn paste(&self, matrix: &mut [f32], stride: usize, width: usize, columns: &Range<usize>) {
         for (lanes, row) in self.chunks_exact(width).zip(matrix.chunks_exact_mut(stride)) {
-            row[columns.clone()].copy_from_slice(&lanes[..columns.len()]);
+            copy_lanes(&lanes[..columns.len()], &mut row[columns.start..]);
         }
+    }
+}
+
+/// Copies to the start of `to`. A whole line is copied inline, without a call to memcpy.
+#[inline(always)]
+pub(super) fn copy_lanes(from: &[f32], to: &mut [f32]) {
+    match (<&[f32; LINE]>::try_from(from), to.first_chunk_mut()) {
+        (Ok(line), Some(place)) => *place = *line,
+        _ => to[..from.len()].copy_from_slice(from),
     }
 }
 

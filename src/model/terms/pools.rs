@@ -64,6 +64,11 @@ pub(crate) fn connects(parameter: &Parameter) -> bool {
     Part::Wires.is(parameter) || Part::Links.is(parameter)
 }
 
+/// −|W|²/2 of each unit, which makes its input a distance from its wires.
+pub(crate) fn levels(wires: &[f32], width: usize) -> Vec<f32> {
+    wires.chunks_exact(width).map(|own| -0.5 * own.iter().map(|w| w * w).sum::<f32>()).collect()
+}
+
 /// A group once its units have settled. Jets are `[pools, units, batch]` unless they say otherwise.
 pub(crate) struct Settled {
     /// The positions: `[pools, sites, batch]`.

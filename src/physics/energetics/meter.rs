@@ -3,15 +3,19 @@ use burn::tensor::Tensor;
 
 use crate::ground::require;
 use crate::ground::transfer::download_f64;
-use crate::kernels::{Kernels, Wave};
+use crate::kernels::{DeviceWave, Kernels, Wave};
 use crate::model::{Energy, Positions, Protocol};
+use crate::physics::dynamics::Leg;
 use crate::physics::sampling::Rig;
 use crate::physics::substrate::Chip;
 
-/// Measures energies, in kT, on the schedule that the network feels.
+/// Drives the network, and measures energies in kT, on the schedule that it feels. The positions
+/// stay on the device, and only each trajectory's totals are read back.
 pub(super) struct Meter {
     kernels: Kernels,
     felt: Protocol,
+    /// The bath's true temperature.
+    bath: f64,
 }
 
 /// A wave at one time.
@@ -37,13 +41,25 @@ impl Meter {
             "with slow hidden units the force on the oscillators has no energy to measure"
         );
         let topology = rig.protocol.topology();
-        let felt = Chip::new(topology, &rig.device)?.protocol(&rig.protocol);
-        Ok(Self { kernels: Kernels::new(topology.clone(), rig.backend)?, felt })
+        let kernels = Kernels::new(topology.clone(), rig.backend)?;
+        let chip = Chip::new(topology, &rig.device)?;
+        let felt = kernels.resident(&chip.protocol(&rig.protocol));
+        Ok(Self { kernels, felt, bath: chip.surroundings(rig.protocol.kt()).kt })
     }
 
-    pub fn state(&self, time: f64, wave: &Wave) -> State {
-        let device = self.kernels.device();
-        State { knobs: self.felt.energy_at(time).moved_to(device), at: wave.on(device) }
+    pub fn take(&self, wave: &Wave) -> DeviceWave {
+        DeviceWave::of(wave, self.kernels.device())
+    }
+
+    /// Runs one of several legs in a row, with noise of its own.
+    pub fn advance(&self, leg: &Leg, wave: &mut DeviceWave) {
+        wave.key = wave.key.child(0);
+        wave.at.x = self.kernels.carry(&self.felt, &leg.stages(self.bath), wave, 0.0);
+    }
+
+    pub fn state(&self, time: f64, wave: &DeviceWave) -> State {
+        let knobs = self.felt.energy_at(time).moved_to(self.kernels.device());
+        State { knobs, at: wave.at.clone() }
     }
 
     /// E of each trajectory.
@@ -61,16 +77,15 @@ impl Meter {
         let over_ends =
             |both: Tensor<2>| (both.clone().narrow(1, 0, batch) + both.narrow(1, batch, batch)) / 2;
         let turned = self.kernels.energy_change([&before.knobs, &after.knobs], &ends);
-        let work = self.in_kt((over_ends(turned.unsqueeze()) * 2).flatten(0, 1));
+        let work = over_ends(turned.unsqueeze()) * 2;
         let middle = before.knobs.towards(&after.knobs, 0.5);
         let force = |at: &Positions| self.kernels.force(&middle, at) * 2 + at.x.clone();
-        let [heat, other_heat] = [over_ends(force(&ends)), force(&halfway)].map(|force| {
-            self.in_kt((force * (to.clone() - from.clone())).sum_dim(0).flatten(0, 1))
-        });
-        let step = |index: usize| Step {
-            work: work[index],
-            heat: heat[index],
-            roughness: (heat[index] - other_heat[index]).abs(),
+        let [heat, other_heat] = [over_ends(force(&ends)), force(&halfway)]
+            .map(|force| (force * (to.clone() - from.clone())).sum_dim(0));
+        let all = self.in_kt(Tensor::cat(vec![work, heat, other_heat], 1).flatten(0, 1));
+        let step = |index: usize| {
+            let [work, heat, other_heat] = [0, 1, 2].map(|row| all[row * batch + index]);
+            Step { work, heat, roughness: (heat - other_heat).abs() }
         };
         (0..batch).map(step).collect()
     }

@@ -99,7 +99,7 @@ impl Sampler<'_> {
             self.substrate.is_none(),
             "energetics needs the energy that the network feels, which only our simulators know"
         );
-        let rig = Rig::new(self)?;
+        let mut rig = Rig::new(self)?;
         let meter = Meter::new(&rig)?;
         let steps = rig.steps.div_ceil(rig.integrator.evaluations());
         let times = step_times(rig.protocol.tau(), rig.protocol.times()[0], steps);
@@ -111,18 +111,18 @@ impl Sampler<'_> {
         let (mut redraws, mut ledgers) = (Redraws::new(count, rig.steps), Vec::new());
 
         let size = (rig.wave_size() / 4).min(MOST_AT_ONCE);
-        let mut strider = Strider { rig, meter, refined: 0 };
+        let mut strider = Strider { integrator: rig.integrator, meter, refined: 0 };
         for start in (0..count).step_by(size) {
             let finished = redraws.fill(start..count.min(start + size), |samples, first| {
                 let done =
                     |step: usize| start as f64 + (step * samples.len()) as f64 / steps as f64;
-                let modes = strider.rig.modes_of(samples)?;
-                let mut wave = strider.rig.launch(modes, first)?;
+                let modes = rig.modes_of(samples)?;
+                let mut wave = strider.meter.take(&rig.launch(modes, first)?);
                 let initial = strider.meter.energy(&strider.meter.state(times[0], &wave));
                 let mut ledgers =
                     vec![Ledger { history: vec![[0.0; 2]], ..Ledger::default() }; samples.len()];
                 for step in 1..=steps {
-                    let taken = strider.stride(&mut wave, [times[step - 1], times[step]])?;
+                    let taken = strider.stride(&mut wave, [times[step - 1], times[step]]);
                     for (ledger, taken) in ledgers.iter_mut().zip(taken) {
                         ledger.work += taken.work;
                         ledger.heat += taken.heat;
@@ -130,10 +130,10 @@ impl Sampler<'_> {
                             .history
                             .extend(recorded.contains(&step).then_some([ledger.work, ledger.heat]));
                     }
-                    strider.rig.report(done(step), count)?;
+                    rig.report(done(step), count)?;
                 }
                 let last = strider.meter.energy(&strider.meter.state(times[steps], &wave));
-                let ends = wave.read();
+                let ends = wave.on_host().read();
                 let close = |(index, ledger): (usize, Ledger)| {
                     let ledger = Ledger { change: last[index] - initial[index], ..ledger };
                     (!has_escaped(ends.column(index)) && ledger.residual().is_finite())

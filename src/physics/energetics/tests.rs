@@ -59,3 +59,16 @@ fn jarzynskis_equality_holds_on_an_anharmonic_pair() {
     assert!((-energetics.work).exp() < ratio - 10.0 * standard_error(&weights));
     assert_near(energetics.residual, 0.0, 0.01);
 }
+
+#[cfg(feature = "wgpu")]
+#[test]
+#[ignore = "needs a Vulkan driver"]
+fn wgpu_measures_what_the_cpu_does() {
+    use crate::ground::Backend;
+    let protocol = crate::Protocol::load(fixture("format-3/pools.safetensors")).unwrap();
+    let [gpu, cpu] = [Backend::Wgpu, Backend::Flex].map(|backend| {
+        let measured = Sampler::new(&protocol).backend(backend).steps(200).energetics(12).unwrap();
+        [measured.work, measured.heat, measured.change]
+    });
+    assert_all_near(&gpu, &cpu, 0.02);
+}

@@ -11,7 +11,7 @@ use rand::{Rng, RngExt};
 use crate::ground::random::Key;
 use crate::ground::transfer::{download, upload};
 use crate::kernels::Kernels;
-use crate::model::terms::pools::Part;
+use crate::model::terms::pools::{Part, levels};
 use crate::model::{Energy, PoolGroup, Positions, Values};
 
 const GAIN: f32 = 16.0;
@@ -21,11 +21,6 @@ const ROUNDS: [usize; 4] = [16, 16, 16, 40];
 
 /// Draws a clean example whose values are of size 1.
 pub(crate) type Draw<'a> = &'a (dyn Fn(Key) -> Vec<f32> + Sync);
-
-/// −|W|²/2 of each unit, which makes its input a distance from its wires.
-pub(crate) fn levels(wires: &[f32], width: usize) -> Vec<f32> {
-    wires.chunks_exact(width).map(|own| -0.5 * own.iter().map(|w| w * w).sum::<f32>()).collect()
-}
 
 /// The wires, biases and links. `kernels` are those of the pools alone.
 pub(crate) fn start(kernels: &Kernels, draw: Draw, key: Key) -> Values {

@@ -54,10 +54,6 @@ fn per_state(at: &Positions, of_slice: impl Fn(usize) -> f64) -> Vec<f32> {
 }
 
 impl Times {
-    fn errors(&self, at: &Positions, forces: Tensor<2>, epsilon: Tensor<2>, kt: f64) -> Tensor<2> {
-        forces * kt.recip() + epsilon * row(at, |slice| self.sigma[slice].recip())
-    }
-
     /// The loss, summed over the batch.
     pub fn loss(
         &self,
@@ -66,7 +62,8 @@ impl Times {
         epsilon: Tensor<2>,
         kt: f64,
     ) -> Tensor<1> {
-        let squares = self.errors(at, forces, epsilon, kt).square().sum_dim(0);
+        let errors = forces * kt.recip() + epsilon * row(at, |slice| self.sigma[slice].recip());
+        let squares = errors.square().sum_dim(0);
         (squares * row(at, |slice| self.emphasis[slice])).sum() * 0.5
     }
 }
@@ -86,7 +83,8 @@ impl Rule for PoolRule {
             }));
         }
         let forces = measured_force(substrate, &at, self.measure, key.seed())?;
-        let errors = self.times.errors(&at, forces, epsilon, kt);
+        let noise = epsilon * row(&at, |slice| sigma[slice].recip());
+        let errors = kernels.add_scaled(noise, kt.recip(), forces);
         let factor = -1.0 / (kt * at.len() as f64);
         let mut gradient = match self.contrast {
             Contrast::TwoClamps(share) => {

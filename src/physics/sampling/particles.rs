@@ -17,7 +17,7 @@ use super::{Given, Redraws, Rig, Tally};
 use crate::ground::random::Purpose;
 use crate::ground::require;
 use crate::ground::transfer::view;
-use crate::kernels::Wave;
+use crate::kernels::{DeviceWave, Wave};
 use crate::model::{Modes, Moment};
 use crate::physics::dynamics::{Leg, Measure, step_times};
 
@@ -97,7 +97,7 @@ impl Rig<'_> {
             report(self, step as f64 / times.len() as f64)?;
             let (from, to) = (span[0], span[1]);
             self.substrate.set(&protocol.energy_at(0.5 * (from + to)))?;
-            let at = wave.on(&device);
+            let at = DeviceWave::of(&wave, &device).at;
             let forces = view(self.substrate.clamp(&at, Measure::Full, wave.seed())?);
             let is_last = step + 2 == times.len();
             let leg = Leg::reverse(from, to, evaluations, self.integrator);

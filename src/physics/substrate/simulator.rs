@@ -84,7 +84,7 @@ impl Substrate for Simulator {
 
     fn load(&mut self, protocol: &Protocol) -> Result<()> {
         self.kernels.check_network(protocol.topology())?;
-        self.protocol = Some(protocol.clone());
+        self.protocol = Some(self.kernels.resident(protocol));
         Ok(())
     }
 

@@ -10,6 +10,7 @@ mod primitives;
 mod subject;
 #[cfg(test)]
 mod tests;
+mod tying;
 
 use std::sync::Arc;
 
@@ -86,6 +87,7 @@ impl Subject {
                 checks.extend(cd1::check(&bench, &usual)?);
                 checks.extend(evolution::check(self, &device));
                 checks.extend(primitives::check(&forms));
+                checks.extend(tying::check(self.energy.topology(), backend, &device));
             }
             if has_functions {
                 checks.extend(pools::check(self, backend, &device, dtype)?);

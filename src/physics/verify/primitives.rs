@@ -50,6 +50,8 @@ fn adam_error(kernels: &Kernels) -> f64 {
     const COUNT: usize = 323;
     let step =
         AdamStep { betas: [0.9, 0.7], epsilon: 0.1, rate: 0.5, retained: 0.8, bounds: [-1.0, 1.5] };
+    const FIRST_SECTION: usize = 100;
+    let sections = [(FIRST_SECTION, step), (COUNT, AdamStep { rate: 0.25, ..step })];
     let number = |array: usize, index: usize| {
         let number = reference_normal(Key::new(2), array, index) as f32;
         if array == 3 { number.abs() } else { number }
@@ -57,12 +59,13 @@ fn adam_error(kernels: &Kernels) -> f64 {
     let array = |array: usize| {
         upload((0..COUNT).map(|index| number(array, index)).collect(), [COUNT], kernels.device())
     };
-    let [updated, first, second] = kernels.adam(step, [0, 1, 2, 3].map(array)).map(download);
+    let [updated, first, second] = kernels.adam(&sections, [0, 1, 2, 3].map(array)).map(download);
     let error = |index: usize| {
         let [value, slope, mean, square] = [0, 1, 2, 3].map(|array| number(array, index));
         let mean = 0.9 * mean + 0.1 * slope;
         let square = 0.7 * square + 0.3 * slope * slope;
-        let value = (0.8 * value - 0.5 * mean / (square.sqrt() + 0.1)).clamp(-1.0, 1.5);
+        let rate = if index < FIRST_SECTION { 0.5 } else { 0.25 };
+        let value = (0.8 * value - rate * mean / (square.sqrt() + 0.1)).clamp(-1.0, 1.5);
         largest(
             &[updated[index] - value, first[index] - mean, second[index] - square].map(f64::from),
         )

@@ -9,6 +9,7 @@ use burn::data::dataset::InMemDataset;
 use burn::tensor::Device;
 
 use super::TrainingSet;
+use super::ahead::Ahead;
 use crate::ground::random::{Key, Purpose};
 use crate::kernels::{Kernels, NoiseStream};
 use crate::model::{Moment, Positions};
@@ -29,16 +30,27 @@ pub(crate) struct Forward {
 impl Forward {
     /// With several devices, each gets its share of every batch.
     pub fn loader(&self, devices: &[Kernels]) -> Arc<dyn DataLoader<Batch>> {
+        self.loader_with(devices, None)
+    }
+
+    /// With one CPU device, it orders each next batch from `ahead`.
+    pub fn loader_with(
+        &self,
+        devices: &[Kernels],
+        ahead: Option<&Ahead>,
+    ) -> Arc<dyn DataLoader<Batch>> {
         let share = self.batch / devices.len();
         let stream = |(shard, kernels): (usize, &Kernels)| {
-            Mutex::new(kernels.noise(
-                self.key.of(Purpose::Noise),
-                shard * share..(shard + 1) * share,
-                self.steps,
-            ))
+            let columns = shard * share..(shard + 1) * share;
+            Mutex::new(kernels.noise(self.key.of(Purpose::Noise), columns, self.steps))
         };
-        let noise = devices.iter().enumerate().map(stream).collect();
-        let noiser = Noiser { forward: self.clone(), devices: devices.to_vec(), noise };
+        let noiser = Noiser {
+            forward: self.clone(),
+            noise: devices.iter().enumerate().map(stream).collect(),
+            ahead: ahead
+                .filter(|_| matches!(devices, [one] if one.instructions().is_some()))
+                .cloned(),
+        };
         // burn gives each device one stretch of a dataset, so items go by shard first.
         let steps = (0..devices.len())
             .flat_map(|shard| (0..self.steps).map(move |step| Step { shard, step }));
@@ -66,27 +78,39 @@ struct Step {
 
 struct Noiser {
     forward: Forward,
-    /// One device and one stream per shard.
-    devices: Vec<Kernels>,
-    noise: Vec<Mutex<NoiseStream>>,
+    /// One stream per shard.
+    noise: Arc<[Mutex<NoiseStream>]>,
+    ahead: Option<Ahead>,
 }
 
 impl Batcher<Step, Batch> for Noiser {
     fn batch(&self, items: Vec<Step>, _: &Device) -> Batch {
-        let (Step { shard, step }, Forward { data, moment, key, batch, .. }) =
-            (&items[0], &self.forward);
-        let (share, of_examples) = (batch / self.devices.len(), key.of(Purpose::Examples));
+        let Step { shard, step } = items[0];
+        let ready = self.ahead.as_ref().and_then(|ahead| ahead.take(step));
+        let batch = ready.unwrap_or_else(|| self.forward.noised(&self.noise, shard, step));
+        if let Some(ahead) = self.ahead.as_ref().filter(|_| step + 1 < self.forward.steps) {
+            let (forward, noise) = (self.forward.clone(), self.noise.clone());
+            ahead.order(step + 1, move || forward.noised(&noise, shard, step + 1));
+        }
+        batch
+    }
+}
+
+impl Forward {
+    fn noised(&self, noise: &[Mutex<NoiseStream>], shard: usize, step: usize) -> Batch {
+        let Self { data, moment, key, batch, .. } = self;
+        let (share, of_examples) = (batch / noise.len(), key.of(Purpose::Examples));
         let first = step * batch + shard * share;
         let (clean, modes): (Vec<_>, Vec<u32>) = (first..first + share)
             .map(|example| data.draw(&mut of_examples.child(example).rng()))
             .unzip();
-        let mut noise = self.noise[*shard].lock().unwrap_or_else(PoisonError::into_inner);
-        let [x, epsilon] = noise.corrupt(*step, &clean, *moment);
+        let mut noise = noise[shard].lock().unwrap_or_else(PoisonError::into_inner);
+        let [x, epsilon] = noise.corrupt(step, &clean, *moment);
         Batch {
             at: Positions { x, modes },
             epsilon,
-            key: key.of(Purpose::Substrate).child(*step).child(*shard),
-            shard: *shard,
+            key: key.of(Purpose::Substrate).child(step).child(shard),
+            shard,
         }
     }
 }

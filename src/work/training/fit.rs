@@ -8,6 +8,7 @@ use anyhow::Result;
 use burn::tensor::{Device, Tensor};
 use burn::train::Interrupter;
 
+use super::ahead::Ahead;
 use super::health::{Losses, gaussian_loss};
 use super::learner::{Course, Session, Worker};
 use super::optimiser::optimiser;
@@ -99,6 +100,7 @@ impl Trainer {
             springs_only: rates[&Kind::Chi] == 0.0 && rates[&Kind::Omega] == 0.0,
             interrupt: self.interrupt.clone(),
             stop: Interrupter::new(),
+            ahead: Ahead::default(),
             failure: Mutex::default(),
         }
     }
@@ -171,7 +173,7 @@ impl Trainer {
             let all_kernels: Vec<Kernels> =
                 self.workers.iter().map(|worker| worker.kernels.clone()).collect();
             let course = Course {
-                examples: examples.loader(&all_kernels),
+                examples: examples.loader_with(&all_kernels, Some(&task.session.ahead)),
                 fresh: fresh.loader(&all_kernels[..1]),
                 rates: [1.0, 0.0],
                 steps: examples.steps,

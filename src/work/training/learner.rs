@@ -18,6 +18,7 @@ use burn::train::{
     SupervisedTraining, TrainStep,
 };
 
+use super::ahead::Ahead;
 use super::checkpoint::{Discard, SliceFile};
 use super::renderer::Renderer;
 use crate::ground::progress::Progress;
@@ -48,6 +49,7 @@ pub(super) struct Session {
     pub springs_only: bool,
     pub interrupt: Interrupt,
     pub stop: Interrupter,
+    pub ahead: Ahead,
     /// A step cannot return an error, so it leaves it here and stops the learner.
     pub failure: Mutex<Option<Error>>,
 }
@@ -78,6 +80,7 @@ impl Session {
         let ready = self.interrupt.check().and_then(|()| substrate.set(knobs));
         let apparatus = Apparatus { kernels, substrate, knobs, kt: self.kt };
         let gradient = ready.and_then(|()| self.rule.gradient(apparatus, batch));
+        self.ahead.begin();
         let fail = |error: Error| {
             self.failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
             self.stop.stop(None);

@@ -1,5 +1,6 @@
 //! Training: burn's learner over the slices or over the pools, and the run directory.
 
+mod ahead;
 mod batches;
 mod checkpoint;
 mod fit;

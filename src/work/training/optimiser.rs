@@ -15,15 +15,28 @@ pub(super) const UNBOUNDED: [f32; 2] = [f32::NEG_INFINITY, f32::INFINITY];
 pub(super) const BETAS: [f32; 2] = [0.9, 0.999];
 const EPSILON: f32 = 1e-8;
 
-/// The learner's rate runs from 1 to 0, and scales `rate` and `decay`.
+/// The learner's rate runs from 1 to 0, and scales each `rate` and `decay`.
 #[derive(Clone)]
 pub(super) struct ScaledAdam {
-    pub rate: f64,
+    pub sections: Vec<Section>,
     pub decay: f64,
     pub betas: [f32; 2],
-    pub bounds: [f32; 2],
     /// They take one pass over memory, where burn's own Adam takes a dozen.
     pub kernels: Kernels,
+}
+
+/// A parameter's values from the last section's end to this one's.
+#[derive(Clone, Copy)]
+pub(super) struct Section {
+    pub end: usize,
+    pub rate: f64,
+    pub bounds: [f32; 2],
+}
+
+impl Section {
+    pub fn whole(rate: f64, bounds: [f32; 2]) -> Vec<Self> {
+        vec![Self { end: usize::MAX, rate, bounds }]
+    }
 }
 
 pub(super) fn optimiser(
@@ -33,10 +46,9 @@ pub(super) fn optimiser(
     kernels: &Kernels,
 ) -> ModuleOptimizer {
     let idle = ScaledAdam {
-        rate: 0.0,
+        sections: Section::whole(0.0, UNBOUNDED),
         decay: 0.0,
         betas: BETAS,
-        bounds: UNBOUNDED,
         kernels: kernels.clone(),
     };
     energy.params().fold(ModuleOptimizer::from(idle.clone()), |optimiser, (parameter, param)| {
@@ -46,9 +58,11 @@ pub(super) fn optimiser(
             UNBOUNDED[0]
         };
         let adam = ScaledAdam {
-            rate: plan.rate(parameter, energy.topology()),
+            sections: Section::whole(
+                plan.rate(parameter, energy.topology()),
+                [floor, UNBOUNDED[1]],
+            ),
             decay: if parameter.place == Place::Coupling { weight_decay } else { 0.0 },
-            bounds: [floor, UNBOUNDED[1]],
             ..idle.clone()
         };
         optimiser.with_group(ParamGroup::from_ids(vec![param.id]), adam, None)
@@ -65,7 +79,6 @@ impl Optimizer for ScaledAdam {
         grad: Tensor<D>,
         state: Option<AdamState<D>>,
     ) -> (Tensor<D>, Option<AdamState<D>>) {
-        let (rate, retained) = (schedule * self.rate, 1.0 - schedule * self.decay);
         let (time, [first, second]) = match state {
             Some(AdamState { momentum }) => {
                 (momentum.time + 1, [momentum.moment_1, momentum.moment_2])
@@ -73,22 +86,22 @@ impl Optimizer for ScaledAdam {
             None => (1, [grad.zeros_like(), grad.zeros_like()]),
         };
         let [first_bias, second_bias] = self.betas.map(|beta| 1.0 - beta.powi(time as i32));
-        let step = AdamStep {
-            betas: self.betas,
-            epsilon: EPSILON * second_bias.sqrt(),
-            rate: rate as f32 * second_bias.sqrt() / first_bias,
-            retained: retained as f32,
-            bounds: self.bounds,
-        };
         let shape = tensor.dims();
-        let [values, first, second] = self
-            .kernels
-            .adam(
-                step,
-                [tensor, grad, first, second]
-                    .map(|array| reshaped(array, [shape.iter().product()])),
-            )
-            .map(|array| reshaped(array, shape));
+        let length: usize = shape.iter().product();
+        let of_section = |section: &Section| {
+            let step = AdamStep {
+                betas: self.betas,
+                epsilon: EPSILON * second_bias.sqrt(),
+                rate: (schedule * section.rate) as f32 * second_bias.sqrt() / first_bias,
+                retained: (1.0 - schedule * self.decay) as f32,
+                bounds: section.bounds,
+            };
+            (section.end.min(length), step)
+        };
+        let sections: Vec<_> = self.sections.iter().map(of_section).collect();
+        let arrays = [tensor, grad, first, second].map(|array| reshaped(array, [length]));
+        let [values, first, second] =
+            self.kernels.adam(&sections, arrays).map(|array| reshaped(array, shape));
         (values, Some(AdamState { momentum: AdaptiveMomentumState::new(time, first, second) }))
     }
 

@@ -43,7 +43,8 @@ fn the_fused_update_is_burns_adam() {
     let kernels =
         crate::Kernels::new(crate::Topology::complete(1).unwrap(), crate::Backend::Flex).unwrap();
     let (betas, bounds) = (super::optimiser::BETAS, super::optimiser::UNBOUNDED);
-    let ours = ScaledAdam { rate: 0.1, decay: 0.01, betas, bounds, kernels };
+    let sections = super::optimiser::Section::whole(0.1, bounds);
+    let ours = ScaledAdam { sections, decay: 0.01, betas, kernels };
     let burns = burn::optim::AdamConfig::new().with_epsilon(1e-8).build();
     let ends = [false, true].map(|is_ours| {
         let (mut values, mut state) =
@@ -129,6 +130,22 @@ fn ndarray_agrees_with_flex() {
 #[ignore = "needs a Vulkan driver"]
 fn wgpu_agrees_with_flex() {
     check_backend(Backend::Wgpu);
+}
+
+#[cfg(feature = "wgpu")]
+#[test]
+#[ignore = "needs a Vulkan driver"]
+fn a_training_step_on_wgpu_reads_nothing_back() {
+    use crate::ground::transfer::transfers;
+    for network in ["", "network.topology=none pools.groups=[{units=3},{size=1,units=2,parent=0}]"]
+    {
+        let [few, more] = [4, 9].map(|steps| {
+            let (config, before) = (short(&format!("train.steps={steps} {network}")), transfers());
+            trained(Training::new(config).backend(Backend::Wgpu));
+            transfers().downloads - before.downloads
+        });
+        assert!(few > 0 && few == more, "{network}: {few} and {more}");
+    }
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::forest::Scene;
+use super::scene::Scene;
 
 #[derive(CubeType)]
 pub(super) struct Dual {

@@ -2,42 +2,78 @@
 
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use crate::kernels::gpu::card::{Buffer, Card, LARGEST_BUFFER, LONGEST_LOOP};
+use super::phases::{self, Phase};
+use crate::kernels::Shelf;
+use crate::kernels::gpu::card::{Buffer, Card, LARGEST_BUFFER, LONGEST_LOOP, LOOPS_PER_LAUNCH};
 use crate::kernels::gpu::listed;
-use crate::model::Topology;
+use crate::kernels::shelf::ALIGNMENT;
+use crate::model::terms::pools::Part;
+use crate::model::{PoolGroup, Topology};
 
-/// The table starts with this many words for each group: the first fields of a [`Group`].
-const HEADER: usize = 11;
+/// The table starts with this many words for each group, which [`group_of`] reads.
+const HEADER: usize = 14;
+
+// The parts, as the table names them.
+pub(super) const LINKS: usize = Part::Links as usize;
+pub(super) const WIRES: usize = Part::Wires as usize;
+pub(super) const LEVEL: usize = Part::Level as usize;
+
+// The drives, in the order of `Part::DRIVES`.
+pub(super) const GAIN: usize = 0;
+pub(super) const THRESHOLD: usize = 1;
+pub(super) const WEIGHT: usize = 2;
 
 pub(in crate::kernels::gpu) struct Forest {
-    pub(super) table: Buffer,
+    table: Buffer,
+    pub(super) shelf: Shelf,
+    pub(super) groups: usize,
     /// Of the slate.
     pub(super) rows: usize,
+    pub(super) phases: Vec<Phase>,
+    /// Where the table lists them, and where the owner of each block of the shelf.
+    listings: [usize; 2],
+}
+
+/// What [`Group`] calls by these names.
+pub(super) struct Lists {
+    pub children: Vec<Vec<u32>>,
+    readers: Vec<Vec<u32>>,
+}
+
+pub(super) fn longest(lists: &[Vec<u32>]) -> usize {
+    lists.iter().map(Vec::len).max().unwrap_or(0)
+}
+
+impl Lists {
+    fn new(topology: &Topology, group: &PoolGroup) -> Self {
+        let mut children = Vec::new();
+        if let Some((parent, parents)) = group.parents() {
+            children.resize(topology.pools()[parent].pools(), Vec::new());
+            (0..).zip(parents).for_each(|(pool, &parent)| children[parent as usize].push(pool));
+        }
+        let mut readers = vec![Vec::new(); topology.oscillators()];
+        (0..).zip(group.all_sites()).for_each(|(slot, &site)| readers[site as usize].push(slot));
+        Self { children, readers }
+    }
 }
 
 impl Forest {
     /// `None` if a buffer or a loop would be too long.
     pub fn new(topology: &Topology, card: &Card) -> Option<Self> {
-        let groups = topology.pools();
-        let (mut table, mut rows) = (vec![0; HEADER * groups.len()], 0);
-        for (index, group) in groups.iter().enumerate() {
+        let (groups, shelf) = (topology.pools(), Shelf::new(topology));
+        let lists = Vec::from_iter(groups.iter().map(|group| Lists::new(topology, group)));
+        let (mut table, mut rows) = (vec![0; HEADER * groups.len()], 2 + 6 * groups.len());
+        let mut loops_over_groups = 0;
+        for (index, (group, lists)) in groups.iter().zip(&lists).enumerate() {
             let (parent, parents) = group.parents().unwrap_or((index, &[]));
             let links = if parents.is_empty() { 0 } else { groups[parent].units() };
-            let mut children = vec![Vec::new(); groups[parent].pools()];
-            (0..).zip(parents).for_each(|(pool, &parent)| children[parent as usize].push(pool));
-            let mut readers = vec![Vec::new(); topology.oscillators()];
-            (0..)
-                .zip(group.all_sites())
-                .for_each(|(slot, &site)| readers[site as usize].push(slot));
-
-            let (pools, units, width) = (group.pools(), group.units(), group.width());
-            let longest_list = children.iter().chain(&readers).map(Vec::len).max().unwrap_or(0);
-            let longest_loop = (longest_list.max(1) * units).max(width).max(pools);
-            if longest_loop > LONGEST_LOOP || pools * units * width.max(links) > LARGEST_BUFFER {
-                return None;
-            }
-            let mut header = vec![pools, units, width, parent, links, rows, groups.len()];
-            for array in [group.all_sites(), parents, &listed(&children), &listed(&readers)] {
+            let (pools, units) = (group.pools(), group.units());
+            let mut header = vec![pools, units, group.width(), parent, links, rows];
+            let statics = [Part::Wires, Part::Level, Part::Bias, Part::Links];
+            header.extend(statics.map(|part| shelf.range(part, index).start));
+            for array in
+                [group.all_sites(), parents, &listed(&lists.children), &listed(&lists.readers)]
+            {
                 header.push(table.len());
                 table.extend(array);
             }
@@ -46,25 +82,50 @@ impl Forest {
                 .zip(header)
                 .for_each(|(word, field)| *word = field as u32);
             rows += pools * (4 * units + links + 3);
+            loops_over_groups += pools.max(longest(&lists.readers) * (units + 2));
         }
-        (2 * rows <= LARGEST_BUFFER).then(|| Self { table: card.words(&table), rows })
+        let phases = phases::of(groups, &lists);
+        let listings = [table.len(), table.len() + 3 * phases.len()];
+        table.extend(phases.iter().flat_map(Phase::words));
+        for spot in &shelf.spots {
+            let blocks = spot.range.len().div_ceil(ALIGNMENT);
+            table.extend([spot.group as u32, spot.part as u32].repeat(blocks));
+        }
+
+        let visible = if topology.is_stacked() { topology.oscillators() } else { 0 };
+        let longest_phase = phases.iter().map(|phase| phase.loops).max().unwrap_or(0);
+        let largest = (2 * rows).max(shelf.length + 3 * (visible + ALIGNMENT) * shelf.lines);
+        let fits = loops_over_groups.max(longest_phase).max(visible) <= LOOPS_PER_LAUNCH
+            && shelf.lines <= LONGEST_LOOP
+            && largest <= LARGEST_BUFFER;
+        let groups = groups.len();
+        fits.then(|| Self { table: card.words(&table), shelf, groups, rows, phases, listings })
+    }
+
+    pub(super) fn map(&self) -> MapLaunch {
+        let ([phases, owners], shelf) = (self.listings, &self.shelf);
+        let (drives, stride) = (shelf.start(Part::Gain), shelf.stride());
+        MapLaunch::new(self.table.arg(), self.groups, phases, owners, drives, shelf.lines, stride)
     }
 }
 
-/// What every kernel is told.
+/// A [`Forest`] for a kernel.
 #[derive(CubeType, CubeLaunch)]
-pub(super) struct Scene {
-    pub table: Box<[u32]>,
-    drives: Box<[f32]>,
-    pub group: usize,
-    pub states: usize,
-    /// Whether each number carries its derivative along a nudge.
-    #[cube(comptime)]
-    pub dual: bool,
+pub(super) struct Map {
+    table: Box<[u32]>,
+    pub groups: usize,
+    // Where listings start in the table.
+    pub phases: usize,
+    owners: usize,
+    /// Where the drives start on the shelf.
+    pub drives: usize,
+    pub lines: usize,
+    pub stride: usize,
 }
 
 #[derive(CubeType)]
 pub(super) struct Group {
+    pub index: usize,
     pub pools: usize,
     pub units: usize,
     pub width: usize,
@@ -72,6 +133,11 @@ pub(super) struct Group {
     pub parent: usize,
     /// The parent's units, or 0.
     pub links: usize,
+    // Where values start on the shelf.
+    pub wires: usize,
+    pub level: usize,
+    pub bias: usize,
+    pub odds: usize,
     // Where arrays start in the table.
     pub sites: usize,
     pub parents: usize,
@@ -90,25 +156,30 @@ pub(super) struct Group {
 }
 
 #[cube]
-pub(super) fn word(scene: &Scene, at: usize) -> usize {
-    scene.table[at] as usize
+pub(super) fn word(map: &Map, at: usize) -> usize {
+    map.table[at] as usize
 }
 
 #[cube]
-pub(super) fn group_of(scene: &Scene, index: usize) -> Group {
+pub(super) fn group_of(map: &Map, index: usize) -> Group {
     let at = index * HEADER;
-    let (pools, units, links) = (word(scene, at), word(scene, at + 1), word(scene, at + 4));
-    let (first, all) = (word(scene, at + 5), pools * units);
+    let (pools, units, links) = (word(map, at), word(map, at + 1), word(map, at + 4));
+    let (first, all) = (word(map, at + 5), pools * units);
     Group {
+        index,
         pools,
         units,
-        width: word(scene, at + 2),
-        parent: word(scene, at + 3),
+        width: word(map, at + 2),
+        parent: word(map, at + 3),
         links,
-        sites: word(scene, at + 7),
-        parents: word(scene, at + 8),
-        children: word(scene, at + 9),
-        readers: word(scene, at + 10),
+        wires: word(map, at + 6),
+        level: word(map, at + 7),
+        bias: word(map, at + 8),
+        odds: word(map, at + 9),
+        sites: word(map, at + 10),
+        parents: word(map, at + 11),
+        children: word(map, at + 12),
+        readers: word(map, at + 13),
         overlap: first,
         inflow: first + all,
         share: first + 2 * all,
@@ -118,22 +189,19 @@ pub(super) fn group_of(scene: &Scene, index: usize) -> Group {
     }
 }
 
+/// The group that a place on the shelf belongs to.
 #[cube]
-pub(super) fn gain(scene: &Scene, state: usize) -> f32 {
-    scene.drives[3 * scene.group * scene.states + state]
+pub(super) fn group_at(map: &Map, place: usize) -> Group {
+    group_of(map, word(map, map.owners + 2 * (place / ALIGNMENT)))
 }
 
 #[cube]
-pub(super) fn threshold(scene: &Scene, state: usize) -> f32 {
-    scene.drives[(3 * scene.group + 1) * scene.states + state]
+pub(super) fn part_at(map: &Map, place: usize) -> usize {
+    word(map, map.owners + 2 * (place / ALIGNMENT) + 1)
 }
 
+/// The first row of the activities of a pool's parent.
 #[cube]
-pub(super) fn weight(scene: &Scene, group: usize, state: usize) -> f32 {
-    scene.drives[(3 * group + 2) * scene.states + state]
-}
-
-#[cube]
-pub(super) fn emphasis(scene: &Scene, state: usize) -> f32 {
-    scene.drives[3 * word(scene, 6usize) * scene.states + state]
+pub(super) fn above(map: &Map, group: &Group, pool: usize) -> usize {
+    group_of(map, group.parent).activity + word(map, group.parents + pool) * group.links
 }

@@ -1,243 +1,188 @@
-//! The pools, at three to five launches for each group. All that the units compute lies in one
-//! buffer, the slate, which has a row for each quantity and a column for each state.
+//! The pools. Their parameters lie in buffers that follow the [`Shelf`](crate::kernels::Shelf). All
+//! that the units compute lies in one more, the slate, which has a row for each quantity and a column
+//! for each state.
 
 mod dual;
 mod forest;
+mod phases;
+mod scene;
 mod settle;
 mod sums;
+mod tying;
 
-use std::collections::BTreeMap;
+use std::sync::PoisonError;
 
 use burn::tensor::Tensor;
 
-use super::GpuKernels;
 use super::card::{Buffer, LARGEST_BUFFER, LONGEST_LOOP, grid, line};
+use super::{GpuKernels, elementwise};
 use crate::ground::transfer::view;
+use crate::kernels::shelf::{ALIGNMENT, Spot};
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, Positions, Values, columns};
+use crate::model::{Energy, Positions, Values};
 pub(super) use forest::Forest;
-use forest::SceneLaunch;
+use scene::SceneLaunch;
+use settle::SettingLaunch;
 
-/// The static values, on the card.
+/// The pools with all their knobs set, for a batch in given modes.
 pub(super) struct Circuit<'a> {
     kernels: &'a GpuKernels,
-    groups: Vec<Statics>,
-}
-
-struct Statics {
-    wires: Buffer,
-    level: Buffer,
-    bias: Buffer,
-    /// exp V
-    odds: Option<Buffer>,
-}
-
-/// Some states, and the slate on which their units settle.
-struct Piece {
-    x: Buffer,
-    nudge: Option<Buffer>,
-    states: usize,
-    /// For each group the gain, threshold and weight of each state, and last their emphasis.
+    values: Buffer,
+    /// Of one slice, or of two.
     drives: Buffer,
-    slate: Buffer,
+    /// Each state's line, and then its emphasis.
+    labels: Buffer,
+    batch: usize,
+}
+
+/// Each parameter as a tensor in the buffer's own memory.
+fn views(buffer: &Buffer, spots: &[Spot]) -> Values {
+    let view = |spot: &Spot| (spot.name.clone(), buffer.part(spot.range.start, [spot.range.len()]));
+    spots.iter().map(view).collect()
 }
 
 impl GpuKernels {
-    pub(super) fn circuit(&self, energy: &Energy) -> Circuit<'_> {
-        let statics = |(index, group): (usize, &crate::model::PoolGroup)| {
-            let fetch = |part: Part| self.card.adopt(energy.value(&part.of(index)));
-            let odds = |_| self.card.adopt(energy.value(&Part::Links.of(index)).exp());
-            let [wires, level, bias] = [Part::Wires, Part::Level, Part::Bias].map(fetch);
-            Statics { wires, level, bias, odds: group.parents().map(odds) }
-        };
+    /// The spots of the static values, and those of the drives.
+    fn spots(&self) -> (&[Spot], &[Spot]) {
+        let spots = &self.forest.shelf.spots;
+        spots.split_at(spots.len() - Part::DRIVES.len() * self.forest.groups)
+    }
+
+    /// A stretch of the shelf. Tensors that already lie that way are not copied.
+    fn stocked(&self, spots: &[Spot], fetch: impl Fn(&str) -> Tensor<1>) -> Buffer {
+        let first = spots[0].range.start;
+        let length = spots[spots.len() - 1].range.end.next_multiple_of(ALIGNMENT) - first;
+        let arrays = spots.iter().map(|spot| (spot.range.start - first, fetch(&spot.name)));
+        let arrays: Vec<_> = arrays.collect();
+        if arrays.iter().all(|(_, array)| self.card.holds(array)) {
+            return Buffer::behind(&arrays, length)
+                .unwrap_or_else(|| elementwise::pack(&self.card, arrays, length));
+        }
+        let mut words = vec![0.0; length];
+        for (start, array) in arrays {
+            let array = view(array);
+            words[start..][..array.len()].copy_from_slice(&array);
+        }
+        self.card.words(&words)
+    }
+
+    pub(super) fn static_views(&self, energy: &Energy) -> Values {
+        let (spots, _) = self.spots();
+        views(&self.stocked(spots, |name| energy.value(name)), spots)
+    }
+
+    /// A force and the sums after it ask for the same, and so do the legs of a run.
+    fn prepared(&self, energy: &Energy) -> Buffer {
+        let statics = self.stocked(self.spots().0, |name| energy.value(name));
+        let mut last = self.last_prepared.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some([_, values]) = last.as_ref().filter(|[source, _]| source.is(&statics)) {
+            return values.clone();
+        }
+        let (values, (count, dim)) = (self.card.empty(statics.len()), line(statics.len()));
+        let wires = self.forest.shelf.start(Part::Wires);
+        settle::prepare::launch(&self.card.client, count, dim, statics.arg(), values.arg(), wires);
+        *last = Some([statics, values.clone()]);
+        values
+    }
+
+    /// `emphasis` may be empty.
+    pub(super) fn circuit(&self, energy: &Energy, modes: &[u32], emphasis: &[f32]) -> Circuit<'_> {
+        let lines = self.forest.shelf.lines as u32;
+        let mut labels: Vec<f32> = modes.iter().map(|mode| (mode % lines) as f32).collect();
+        labels.extend(emphasis);
+        labels.resize(2 * modes.len(), 0.0);
         Circuit {
             kernels: self,
-            groups: self.topology.pools().iter().enumerate().map(statics).collect(),
+            values: self.prepared(energy),
+            drives: self.stocked(self.spots().1, |name| energy.value(name)),
+            labels: self.card.words(&labels),
+            batch: modes.len(),
         }
     }
 }
 
 impl Circuit<'_> {
-    /// `energy` gives the drives.
-    pub fn force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
-        let (card, sites) = (&self.kernels.card, at.x.dims()[0]);
-        let of_piece = |piece: Piece| {
-            let force = card.empty(sites * piece.states);
-            for (index, statics) in self.groups.iter().enumerate() {
-                let (count, dim) = grid(sites, piece.states);
-                let (scene, slate) = (self.scene(&piece, index), piece.slate.arg());
-                settle::pull::launch(
+    /// From now on the drives lie between those of two slices.
+    pub fn drive_between(&mut self, slices: &[Energy]) {
+        let mut words = Vec::new();
+        for slice in slices {
+            for spot in self.kernels.spots().1 {
+                words.extend_from_slice(&view(slice.value(&spot.name)));
+                words.resize(words.len().next_multiple_of(ALIGNMENT), 0.0);
+            }
+        }
+        self.drives = self.kernels.card.words(&words);
+    }
+
+    /// Writes the force, added to `base` if there is one. `share` is that of the second slice.
+    pub fn force(&self, x: &Buffer, share: f32, base: Option<&Buffer>, force: &Buffer) {
+        let (card, sites) = (&self.kernels.card, self.kernels.topology.oscillators());
+        self.settle(x, None, share, false, |scene, slate, states| {
+            let ((count, dim), adds) = (grid(sites, states), base.is_some());
+            let (base, force) = (base.unwrap_or(x).arg(), force.arg());
+            settle::pull::launch(&card.client, count, dim, scene, slate.arg(), base, force, adds);
+        });
+    }
+
+    pub fn energy(&self, at: &Positions) -> Tensor<1> {
+        let (card, x) = (&self.kernels.card, Buffer::of(at.x.clone()));
+        let energies = card.empty(self.batch);
+        self.settle(&x, None, 0.0, false, |scene, slate, states| {
+            let (count, dim) = line(states);
+            settle::energy::launch(&card.client, count, dim, scene, slate.arg(), energies.arg());
+        });
+        energies.tensor([self.batch])
+    }
+
+    pub fn sums(&self, at: &Positions, nudge: Option<Tensor<2>>) -> Values {
+        let (card, shelf) = (&self.kernels.card, &self.kernels.forest.shelf);
+        let (x, nudge) = (Buffer::of(at.x.clone()), nudge.map(Buffer::of));
+        let sums = card.empty(shelf.length);
+        self.settle(&x, nudge.as_ref(), 0.0, true, |scene, slate, _| {
+            let ((count, dim), nudge) = (line(shelf.length), nudge.as_ref().unwrap_or(&x).arg());
+            let (slate, sums) = (slate.arg(), sums.arg());
+            sums::of_all::launch(&card.client, count, dim, scene, slate, x.arg(), nudge, sums);
+        });
+        views(&sums, &shelf.spots)
+    }
+
+    /// Takes the batch in pieces whose slates fit a buffer, and lets `read` use each slate.
+    fn settle(
+        &self,
+        x: &Buffer,
+        nudge: Option<&Buffer>,
+        share: f32,
+        for_the_rule: bool,
+        read: impl Fn(SceneLaunch, &Buffer, usize),
+    ) {
+        let (card, forest) = (&self.kernels.card, &self.kernels.forest);
+        let depth = forest.rows * (1 + usize::from(nudge.is_some()));
+        let width = (LARGEST_BUFFER / depth).min(LONGEST_LOOP);
+        let wanted =
+            forest.phases.partition_point(|phase| for_the_rule || !phase.serves_the_rule());
+        let late = self.drives.len() - (forest.shelf.length - forest.shelf.start(Part::Gain));
+        for first in (0..self.batch).step_by(width) {
+            let states = width.min(self.batch - first);
+            let slate = card.empty(depth * states);
+            let scene = || {
+                let (map, values) = (forest.map(), self.values.arg());
+                SceneLaunch::new(map, values, states, first, self.batch, nudge.is_some())
+            };
+            for launch in phases::launches(&forest.phases[..wanted], states) {
+                let [x, nudge, labels, drives] =
+                    [x, nudge.unwrap_or(x), &self.labels, &self.drives].map(Buffer::arg);
+                phases::run::launch(
                     &card.client,
-                    count,
-                    dim,
-                    scene,
-                    slate,
-                    statics.wires.arg(),
-                    force.arg(),
+                    launch.count,
+                    launch.dim,
+                    scene(),
+                    SettingLaunch::new(x, nudge, labels, drives, late, share),
+                    slate.arg(),
+                    launch.phases.start,
+                    launch.phases.end,
                 );
             }
-            force.tensor([sites, piece.states])
-        };
-        crate::kernels::tensor::join(self.settled(energy, at, None, &[]).map(of_piece).collect(), 1)
-    }
-
-    pub fn sums(
-        &self,
-        energy: &Energy,
-        at: &Positions,
-        nudge: Option<Tensor<2>>,
-        emphasis: &[f32],
-    ) -> Values {
-        let mut pieces: BTreeMap<String, (Part, Vec<Tensor<1>>)> = BTreeMap::new();
-        for piece in self.settled(energy, at, nudge, emphasis) {
-            for index in 0..self.groups.len() {
-                for (part, sum) in self.sums_of_group(&piece, index) {
-                    pieces.entry(part.of(index)).or_insert((part, Vec::new())).1.push(sum);
-                }
-            }
-        }
-        let joined = |(name, (part, sums)): (String, (Part, Vec<Tensor<1>>))| match Part::DRIVES
-            .contains(&part)
-        {
-            true => Some((name, crate::kernels::tensor::join(sums, 0))),
-            false => Some((name, sums.into_iter().reduce(|total, sum| total + sum)?)),
-        };
-        pieces.into_iter().filter_map(joined).collect()
-    }
-
-    fn sums_of_group(&self, piece: &Piece, index: usize) -> Vec<(Part, Tensor<1>)> {
-        let (card, groups, statics) =
-            (&self.kernels.card, self.kernels.topology.pools(), &self.groups[index]);
-        let (client, group) = (&card.client, &groups[index]);
-        let (scene, slate, units) =
-            (|| self.scene(piece, index), || piece.slate.arg(), group.pools() * group.units());
-        let mut all = Vec::new();
-        let mut output = |part: Part, length: usize| {
-            let buffer = card.empty(length);
-            all.push((part, buffer.tensor([length])));
-            buffer.arg()
-        };
-        let (count, dim) = line(units * group.width());
-        let (nudge, wires) =
-            (piece.nudge.as_ref().unwrap_or(&piece.x), output(Part::Wires, units * group.width()));
-        sums::of_wires::launch(
-            client,
-            count,
-            dim,
-            scene(),
-            slate(),
-            piece.x.arg(),
-            nudge.arg(),
-            wires,
-        );
-        let (count, dim) = line(units);
-        sums::of_units::launch(
-            client,
-            count,
-            dim,
-            scene(),
-            slate(),
-            output(Part::Level, units),
-            output(Part::Bias, units),
-        );
-        if let Some(((parent, _), odds)) = group.parents().zip(statics.odds.as_ref()) {
-            let length = units * groups[parent].units();
-            let (count, dim) = line(length);
-            sums::of_links::launch(
-                client,
-                count,
-                dim,
-                scene(),
-                slate(),
-                odds.arg(),
-                output(Part::Links, length),
-            );
-        }
-        let (count, dim) = grid(group.pools(), piece.states);
-        sums::of_drives::launch(client, count, dim, scene(), slate(), statics.level.arg());
-        let [gain, threshold, weight] = Part::DRIVES.map(|part| output(part, piece.states));
-        let (count, dim) = line(piece.states);
-        sums::over_pools::launch(client, count, dim, scene(), slate(), gain, threshold, weight);
-        all
-    }
-
-    fn scene(&self, piece: &Piece, group: usize) -> SceneLaunch {
-        let table = self.kernels.forest.table.arg();
-        SceneLaunch::new(table, piece.drives.arg(), group, piece.states, piece.nudge.is_some())
-    }
-
-    /// The batch in pieces whose slates fit a buffer.
-    fn settled<'a>(
-        &'a self,
-        energy: &Energy,
-        at: &'a Positions,
-        nudge: Option<Tensor<2>>,
-        emphasis: &'a [f32],
-    ) -> impl Iterator<Item = Piece> + 'a {
-        let card = &self.kernels.card;
-        let depth = self.kernels.forest.rows * (1 + usize::from(nudge.is_some()));
-        let width = (LARGEST_BUFFER / depth).min(LONGEST_LOOP);
-        let lines =
-            (0..self.groups.len()).flat_map(|group| Part::DRIVES.map(|part| part.of(group)));
-        let lines: Vec<_> = lines.map(|name| view(energy.value(&name)).to_vec()).collect();
-        at.split(width).enumerate().map(move |(index, at)| {
-            let mut drives = Vec::new();
-            for line in &lines {
-                drives.extend(at.modes.iter().map(|&mode| line[mode as usize % line.len()]));
-            }
-            drives.extend(emphasis.iter().skip(index * width).take(at.len()));
-            let piece = Piece {
-                nudge: nudge.as_ref().map(|all| Buffer::of(columns(all, index * width, at.len()))),
-                states: at.len(),
-                drives: card.words(&drives),
-                slate: card.empty(depth * at.len()),
-                x: Buffer::of(at.x),
-            };
-            self.settle(&piece);
-            piece
-        })
-    }
-
-    /// One pass up the links and one down.
-    fn settle(&self, piece: &Piece) {
-        let (client, groups) = (&self.kernels.card.client, self.kernels.topology.pools());
-        let (scene, slate) = (|index: usize| self.scene(piece, index), || piece.slate.arg());
-        let per_unit =
-            |index: usize| grid(groups[index].pools() * groups[index].units(), piece.states);
-        for (index, statics) in self.groups.iter().enumerate() {
-            let ((count, dim), nudge) = (per_unit(index), piece.nudge.as_ref().unwrap_or(&piece.x));
-            settle::overlap::launch(
-                client,
-                count,
-                dim,
-                scene(index),
-                slate(),
-                statics.wires.arg(),
-                piece.x.arg(),
-                nudge.arg(),
-            );
-        }
-        for (index, statics) in self.groups.iter().enumerate().rev() {
-            let (count, dim) = grid(groups[index].pools(), piece.states);
-            settle::compete::launch(
-                client,
-                count,
-                dim,
-                scene(index),
-                slate(),
-                statics.level.arg(),
-                statics.bias.arg(),
-            );
-            if let Some(((parent, _), odds)) = groups[index].parents().zip(statics.odds.as_ref()) {
-                let (count, dim) = per_unit(parent);
-                settle::send_up::launch(client, count, dim, scene(index), slate(), odds.arg());
-            }
-        }
-        for (index, statics) in self.groups.iter().enumerate() {
-            if let Some(odds) = &statics.odds {
-                let (count, dim) = per_unit(index);
-                settle::send_down::launch(client, count, dim, scene(index), slate(), odds.arg());
-            }
+            read(scene(), &slate, states);
         }
     }
 }

@@ -4,6 +4,7 @@ mod batches;
 mod classes;
 mod knobs;
 mod moments;
+mod stored;
 mod units;
 
 use std::ops::Range;
@@ -20,7 +21,7 @@ use super::{RunDir, Trainer, health};
 use crate::ground::progress::{Progress, notice};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::transfer::download_f64;
-use crate::kernels::Kernels;
+use crate::kernels::{Kernels, Tying};
 use crate::model::{ClassBias, Energy};
 use crate::physics::rules::{Contrast, PoolRule, denoising_loss, hebbian};
 use crate::work::config::Rule;
@@ -62,9 +63,10 @@ impl<'a> Rounds<'a> {
         };
         let rule = PoolRule { times: units.times(), measure: config.train.measure, contrast };
         let alone = Arc::new(kernels.topology().pools_alone());
+        let tying = Tying::new(kernels, units.natural_sizes());
         Self {
             trainer,
-            task: Arc::new(PoolTask { session: trainer.session(Box::new(rule)), units }),
+            task: Arc::new(PoolTask { session: trainer.session(Box::new(rule)), units, tying }),
             alone: Kernels::on(alone, trainer.backend, kernels.device().clone()),
             key: Key::new(config.train.seed).of(Purpose::Pools),
         }
@@ -87,9 +89,8 @@ impl<'a> Rounds<'a> {
 
     fn start(&self) -> (PoolKnobs, Moments) {
         let example = |key: Key| self.task.units.example(&self.trainer.data, key);
-        let knobs = PoolKnobs::new(&self.task, hebbian::start(&self.alone, &example, self.key));
-        let moments = Moments::of(&knobs);
-        (knobs, moments)
+        let start = hebbian::start(&self.alone, &example, self.key);
+        (PoolKnobs::starting_at(&self.task, start), Moments::zeros(&self.task))
     }
 
     /// The knobs after these steps, and their loss.
@@ -112,7 +113,7 @@ impl<'a> Rounds<'a> {
             checkpoint: None,
             progress,
         };
-        let optimiser = moments.optimiser(&knobs, config, steps.start);
+        let optimiser = moments.optimiser(&self.task, config, steps.start);
         self.task.session.launch(knobs, optimiser, course)
     }
 
@@ -121,9 +122,10 @@ impl<'a> Rounds<'a> {
         let (knobs, _) = self.start();
         let slices = self.slices(&knobs.physical());
         let round = move |steps: usize, checkpoint: &Path| {
-            let (moments, progress) = (Moments::of(&knobs), Arc::new(Progress::new("", 0, false)));
+            let (moments, progress) =
+                (Moments::zeros(&self.task), Arc::new(Progress::new("", 0, false)));
             let (knobs, _) = self.learn(knobs.clone(), &moments, 0..steps, &progress)?;
-            moments::save(checkpoint, &knobs, &moments).map(drop)
+            stored::save(checkpoint, &knobs, &moments).map(drop)
         };
         (round, slices)
     }
@@ -166,7 +168,7 @@ pub(super) fn train(trainer: &Trainer, run: &RunDir, show_progress: bool) -> Res
         losses
             .check(&knobs.physical(), 0.0, train)
             .with_context(|| format!("step {last} of the pools"))?;
-        let checksum = moments::save(&run.round_checkpoint(rows.len()), &knobs, &moments)?;
+        let checksum = stored::save(&run.round_checkpoint(rows.len()), &knobs, &moments)?;
         rows.push(RoundRow { steps: last, loss, checksum });
         run.record_rounds(&rows)?;
         if let Some(old) = rows.len().checked_sub(3) {
@@ -213,7 +215,7 @@ fn restore(
     // Only the last two are kept.
     for _ in 0..2 {
         let (row, path) = (rows.last()?, run.round_checkpoint(rows.len() - 1));
-        match moments::load(&path, task, &row.checksum) {
+        match stored::load(&path, task, &row.checksum) {
             Ok(state) => return Some(state),
             Err(error) => notice(format!(
                 "warning: {} is damaged ({error:#}); falling back to the checkpoint before it",

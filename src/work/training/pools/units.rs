@@ -4,6 +4,7 @@
 //! clean example is linear · y + offset + Σ pull · Σₖ hₖ Wₖ, and all of these are of size 1.
 
 use crate::ground::random::Key;
+use crate::kernels::tying::NaturalSizes;
 use crate::model::{Moment, Topology};
 use crate::physics::rules::Times;
 use crate::work::config::Config;
@@ -92,14 +93,35 @@ impl Units {
         0.5 * mean * self.oscillators as f64
     }
 
+    pub fn natural_sizes(&self) -> NaturalSizes {
+        let line = |value: &dyn Fn(usize) -> f64| Vec::from_iter(self.slices().map(value));
+        let variance = |slice: usize| self.noise(slice).powi(2);
+        let of_group = |group: usize| {
+            let gain = |slice: usize| self.gain(group, slice);
+            [
+                line(&|slice| gain(slice) * self.stretch(slice)),
+                line(&gain),
+                line(&|slice| self.kt * self.pull(group, slice) / (variance(slice) * gain(slice))),
+            ]
+        };
+        let per_offset = |slice: usize| -self.kt * self.stretch(slice) / variance(slice);
+        let per_linear =
+            |slice: usize| per_offset(slice) * self.stretch(slice) / (1.0 + variance(slice));
+        NaturalSizes {
+            drives: (0..self.groups.len()).map(of_group).collect(),
+            visible: [line(&per_linear), line(&per_offset)],
+            alpha: line(&|slice| self.kt / self.moments[slice].noise.powi(2)),
+        }
+    }
+
     /// The gain of exact inference, if a large patch varies about its wires and a small one hardly does.
-    pub fn gain(&self, group: usize, slice: usize) -> f64 {
+    fn gain(&self, group: usize, slice: usize) -> f64 {
         let scatter = 0.5 * (1.0 - 4.0 / self.groups[group].0).max(0.05).powi(2);
         (self.noise(slice).powi(2) + scatter.max(self.least_scatter)).recip()
     }
 
     /// The groups share the estimate: large patches at high noise, and small ones at low noise.
-    pub fn pull(&self, group: usize, slice: usize) -> f64 {
+    fn pull(&self, group: usize, slice: usize) -> f64 {
         let s = self.noise(slice).clamp(0.25, 4.0);
         let claim = |&(width, _): &(f64, f64)| {
             (-(s / (0.14 * width.sqrt() + 0.1)).ln().powi(2)).exp() + 0.01

@@ -1,0 +1,77 @@
+//! The fused kernels against the CPU's, at sizes that `verify` does not reach.
+
+use rand::RngExt;
+
+use crate::ground::Backend;
+use crate::ground::random::Key;
+use crate::ground::transfer::{download, download_f64, upload};
+use crate::kernels::{Kernels, Projection};
+use crate::model::{Energy, Kind, Place, PoolGroup, Positions, Topology};
+use crate::testing::*;
+
+/// The force, the energy and every sum.
+fn results(topology: &Topology, batch: usize, backend: Backend) -> Vec<Vec<f64>> {
+    let (kernels, mut rng) = (Kernels::new(topology.clone(), backend).unwrap(), Key::new(3).rng());
+    assert_eq!(kernels.is_fused(), !backend.is_cpu());
+    let (device, sites) = (kernels.device(), topology.oscillators());
+    let mut random = |count: usize, centre: f32, size: f32| {
+        let values = (0..count).map(|_| centre + rng.random_range(-size..size));
+        upload(values.collect(), [count], device)
+    };
+    let energy = Energy::build(kernels.topology().clone(), |parameter| {
+        let centre = if parameter.place == Place::Line { 1.0 } else { 0.0 };
+        random(parameter.count(topology), centre, 0.1)
+    });
+    let [x, vectors] = [(); 2].map(|()| random(sites * batch, 0.0, 1.0).reshape([sites, batch]));
+    let emphasis = download(random(batch, 1.0, 0.5)).to_vec();
+    let modes = (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect();
+    let at = Positions { x, modes };
+
+    let projection =
+        Projection { at: at.clone(), vectors: vectors.clone(), bath: 0.2, factor: 1.0 };
+    let mut sums = kernels.project_all(&energy, projection);
+    if !topology.pools().is_empty() {
+        sums.extend(kernels.pool_sums(&energy, &at, Some(vectors), &emphasis));
+    }
+    let mut all = Vec::from_iter(sums.into_values().map(download_f64));
+    all.push(download_f64(kernels.force(&energy, &at)));
+    all.push(download_f64(kernels.energy(&energy, &at)));
+    all
+}
+
+fn check(topology: &Topology, batch: usize) {
+    let [gpu, cpu] =
+        [Backend::Wgpu, Backend::Flex].map(|backend| results(topology, batch, backend));
+    assert_eq!(gpu.len(), cpu.len());
+    gpu.iter().zip(&cpu).for_each(|(gpu, cpu)| assert_all_near(gpu, cpu, 1e-3));
+}
+
+#[test]
+#[ignore = "needs a Vulkan driver"]
+fn pairs_hold_in_every_shape_of_tile() {
+    let topology = Topology::grid(5, 2).unwrap().with_offsets(3, &[Kind::ModeBeta, Kind::ModeFExt]);
+    for batch in [1, 4, 24, 67, 132, 301, 520] {
+        check(&topology, batch);
+    }
+}
+
+#[test]
+#[ignore = "needs a Vulkan driver"]
+fn pools_hold_when_the_batch_is_taken_in_pieces() {
+    let groups = vec![
+        PoolGroup::new(&[vec![0, 1, 2]], 3).unwrap(),
+        PoolGroup::new(&[vec![0, 1], vec![1, 2]], 2).unwrap().linked_to(0, vec![0, 0]),
+    ];
+    let topology = Topology::from_edges(3, Vec::new()).unwrap().with_pools(groups).unwrap();
+    check(&topology.stacked(70), super::card::LONGEST_LOOP + 37);
+}
+
+/// In one launch, Mesa's driver would cut these loops short.
+#[test]
+#[ignore = "needs a Vulkan driver"]
+fn pools_hold_when_a_phase_is_shared_among_cubes() {
+    const SITES: u32 = 12_000;
+    let group = PoolGroup::new(&[(0..SITES).collect()], 800).unwrap();
+    let topology = Topology::from_edges(SITES as usize, Vec::new()).unwrap();
+    check(&topology.with_pools(vec![group]).unwrap(), 2);
+}
