@@ -36,11 +36,13 @@ pub(super) fn carry(
         };
         let drift =
             kernels.add_scaled(force * stage.per_force, stage.per_position.into(), at.x.clone());
-        let mut after = drift.clone() + if stage.from_kept { kept.clone() } else { at.x.clone() };
+        let to_keep = stage.keep.map(|keep| (drift.clone(), keep));
+        let base = if stage.from_kept { kept.clone() } else { at.x.clone() };
+        let mut after = kernels.add_scaled(drift, 1.0, base);
         if stage.per_noise != 0.0 {
             after = kernels.add_scaled(after, stage.per_noise.into(), noise.draw(stage.draw));
         }
-        if let Some(keep) = stage.keep {
+        if let Some((drift, keep)) = to_keep {
             kept = drift * keep + after.clone();
         }
         at.x = after;

@@ -1,43 +1,45 @@
-//! Integration. A tile runs through every stage between two slices on its own, staying in cache.
-
-use std::ops::Range;
+//! Integration. A band of a few tiles runs through every stage between two slices on its own.
 
 use fearless_simd::{dispatch, prelude::*};
 
-use super::force::Field;
+use super::force::{Field, Tile};
 use super::noise::{ROWS_AT_ONCE, fill_normal};
-use super::pack::{Packed, TileOffsets, has_cubic_couplings};
+use super::pack::{Packed, has_cubic_couplings};
 use super::tile::{Aligned, LINE, load, store, tiling};
 use super::{SimdKernels, for_each};
 use crate::ground::random::Key;
 use crate::kernels::{Stage, Wave};
 use crate::model::Protocol;
 
-struct Tile {
-    columns: Range<usize>,
-    width: usize,
-    x: Aligned,
-    force: Aligned,
-    kept: Aligned,
-    /// The offsets at the early end of the last segment, and that slice's index.
-    offsets: Option<(usize, TileOffsets)>,
+/// Tiles that share the interpolation of the coefficients.
+struct Band {
+    tiles: Vec<Tile>,
+    /// For each tile, if a stage keeps anything.
+    kept: Vec<Aligned>,
+    blended: Vec<f32>,
 }
 
 impl SimdKernels {
-    pub fn evolve(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
-        let (batch, sites) = (wave.modes.len(), self.topology.oscillators());
-        let keeps = stages.iter().any(|stage| stage.keep.is_some());
-        let new_tile = |(columns, width): (Range<usize>, usize)| Tile {
-            x: Aligned::cut(&wave.x, batch, width, &columns),
-            force: Aligned::zeros(sites * width),
-            kept: Aligned::zeros(if keeps { sites * width } else { 0 }),
-            offsets: None,
-            columns,
-            width,
+    /// Equally many for each thread.
+    fn bands(&self, wave: &Wave, keeps: bool) -> Vec<Band> {
+        const MOST_TILES: usize = 4;
+        let (batch, threads) = (wave.modes.len(), rayon::current_num_threads());
+        let places = tiling(batch, self.instructions);
+        let count = places.len().div_ceil(MOST_TILES).next_multiple_of(threads).min(places.len());
+        let band = |index: usize| {
+            let own = &places[index * places.len() / count..(index + 1) * places.len() / count];
+            let tiles =
+                Vec::from_iter(own.iter().map(|place| Tile::cut(&wave.x, batch, place.clone())));
+            let kept =
+                tiles.iter().map(|tile| Aligned::zeros(if keeps { tile.x.len() } else { 0 }));
+            Band { kept: kept.collect(), tiles, blended: Vec::new() }
         };
-        let mut tiles: Vec<Tile> =
-            tiling(batch, self.instructions).into_iter().map(new_tile).collect();
+        (0..count).map(band).collect()
+    }
 
+    pub fn evolve(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
+        let batch = wave.modes.len();
+        let mut bands = self.bands(wave, stages.iter().any(|stage| stage.keep.is_some()));
         let (Some(first), Some(last)) = (stages.first(), stages.last()) else { return };
         let met = protocol.locate(last.time).0..=protocol.locate(first.time).0 + 1;
         let cubic = protocol.slices()[met].iter().any(has_cubic_couplings);
@@ -47,45 +49,36 @@ impl SimdKernels {
         {
             let index = protocol.locate(segment[0].time).0;
             let early = self.pack(&protocol.slices()[index], cubic, Vec::new());
-            let late = reuse(&mut previous, index + 1)
-                .unwrap_or_else(|| self.pack(&protocol.slices()[index + 1], cubic, Vec::new()));
-            let change = late.since(&early);
-            for_each(
-                tiles.iter_mut(),
-                self.operations(batch).saturating_mul(segment.len()),
-                |tile| {
+            // Time runs backwards, so a segment's late end is usually the last one's early end.
+            let known = previous.take().filter(|(known, _)| *known == index + 1);
+            let follows_on = known.is_some();
+            let pack_late = || self.pack(&protocol.slices()[index + 1], cubic, Vec::new());
+            let change = known.map_or_else(pack_late, |(_, late)| late).since(&early);
+            let operations = self.operations(batch).saturating_mul(segment.len());
+            for_each(bands.iter_mut(), operations, |Band { tiles, kept, blended }| {
+                for tile in tiles.iter_mut() {
                     let modes = &wave.modes[tile.columns.clone()];
-                    let early_offsets = early.offsets_of(modes, tile.width);
-                    let late_offsets = reuse(&mut tile.offsets, index + 1)
-                        .unwrap_or_else(|| change.offsets_of(modes, tile.width));
-                    let mut noise = Aligned::zeros(ROWS_AT_ONCE * 4 * LINE);
-                    for stage in segment {
-                        let field = Field {
-                            plan: &self.plan,
-                            start: &early,
-                            change: &change,
-                            offsets: [&early_offsets, &late_offsets],
-                            weight: protocol.locate(stage.time).1,
-                        };
-                        self.force_on_tile(field, tile.width, &tile.x, &mut tile.force);
-                        let (key, first) =
-                            (wave.key.child(stage.draw), wave.first + tile.columns.start);
-                        dispatch!(self.instructions.level, simd => advance(simd, tile, stage, key, first, &mut noise));
+                    let [last_early, _] = std::mem::take(&mut tile.offsets);
+                    let late =
+                        if follows_on { last_early } else { change.offsets_of(modes, tile.width) };
+                    tile.offsets = [early.offsets_of(modes, tile.width), late];
+                }
+                let mut noise = Aligned::zeros(ROWS_AT_ONCE * 4 * LINE);
+                for stage in segment {
+                    let weight = protocol.locate(stage.time).1;
+                    self.force_on(Field { start: &early, change: &change, weight }, tiles, blended);
+                    let (level, key) = (self.instructions.level, wave.key.child(stage.draw));
+                    for (tile, kept) in tiles.iter_mut().zip(kept.iter_mut()) {
+                        dispatch!(level, simd => advance(simd, tile, kept, stage, key, wave.first, &mut noise));
                     }
-                    tile.offsets = Some((index, early_offsets));
-                },
-            );
+                }
+            });
             previous = Some((index, early));
         }
-        for tile in &tiles {
+        for tile in bands.iter().flat_map(|band| &band.tiles) {
             tile.x.paste(&mut wave.x, batch, tile.width, &tile.columns);
         }
     }
-}
-
-/// Time runs backwards, so a segment's late end is usually the last segment's early end.
-fn reuse<T>(kept: &mut Option<(usize, T)>, slice: usize) -> Option<T> {
-    kept.take().filter(|(index, _)| *index == slice).map(|(_, value)| value)
 }
 
 /// Applies one stage, given the force. [`Stage`] states the formulas.
@@ -93,13 +86,14 @@ fn reuse<T>(kept: &mut Option<(usize, T)>, slice: usize) -> Option<T> {
 fn advance<S: Simd>(
     simd: S,
     tile: &mut Tile,
+    kept: &mut [f32],
     stage: &Stage,
     key: Key,
-    first_column: usize,
+    first_of_wave: usize,
     noise: &mut [f32],
 ) {
-    let (x, force, kept): (&mut [f32], &[f32], &mut [f32]) =
-        (&mut tile.x, &tile.force, &mut tile.kept);
+    let (x, force): (&mut [f32], &[f32]) = (&mut tile.x, &tile.force);
+    let first_column = first_of_wave + tile.columns.start;
     let block = ROWS_AT_ONCE * tile.width;
     for start in (0..x.len()).step_by(block) {
         let length = block.min(x.len() - start);

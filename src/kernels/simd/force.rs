@@ -1,28 +1,42 @@
 //! The force on a tile. [`pack`](super::pack) explains the form of the couplings.
 
+use std::ops::Range;
 use std::sync::PoisonError;
 
 use burn::tensor::Tensor;
-use fearless_simd::{dispatch, f32x16, prelude::*};
+use fearless_simd::{dispatch, prelude::*};
 
 use super::noise::ROWS_AT_ONCE;
-use super::pack::{AHEAD, Packed, TileOffsets, has_cubic_couplings};
-use super::plan::Plan;
-use super::tile::{Aligned, LINE, copy_lanes, load, store, tiling};
+use super::pack::{Packed, TileOffsets, has_cubic_couplings};
+use super::plan::Run;
+use super::tile::{Aligned, copy_lanes, load, store, tiling};
 use super::{SimdKernels, for_each};
 use crate::ground::transfer::{upload, view};
 use crate::model::{Energy, Positions};
 
-/// The coefficients at a moment between two slices, as one tile feels them.
+/// The coefficients at a moment between two slices: `start + weight · change`.
 #[derive(Clone, Copy)]
 pub(super) struct Field<'a> {
-    pub plan: &'a Plan,
-    /// The coefficients are `start + weight · change`.
     pub start: &'a Packed,
     pub change: &'a Packed,
     pub weight: f32,
-    /// At weights 0 and 1.
-    pub offsets: [&'a TileOffsets; 2],
+}
+
+#[derive(Default)]
+pub(super) struct Tile {
+    pub columns: Range<usize>,
+    pub width: usize,
+    pub x: Aligned,
+    pub force: Aligned,
+    /// At weight 0, and at weight 1 unless they are the same.
+    pub offsets: [TileOffsets; 2],
+}
+
+impl Tile {
+    pub fn cut(x: &[f32], batch: usize, (columns, width): (Range<usize>, usize)) -> Self {
+        let x = Aligned::cut(x, batch, width, &columns);
+        Self { force: Aligned::zeros(x.len()), x, columns, width, offsets: Default::default() }
+    }
 }
 
 impl SimdKernels {
@@ -30,32 +44,21 @@ impl SimdKernels {
         let room = || self.spare_slots.lock().unwrap_or_else(PoisonError::into_inner);
         let spare = std::mem::take(&mut *room());
         let (packed, batch) = (self.pack(energy, has_cubic_couplings(energy), spare), at.len());
-        let values = view(at.x.clone());
-        let tiles = tiling(batch, self.instructions);
-        let mut forces = vec![Aligned::default(); tiles.len()];
-        let positions: &[f32] = &values;
-        for_each(
-            tiles.iter().zip(&mut forces),
-            self.operations(batch),
-            |((columns, width), force)| {
-                let x = Aligned::cut(positions, batch, *width, columns);
-                let offsets = packed.offsets_of(&at.modes[columns.clone()], *width);
-                let field = Field {
-                    plan: &self.plan,
-                    start: &packed,
-                    change: &packed,
-                    offsets: [&offsets; 2],
-                    weight: 0.0,
-                };
-                *force = Aligned::zeros(x.len());
-                self.force_on_tile(field, *width, &x, force);
-            },
-        );
+        let positions: &[f32] = &view(at.x.clone());
+        let places = tiling(batch, self.instructions);
+        let mut tiles = Vec::from_iter(places.iter().map(|_| Tile::default()));
+        for_each(places.into_iter().zip(&mut tiles), self.operations(batch), |(place, tile)| {
+            *tile = Tile::cut(positions, batch, place);
+            tile.offsets[0] = packed.offsets_of(&at.modes[tile.columns.clone()], tile.width);
+            let field = Field { start: &packed, change: &packed, weight: 0.0 };
+            self.force_on(field, std::slice::from_mut(tile), &mut Vec::new());
+            tile.x = Aligned::default();
+        });
         *room() = packed.pairs;
         let mut rows = vec![0.0; positions.len()];
         let blocks = rows.chunks_mut(ROWS_AT_ONCE * batch).enumerate();
         for_each(blocks, 16 * positions.len(), |(block, rows)| {
-            for ((columns, width), force) in tiles.iter().zip(&forces) {
+            for Tile { columns, width, force, .. } in &tiles {
                 let own = force[block * ROWS_AT_ONCE * width..].chunks_exact(*width);
                 for (row, lanes) in rows.chunks_exact_mut(batch).zip(own) {
                     copy_lanes(&lanes[..columns.len()], &mut row[columns.start..]);
@@ -70,30 +73,47 @@ impl SimdKernels {
         (8 * self.topology.edges().len() + 32 * self.topology.oscillators()) * batch
     }
 
-    pub(super) fn force_on_tile(&self, field: Field, width: usize, x: &[f32], force: &mut [f32]) {
-        let level = self.instructions.level;
-        dispatch!(level, simd => local_force(simd, field, width, x, force));
-        // Each form is a function of its own, so that its registers are allocated for its loop alone.
-        macro_rules! pairs {
-            ($blend:literal, $cubic:literal) => {
-                match width / self.instructions.lanes() {
-                    1 => dispatch!(level, simd => pair_force::<_, 1, $blend, $cubic>(simd, field, x, force)),
-                    2 => dispatch!(level, simd => pair_force::<_, 2, $blend, $cubic>(simd, field, x, force)),
-                    _ => dispatch!(level, simd => pair_force::<_, 4, $blend, $cubic>(simd, field, x, force)),
-                }
-            };
+    /// The tiles take each batch of edges in turn, so that its coefficients are interpolated once,
+    /// into `blended`, and stay in the cache.
+    pub(super) fn force_on(&self, field: Field, tiles: &mut [Tile], blended: &mut Vec<f32>) {
+        let (level, plan) = (self.instructions.level, &self.plan);
+        for tile in tiles.iter_mut() {
+            dispatch!(level, simd => local_force(simd, field, tile));
         }
-        match (field.weight != 0.0, field.start.cubic) {
-            (false, false) => pairs!(false, false),
-            (false, true) => pairs!(false, true),
-            (true, false) => pairs!(true, false),
-            (true, true) => pairs!(true, true),
+        let length = plan.batch * if field.start.cubic { 4 } else { 2 };
+        let slots = field.start.pairs.chunks(length).zip(field.change.pairs.chunks(length));
+        let edges = plan.batches.iter().zip(plan.partners.chunks(plan.batch));
+        for ((runs, partners), (mut slots, change)) in edges.zip(slots) {
+            if field.weight != 0.0 {
+                blended.resize(slots.len().max(blended.len()), 0.0);
+                dispatch!(level, simd => blend(simd, [slots, change], field.weight, blended));
+                slots = &blended[..slots.len()];
+            }
+            for Tile { width, x, force, .. } in tiles.iter_mut() {
+                // Each form is a function of its own, so that its loop has all the registers.
+                macro_rules! pairs {
+                    ($vectors:literal, $kinds:literal) => {
+                        dispatch!(level, simd => {
+                            pair_force::<_, $vectors, $kinds>(simd, runs, partners, slots, x, force)
+                        })
+                    };
+                }
+                match (*width / self.instructions.lanes(), field.start.cubic) {
+                    (1, false) => pairs!(1, 2),
+                    (2, false) => pairs!(2, 2),
+                    (_, false) => pairs!(4, 2),
+                    (1, true) => pairs!(1, 4),
+                    (2, true) => pairs!(2, 4),
+                    (_, true) => pairs!(4, 4),
+                }
+            }
         }
     }
 }
 
 #[inline(always)]
-fn local_force<S: Simd>(simd: S, field: Field, width: usize, x: &[f32], force: &mut [f32]) {
+fn local_force<S: Simd>(simd: S, field: Field, tile: &mut Tile) {
+    let (width, x, force): (_, &[f32], &mut [f32]) = (tile.width, &tile.x, &mut tile.force);
     for (site, (start, change)) in field.start.local.iter().zip(&field.change.local).enumerate() {
         let mut c = [S::f32s::splat(simd, 0.0); 5];
         for k in 0..5 {
@@ -106,7 +126,8 @@ fn local_force<S: Simd>(simd: S, field: Field, width: usize, x: &[f32], force: &
             store::<S>(value, force, at);
         }
     }
-    for ((degree, early), (_, late)) in field.offsets[0].iter().zip(field.offsets[1]) {
+    for (kind, (degree, early)) in tile.offsets[0].iter().enumerate() {
+        let late = tile.offsets[1].get(kind).map_or(early, |(_, late)| late);
         let (early, late): (&[f32], &[f32]) = (early, late);
         for at in (0..x.len()).step_by(S::f32s::LEN) {
             let (from, x) = (load(simd, early, at), load(simd, x, at));
@@ -119,80 +140,63 @@ fn local_force<S: Simd>(simd: S, field: Field, width: usize, x: &[f32], force: &
     }
 }
 
-/// Adds the couplings' force on a tile that is `V` vectors wide.
-///
-/// With `BLEND`, the coefficients of later slots are interpolated into a ring, a line at a time. They
-/// then stream from memory at an even pace, well before they are needed.
+/// Adds one batch's force to a tile that is `V` vectors wide. A slot holds `N` coefficients.
 #[inline(always)]
-fn pair_force<S: Simd, const V: usize, const BLEND: bool, const CUBIC: bool>(
+fn pair_force<S: Simd, const V: usize, const N: usize>(
     simd: S,
-    field: Field,
+    runs: &[Run],
+    partners: &[u32],
+    slots: &[f32],
     x: &[f32],
     force: &mut [f32],
 ) {
-    let (lanes, stride) = (S::f32s::LEN, if CUBIC { 4 } else { 2 });
-    let (width, zero, weight) =
-        (V * lanes, S::f32s::splat(simd, 0.0), f32x16::splat(simd, field.weight));
-    let (partners, start) = (&field.plan.partners[..], &field.start.pairs[..]);
-    let (change, force) = (&field.change.pairs[..start.len()], &mut force[..x.len()]);
-    // The spare line lets a slot of two be read as four.
-    let mut ring = [0.0; 2 * AHEAD + LINE];
-    for at in (0..AHEAD).step_by(LINE) {
-        blend(simd, start, change, weight, at).store_slice(&mut ring[at..at + LINE]);
-    }
-    for runs in &field.plan.batches {
-        for run in runs {
-            let own = run.owner as usize * width;
-            let (mut xn, mut minus_xn2, mut springs, mut cubic) =
-                ([zero; V], [zero; V], [zero; V], [zero; V]);
+    let (lanes, zero, is_cubic) = (S::f32s::LEN, S::f32s::splat(simd, 0.0), N == 4);
+    let (width, force, first) = (V * lanes, &mut force[..x.len()], runs[0].slots().start);
+    for run in runs {
+        let own = run.owner as usize * width;
+        let (mut xn, mut minus_xn2) = ([zero; V], [zero; V]);
+        let (mut springs, mut cubic) = ([zero; V], [zero; V]);
+        for v in 0..V {
+            xn[v] = load(simd, &x[own..own + width], v * lanes);
+            minus_xn2[v] = -(xn[v] * xn[v]);
+        }
+        let places = run.slots().start - first..run.slots().end - first;
+        for (c, &partner) in slots.as_chunks::<N>().0[places.clone()].iter().zip(&partners[places])
+        {
+            let (kappa, lambda) = (S::f32s::splat(simd, c[0]), S::f32s::splat(simd, c[1]));
+            let (chi, mixed) = (S::f32s::splat(simd, c[N - 2]), S::f32s::splat(simd, c[N - 1]));
+            let row = partner as usize * width;
+            let (positions, forces) = (&x[row..row + width], &mut force[row..row + width]);
             for v in 0..V {
-                xn[v] = load(simd, &x[own..own + width], v * lanes);
-                minus_xn2[v] = -(xn[v] * xn[v]);
-            }
-            for (slot, &partner) in run.slots().zip(&partners[run.slots()]) {
-                let at = slot * stride;
-                if BLEND && at.is_multiple_of(LINE) {
-                    let place = (at + AHEAD) % (2 * AHEAD);
-                    blend(simd, start, change, weight, at + AHEAD)
-                        .store_slice(&mut ring[place..place + LINE]);
+                let (xm, mut on_m) =
+                    (load(simd, positions, v * lanes), load(simd, forces, v * lanes));
+                let d = xn[v] - xm;
+                let stiffness =
+                    if is_cubic { d.mul_add(lambda, chi) } else { d * lambda }.mul_add(d, kappa);
+                springs[v] = d.mul_add(stiffness, springs[v]);
+                if is_cubic {
+                    cubic[v] = xm.mul_add(mixed, cubic[v]);
+                    on_m = minus_xn2[v].mul_add(mixed, on_m);
                 }
-                let c = if BLEND { &ring[at % (2 * AHEAD)..][..4] } else { &start[at..at + 4] };
-                let (kappa, lambda) = (S::f32s::splat(simd, c[0]), S::f32s::splat(simd, c[1]));
-                let (chi, mixed) = (S::f32s::splat(simd, c[2]), S::f32s::splat(simd, c[3]));
-                let row = partner as usize * width;
-                let (positions, forces) = (&x[row..row + width], &mut force[row..row + width]);
-                for v in 0..V {
-                    let (xm, mut on_m) =
-                        (load(simd, positions, v * lanes), load(simd, forces, v * lanes));
-                    let d = xn[v] - xm;
-                    let stiffness =
-                        if CUBIC { d.mul_add(lambda, chi) } else { d * lambda }.mul_add(d, kappa);
-                    springs[v] = d.mul_add(stiffness, springs[v]);
-                    if CUBIC {
-                        cubic[v] = xm.mul_add(mixed, cubic[v]);
-                        on_m = minus_xn2[v].mul_add(mixed, on_m);
-                    }
-                    store::<S>(d.mul_add(stiffness, on_m), forces, v * lanes);
-                }
+                store::<S>(d.mul_add(stiffness, on_m), forces, v * lanes);
             }
-            let forces = &mut force[own..own + width];
-            for v in 0..V {
-                let pull =
-                    if CUBIC { (xn[v] + xn[v]).mul_add(cubic[v], springs[v]) } else { springs[v] };
-                store::<S>(load(simd, forces, v * lanes) - pull, forces, v * lanes);
-            }
+        }
+        let forces = &mut force[own..own + width];
+        for v in 0..V {
+            let pull =
+                if is_cubic { (xn[v] + xn[v]).mul_add(cubic[v], springs[v]) } else { springs[v] };
+            store::<S>(load(simd, forces, v * lanes) - pull, forces, v * lanes);
         }
     }
 }
 
 #[inline(always)]
-fn blend<S: Simd>(
-    simd: S,
-    start: &[f32],
-    change: &[f32],
-    weight: f32x16<S>,
-    at: usize,
-) -> f32x16<S> {
-    f32x16::from_slice(simd, &change[at..at + LINE])
-        .mul_add(weight, f32x16::from_slice(simd, &start[at..at + LINE]))
+fn blend<S: Simd>(simd: S, [start, change]: [&[f32]; 2], weight: f32, blended: &mut [f32]) {
+    let whole = start.len() / S::f32s::LEN * S::f32s::LEN;
+    for at in (0..whole).step_by(S::f32s::LEN) {
+        store::<S>(load(simd, change, at).mul_add(weight, load(simd, start, at)), blended, at);
+    }
+    for at in whole..start.len() {
+        blended[at] = start[at] + weight * change[at];
+    }
 }

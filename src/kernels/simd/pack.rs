@@ -5,19 +5,16 @@
 //! last joins the local force, which leaves seven vector operations per pair. Springs alone take five.
 
 use super::plan::Run;
-use super::tile::{Aligned, LINE};
+use super::tile::Aligned;
 use super::{SimdKernels, for_each, is_worth_sharing};
 use crate::ground::transfer::{View, view};
 use crate::model::{Energy, Kind};
-
-/// How many coefficients ahead the kernel interpolates.
-pub(super) const AHEAD: usize = 8 * LINE;
 
 /// One slice, or the difference of two.
 pub(super) struct Packed {
     /// Per oscillator, the coefficients of 1, x, x², x³ and x⁵ in the force.
     pub local: Vec<[f32; 5]>,
-    /// Per slot κ and λ and, if `cubic`, χ and χ + ω. Spare slots at the end allow reading ahead.
+    /// Per slot κ and λ and, if `cubic`, χ and χ + ω.
     pub pairs: Vec<f32>,
     pub cubic: bool,
     /// The degree and the values of each mode kind.
@@ -80,8 +77,8 @@ impl SimdKernels {
         pairs: [&[f32]; 4],
         mut slots: Vec<f32>,
     ) -> (Vec<f32>, Vec<f32>) {
-        let (plan, spare) = (&self.plan, (AHEAD + LINE) / N);
-        slots.resize(N * (plan.edges.len() + spare), 0.0);
+        let plan = &self.plan;
+        slots.resize(N * plan.edges.len(), 0.0);
         let mut squares = vec![0.0; self.topology.oscillators()];
         let batches = slots.as_chunks_mut::<N>().0.chunks_mut(plan.batch).zip(&plan.batches);
         let fill =

@@ -5,8 +5,9 @@
 //! units to spare. The sum for χ follows from the last two and the oscillators' own sums, by the
 //! identity in [`pack`](super::pack). The first two alone take six.
 
-use fearless_simd::{dispatch, f32x4, prelude::*};
+use fearless_simd::{Level, dispatch, f32x4, prelude::*};
 
+use super::noise::ROWS_AT_ONCE;
 use super::plan::Run;
 use super::tile::{Aligned, LINE, copy_lanes, load, store};
 use super::{SimdKernels, for_each};
@@ -14,8 +15,8 @@ use crate::ground::transfer::{upload, view};
 use crate::kernels::Projection;
 use crate::model::{Coefficients, Kind};
 
-/// The columns summed in one pass. A block of the plan's rows then fits the L1 cache.
-const PASS: usize = 128;
+/// The columns summed in one pass. A block of the plan's rows then fits the L2 cache.
+const PASS: usize = 256;
 
 /// Some columns of the batch. Each row holds a line of positions, a line of vectors, and so on.
 struct Interleaved {
@@ -24,16 +25,28 @@ struct Interleaved {
 }
 
 impl Interleaved {
-    fn new(x: &[f32], v: &[f32], batch: usize, columns: std::ops::Range<usize>) -> Self {
-        let stride = 2 * columns.len().next_multiple_of(LINE);
-        let mut values = Aligned::zeros(x.len() / batch * stride);
-        for (site, row) in values.chunks_exact_mut(stride).enumerate() {
-            let [x, v] = [x, v].map(|all| all[site * batch..][columns.clone()].chunks(LINE));
-            for (lines, (x, v)) in row.chunks_exact_mut(2 * LINE).zip(x.zip(v)) {
-                copy_lanes(x, &mut lines[..LINE]);
-                copy_lanes(v, &mut lines[LINE..]);
-            }
-        }
+    /// Also adds these columns to each oscillator's `moments`.
+    fn new(
+        level: Level,
+        [x, v]: [&[f32]; 2],
+        columns: std::ops::Range<usize>,
+        moments: &mut [Moments],
+    ) -> Self {
+        let (batch, stride) = (x.len() / moments.len(), 2 * columns.len().next_multiple_of(LINE));
+        let mut values = Aligned::zeros(moments.len() * stride);
+        let blocks = values.chunks_mut(ROWS_AT_ONCE * stride).zip(moments.chunks_mut(ROWS_AT_ONCE));
+        for_each(blocks.enumerate(), 16 * x.len(), |(block, (rows, moments))| {
+            let rows = rows.chunks_exact_mut(stride).zip(moments);
+            dispatch!(level, simd => for (site, (row, moments)) in (block * ROWS_AT_ONCE..).zip(rows) {
+                let own = site * batch + columns.start..site * batch + columns.end;
+                let both = x[own.clone()].chunks(LINE).zip(v[own].chunks(LINE));
+                for (lines, (x, v)) in row.chunks_exact_mut(2 * LINE).zip(both) {
+                    copy_lanes(x, &mut lines[..LINE]);
+                    copy_lanes(v, &mut lines[LINE..]);
+                }
+                add_moments(simd, row, moments);
+            });
+        });
         Self { values, stride }
     }
 
@@ -58,20 +71,12 @@ impl SimdKernels {
         let (x, v) = (view(at.x.clone()), view(vectors));
         let (x, v): (&[f32], &[f32]) = (&x, &v);
 
-        let starts = (0..batch).step_by(PASS);
-        let mut passes: Vec<_> = starts.clone().map(|_| None).collect();
-        for_each(starts.zip(&mut passes), 16 * x.len(), |(first, pass)| {
-            let pass_rows = Interleaved::new(x, v, batch, first..batch.min(first + PASS));
-            let moments = dispatch!(self.instructions.level, simd => moments(simd, &pass_rows));
-            *pass = Some((pass_rows, moments));
-        });
-        let (passes, partial): (Vec<_>, Vec<_>) = passes.into_iter().flatten().unzip();
         let mut moments = vec![Moments::default(); self.topology.oscillators()];
-        for (total, part) in partial.iter().flat_map(|pass| pass.iter().enumerate()) {
-            let total = &mut moments[total];
-            total.with_vector.iter_mut().zip(part.with_vector).for_each(|(sum, term)| *sum += term);
-            total.plain.iter_mut().zip(part.plain).for_each(|(sum, term)| *sum += term);
-        }
+        let pass = |first: usize| {
+            let columns = first..batch.min(first + PASS);
+            Interleaved::new(self.instructions.level, [x, v], columns, &mut moments)
+        };
+        let passes: Vec<Interleaved> = (0..batch).step_by(PASS).map(pass).collect();
         moments.iter_mut().for_each(|site| site.plain[0] = batch as f32);
 
         let mut sums: Vec<(Kind, Vec<f32>)> = Vec::new();
@@ -179,33 +184,27 @@ impl SimdKernels {
 }
 
 #[inline(always)]
-fn moments<S: Simd>(simd: S, pass: &Interleaved) -> Vec<Moments> {
-    let mut sites = Vec::with_capacity(pass.values.len() / pass.stride);
-    for row in pass.values.chunks_exact(pass.stride) {
-        let zero = S::f32s::splat(simd, 0.0);
-        let (mut with_vector, mut plain) = ([zero; 6], [zero; 5]);
-        for lines in row.chunks_exact(2 * LINE) {
-            for at in (0..LINE).step_by(S::f32s::LEN) {
-                let (x, v) = (load(simd, lines, at), load(simd, lines, LINE + at));
-                let mut power = x;
-                with_vector[0] += v;
-                for k in 1..5 {
-                    with_vector[k] = power.mul_add(v, with_vector[k]);
-                    plain[k] += power;
-                    power *= x;
-                }
-                with_vector[5] = power.mul_add(v, with_vector[5]);
+fn add_moments<S: Simd>(simd: S, row: &[f32], site: &mut Moments) {
+    let zero = S::f32s::splat(simd, 0.0);
+    let (mut with_vector, mut plain) = ([zero; 6], [zero; 5]);
+    for lines in row.chunks_exact(2 * LINE) {
+        for at in (0..LINE).step_by(S::f32s::LEN) {
+            let (x, v) = (load(simd, lines, at), load(simd, lines, LINE + at));
+            let mut power = x;
+            with_vector[0] += v;
+            for k in 1..5 {
+                with_vector[k] = power.mul_add(v, with_vector[k]);
+                plain[k] += power;
+                power *= x;
             }
+            with_vector[5] = power.mul_add(v, with_vector[5]);
         }
-        let mut site = Moments::default();
-        for k in 0..5 {
-            site.with_vector[k] = with_vector[k].reduce_sum();
-            site.plain[k] = plain[k].reduce_sum();
-        }
-        site.with_vector[5] = with_vector[5].reduce_sum();
-        sites.push(site);
     }
-    sites
+    for k in 0..5 {
+        site.with_vector[k] += with_vector[k].reduce_sum();
+        site.plain[k] += plain[k].reduce_sum();
+    }
+    site.with_vector[5] += with_vector[5].reduce_sum();
 }
 
 /// Adds one pass to `sums`, which holds the slots of `runs`.
@@ -238,40 +237,53 @@ fn add_runs<S: Simd, const N: usize>(
         let slots = run.slots();
         let sums = &mut sums[slots.start - first..slots.end - first];
         // Two edges at a time share the owner's loads and hide the latency of the sums.
-        for (partners, sums) in partners[slots].chunks(2).zip(sums.chunks_mut(2)) {
-            let rows =
-                [pass.row(partners[0] as usize), pass.row(partners[partners.len() - 1] as usize)];
-            let [a, b] = two_edges::<S, N>(simd, own, products, rows, shift);
-            let totals = match N {
-                4 => across_lanes(simd, a).combine(across_lanes(simd, b)),
-                _ => across_lanes(simd, [a[0], a[1], b[0], b[1]]).combine(f32x4::splat(simd, 0.0)),
-            };
-            for (sum, total) in sums.iter_mut().zip(totals.as_slice().as_chunks::<N>().0) {
-                for k in 0..N {
-                    sum[k] += total[k];
-                }
+        let (pairs, odd) = partners[slots].as_chunks::<2>();
+        let (sums, last) = sums.as_chunks_mut::<2>();
+        for (&[first, second], [own_first, own_second]) in pairs.iter().zip(sums) {
+            let rows = [pass.row(first as usize), pass.row(second as usize)];
+            let [a, b] = edges::<S, N, 2>(simd, own, products, rows, shift);
+            if N == 4 {
+                add(own_first, across_lanes(simd, a).as_slice());
+                add(own_second, across_lanes(simd, b).as_slice());
+            } else {
+                let both = across_lanes(simd, [a[0], a[1], b[0], b[1]]);
+                add(own_first, both.as_slice());
+                add(own_second, &both.as_slice()[2..]);
             }
+        }
+        if let ([partner], [sums]) = (odd, last) {
+            let [totals] =
+                edges::<S, N, 1>(simd, own, products, [pass.row(*partner as usize)], shift);
+            add(sums, across_lanes(simd, totals).as_slice());
         }
     }
 }
 
 #[inline(always)]
-fn two_edges<S: Simd, const N: usize>(
+fn add<const N: usize>(sums: &mut [f32; N], terms: &[f32]) {
+    for k in 0..N {
+        sums[k] += terms[k];
+    }
+}
+
+/// The sums of `E` edges, which is 1 or 2.
+#[inline(always)]
+fn edges<S: Simd, const N: usize, const E: usize>(
     simd: S,
     own: &[f32],
     products: &[f32],
-    rows: [&[f32]; 2],
+    rows: [&[f32]; E],
     shift: S::f32s,
-) -> [[S::f32s; 4]; 2] {
-    let mut totals = [[S::f32s::splat(simd, 0.0); 4]; 2];
+) -> [[S::f32s; 4]; E] {
+    let mut totals = [[S::f32s::splat(simd, 0.0); 4]; E];
     let owner = own.chunks_exact(2 * LINE).zip(products.chunks_exact(2 * LINE));
-    let others = rows[0].chunks_exact(2 * LINE).zip(rows[1].chunks_exact(2 * LINE));
+    let others = rows[0].chunks_exact(2 * LINE).zip(rows[E - 1].chunks_exact(2 * LINE));
     for ((own, products), (first, second)) in owner.zip(others) {
         for vector in 0..LINE / S::f32s::LEN {
             let at = vector * S::f32s::LEN;
             let (xn, vn) = (load(simd, own, at), load(simd, own, LINE + at));
             let (xn2, twice_xn_vn) = (load(simd, products, at), load(simd, products, LINE + at));
-            for edge in 0..2 {
+            for edge in 0..E {
                 let (lines, total) = ([first, second][edge], &mut totals[edge]);
                 let (xm, vm) = (load(simd, lines, at), load(simd, lines, LINE + at));
                 let (d, dv) = (xn - xm, vn - vm);

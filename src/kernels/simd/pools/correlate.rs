@@ -173,7 +173,7 @@ impl<'a, const D: usize> Pass<'a, D> {
                 let (total, rows) = rows.split_at_mut(1);
                 let (share, rows) = rows.split_at_mut(node.units);
                 let (overlap, inflow) = rows.split_at_mut(node.units);
-                inflow.fill([Line::default(); D]);
+                bytemuck::fill_zeroes(inflow.as_flattened_mut());
                 for (child, risen) in node.children.iter().zip(&children) {
                     let (support, (_, [share, ..])) =
                         (&mut scratch[..node.units], risen.of(child, index));
@@ -235,11 +235,12 @@ impl<'a, const D: usize> Pass<'a, D> {
         let mut left = self.take(node.units.next_multiple_of(BLOCK[0]) * count);
         dispatch!(circuit.level, simd => self.unit_sums(simd, node, activities, left.rows(), &mut sums));
         let mut right = self.take(sites.len().max(above).next_multiple_of(BLOCK[1]) * count);
-        for (row, &site) in right.rows::<D>().chunks_exact_mut(count).zip(sites) {
-            row.iter_mut()
-                .zip(&self.strips)
-                .for_each(|(slot, strip)| *slot = reversed(strip.x[site as usize]));
-        }
+        let rows = right.rows::<D>().chunks_exact_mut(count).zip(sites);
+        dispatch!(circuit.level, simd => for (row, &site) in rows {
+            for (slot, strip) in row.iter_mut().zip(&self.strips) {
+                copy_reversed(simd, &strip.x[site as usize], slot);
+            }
+        });
         self.dot_products([&left, &right], sites.len(), sums.wires);
         if above == 0 {
             return;
@@ -249,11 +250,14 @@ impl<'a, const D: usize> Pass<'a, D> {
             let factors = [&self.factors[index], &self.strips[index].drives[node.group].weight];
             let column = &mut left.rows()[index..];
             dispatch!(circuit.level, simd => spread(simd, share, factors, column, count));
-            let column = right.rows::<D>()[index..].iter_mut().step_by(count);
-            column
-                .zip(&supports.rows()[index * above..][..above])
-                .for_each(|(slot, entry)| *slot = reversed(*entry));
         }
+        let (rows, supports) =
+            (right.rows::<D>().chunks_exact_mut(count).take(above), supports.rows());
+        dispatch!(circuit.level, simd => for (link, row) in rows.enumerate() {
+            for (index, slot) in row.iter_mut().enumerate() {
+                copy_reversed(simd, &supports[index * above + link], slot);
+            }
+        });
         self.dot_products([&left, &right], above, sums.links);
         sums.links.iter_mut().zip(circuit.odds(node)).for_each(|(sum, odds)| *sum *= odds);
     }
@@ -298,8 +302,10 @@ impl<'a, const D: usize> Pass<'a, D> {
 
 /// With one factor's value and derivative swapped, a dot product is the product rule.
 #[inline(always)]
-fn reversed<const D: usize>(entry: [Line; D]) -> [Line; D] {
-    std::array::from_fn(|d| entry[D - 1 - d])
+fn copy_reversed<S: Simd, const D: usize>(simd: S, entry: &[Line; D], slot: &mut [Line; D]) {
+    for d in 0..D {
+        entry[D - 1 - d].load(simd).store_array(&mut slot[d].0);
+    }
 }
 
 /// Writes the rows, times both factors, to every `stride`th slot.

@@ -99,7 +99,7 @@ impl Circuit<'_> {
         let (support, mut kept) = kept.split_at_mut(node.parent_units);
         let (inflow, scratch) =
             scratch.split_at_mut(if node.children.is_empty() { 0 } else { node.units });
-        inflow.fill([Line::default()]);
+        bytemuck::fill_zeroes(inflow.as_flattened_mut());
         for child in &node.children {
             self.rise(child, strip, kept, scratch, energy);
             self.send_up(

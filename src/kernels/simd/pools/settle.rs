@@ -30,7 +30,9 @@ impl Circuit<'_> {
         overlap: &mut Rows<D>,
     ) {
         let sites = self.sites(node);
-        patch.iter_mut().zip(sites).for_each(|(slot, &site)| *slot = strip.x[site as usize]);
+        dispatch!(self.level, simd => for (slot, &site) in patch.iter_mut().zip(sites) {
+            Jet::load(simd, &strip.x[site as usize]).store(slot);
+        });
         self.multiply::<D, false>(self.wires(node), &patch[..sites.len()], overlap);
     }
 
