@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::forest::{Lists, group_of, longest, word};
+use super::forest::{Group, Lists, group_of, longest, word};
 use super::scene::{DRIVE_ROWS, Scene};
 use super::settle::{self, Setting};
 use super::sums;
@@ -24,6 +24,7 @@ const SEND_UP: usize = 3;
 const SEND_DOWN: usize = 4;
 const OF_DRIVES: usize = 5;
 const OVER_POOLS: usize = 6;
+const TASKS: usize = 7;
 
 pub(super) struct Phase {
     task: usize,
@@ -45,7 +46,7 @@ impl Phase {
 
 /// One pass up the links and one down, and then what only the rule needs.
 pub(super) fn of(groups: &[PoolGroup], lists: &[Lists]) -> Vec<Phase> {
-    /// A driver may enter the loops of the other tasks once, with no thread at work in them.
+    /// For the loop over the rows, and those that a driver enters with no thread at work.
     const IDLE_LOOPS: usize = 16;
     let mut phases = Vec::new();
     let mut add = |task: usize, group: usize, rows: usize, loops: usize| {
@@ -116,24 +117,28 @@ pub(super) fn run(scene: &Scene, setting: &Setting, slate: &mut [f32], first: us
         let at = scene.map.phases + 3 * phase;
         let (task, group) = (word(&scene.map, at), group_of(&scene.map, word(&scene.map, at + 1)));
         let rows = select(state < scene.states, word(&scene.map, at + 2), 0usize);
-        for row in range_stepped(ABSOLUTE_POS_Y as usize, rows, sharers) {
-            if task == SET {
-                settle::set(scene, setting, slate, row, state);
-            } else if task == OVERLAP {
-                settle::overlap(scene, setting, slate, &group, row, state);
-            } else if task == COMPETE {
-                settle::compete(scene, slate, &group, row, state);
-            } else if task == SEND_UP {
-                settle::send_up(scene, slate, &group, row, state);
-            } else if task == SEND_DOWN {
-                settle::send_down(scene, slate, &group, row, state);
-            } else if task == OF_DRIVES {
-                sums::of_drives(scene, slate, &group, row, state);
-            } else {
-                sums::over_pools(scene, slate, &group, row, state);
+        // A loop for each task, because a software driver steps through the branches not taken.
+        #[unroll]
+        for candidate in SET..TASKS {
+            let own_rows = select(task == candidate, rows, 0usize);
+            for row in range_stepped(ABSOLUTE_POS_Y as usize, own_rows, sharers) {
+                perform(scene, setting, slate, &group, row, state, candidate);
             }
         }
         sync_storage();
+    }
+}
+
+#[cube]
+fn perform(scene: &Scene, setting: &Setting, slate: &mut [f32], group: &Group, row: usize, state: usize, #[comptime] task: usize) {
+    match task {
+        SET => settle::set(scene, setting, slate, row, state),
+        OVERLAP => settle::overlap(scene, setting, slate, group, row, state),
+        COMPETE => settle::compete(scene, slate, group, row, state),
+        SEND_UP => settle::send_up(scene, slate, group, row, state),
+        SEND_DOWN => settle::send_down(scene, slate, group, row, state),
+        OF_DRIVES => sums::of_drives(scene, slate, group, row, state),
+        _ => sums::over_pools(scene, slate, group, row, state),
     }
 }
 
