@@ -36,14 +36,15 @@ impl Kernels {
         if let Some(fused) = self.fused_for(&at.x) {
             return fused.plus_pool_force(base, energy, at);
         }
-        base + match &*self.form {
+        let force = match &*self.form {
             Form::Simd(_, pools) => {
                 let force =
                     on_circuit(pools, energy, at, |circuit, x, drives| circuit.force(x, drives));
                 upload(force, at.x.dims(), &self.device)
             }
             Form::Tensor(kernels) => kernels.in_pieces(energy, at, |at| self.pools().force(at)),
-        }
+        };
+        self.add_scaled(force, 1.0, base)
     }
 
     pub(super) fn pool_energy(&self, energy: &Energy, at: &Positions) -> Tensor<1> {

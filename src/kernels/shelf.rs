@@ -52,6 +52,17 @@ impl Shelf {
         self.range(part, 0).start
     }
 
+    /// Each spot with its own stretch of an array.
+    pub fn deal<'a>(&self, mut rest: &'a mut [f32]) -> Vec<(&Spot, &'a mut [f32])> {
+        let mut dealt = Vec::new();
+        for spot in &self.spots {
+            let own;
+            (own, rest) = rest.split_at_mut(spot.range.len().next_multiple_of(ALIGNMENT));
+            dealt.push((spot, &mut own[..spot.range.len()]));
+        }
+        dealt
+    }
+
     /// From one drive to the next.
     pub fn stride(&self) -> usize {
         self.lines.next_multiple_of(ALIGNMENT)

@@ -14,6 +14,7 @@ use std::ops::Range;
 use burn::tensor::Tensor;
 use rayon::prelude::*;
 
+use super::shelf::Spot;
 use super::{Kernels, Shelf};
 use crate::ground::transfer::{upload, view};
 use crate::model::terms::pools::{Part, levels};
@@ -143,17 +144,15 @@ impl Tying {
                 *slope = (total * self.natural.visible[index][slice]) as f32;
             }
         }
-        for spot in &self.shelf.spots {
-            let (own, group) = (&mut slopes[spot.range.clone()], spot.group);
-            match spot.part {
-                Part::Links | Part::Bias => own.copy_from_slice(&fetch(spot.part, group)),
-                Part::Wires => {
-                    let [direct, of_levels] = [Part::Wires, Part::Level].map(|p| fetch(p, group));
-                    through_levels(own, [&knobs[spot.range.clone()], &direct], &of_levels);
-                }
-                _ => {}
+        let of_statics = |(spot, own): (&Spot, &mut [f32])| match spot.part {
+            Part::Links | Part::Bias => own.copy_from_slice(&fetch(spot.part, spot.group)),
+            Part::Wires => {
+                let [direct, of_levels] = [Part::Wires, Part::Level].map(|p| fetch(p, spot.group));
+                through_levels(own, [&knobs[spot.range.clone()], &direct], &of_levels);
             }
-        }
+            _ => {}
+        };
+        self.shelf.deal(&mut slopes).into_par_iter().for_each(of_statics);
         for group in 0..self.natural.drives.len() {
             let of_drives = Part::DRIVES.map(|part| fetch(part, group));
             let lines = self.through_drives(&knobs, group, of_drives.each_ref().map(|v| &v[..]));

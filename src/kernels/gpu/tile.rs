@@ -26,10 +26,13 @@ impl Tiling {
     /// A cube takes several rows if they are too short to occupy it.
     pub fn new(rows: usize, columns: usize) -> Self {
         const COLUMNS_PER_THREAD: usize = 8;
+        /// So many neighbouring threads read neighbouring vectors, if the row has them.
+        const FEWEST_ACROSS: usize = 16;
         let lanes = lanes(columns);
         let vectors = columns / lanes;
-        let tile = vectors.div_ceil(THREADS).next_power_of_two().min(COLUMNS_PER_THREAD / lanes);
-        let across = vectors.next_power_of_two().min(THREADS);
+        let tile =
+            (vectors / FEWEST_ACROSS).max(1).next_power_of_two().min(COLUMNS_PER_THREAD / lanes);
+        let across = vectors.div_ceil(tile).next_power_of_two().min(THREADS);
         let count = cubes(rows.div_ceil(THREADS / across), vectors.div_ceil(across * tile));
         let dim = CubeDim::new_2d(across as u32, (THREADS / across) as u32);
         Self { count, dim, lanes, vectors, tile }

@@ -130,7 +130,15 @@ pub(super) fn run(scene: &Scene, setting: &Setting, slate: &mut [f32], first: us
 }
 
 #[cube]
-fn perform(scene: &Scene, setting: &Setting, slate: &mut [f32], group: &Group, row: usize, state: usize, #[comptime] task: usize) {
+fn perform(
+    scene: &Scene,
+    setting: &Setting,
+    slate: &mut [f32],
+    group: &Group,
+    row: usize,
+    state: usize,
+    #[comptime] task: usize,
+) {
     match task {
         SET => settle::set(scene, setting, slate, row, state),
         OVERLAP => settle::overlap(scene, setting, slate, group, row, state),

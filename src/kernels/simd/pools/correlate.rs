@@ -83,7 +83,7 @@ impl Circuit<'_> {
     ) -> Vec<GroupSums> {
         let (batch, count) = (emphasis.len(), emphasis.len().div_ceil(LANES));
         let zeros = |like: &[f32]| vec![0.0; like.len()];
-        let mut sums: Vec<GroupSums> = (self.statics.iter())
+        let mut sums: Vec<GroupSums> = (self.statics.par_iter())
             .map(|group| GroupSums {
                 wires: zeros(group.wires),
                 level: zeros(group.level),
@@ -92,7 +92,7 @@ impl Circuit<'_> {
                 drives: Drives::constant(batch, [0.0; 3]),
             })
             .collect();
-        let groups = self.kernels.groups.iter();
+        let groups = self.kernels.groups.par_iter();
         let mut by_pool: Vec<_> =
             groups.map(|group| vec![StripDrives::default(); group.pools() * count]).collect();
         let negated: Vec<f32> = emphasis.iter().map(|own| -own).collect();
@@ -113,7 +113,7 @@ impl Circuit<'_> {
         self.kernels.roots.par_iter().for_each(|root| pass.descend(root, pass.rise(root), &[]));
         drop(pass);
 
-        for (sums, by_pool) in sums.iter_mut().zip(by_pool) {
+        sums.par_iter_mut().zip(by_pool).for_each(|(sums, by_pool)| {
             let Drives { gain, threshold, weight } = &mut sums.drives;
             for (index, part) in by_pool.iter().enumerate() {
                 for (total, part) in
@@ -125,7 +125,7 @@ impl Circuit<'_> {
                         .for_each(|(sum, x)| *sum += x);
                 }
             }
-        }
+        });
         sums
     }
 }

@@ -7,6 +7,7 @@ use super::forest::Node;
 use super::lanes::{LANES, Line};
 use super::settle::Rows;
 use super::{Circuit, Drives, Strip, StripDrives};
+use crate::kernels::simd::tile::copy_lanes;
 
 /// Where a group's pull goes: the layer of the result, and a factor.
 type Route = (usize, Line);
@@ -67,11 +68,13 @@ impl Circuit<'_> {
         };
         let strips: Vec<Vec<Line>> =
             (0..batch).into_par_iter().step_by(LANES).with_max_len(1).map(on_strip).collect();
-        let mut joined = Vec::with_capacity(layers * x.len() + LANES);
-        for row in 0..layers * rows {
-            strips.iter().for_each(|strip| joined.extend_from_slice(&strip[row].0));
-            joined.truncate((row + 1) * batch);
-        }
+        let mut joined = vec![0.0; layers * x.len()];
+        let by_row = joined.par_chunks_mut(batch).enumerate().with_min_len((1 << 14) / batch + 1);
+        by_row.for_each(|(row, values)| {
+            for (part, strip) in values.chunks_mut(LANES).zip(&strips) {
+                copy_lanes(&strip[row].0[..part.len()], part);
+            }
+        });
         joined
     }
 

@@ -139,7 +139,7 @@ impl PoolKernels {
             let cutoff = (NEGLIGIBLE - 2.0 * largest).max(SMALLEST_NORMAL);
             Statics { wires, level: levels, bias, odds, cutoff }
         };
-        Circuit { kernels: self, level, statics: groups.iter().map(of_group).collect() }
+        Circuit { kernels: self, level, statics: groups.par_iter().map(of_group).collect() }
     }
 }
 
