@@ -19,6 +19,8 @@ use crate::work::figures::{Axis, Line, lines, render};
 
 const SEEDS: usize = 3;
 const MOST_ESCAPES: f64 = 0.05;
+/// The flaws that differ from chip to chip.
+const DRAWN: [&str; 3] = ["gain_mismatch", "offset_mismatch", "dead_couplings"];
 
 struct Flaw {
     key: &'static str,
@@ -133,7 +135,7 @@ fn measure(
         anyhow::Ok(judge.headline(&samples)?[0].1)
     };
     let ideals = side_by_side(&(0..SEEDS).collect::<Vec<_>>(), |seed| {
-        let config = base.with("train.seed", seed)?.with("device.seed", seed)?;
+        let config = base.with("train.seed", seed)?;
         let protocol = study.train(&format!("{name}-ideal-{seed}"), &config)?;
         Ok((score(&protocol, &config)?, protocol, config))
     })?;
@@ -147,6 +149,9 @@ fn measure(
         let (_, ideal, config) = &ideals[seed];
         let mut changes = if flaw.key == "bits" { spanning(ideal) } else { Vec::new() };
         changes.push(Override::new(&format!("device.{}", flaw.key), &size.to_string()));
+        if DRAWN.contains(&flaw.key) {
+            changes.push(Override::new("device.seed", &seed.to_string()));
+        }
         let (config, run) =
             (config.overridden(&changes)?, format!("{name}-{}-{size}-{seed}", flaw.key));
         // A device too poor to work is a result. Any other failure is an error.

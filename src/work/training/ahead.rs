@@ -11,7 +11,7 @@ enum Next {
     #[default]
     Unknown,
     Ordered(Recipe),
-    Ready(Batch),
+    Ready(Box<Batch>),
 }
 
 #[derive(Clone, Default)]
@@ -36,7 +36,7 @@ impl Ahead {
     /// The batch of that step, if it has been made.
     pub fn take(&self, step: usize) -> Option<Batch> {
         match std::mem::take(&mut *self.lock()) {
-            (own, Next::Ready(batch)) if own == step => Some(batch),
+            (own, Next::Ready(batch)) if own == step => Some(*batch),
             _ => None,
         }
     }
@@ -54,7 +54,7 @@ impl Ahead {
         rayon::spawn(move || {
             let Ok(mut guard) = shared.try_lock() else { return };
             guard.1 = match std::mem::take(&mut guard.1) {
-                Next::Ordered(recipe) => Next::Ready(recipe()),
+                Next::Ordered(recipe) => Next::Ready(Box::new(recipe())),
                 other => other,
             };
         });
