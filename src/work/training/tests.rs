@@ -137,8 +137,9 @@ fn wgpu_agrees_with_flex() {
 #[ignore = "needs a Vulkan driver"]
 fn a_training_step_on_wgpu_reads_nothing_back() {
     use crate::ground::transfer::transfers;
-    for network in ["", "network.topology=none pools.groups=[{units=3},{size=1,units=2,parent=0}]"]
-    {
+    let pools = "network.topology=none pools.groups=[{units=3},{size=1,units=2,parent=0}] \
+                 train.estimator=denoising process.earliest=0.05";
+    for network in ["", pools] {
         let [few, more] = [4, 9].map(|steps| {
             let (config, before) = (short(&format!("train.steps={steps} {network}")), transfers());
             trained(Training::new(config).backend(Backend::Wgpu));
