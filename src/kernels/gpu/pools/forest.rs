@@ -30,8 +30,8 @@ pub(in crate::kernels::gpu) struct Forest {
     /// Of the slate.
     pub(super) rows: usize,
     pub(super) phases: Vec<Phase>,
-    /// Where the table lists them, and where the owner of each block of the shelf.
-    listings: [usize; 2],
+    /// Where the table lists the group and the part of each block of the shelf.
+    owners: usize,
 }
 
 /// What [`Group`] calls by these names.
@@ -85,8 +85,7 @@ impl Forest {
             loops_over_groups += pools.max(longest(&lists.readers) * (units + 2));
         }
         let phases = phases::of(groups, &lists);
-        let listings = [table.len(), table.len() + 3 * phases.len()];
-        table.extend(phases.iter().flat_map(Phase::words));
+        let owners = table.len();
         for spot in &shelf.spots {
             let blocks = spot.range.len().div_ceil(ALIGNMENT);
             table.extend([spot.group as u32, spot.part as u32].repeat(blocks));
@@ -99,13 +98,13 @@ impl Forest {
             && shelf.lines <= LONGEST_LOOP
             && largest <= LARGEST_BUFFER;
         let groups = groups.len();
-        fits.then(|| Self { table: card.words(&table), shelf, groups, rows, phases, listings })
+        fits.then(|| Self { table: card.words(&table), shelf, groups, rows, phases, owners })
     }
 
     pub(super) fn map(&self) -> MapLaunch {
-        let ([phases, owners], shelf) = (self.listings, &self.shelf);
+        let Self { owners, ref shelf, .. } = *self;
         let (drives, stride) = (shelf.start(Part::Gain), shelf.stride());
-        MapLaunch::new(self.table.arg(), self.groups, phases, owners, drives, shelf.lines, stride)
+        MapLaunch::new(self.table.arg(), self.groups, owners, drives, shelf.lines, stride)
     }
 }
 
@@ -114,8 +113,6 @@ impl Forest {
 pub(super) struct Map {
     table: Box<[u32]>,
     pub groups: usize,
-    // Where listings start in the table.
-    pub phases: usize,
     owners: usize,
     /// Where the drives start on the shelf.
     pub drives: usize,

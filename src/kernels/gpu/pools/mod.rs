@@ -178,8 +178,7 @@ impl Circuit<'_> {
                     scene(),
                     SettingLaunch::new(x, nudge, labels, drives, late, share),
                     slate.arg(),
-                    launch.phases.start,
-                    launch.phases.end,
+                    launch.programme,
                 );
             }
             read(scene(), &slate, states);
