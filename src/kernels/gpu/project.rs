@@ -12,7 +12,7 @@ use crate::kernels::Projection;
 use crate::kernels::shelf::ALIGNMENT;
 use crate::model::{Coefficients, Kind, columns};
 
-const SHARERS: usize = 8;
+const SHARERS: usize = 4;
 const THREADS: usize = 64;
 
 pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficients {

@@ -36,9 +36,8 @@ fn batch_size(edges: usize) -> usize {
 
 /// Each batch of the sorted edges fills the slots with the same numbers, in an order of its own.
 pub(super) struct Plan {
-    /// In ascending order.
-    pub edges: Vec<[u32; 2]>,
-    /// Where each of those is in the topology's list, unless that list is sorted already.
+    pub edges: usize,
+    /// Where each sorted edge is in the topology's list, unless that list is sorted already.
     origins: Option<Vec<u32>>,
     pub batches: Vec<Vec<Run>>,
     /// The edges in each batch but the last.
@@ -71,10 +70,10 @@ impl Plan {
         let batches: Vec<Vec<Run>> = (0..edges.len()).step_by(batch).map(runs_from).collect();
         let in_slots = batches.iter().flatten().flat_map(|run| &edges[run.edges()]);
         let partners = in_slots.map(|&[_, partner]| partner).collect();
-        Self { edges, origins, batches, batch, partners }
+        Self { edges: edges.len(), origins, batches, batch, partners }
     }
 
-    /// From the topology's order to that of [`edges`](Self::edges).
+    /// From the topology's order to the ascending one.
     pub fn sorted<'a>(&self, values: &'a [f32]) -> Cow<'a, [f32]> {
         self.origins.as_ref().map_or(values.into(), |origins| gathered(values, origins).into())
     }

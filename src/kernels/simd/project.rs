@@ -112,8 +112,9 @@ impl SimdKernels {
         factor: f32,
     ) -> [Vec<f32>; N] {
         let (plan, columns) = (&self.plan, moments[0].plain[0]);
-        let mut sums = [const { Vec::new() }; N];
-        for_each(sums.iter_mut(), 16 * plan.edges.len(), |sum| *sum = vec![0.0; plan.edges.len()]);
+        // They outlive the step, and would swell another thread's heap if it allocated them.
+        let mut sums = [(); N].map(|()| Vec::with_capacity(plan.edges));
+        for_each(sums.iter_mut(), 16 * plan.edges, |sum| sum.resize(plan.edges, 0.0));
         // Spare lanes add their 6 bath to Σ w too.
         let lanes: usize = passes.iter().map(|pass| pass.stride / 2).sum();
         let of_kappa = bath * (2.0 * columns - 6.0 * lanes as f32);
