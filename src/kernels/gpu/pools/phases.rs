@@ -119,6 +119,7 @@ pub(super) fn launches(phases: &[Phase], states: usize) -> Vec<Launch> {
 }
 
 #[cube(launch)]
+#[allow(clippy::needless_range_loop, reason = "CubeCL unrolls ranges")]
 pub(super) fn run(
     scene: &Scene,
     setting: &Setting,
