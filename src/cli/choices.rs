@@ -9,10 +9,10 @@ use crate::physics::sampling::Start;
 use crate::studies::reproduce::Experiment;
 
 macro_rules! choices {
-    ($type:ident { $($variant:ident $name:literal $help:literal,)* }) => {
+    ($type:ident { $($(#[$only:meta])? $variant:ident $name:literal $help:literal,)* }) => {
         impl ValueEnum for $type {
             fn value_variants<'a>() -> &'a [Self] {
-                &[$(Self::$variant),*]
+                &[$($(#[$only])? Self::$variant),*]
             }
 
             fn to_possible_value(&self) -> Option<PossibleValue> {
@@ -28,8 +28,10 @@ choices!(Backend {
     Flex "flex" "burn's CPU backend",
     Ndarray "ndarray" "burn's older CPU backend",
     Wgpu "wgpu" "A GPU, through Vulkan, Metal or DirectX 12; OSCILLON_ADAPTER chooses which",
-    Cuda "cuda" "An NVIDIA GPU, in a build with the cargo feature `cuda`",
-    Metal "metal" "An Apple GPU, in a build with the cargo feature `metal`",
+    #[cfg(feature = "cuda")]
+    Cuda "cuda" "An NVIDIA GPU",
+    #[cfg(feature = "metal")]
+    Metal "metal" "An Apple GPU",
 });
 
 choices!(Integrator {

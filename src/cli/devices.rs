@@ -1,5 +1,5 @@
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, ValueEnum};
 
 use super::output::print_table;
 use crate::ground::Backend;
@@ -14,6 +14,8 @@ impl Devices {
         let about = |backend: Backend| {
             backend.describe().unwrap_or_else(|error| format!("not available: {error}"))
         };
-        print_table(Backend::listed().map(|backend| row![backend.name(), about(backend)]))
+        print_table(
+            Backend::value_variants().iter().map(|&backend| row![backend.name(), about(backend)]),
+        )
     }
 }

@@ -23,14 +23,6 @@ pub enum Backend {
 }
 
 impl Backend {
-    /// Those of a default build, and any other that this build has.
-    pub(crate) fn listed() -> impl Iterator<Item = Self> {
-        let usual = [Self::Flex, Self::Ndarray, Self::Wgpu].into_iter();
-        usual
-            .chain(cfg!(feature = "cuda").then_some(Self::Cuda))
-            .chain(cfg!(feature = "metal").then_some(Self::Metal))
-    }
-
     /// The backend's name, in lower case.
     pub fn name(self) -> &'static str {
         match self {
