@@ -7,7 +7,7 @@ impl Backend {
     /// The hardware behind the backend, in words. wgpu's adapters are numbered as the environment
     /// variable `OSCILLON_ADAPTER` takes them.
     pub fn describe(self) -> Result<String> {
-        let device = self.device()?;
+        self.device()?;
         #[cfg(feature = "wgpu")]
         if self == Self::Wgpu {
             let adapters = crate::ground::adapters::adapters().into_iter().enumerate();
@@ -15,8 +15,10 @@ impl Backend {
                 adapters.map(|(number, adapter)| format!("{number}: {}", adapter.describe()));
             return Ok(names.collect::<Vec<_>>().join("; "));
         }
+        #[cfg(feature = "gpu-kernels")]
         if !self.is_cpu() {
-            return Ok(device.identity().map_or("unnamed".to_owned(), |identity| identity.name));
+            let identity = self.device()?.identity();
+            return Ok(identity.map_or("unnamed".to_owned(), |identity| identity.name));
         }
         let (instructions, threads) = (Instructions::best().name(), rayon::current_num_threads());
         Ok(format!("CPU, {instructions}, {threads} threads"))
