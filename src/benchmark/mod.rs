@@ -18,7 +18,7 @@ use crate::ground::random::Key;
 use crate::ground::transfer::{download, transfers};
 use crate::kernels::Kernels;
 use crate::kernels::simd::Instructions;
-use crate::model::{Energy, Moment, Place, Positions, Protocol, SampleLayout, Setting};
+use crate::model::{Energy, NoiseLevel, Place, Positions, Protocol, SampleLayout, Setting};
 use crate::physics::dynamics::Integrator;
 use crate::physics::rules::force_matching;
 use crate::physics::sampling::Sampler;
@@ -28,6 +28,7 @@ use crate::work::training::{Forward, Trainer, TrainingSet, topology_of};
 pub use pools::{Steps, with_pools};
 
 fn random_images(config: &Config) -> Result<Arc<TrainingSet>> {
+    crate::ground::limits::keep_freed_memory();
     let (mut rng, side) = (Key::new(0).rng(), config.data.side);
     let values = DMatrix::from_fn(side * side, 1000, |_, _| f32::from(rng.random::<bool>()));
     let examples =
@@ -66,15 +67,16 @@ impl Workload {
         let (kt, readout) = (config.process.kt, data.readout.clone());
         let setting = Setting { readout, layout, ..Setting::plain(kt, vec![0.0, 0.1], &topology) };
         let protocol = Protocol::assemble((0..2).map(slice).collect(), setting);
-        let at = Forward {
+        let (levels, devices) = (vec![NoiseLevel::at(1.0, kt)], vec![kernels.clone()]);
+        let forward = Forward {
             data: data.clone(),
-            moment: Moment::at(1.0, kt),
+            levels,
+            probabilities: None,
             key: Key::new(0),
-            steps: 1,
             batch,
-        }
-        .first(&kernels)?
-        .at;
+            devices,
+        };
+        let at = forward.batch(0, 0).at;
         Ok(Self {
             energy: protocol.slices()[0].moved_to(kernels.device()),
             config,
@@ -107,10 +109,11 @@ impl Workload {
 
     /// One force-matching gradient on the batch, given the forces.
     pub fn gradient(&self) {
-        for slope in force_matching(&self.kernels, &self.at, self.at.x.clone(), self.protocol.kt())
-            .into_values()
+        for gradient in
+            force_matching(&self.kernels, &self.at, self.at.x.clone(), self.protocol.kt())
+                .into_values()
         {
-            black_box(download(slope)[0]);
+            black_box(download(gradient)[0]);
         }
     }
 

@@ -9,7 +9,7 @@ use crate::model::{Protocol, Setting};
 use crate::physics::dynamics::Integrator;
 use crate::physics::sampling::Sampler;
 use crate::work::config::Config;
-use crate::work::training::{Rounds, Trainer, topology_of};
+use crate::work::training::{Trainer, benchmark_round, topology_of};
 
 /// Takes this many steps.
 pub type Steps<'a> = &'a dyn Fn(usize) -> Result<()>;
@@ -26,8 +26,7 @@ pub fn with_pools<T>(
     let data = random_images(&config)?;
     let stacked = Arc::new(topology_of(&config, &data, &[])?.stacked(config.process.slices));
     let trainer = Trainer::new(&config, data, stacked, backend, &[backend.device()?], None)?;
-    let rounds = Rounds::new(&trainer);
-    let (round, slices) = rounds.rehearsal();
+    let (round, slices) = benchmark_round(&trainer);
     // A short stretch in the middle of the run, where every group is at work and few steps are stable.
     let slices = slices[slices.len() / 2..][..2].to_vec();
     let setting = Setting::plain(config.kt(), vec![0.0, 0.1], slices[0].topology());

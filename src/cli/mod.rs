@@ -115,6 +115,7 @@ pub(crate) fn succeeds(arguments: Vec<OsString>, program: Option<PathBuf>) -> bo
         ));
     }));
     signals::install();
+    crate::ground::limits::keep_freed_memory();
     match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| cli.command.run(program))) {
         Ok(Ok(())) => true,
         Ok(Err(error)) => {

@@ -47,7 +47,7 @@ pub(crate) fn adapters() -> Vec<Adapter> {
 
 impl Adapter {
     pub fn describe(&self) -> String {
-        let name = self.device.identity().map_or("unnamed".to_owned(), |identity| identity.name);
+        let name = super::device_name(&self.device);
         format!("{name} ({})", format!("{:?}", self.class).to_lowercase())
     }
 }

@@ -76,3 +76,8 @@ impl Backend {
         matches!(self, Self::Flex | Self::Ndarray)
     }
 }
+
+#[cfg(feature = "gpu-kernels")]
+pub(crate) fn device_name(device: &Device) -> String {
+    device.identity().map_or("unnamed".to_owned(), |identity| identity.name)
+}

@@ -48,6 +48,14 @@ pub(crate) fn ensure_memory(bytes: f64, what: impl FnOnce() -> String) -> Result
     Ok(())
 }
 
+/// glibc hands large freed blocks back to the system, so that every step would fault its arrays in
+/// anew. It stops for blocks up to the size of the largest that it has seen freed, at most 32 MB:
+/// see `M_MMAP_THRESHOLD` in mallopt(3). That holds for the whole process, so the command and
+/// the Python module call this, and the Rust library never does.
+pub fn keep_freed_memory() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(31 << 20)));
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

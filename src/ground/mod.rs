@@ -13,6 +13,8 @@ pub(crate) mod statistics;
 pub(crate) mod transfer;
 
 pub use backend::Backend;
+#[cfg(feature = "gpu-kernels")]
+pub(crate) use backend::device_name;
 pub(crate) use failure::{Classify, Remedy, require};
 pub use failure::{Failure, FailureKind};
 pub use interrupt::Interrupt;

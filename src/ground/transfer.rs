@@ -61,6 +61,11 @@ pub(crate) fn download<const D: usize>(tensor: Tensor<D>) -> Host {
     Host(tensor.into_data().convert_dtype(DType::F32))
 }
 
+/// The tensor on a device of any backend, and in f32 if it has to be copied there.
+pub(crate) fn moved<const D: usize>(tensor: Tensor<D>, device: &Device) -> Tensor<D> {
+    if tensor.device() == *device { tensor } else { download(tensor).upload(device) }
+}
+
 /// A tensor's values, to read. On flex nothing is copied.
 pub(crate) fn view<const D: usize>(tensor: Tensor<D>) -> View {
     let shared =

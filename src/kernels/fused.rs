@@ -3,19 +3,18 @@ use std::ops::Range;
 use burn::tensor::Tensor;
 
 use super::simd::AdamStep;
-use super::{DeviceWave, Projection, Stage};
+use super::{Projection, Stage, Wave};
 use crate::ground::random::Key;
 use crate::model::{Coefficients, Energy, Positions, Protocol, Values};
 
 /// A GPU's own kernels for the paper's terms and the pools, in f32. Each method means what its
-/// namesake on [`Kernels`](super::Kernels) or [`Tying`](super::Tying) does. As a trait it is there
-/// in builds with no GPU too.
+/// caller says of it. As a trait it is there in builds with no GPU too.
 pub(crate) trait Fused: Send + Sync {
     fn polynomial_force(&self, energy: &Energy, at: &Positions) -> Tensor<2>;
 
     fn project(&self, projection: Projection) -> Coefficients;
 
-    fn plus_pool_force(&self, base: Tensor<2>, energy: &Energy, at: &Positions) -> Tensor<2>;
+    fn pool_force(&self, energy: &Energy, at: &Positions) -> Tensor<2>;
 
     fn pool_energy(&self, energy: &Energy, at: &Positions) -> Tensor<1>;
 
@@ -30,15 +29,21 @@ pub(crate) trait Fused: Send + Sync {
     /// The pools' static values on the card, where the kernels read them without a copy.
     fn statics(&self, energy: &Energy) -> Values;
 
-    fn untie(&self, knobs: Tensor<1>, natural: Tensor<1>) -> Values;
+    fn physical_knobs(&self, knobs: Tensor<1>, natural: Tensor<1>) -> Values;
 
-    fn pull_back(&self, knobs: Tensor<1>, natural: Tensor<1>, gradient: &Values) -> Tensor<1>;
+    fn learned_gradient(
+        &self,
+        knobs: Tensor<1>,
+        natural: Tensor<1>,
+        gradient: &Values,
+    ) -> Tensor<1>;
 
-    fn carry(&self, protocol: &Protocol, stages: &[Stage], wave: &DeviceWave) -> Tensor<2>;
+    fn integrate(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave);
 
     fn normal(&self, key: Key, rows: usize, columns: Range<usize>) -> Tensor<2>;
 
     fn add_scaled(&self, base: Tensor<2>, factor: f32, other: Tensor<2>) -> Tensor<2>;
 
-    fn adam(&self, sections: &[(usize, AdamStep)], arrays: [Tensor<1>; 4]) -> [Tensor<1>; 3];
+    fn adam(&self, sections: &[(Range<usize>, AdamStep)], arrays: [Tensor<1>; 4])
+    -> [Tensor<1>; 3];
 }

@@ -17,8 +17,7 @@ impl Backend {
         }
         #[cfg(feature = "gpu-kernels")]
         if !self.is_cpu() {
-            let identity = self.device()?.identity();
-            return Ok(identity.map_or("unnamed".to_owned(), |identity| identity.name));
+            return Ok(crate::ground::device_name(&self.device()?));
         }
         let (instructions, threads) = (Instructions::best().name(), rayon::current_num_threads());
         Ok(format!("CPU, {instructions}, {threads} threads"))

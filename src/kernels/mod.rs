@@ -2,24 +2,20 @@
 //! integration. Each exists as SIMD code for the CPU, as fused kernels for a GPU, and as tensor code
 //! for all else. A term that has none of them runs from its definition.
 
-mod device_wave;
-mod energy;
 mod fused;
 #[cfg(feature = "gpu-kernels")]
 mod gpu;
 mod hardware;
 mod noise;
-mod pools;
-mod projection;
-mod shelf;
+pub(crate) mod pools;
 pub(crate) mod simd;
 mod stage;
 mod stepwise;
 
 pub(crate) mod tensor;
+mod terms;
 #[cfg(test)]
 mod tests;
-pub(crate) mod tying;
 mod update;
 mod wave;
 
@@ -29,21 +25,17 @@ use anyhow::Result;
 use burn::tensor::{DType, Device, Tensor};
 use rayon::prelude::*;
 
-use crate::ground::random::Key;
-use crate::ground::transfer::{download, upload, view};
+use crate::ground::transfer::{download, view};
 use crate::ground::{Backend, require};
-use crate::model::{Energy, Inputs, Positions, Protocol, Topology};
-pub(crate) use device_wave::DeviceWave;
-pub(crate) use energy::GAUSS_LEGENDRE;
+use crate::model::{Parameter, Protocol, Topology};
 use fused::Fused;
-pub(crate) use noise::{NoiseStream, reference_normal};
-pub(crate) use projection::Projection;
-pub(crate) use shelf::Shelf;
+pub(crate) use noise::reference_normal;
 use simd::pools::PoolKernels;
 use simd::{Instructions, SimdKernels};
 pub(crate) use stage::Stage;
 use tensor::{Layout, TensorKernels};
-pub(crate) use tying::Tying;
+pub(crate) use terms::{GAUSS_LEGENDRE, Memory, Projection};
+pub(crate) use wave::Variable;
 pub use wave::Wave;
 
 /// A network's layout, arranged for fast sums on one backend. It holds no coefficient.
@@ -54,8 +46,8 @@ pub struct Kernels {
     form: Arc<Form>,
     /// Goes before `form`, wherever it applies.
     fused: Option<Arc<dyn Fused>>,
-    /// Whether projections must include χ and ω.
-    cubic: bool,
+    /// The parameters that projections must include; `None` for all.
+    learning: Option<Arc<[String]>>,
 }
 
 enum Form {
@@ -85,7 +77,7 @@ impl Kernels {
     ) -> Self {
         let pools = Box::new(PoolKernels::new(topology.pools(), instructions));
         let form = Form::Simd(SimdKernels::new(topology.clone(), instructions), pools);
-        Self { topology, device, form: Arc::new(form), fused: None, cubic: true }
+        Self { topology, device, form: Arc::new(form), fused: None, learning: None }
     }
 
     /// `limit` bounds the number of elements in any intermediate tensor.
@@ -96,7 +88,7 @@ impl Kernels {
         limit: usize,
     ) -> Self {
         let form = Form::Tensor(TensorKernels::new(topology.clone(), &device, layout, limit));
-        Self { topology, device, form: Arc::new(form), fused: None, cubic: true }
+        Self { topology, device, form: Arc::new(form), fused: None, learning: None }
     }
 
     /// With the GPU's own kernels, if the device is one and the network is within its limits.
@@ -118,9 +110,14 @@ impl Kernels {
         self.fused.as_deref().filter(|_| is_ours())
     }
 
-    /// The same kernels for a learner that leaves χ and ω alone. Their projections may omit them.
-    pub(crate) fn for_springs_only(&self) -> Self {
-        Self { cubic: false, ..self.clone() }
+    /// The same kernels for a learner of some parameters only. Projections may omit the others.
+    pub(crate) fn learning(&self, learns: impl Fn(&Parameter) -> bool) -> Self {
+        let learning = self.topology.parameters().iter().filter(|parameter| learns(parameter));
+        Self { learning: Some(learning.map(|own| own.name().to_owned()).collect()), ..self.clone() }
+    }
+
+    pub(crate) fn learns(&self, name: &str) -> bool {
+        self.learning.as_ref().is_none_or(|names| names.iter().any(|own| own == name))
     }
 
     pub(crate) fn topology(&self) -> &Arc<Topology> {
@@ -148,34 +145,6 @@ impl Kernels {
         Ok(())
     }
 
-    /// f̂ = −∇Ê: `[oscillators, batch]`.
-    pub(crate) fn force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
-        let force = self.visible_force(energy, at);
-        match self.topology.pools() {
-            [] => force,
-            _ => self.plus_pool_force(force, energy, at),
-        }
-    }
-
-    /// The force of every term but the pools.
-    fn visible_force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
-        let inputs = Inputs::new(energy, at);
-        self.topology.added().fold(self.polynomial_force(energy, at), |force, term| {
-            force
-                + term.fast_force(&inputs).unwrap_or_else(|| term.force(&inputs)).without_autodiff()
-        })
-    }
-
-    fn polynomial_force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
-        if let Some(fused) = self.fused_for(&at.x) {
-            return fused.polynomial_force(energy, at);
-        }
-        match &*self.form {
-            Form::Simd(kernels, _) => kernels.force(energy, at),
-            Form::Tensor(kernels) => kernels.force(energy, at),
-        }
-    }
-
     /// `base + factor · other`. On the CPU it is one pass, in `base`'s own memory.
     pub(crate) fn add_scaled(&self, base: Tensor<2>, factor: f64, other: Tensor<2>) -> Tensor<2> {
         const PER_TASK: usize = 1 << 15;
@@ -194,54 +163,18 @@ impl Kernels {
 
     /// Carries a wave of trajectories through the stages, in place. Hidden units follow their
     /// settled activities with the time constant `hidden_lag`.
-    pub(crate) fn evolve(
+    pub(crate) fn integrate(
         &self,
         protocol: &Protocol,
         stages: &[Stage],
         wave: &mut Wave,
         hidden_lag: f64,
     ) {
-        if let Some(kernels) = self.simd_for_runs() {
-            return kernels.evolve(protocol, stages, wave);
+        let is_fused = hidden_lag == 0.0 && self.has_fused_runs();
+        match (&self.fused, &*self.form) {
+            (Some(fused), _) if is_fused => fused.integrate(protocol, stages, wave),
+            (_, Form::Simd(kernels, _)) if is_fused => kernels.integrate(protocol, stages, wave),
+            _ => stepwise::integrate(self, protocol, stages, wave, hidden_lag),
         }
-        let end = self.carry(protocol, stages, &DeviceWave::of(wave, &self.device), hidden_lag);
-        wave.x.copy_from_slice(&download(end));
-    }
-
-    /// The same for positions that stay on the device. It returns where they end.
-    pub(crate) fn carry(
-        &self,
-        protocol: &Protocol,
-        stages: &[Stage],
-        wave: &DeviceWave,
-        hidden_lag: f64,
-    ) -> Tensor<2> {
-        let has_kernels = self.topology.added().next().is_none() && hidden_lag == 0.0;
-        if let Some(fused) = self.fused.as_ref().filter(|_| has_kernels) {
-            return fused.carry(protocol, stages, wave);
-        }
-        let Some(kernels) = self.simd_for_runs() else {
-            return stepwise::carry(self, protocol, stages, wave, hidden_lag);
-        };
-        let mut on_host = wave.on_host();
-        kernels.evolve(protocol, stages, &mut on_host);
-        upload(on_host.x, wave.at.x.dims(), &self.device)
-    }
-
-    fn simd_for_runs(&self) -> Option<&SimdKernels> {
-        match &*self.form {
-            Form::Simd(kernels, _) if self.topology.is_polynomial() => Some(kernels),
-            _ => None,
-        }
-    }
-
-    /// Standard normal numbers, `[oscillators, columns]`, for draws `0..draws`.
-    pub(crate) fn noise(
-        &self,
-        key: Key,
-        columns: std::ops::Range<usize>,
-        draws: usize,
-    ) -> NoiseStream {
-        NoiseStream::new(self, key, columns, draws)
     }
 }

@@ -2,27 +2,20 @@
 
 use std::collections::BTreeMap;
 
-use burn::tensor::Tensor;
+use super::{Kernels, Memory, Stage, Variable, Wave};
+use crate::model::{Energy, Protocol};
 
-use super::{DeviceWave, Kernels, Stage};
-use crate::model::terms::Pools;
-use crate::model::{Energy, Inputs, Positions, Protocol};
-
-pub(super) fn carry(
+pub(super) fn integrate(
     kernels: &Kernels,
     protocol: &Protocol,
     stages: &[Stage],
-    wave: &DeviceWave,
+    wave: &mut Wave,
     hidden_lag: f64,
-) -> Tensor<2> {
+) {
     let device = kernels.device();
-    let mut at = wave.at.clone();
-    let draws = stages.last().map_or(0, |stage| stage.draw + 1);
-    let mut noise = kernels.noise(wave.key, wave.columns(), draws);
+    let mut at = wave.positions(device);
     let mut kept = at.x.clone();
     let mut resident: BTreeMap<usize, Energy> = BTreeMap::new();
-    let mut slow = SlowUnits { lag: hidden_lag, pulls: Vec::new() };
-
     for stage in stages {
         let (early, weight) = protocol.locate(stage.time);
         resident.retain(|&index, _| index <= early + 1);
@@ -30,54 +23,21 @@ pub(super) fn carry(
             resident.entry(index).or_insert_with(|| protocol.slices()[index].moved_to(device));
         }
         let energy = resident[&early].towards(&resident[&(early + 1)], weight);
-        let force = match hidden_lag > 0.0 {
-            true => slow.force(kernels, &energy, &at, stage.elapsed),
-            false => kernels.force(&energy, &at),
-        };
+        let memory = Memory { wave, hidden_lag, elapsed: stage.elapsed };
+        let force = kernels.force_in_run(&energy, &at, memory);
         let drift =
             kernels.add_scaled(force * stage.per_force, stage.per_position.into(), at.x.clone());
         let to_keep = stage.keep.map(|keep| (drift.clone(), keep));
         let base = if stage.from_kept { kept.clone() } else { at.x.clone() };
         let mut after = kernels.add_scaled(drift, 1.0, base);
         if stage.per_noise != 0.0 {
-            after = kernels.add_scaled(after, stage.per_noise.into(), noise.draw(stage.draw));
+            let kicks = kernels.normal(wave.key.child(stage.draw), wave.columns());
+            after = kernels.add_scaled(after, stage.per_noise.into(), kicks);
         }
         if let Some((drift, keep)) = to_keep {
             kept = drift * keep + after.clone();
         }
         at.x = after;
     }
-    at.x
-}
-
-/// Hidden units that relax towards their settled activities: lag · dh/ds = settled − h. The wires
-/// are static, so each group's pull Σ h W obeys the same equation, and stands in for its units.
-struct SlowUnits {
-    lag: f64,
-    /// For each group, its settled and its actual pull at the last stage.
-    pulls: Vec<[Tensor<2>; 2]>,
-}
-
-impl SlowUnits {
-    fn force(
-        &mut self,
-        kernels: &Kernels,
-        energy: &Energy,
-        at: &Positions,
-        elapsed: f64,
-    ) -> Tensor<2> {
-        // Exact for a settled pull that moves linearly between stages.
-        let remembered = (-elapsed / self.lag).exp();
-        let trailing = -(-elapsed / self.lag).exp_m1() * self.lag / elapsed.max(f64::MIN_POSITIVE);
-        let mut earlier = std::mem::take(&mut self.pulls).into_iter();
-        for settled in kernels.pool_pulls(energy, at) {
-            let actual = earlier.next().map_or(settled.clone(), |[was_settled, was]| {
-                let behind = (was - was_settled.clone()) * remembered;
-                behind - (settled.clone() - was_settled) * trailing + settled.clone()
-            });
-            self.pulls.push([settled, actual]);
-        }
-        let pulls = self.pulls.iter().map(|[_, actual]| actual.clone()).collect();
-        kernels.visible_force(energy, at) + Pools::force_of_pulls(&Inputs::new(energy, at), pulls)
-    }
+    wave.set_tensor(Variable::Position, at.x);
 }

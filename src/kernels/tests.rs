@@ -5,10 +5,10 @@ use proptest::prelude::*;
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
-use super::Wave;
 use super::simd::Instructions;
 use super::tensor::Layout;
 use super::{Kernels, tensor};
+use super::{Variable, Wave};
 use crate::ground::random::Key;
 use crate::ground::statistics::{deviation, ks_distance, mean, sorted};
 use crate::ground::transfer::{download, download_f64, transfers, upload};
@@ -35,7 +35,7 @@ fn random(topology: Topology, batch: usize, seed: u64, device: &Device) -> (Ener
         energy,
         Positions {
             x,
-            modes: (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect(),
+            banks: (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect(),
         },
     )
 }
@@ -59,9 +59,9 @@ fn check_against_autodiff(topology: Topology, batch: usize, seed: u64, device: &
     for kernels in every_kernel(energy.topology(), device) {
         let ours = kernels.force(&energy, &at);
         assert_all_near(&download_f64(ours.clone()), &force, 1e-5);
-        for (kind, slope) in force_matching(&kernels, &at, ours, 0.3) {
+        for (kind, derivative) in force_matching(&kernels, &at, ours, 0.3) {
             assert_all_near(
-                &download_f64(slope),
+                &download_f64(derivative),
                 &download_f64(gradient[kind.name()].clone()),
                 1e-4,
             );
@@ -149,7 +149,7 @@ fn check_noise(device: &Device) {
     let key = Key::from_words([0x1319_8a2e, 0x0370_7344]);
     for (column, expected) in KNOWN_NOISE {
         assert_all_near(
-            &download_f64(tensor::normal(&[key], 4, column..column + 1, device)),
+            &download_f64(tensor::normal(key, 4, column..column + 1, device)),
             &expected,
             // WGSL promises its sine and cosine to 2⁻¹¹ only.
             1e-3,
@@ -231,16 +231,16 @@ fn check_integration(device: &Device, steps: usize, cubic: f64) -> usize {
     let (_, at) = random(topology, 19, 9, &Device::flex());
     let ends = every_kernel(protocol.topology(), device).into_iter().map(|kernels| {
         let mut wave =
-            Wave::at(download(at.x.clone() / 2).to_vec(), at.modes.clone(), 3, Key::new(5));
+            Wave::at(download(at.x.clone() / 2).to_vec(), at.banks.clone(), 3, Key::new(5));
         let before = transfers().downloads;
-        kernels.evolve(
+        kernels.integrate(
             &protocol,
             &Leg::reverse(0.4, 0.0, steps, Integrator::Heun).stages(0.1),
             &mut wave,
             0.0,
         );
         downloads = transfers().downloads - before;
-        wave.x.into_iter().map(f64::from).collect::<Vec<f64>>()
+        wave.values(Variable::Position).iter().map(|&x| f64::from(x)).collect::<Vec<f64>>()
     });
     let ends: Vec<Vec<f64>> = ends.collect();
     ends[1..].iter().for_each(|other| assert_all_near(other, &ends[0], tolerance));

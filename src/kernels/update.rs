@@ -1,3 +1,5 @@
+use std::ops::Range;
+
 use burn::tensor::Tensor;
 
 use super::Kernels;
@@ -7,17 +9,16 @@ use crate::ground::transfer::{download, view};
 
 impl Kernels {
     /// Adam's update. From the values, their gradient and the two moments, the new values and moments.
-    /// The arrays consist of sections, each given by its end and its step.
+    /// The arrays consist of sections, each with its own step.
     pub(crate) fn adam(
         &self,
-        sections: &[(usize, AdamStep)],
+        sections: &[(Range<usize>, AdamStep)],
         arrays: [Tensor<1>; 4],
     ) -> [Tensor<1>; 3] {
         if let Some(fused) = self.fused_for(&arrays[0]) {
             return fused.adam(sections, arrays);
         }
-        let starts = [0].into_iter().chain(sections.iter().map(|(end, _)| *end));
-        let sections = starts.zip(sections).map(|(start, &(end, step))| (start..end, step));
+        let sections = sections.iter().cloned();
         let Some(instructions) = self.instructions() else {
             let mut pieces = [const { Vec::new() }; 3];
             for (range, step) in sections {

@@ -1,24 +1,45 @@
+//! The state of a batch of trajectories.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::ops::Range;
+use std::panic::AssertUnwindSafe;
 
 use anyhow::Result;
+use burn::tensor::{Device, Tensor};
 use nalgebra::DMatrix;
 
 use crate::ground::random::Key;
 use crate::ground::require;
-use crate::ground::transfer::download;
+use crate::ground::transfer::{download, moved, upload, upload_indices};
 use crate::model::Positions;
 
-/// Trajectories that run together.
+/// Trajectories that run together, with all that they remember from one leg to the next.
 #[derive(Clone)]
 pub struct Wave {
-    /// Oscillators × trajectories, row-major.
-    pub(crate) x: Vec<f32>,
+    variables: BTreeMap<Variable, Array>,
     pub(crate) modes: Vec<u32>,
     /// The number of the first trajectory, which selects its noise.
     pub(crate) first: usize,
     pub(crate) key: Key,
-    /// Like `x`: what noisy instruments have read there. The oscillators themselves do not feel it.
-    pub(crate) readings: Option<Vec<f32>>,
+}
+
+/// One part of the state: `[rows, trajectories]`. Every wave has positions.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Variable {
+    Position,
+    /// What noisy instruments have read of the positions. The oscillators do not feel it.
+    Reading,
+    /// With slow hidden units: each group's pull Σ h W, and the pull at which it would settle.
+    Pull,
+    SettledPull,
+}
+
+/// Values stay where they were computed, so a GPU is not waited for between legs.
+#[derive(Clone)]
+enum Array {
+    Host(Vec<f32>),
+    Device(std::sync::Arc<AssertUnwindSafe<Tensor<2>>>),
 }
 
 impl Wave {
@@ -29,20 +50,16 @@ impl Wave {
             !start.x.dims().contains(&0),
             "a wave needs an oscillator and a trajectory"
         );
-        Ok(Self::at(download(start.x.clone()).to_vec(), start.modes.clone(), 0, Key::new(seed)))
+        Ok(Self::at(download(start.x.clone()).to_vec(), start.banks.clone(), 0, Key::new(seed)))
     }
 
     pub(crate) fn at(x: Vec<f32>, modes: Vec<u32>, first: usize, key: Key) -> Self {
-        Self { x, modes, first, key, readings: None }
-    }
-
-    pub(crate) fn oscillators(&self) -> usize {
-        self.x.len() / self.modes.len()
+        Self { variables: [(Variable::Position, Array::Host(x))].into(), modes, first, key }
     }
 
     /// The positions as `[oscillators, trajectories]` in row-major order. NaN marks a lost one.
     pub fn positions_mut(&mut self) -> &mut [f32] {
-        &mut self.x
+        self.values_mut(Variable::Position)
     }
 
     /// The mode of each trajectory.
@@ -55,13 +72,113 @@ impl Wave {
         self.key.child(self.first).seed()
     }
 
+    pub(crate) fn oscillators(&self) -> usize {
+        match &self.variables[&Variable::Position] {
+            Array::Host(values) => values.len() / self.modes.len(),
+            Array::Device(tensor) => tensor.dims()[0],
+        }
+    }
+
     pub(crate) fn columns(&self) -> Range<usize> {
         self.first..self.first + self.modes.len()
     }
 
+    /// Row-major, and empty if the wave lacks the variable.
+    pub(crate) fn values(&self, variable: Variable) -> Cow<'_, [f32]> {
+        match self.variables.get(&variable) {
+            None => Cow::default(),
+            Some(Array::Host(values)) => values.into(),
+            Some(Array::Device(tensor)) => download(tensor.0.clone()).to_vec().into(),
+        }
+    }
+
+    pub(crate) fn values_mut(&mut self, variable: Variable) -> &mut [f32] {
+        if let Some(Array::Device(_)) = self.variables.get(&variable) {
+            self.set_values(variable, Some(self.values(variable).into_owned()));
+        }
+        match self.variables.get_mut(&variable) {
+            Some(Array::Host(values)) => values,
+            _ => &mut [],
+        }
+    }
+
+    pub(crate) fn set_values(&mut self, variable: Variable, values: Option<Vec<f32>>) {
+        self.variables.remove(&variable);
+        self.variables.extend(values.map(|values| (variable, Array::Host(values))));
+    }
+
+    pub(crate) fn tensor(&self, variable: Variable, device: &Device) -> Option<Tensor<2>> {
+        let count = self.modes.len();
+        Some(match self.variables.get(&variable)? {
+            Array::Host(values) => upload(values.clone(), [values.len() / count, count], device),
+            Array::Device(tensor) => moved(tensor.0.clone(), device),
+        })
+    }
+
+    pub(crate) fn set_tensor(&mut self, variable: Variable, tensor: Tensor<2>) {
+        self.variables.insert(variable, Array::Device(AssertUnwindSafe(tensor).into()));
+    }
+
+    pub(crate) fn positions(&self, device: &Device) -> Positions {
+        let x = self.tensor(Variable::Position, device).expect("every wave has positions");
+        Positions { x, banks: self.modes.clone() }
+    }
+
     /// The positions as they are read, one trajectory per column.
     pub(crate) fn read(&self) -> DMatrix<f32> {
-        let values = self.readings.as_ref().unwrap_or(&self.x);
-        DMatrix::from_row_slice(self.oscillators(), self.modes.len(), values)
+        let is_noisy = self.variables.contains_key(&Variable::Reading);
+        let values = self.values(if is_noisy { Variable::Reading } else { Variable::Position });
+        DMatrix::from_row_slice(self.oscillators(), self.modes.len(), &values)
+    }
+
+    /// Copies of these trajectories, whole and in this order.
+    pub(crate) fn select(&self, trajectories: &[usize]) -> Self {
+        let mut wave = self.clone();
+        wave.modes = trajectories.iter().map(|&index| self.modes[index]).collect();
+        for (&variable, array) in &self.variables {
+            match array {
+                Array::Host(values) => {
+                    let rows = values.chunks_exact(self.modes.len());
+                    let chosen = rows.flat_map(|row| trajectories.iter().map(|&index| row[index]));
+                    wave.set_values(variable, Some(chosen.collect()));
+                }
+                Array::Device(tensor) => {
+                    let indices = trajectories.iter().map(|&index| index as u32);
+                    let indices = upload_indices(indices, &tensor.device());
+                    wave.set_tensor(variable, tensor.0.clone().select(1, indices));
+                }
+            }
+        }
+        wave
+    }
+
+    /// Puts back what [`select`](Self::select) took.
+    pub(crate) fn replace(&mut self, trajectories: &[usize], part: &Self) {
+        let count = self.modes.len();
+        trajectories.iter().zip(&part.modes).for_each(|(&index, &mode)| self.modes[index] = mode);
+        for &variable in part.variables.keys() {
+            let (new, old) = (part.values(variable), self.values_mut(variable));
+            for (row, new) in old.chunks_exact_mut(count).zip(new.chunks_exact(trajectories.len()))
+            {
+                trajectories.iter().zip(new).for_each(|(&index, &value)| row[index] = value);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn selected_trajectories_go_back_to_their_places_with_all_of_their_state() {
+        let mut wave = Wave::at(vec![1.0, 2.0, 3.0], vec![7, 8, 9], 0, Key::new(0));
+        wave.set_tensor(Variable::Pull, Tensor::from_floats([[4.0, 5.0, 6.0]], &Device::flex()));
+        wave.replace(&[0, 1], &wave.select(&[2, 2]));
+        assert_eq!(wave.modes, [9; 3]);
+        assert_eq!(
+            [wave.values(Variable::Position), wave.values(Variable::Pull)].concat(),
+            [3.0, 3.0, 3.0, 6.0, 6.0, 6.0]
+        );
     }
 }

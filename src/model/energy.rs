@@ -4,7 +4,7 @@ use anyhow::Result;
 use burn::module::Param;
 use burn::tensor::{DType, Device, Tensor};
 
-use super::terms::pools::{Part, STRONGEST_LINK};
+use super::terms::pools::{MAX_LINK, Part};
 use super::{Coefficients, Inputs, Kind, Parameter, Positions, Term, Topology, Values, by_name};
 use crate::ground::require;
 use crate::ground::transfer::{download, upload, view};
@@ -61,7 +61,7 @@ impl Energy {
     /// An energy with the given values of its parameters. Those that are left out are zero.
     pub fn from_values(
         topology: impl Into<Arc<Topology>>,
-        mut values: Values,
+        values: Values,
         device: &Device,
     ) -> Result<Self> {
         let topology = topology.into();
@@ -75,11 +75,17 @@ impl Energy {
                 "{name} has {given} values, but the network has {wanted}"
             );
         }
+        let moved = values.into_iter().map(|(name, tensor)| (name, tensor.to_device(device)));
+        Ok(Self::with_zeros(topology, moved.collect(), device))
+    }
+
+    /// From values that are known to fit, with zeros for those that are left out.
+    pub(crate) fn with_zeros(topology: Arc<Topology>, mut values: Values, device: &Device) -> Self {
         let dtype = values.values().next().map_or(DType::F32, Tensor::dtype);
-        Ok(Self::build(topology.clone(), |parameter| match values.remove(parameter.name()) {
-            Some(tensor) => tensor.to_device(device),
-            None => Tensor::zeros([parameter.count(&topology)], (device, dtype)),
-        }))
+        Self::build(topology.clone(), |parameter| {
+            let zeros = || Tensor::zeros([parameter.count(&topology)], (device, dtype));
+            values.remove(parameter.name()).unwrap_or_else(zeros)
+        })
     }
 
     /// The same from plain arrays, on the CPU.
@@ -148,11 +154,11 @@ impl Energy {
     /// One slice of a stacked energy, on the network of its pools alone.
     pub(crate) fn unstacked(&self, alone: &Arc<Topology>, slice: usize) -> Self {
         let of_slice = |name: &str| {
-            let columns = self.value(name).reshape([-1, self.topology.modes() as i32]);
+            let columns = self.value(name).reshape([-1, self.topology.slices() as i32]);
             download(columns.narrow(1, slice, 1).flatten::<1>(0, 1))
                 .upload(&self.params[0].val().device())
         };
-        Self::build(alone.clone(), |parameter| match parameter.kind {
+        Self::build(alone.clone(), |parameter| match parameter.kind() {
             Some(Kind::Alpha) => of_slice(Kind::ModeAlpha.name()),
             Some(Kind::FExt) => of_slice(Kind::ModeFExt.name()),
             None if !parameter.is_static() => of_slice(parameter.name()),
@@ -192,7 +198,7 @@ impl Energy {
     /// The values of the paper's coefficients, outside any autodiff graph.
     pub fn coefficients(&self) -> Coefficients {
         let of_kind = |(parameter, param): (&Parameter, &Param<Tensor<1>>)| {
-            Some((parameter.kind?, param.val().without_autodiff()))
+            Some((parameter.kind()?, param.val().without_autodiff()))
         };
         self.params().filter_map(of_kind).collect()
     }
@@ -205,7 +211,7 @@ impl Energy {
 
     pub(crate) fn with_gamma_floor(mut self, floor: f64) -> Self {
         for (parameter, param) in self.topology.parameters().iter().zip(&mut self.params) {
-            if parameter.kind == Some(Kind::Gamma) {
+            if parameter.kind() == Some(Kind::Gamma) {
                 *param = param.clone().map(|gamma| {
                     let tracked = gamma.is_require_grad();
                     gamma.without_autodiff().clamp_min(floor).autodiff().set_require_grad(tracked)
@@ -228,8 +234,8 @@ impl Energy {
             let name = Part::Links.of(index);
             require!(
                 Config,
-                !links || view(self.value(&name)).iter().all(|link| link.abs() <= STRONGEST_LINK),
-                "`{name}` must lie within ±{STRONGEST_LINK}"
+                !links || view(self.value(&name)).iter().all(|link| link.abs() <= MAX_LINK),
+                "`{name}` must lie within ±{MAX_LINK}"
             );
         }
         Ok(())

@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 
 use burn::tensor::Tensor;
 
+use super::terms::pools::Part;
 use super::{Coefficients, Kind, Topology};
 
 /// One flat tensor for each parameter, by its name: the values, or a gradient with respect to them.
@@ -16,10 +17,18 @@ pub(crate) fn by_name(coefficients: Coefficients) -> Values {
 pub struct Parameter {
     name: String,
     pub(crate) place: Place,
-    /// Set for the paper's coefficients.
-    pub(crate) kind: Option<Kind>,
+    pub(crate) role: Role,
+    is_static: bool,
     pub(crate) start: f64,
     pub(crate) relative_rate: f64,
+}
+
+/// What a parameter does in the energy.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Role {
+    Paper(Kind),
+    Pool(Part),
+    Other,
 }
 
 /// What a parameter has one value for.
@@ -29,15 +38,27 @@ pub(crate) enum Place {
     Coupling,
     /// Each oscillator in each mode.
     Mode,
+    /// Each oscillator in each slice of a stacked network.
+    Slice,
     /// The whole network: one drive line.
-    Line,
-    /// Each entry of an array of this shape, which all slices share.
-    Static(Vec<usize>),
+    Shared,
+    /// Each entry of an array of this shape.
+    Array(Vec<usize>),
 }
 
 impl Parameter {
     pub(crate) fn new(name: impl Into<String>, place: Place) -> Self {
-        Self { name: name.into(), place, kind: None, start: 0.0, relative_rate: 1.0 }
+        let role = Role::Other;
+        Self { name: name.into(), place, role, is_static: false, start: 0.0, relative_rate: 1.0 }
+    }
+
+    pub(crate) fn in_role(self, role: Role) -> Self {
+        Self { role, ..self }
+    }
+
+    /// Which of the paper's coefficients it is, if any.
+    pub(crate) fn kind(&self) -> Option<Kind> {
+        if let Role::Paper(kind) = self.role { Some(kind) } else { None }
     }
 
     /// One value for each oscillator.
@@ -52,7 +73,12 @@ impl Parameter {
 
     /// One value for the whole network.
     pub fn shared(name: impl Into<String>) -> Self {
-        Self::new(name, Place::Line)
+        Self::new(name, Place::Shared)
+    }
+
+    /// It keeps one value through a run. The network then learns over all times at once.
+    pub fn into_static(self) -> Self {
+        Self { is_static: true, ..self }
     }
 
     /// Training starts it at this value instead of 0.
@@ -75,16 +101,15 @@ impl Parameter {
         match &self.place {
             Place::Oscillator => topology.oscillators(),
             Place::Coupling => topology.edges().len(),
-            Place::Mode => topology.oscillators() * topology.modes(),
-            Place::Line if topology.is_stacked() => topology.modes(),
-            Place::Line => 1,
-            Place::Static(shape) => shape.iter().product(),
+            Place::Mode | Place::Slice => topology.oscillators() * topology.banks(),
+            Place::Shared => topology.slices(),
+            Place::Array(shape) => shape.iter().product(),
         }
     }
 
     /// Whether it is the same in all slices.
     pub fn is_static(&self) -> bool {
-        matches!(self.place, Place::Static(_))
+        self.is_static
     }
 }
 
@@ -95,6 +120,6 @@ impl From<Kind> for Parameter {
             _ if kind.is_mode() => Place::Mode,
             _ => Place::Oscillator,
         };
-        Self { kind: Some(kind), ..Self::new(kind.name(), place) }
+        Self::new(kind.name(), place).in_role(Role::Paper(kind))
     }
 }

@@ -84,7 +84,7 @@ pub(crate) struct Modes {
 }
 
 impl Modes {
-    pub fn are_odds(weights: &[f32]) -> bool {
+    pub fn are_probabilities(weights: &[f32]) -> bool {
         weights.iter().all(|&weight| weight >= 0.0) && weights.iter().sum::<f32>().is_normal()
     }
 
@@ -154,7 +154,7 @@ impl Protocol {
         let modes = self.topology().modes();
         require!(
             Config,
-            weights.len() == modes && Modes::are_odds(&weights),
+            weights.len() == modes && Modes::are_probabilities(&weights),
             "the {modes} mode weights must be probabilities: none negative, and not all zero"
         );
         Ok(self.changed(|setting| setting.modes.weights = weights))

@@ -6,7 +6,7 @@ use burn::tensor::{Device, Tensor};
 use rand::seq::SliceRandom;
 
 use super::terms::{Cubic, OnSite, Pools, Springs};
-use super::{Energy, Frame, Inputs, Kind, Parameter, PoolGroup, Positions, Term};
+use super::{Energy, Frame, Inputs, Kind, Parameter, Place, PoolGroup, Positions, Term};
 use crate::ground::random::Key;
 use crate::ground::{FailureKind, require};
 
@@ -23,15 +23,16 @@ pub struct Topology {
     offsets: Vec<Kind>,
     pools: Option<Arc<Pools>>,
     added: Vec<Arc<dyn Term>>,
-    stacked: bool,
+    /// Above 1 in a stacked network.
+    slices: usize,
     /// Follows from the rest. Checkpoints depend on the order.
     parameters: Vec<Parameter>,
 }
 
 impl PartialEq for Topology {
     fn eq(&self, other: &Self) -> bool {
-        (self.oscillators, self.modes, self.stacked)
-            == (other.oscillators, other.modes, other.stacked)
+        (self.oscillators, self.modes, self.slices)
+            == (other.oscillators, other.modes, other.slices)
             && self.edges == other.edges
             && self.pools == other.pools
             && self.terms().map(Term::name).eq(other.terms().map(Term::name))
@@ -69,7 +70,7 @@ impl Topology {
             offsets: Vec::new(),
             pools: None,
             added: Vec::new(),
-            stacked: false,
+            slices: 1,
             parameters: Vec::new(),
         };
         Ok(bare.listed())
@@ -77,8 +78,13 @@ impl Topology {
 
     fn listed(self) -> Self {
         let mut parameters: Vec<Parameter> = self.terms().flat_map(Term::parameters).collect();
-        let after_kinds = parameters.iter().filter(|parameter| parameter.kind.is_some()).count();
-        parameters.splice(after_kinds..after_kinds, self.offsets.iter().map(|&kind| kind.into()));
+        let after_kinds = parameters.iter().filter(|parameter| parameter.kind().is_some()).count();
+        let offsets = self.offsets.iter().map(|&kind| {
+            let mut offset = Parameter::from(kind);
+            offset.place = if self.is_stacked() { Place::Slice } else { Place::Mode };
+            offset
+        });
+        parameters.splice(after_kinds..after_kinds, offsets);
         Self { parameters, ..self }
     }
 
@@ -218,16 +224,16 @@ impl Topology {
         Ok(())
     }
 
-    /// The oscillators and the pools alone, with `slices` settings of the drives side by side. A
-    /// state's mode is its slice, so one batch can span all times.
+    /// The oscillators and the pools alone, with the drives of `slices` slices side by side, so that
+    /// one batch can span all times. Substrates know its α and f_ext by the modes' names.
     pub(crate) fn stacked(&self, slices: usize) -> Self {
-        Self { stacked: true, ..self.pools_alone() }
-            .with_offsets(slices, &[Kind::ModeAlpha, Kind::ModeFExt])
+        Self { slices, ..self.pools_alone() }.with_offsets(1, &[Kind::ModeAlpha, Kind::ModeFExt])
     }
 
     pub(crate) fn pools_alone(&self) -> Self {
         let (edges, added, parameters) = Default::default();
-        Self { edges, added, parameters, offsets: Vec::new(), pools: self.pools.clone(), ..*self }
+        let pools = self.pools.clone();
+        Self { edges, added, parameters, offsets: Vec::new(), pools, slices: 1, ..*self }
             .with_offsets(1, &[])
     }
 
@@ -275,15 +281,29 @@ impl Topology {
         self.pools.as_deref()
     }
 
+    pub(crate) fn hidden_units(&self) -> usize {
+        self.pools().iter().map(|group| group.pools() * group.units()).sum()
+    }
+
     /// Whether it has the paper's terms only.
     pub(crate) fn is_polynomial(&self) -> bool {
         self.pools.is_none() && self.added.is_empty()
     }
 
-    /// Whether a state's mode picks its slice of the pools' drives, as it does while pools learn
-    /// over all times at once. Each drive then has one value for each mode.
+    /// Whether it holds the drives of all slices side by side, as it does while pools learn. The
+    /// slices then take the place of the modes, here and in [`Positions`].
     pub fn is_stacked(&self) -> bool {
-        self.stacked
+        self.slices > 1
+    }
+
+    /// How many slices it holds at once.
+    pub(crate) fn slices(&self) -> usize {
+        self.slices
+    }
+
+    /// The banks of knobs among which each state selects one: modes, or stacked slices.
+    pub(crate) fn banks(&self) -> usize {
+        self.modes * self.slices
     }
 
     /// Refuses states that are not this network's.
@@ -297,9 +317,9 @@ impl Topology {
         require!(Config, !modes.is_empty(), "the batch is empty");
         require!(
             Config,
-            modes.iter().all(|&mode| (mode as usize) < self.modes),
+            modes.iter().all(|&mode| (mode as usize) < self.banks()),
             "a state's mode is not among the network's {}",
-            self.modes
+            self.banks()
         );
         Ok(())
     }
@@ -316,7 +336,7 @@ impl Topology {
 
     /// The number of modes; 1 for the paper's model.
     pub fn modes(&self) -> usize {
-        self.modes
+        self.banks()
     }
 
     pub(crate) fn offsets(&self) -> &[Kind] {
@@ -325,7 +345,7 @@ impl Topology {
 
     /// The kinds of which the network has at least one coefficient.
     pub fn kinds(&self) -> Vec<Kind> {
-        self.parameters.iter().filter_map(|parameter| parameter.kind).collect()
+        self.parameters.iter().filter_map(|parameter| parameter.kind()).collect()
     }
 
     /// How many coefficients of a kind one slice has.

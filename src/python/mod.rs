@@ -24,6 +24,7 @@ use crate::work::pretrained::PRETRAINED;
 
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    crate::ground::limits::keep_freed_memory();
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add("PRETRAINED", PRETRAINED.map(|(name, _)| name))?;
     module.add_class::<model::Model>()?;

@@ -14,11 +14,11 @@ impl Energy {
         topology: Arc<Topology>,
         mut values: impl FnMut(Kind) -> Tensor<1>,
     ) -> Self {
-        Self::build(topology, |parameter| values(parameter.kind.unwrap()))
+        Self::build(topology, |parameter| values(parameter.kind().unwrap()))
     }
 
     pub(crate) fn transformed(&self, mut map: impl FnMut(Kind, Tensor<1>) -> Tensor<1>) -> Self {
-        self.mapped(|parameter, values| map(parameter.kind.unwrap(), values))
+        self.mapped(|parameter, values| map(parameter.kind().unwrap(), values))
     }
 }
 

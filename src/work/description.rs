@@ -108,7 +108,7 @@ impl Protocol {
                 .sum(),
             drive_lines,
             static_wires,
-            hidden_units: topology.pools().iter().map(|group| group.pools() * group.units()).sum(),
+            hidden_units: topology.hidden_units(),
             pools: pools.collect(),
             kt: self.kt(),
             tau: self.tau(),
@@ -135,12 +135,16 @@ impl Protocol {
         let mut knobs: BTreeMap<&str, Vec<(Key, bool)>> = BTreeMap::new();
         for parameter in topology.parameters() {
             if parameter.is_static() {
-                wires += if connects(parameter) { parameter.count(topology) } else { 0 };
+                wires += if connects(parameter) || parameter.place == Place::Coupling {
+                    parameter.count(topology)
+                } else {
+                    0
+                };
                 continue;
             }
             let per_knob = if parameter.place == Place::Mode { topology.modes() } else { 1 };
             let name = parameter
-                .kind
+                .kind()
                 .and_then(|kind| kind.shifted())
                 .map_or(parameter.name(), |local| local.name());
             let knobs = knobs

@@ -153,7 +153,7 @@ fn pools_draw_digits_at_12_by_12_and_their_experiment_runs_in_miniature() {
     within(&report["recognised"], 0.8..=1.0);
     within(&report["frechet"], 0.0..=1.5);
     within(&report["edge"], 0.9..=1.12);
-    assert!(report["baselines"]["real_data"]["spread"] != 1.0);
+    assert_ne!(report["baselines"]["real_data"]["spread"].as_f64().unwrap(), 1.0);
 
     let small =
         "--set data.side=4 --set data.holdout=55000 --set train.steps=10 --set process.slices=8";

@@ -36,6 +36,21 @@ fn a_tree_of_pools_has_the_energy_of_its_states_summed_one_by_one() {
     assert_near(energy.into(), (-0.25 * (0..8).map(of_state).sum::<f32>().ln()).into(), 1e-6);
 }
 
+/// Two units on wires of ±w give Ê = −log cosh(w · x), up to a constant.
+#[test]
+fn a_pools_laplacian_is_the_closed_forms() {
+    let pools = vec![PoolGroup::new(&[vec![0, 1]], 2).unwrap()];
+    let topology = Topology::from_edges(2, Vec::new()).unwrap().with_pools(pools).unwrap();
+    let arrays = [
+        ("pool0_wires", vec![1.0, 2.0, -1.0, -2.0]),
+        ("pool0_gain", vec![1.0]),
+        ("pool0_weight", vec![1.0]),
+    ];
+    let at = Positions::new(Tensor::from_floats([[0.5], [0.1]], &Device::flex()));
+    let laplacian = Energy::from_arrays(topology, arrays).unwrap().laplacian(&at);
+    assert_near(laplacian.into_scalar::<f32>().into(), -5.0 / 0.7f64.cosh().powi(2), 1e-5);
+}
+
 /// One pool can hold a mixture's score exactly, which the paper's polynomial cannot.
 fn mixture(changes: &str) -> Config {
     let pools =

@@ -115,3 +115,48 @@ fn an_added_term_is_sampled_saved_and_never_dropped_in_silence() {
     assert_eq!(FailureKind::of(&without.unwrap_err()), Some(FailureKind::Config));
     assert!(topology.with_term(Arc::new(Trap)).is_err());
 }
+
+/// Σ c x²/2, with one c for all times.
+#[derive(Debug)]
+struct FixedTrap;
+
+impl Term for FixedTrap {
+    fn name(&self) -> &str {
+        "fixed"
+    }
+
+    fn parameters(&self) -> Vec<Parameter> {
+        vec![Parameter::per_oscillator("c").into_static()]
+    }
+
+    fn energy(&self, inputs: &Inputs) -> Tensor<1> {
+        (self.force(inputs) * inputs.x() * -0.5).sum_dim(0).flatten(0, 1)
+    }
+
+    fn force(&self, inputs: &Inputs) -> Tensor<2> {
+        -inputs.x() * inputs.parameter("c")
+    }
+}
+
+/// The three slices have variances 0.05, 0.1 and 0.1, so the best common stiffness is kT over their mean.
+#[test]
+fn a_static_parameter_learns_over_all_times_and_is_stored_once() {
+    let (folder, term): (_, Arc<dyn Term>) = (tempfile::tempdir().unwrap(), Arc::new(FixedTrap));
+    for rule in ["force-matching", "autodiff", "cd1 train.paired=true"] {
+        let run = folder.path().join(&rule[..3]);
+        let training = || {
+            Training::new(gaussian(&format!("train.steps=250 train.rule={rule}")))
+                .term(term.clone())
+        };
+        let protocol = training().run(&run).unwrap();
+        for slice in protocol.slices() {
+            assert_near(slice.values()["c"].clone().mean().into_scalar::<f32>().into(), 1.2, 0.03);
+        }
+        let loaded = Protocol::load_with_terms(&run, std::slice::from_ref(&term)).unwrap();
+        assert_eq!(numbers(&loaded), numbers(&protocol));
+        for lost in ["protocol.safetensors", "checkpoints/lines-0002.bpk"] {
+            std::fs::remove_file(run.join(lost)).unwrap();
+        }
+        assert_eq!(numbers(&training().resume(true).run(&run).unwrap()), numbers(&protocol));
+    }
+}

@@ -157,8 +157,8 @@ fn k_means(x: &DMatrix<f32>, wanted: usize, key: Key) -> DMatrix<f32> {
             *gap = gap.min((norm + norms[newest] - 2.0 * product).max(0.0));
         }
         // All gaps are zero once every distinct example is a centre.
-        let Ok(odds) = WeightedIndex::new(&gaps) else { break };
-        chosen.push(odds.sample(&mut rng));
+        let Ok(probabilities) = WeightedIndex::new(&gaps) else { break };
+        chosen.push(probabilities.sample(&mut rng));
     }
     let mut centres = x.select_columns(&chosen);
     for _ in 0..ITERATIONS {

@@ -3,7 +3,7 @@ use rand::{Rng, RngExt};
 use rand_distr::StandardNormal;
 
 use super::DataSettings;
-use crate::model::Moment;
+use crate::model::NoiseLevel;
 
 use crate::ground::random::Key;
 
@@ -65,11 +65,11 @@ impl Mixture {
     }
 
     /// The distribution that the forward process has made of this one.
-    pub fn at(&self, moment: Moment) -> Self {
+    pub fn at(&self, level: NoiseLevel) -> Self {
         let diffused = |c: &Component| Component {
             weight: c.weight,
-            mean: c.mean.iter().map(|x| x * moment.signal).collect(),
-            variance: c.variance * moment.signal.powi(2) + moment.noise.powi(2),
+            mean: c.mean.iter().map(|x| x * level.signal).collect(),
+            variance: c.variance * level.signal.powi(2) + level.noise.powi(2),
         };
         Self { components: self.components.iter().map(diffused).collect() }
     }

@@ -22,7 +22,7 @@ pub(crate) enum DateOrder {
     Year,
 }
 
-pub(crate) type Moment = DateTime<FixedOffset>;
+pub(crate) type Timestamp = DateTime<FixedOffset>;
 
 pub(crate) struct Spelling {
     pub pattern: String,
@@ -105,7 +105,7 @@ impl Spelling {
         spellings.filter(|spelling| spelling.read(cell).is_some()).collect()
     }
 
-    pub fn read(&self, cell: &str) -> Option<Moment> {
+    pub fn read(&self, cell: &str) -> Option<Timestamp> {
         let mut parsed = Parsed::new();
         chrono::format::parse(&mut parsed, cell, self.items.iter()).ok()?;
         if parsed.month().is_none() {
@@ -152,14 +152,14 @@ impl Spelling {
     }
 }
 
-fn write(moment: Moment, pattern: &str) -> Option<String> {
+fn write(moment: Timestamp, pattern: &str) -> Option<String> {
     let mut text = String::new();
     write!(text, "{}", moment.format(pattern)).ok().map(|()| text)
 }
 
 impl Calendar {
     /// Months if every moment is on a month's first day or every one on its last.
-    pub(crate) fn of(pattern: String, moments: &[Moment]) -> Self {
+    pub(crate) fn of(pattern: String, moments: &[Timestamp]) -> Self {
         let all_on_first = |day: fn(NaiveDate) -> Option<NaiveDate>| {
             moments.iter().all(|moment| {
                 moment.time() == NaiveTime::MIN
@@ -179,7 +179,7 @@ impl Calendar {
         }
     }
 
-    pub(crate) fn count(&self, moment: Moment) -> f64 {
+    pub(crate) fn count(&self, moment: Timestamp) -> f64 {
         match self.unit {
             TimeUnit::Seconds => moment.timestamp_micros() as f64 / 1e6,
             _ => f64::from(12 * (moment.year() - 1970) + moment.month0() as i32),

@@ -1,4 +1,4 @@
-//! The drive: the coefficients of the physical energy E = 2Ê − Σx²/2 over laboratory time.
+//! The drive: the coefficients of the physical energy E over laboratory time.
 
 use std::path::{Path, PathBuf};
 
@@ -9,10 +9,10 @@ use crate::ground::cells::row;
 use crate::ground::transfer::download;
 use crate::ground::{FailureKind, Remedy, require};
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, Kind, Parameter, Place, Protocol};
+use crate::model::{Energy, EnergyMap, Parameter, Place, Protocol};
 
 /// A signal, and its value at each slice.
-struct Line {
+struct Signal {
     name: String,
     values: Vec<f32>,
 }
@@ -52,7 +52,7 @@ impl Protocol {
                 let elapsed = (tick as f64 / rate).min(duration);
                 let (early, weight) = self.locate(self.tau() - elapsed);
                 write!(file, "\n{elapsed}")?;
-                for Line { values, .. } in &lines {
+                for Signal { values, .. } in &lines {
                     write!(
                         file,
                         ",{}",
@@ -63,7 +63,7 @@ impl Protocol {
             Ok(writeln!(file)?)
         })?;
 
-        let summarise = |Line { name, values }: &Line| {
+        let summarise = |Signal { name, values }: &Signal| {
             let spans = values.windows(2).zip(times.windows(2));
             let slews =
                 spans.map(|(ends, span)| (ends[1] - ends[0]).abs() / (span[1] - span[0]) as f32);
@@ -84,7 +84,7 @@ impl Protocol {
     }
 
     /// With pools, knobs that all move together are one line, and those that stay at zero none.
-    fn lines(&self, mode: usize) -> Result<Vec<Line>> {
+    fn lines(&self, mode: usize) -> Result<Vec<Signal>> {
         let (topology, mut lines) = (self.topology(), Vec::new());
         require!(
             Config,
@@ -95,7 +95,7 @@ impl Protocol {
         for parameter in topology.parameters().iter().filter(is_driven) {
             let slices: Vec<Vec<f32>> =
                 self.slices().iter().map(|slice| physical(slice, parameter, mode)).collect();
-            let line = |name: String, index: usize| Line {
+            let line = |name: String, index: usize| Signal {
                 name,
                 values: slices.iter().map(|all| all[index]).collect(),
             };
@@ -119,17 +119,20 @@ impl Protocol {
     }
 }
 
-/// A parameter's values in E. The pools' energy is doubled by their weights alone.
+/// A parameter's values in E.
 fn physical(slice: &Energy, parameter: &Parameter, mode: usize) -> Vec<f32> {
-    let offsets = parameter.kind.and_then(|kind| slice.param(kind.offset()?));
+    let offsets = parameter.kind().and_then(|kind| slice.param(kind.offset()?));
     let offsets = offsets.map(|param| download(param.val()));
     let offset = |site: usize| {
         offsets.as_ref().map_or(0.0, |all| all[site * slice.topology().modes() + mode])
     };
-    let factor = if Part::Gain.is(parameter) || Part::Threshold.is(parameter) { 1.0 } else { 2.0 };
-    let bare = f32::from(parameter.kind == Some(Kind::Alpha));
+    let (factor, bare) = EnergyMap::PAPER.knob(parameter);
     let values = download(slice.value(parameter.name()));
-    values.iter().enumerate().map(|(site, value)| factor * (value + offset(site)) - bare).collect()
+    values
+        .iter()
+        .enumerate()
+        .map(|(site, value)| factor as f32 * (value + offset(site)) + bare as f32)
+        .collect()
 }
 
 /// A row for each static value. A wire leads to an oscillator, and a link to a unit of the parent pool.

@@ -57,9 +57,13 @@ pub(super) fn stored_shape(
     slices: usize,
 ) -> Vec<usize> {
     match &parameter.place {
-        Place::Mode => vec![slices, topology.modes(), topology.oscillators()],
-        Place::Line => vec![slices],
-        Place::Static(shape) => shape.clone(),
+        Place::Mode | Place::Slice => vec![slices, topology.modes(), topology.oscillators()],
+        Place::Shared if parameter.is_static() => vec![1],
+        Place::Shared => vec![slices],
+        Place::Oscillator | Place::Coupling if parameter.is_static() => {
+            vec![parameter.count(topology)]
+        }
+        Place::Array(shape) => shape.clone(),
         Place::Oscillator | Place::Coupling => vec![slices, parameter.count(topology)],
     }
 }
@@ -194,7 +198,7 @@ impl Reader<'_> {
         let count = self.length("mode_weights", 0)?;
         let weights = self.floats("mode_weights", &[count])?;
         ensure!(
-            Modes::are_odds(&weights),
+            Modes::are_probabilities(&weights),
             "`mode_weights` must be probabilities: none negative, and not all zero"
         );
         let classes = self

@@ -150,7 +150,7 @@ fn place(layout: &Layout, row: &Row, column: usize) -> String {
 /// The mark that the first telling number shows. If none tells, as with 1,234, the delimiter may.
 fn decimal_mark(layout: &Layout, columns: &[usize]) -> Result<char> {
     let customary = if layout.delimiter == b';' { ',' } else { '.' };
-    let mut doubt = None;
+    let mut ambiguity = None;
     for row in layout.body() {
         for (column, cell) in
             columns.iter().filter_map(|&column| Some((column, row.cells.get(column)?)))
@@ -158,8 +158,10 @@ fn decimal_mark(layout: &Layout, columns: &[usize]) -> Result<char> {
             match (parse(cell, '.'), parse(cell, ',')) {
                 (Some(_), None) => return Ok('.'),
                 (None, Some(_)) => return Ok(','),
-                (Some(a), Some(b)) if a != b && !cell.contains(customary) && doubt.is_none() => {
-                    doubt = Some(format!(
+                (Some(a), Some(b))
+                    if a != b && !cell.contains(customary) && ambiguity.is_none() =>
+                {
+                    ambiguity = Some(format!(
                         "{}: {cell:?} could be {a} or {b}",
                         place(layout, &row, column)
                     ));
@@ -168,5 +170,6 @@ fn decimal_mark(layout: &Layout, columns: &[usize]) -> Result<char> {
             }
         }
     }
-    doubt.map_or(Ok(customary), |doubt| bail!("{doubt}. Set data.decimal to \".\" or \",\""))
+    ambiguity
+        .map_or(Ok(customary), |ambiguity| bail!("{ambiguity}. Set data.decimal to \".\" or \",\""))
 }

@@ -10,7 +10,7 @@ use burn::tensor::Tensor;
 
 use crate::ground::transfer::{download, transposed, upload};
 use crate::ground::{Classify, FailureKind, require};
-use crate::kernels::Wave;
+use crate::kernels::{Variable, Wave};
 use crate::model::{Energy, Parameter, Positions, Protocol, Topology, Values};
 use crate::physics::dynamics::{Leg, Measure};
 use crate::physics::substrate::{Release, Substrate};
@@ -129,7 +129,7 @@ impl Substrate for Lab {
 
     fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>> {
         let (x, shape) = (self.rows(&download(at.x.clone())), [at.len(), self.oscillators]);
-        let request = Request::Clamp { x, modes: &at.modes, measure, seed: portable(seed) };
+        let request = Request::Clamp { x, modes: &at.banks, measure, seed: portable(seed) };
         let force = self.exchange("clamp", &request, |reply| {
             joined(
                 reply.force.map(|rows| rows.into_iter().map(Some).collect()),
@@ -145,7 +145,7 @@ impl Substrate for Lab {
         let (x, shape) = (self.rows(&download(from.x.clone())), [from.len(), self.oscillators]);
         let (before, Release { duration, paired, seed }) = (x.concat(), release);
         let request =
-            Request::Release { x, modes: &from.modes, duration, paired, seed: portable(seed) };
+            Request::Release { x, modes: &from.banks, duration, paired, seed: portable(seed) };
         let after =
             self.exchange("release", &request, |reply| joined(reply.x, "x", shape, false))?;
         Ok(like(
@@ -157,7 +157,7 @@ impl Substrate for Lab {
     fn correlate(&mut self, at: &Positions, emphasis: &[f32]) -> Result<Values> {
         let request = Request::Correlate {
             x: self.rows(&download(at.x.clone())),
-            modes: &at.modes,
+            modes: &at.banks,
             emphasis,
         };
         let sums = self.exchange("correlate", &request, |reply| {
@@ -183,7 +183,8 @@ impl Substrate for Lab {
     }
 
     fn run(&mut self, leg: &Leg, wave: &mut Wave) -> Result<()> {
-        let (x, shape) = (self.rows(&wave.x), [wave.modes.len(), self.oscillators]);
+        let (x, shape) =
+            (self.rows(&wave.values(Variable::Position)), [wave.modes.len(), self.oscillators]);
         let Leg { from, to, duration, measure, steps, .. } = *leg;
         let request = Request::Run {
             x,
@@ -196,8 +197,8 @@ impl Substrate for Lab {
             seed: portable(wave.seed()),
         };
         let rows = self.exchange("run", &request, |reply| joined(reply.x, "x", shape, true))?;
-        wave.x =
-            transposed(&rows.into_iter().map(|value| value as f32).collect::<Vec<_>>(), shape[0]);
+        let rows = Vec::from_iter(rows.into_iter().map(|value| value as f32));
+        wave.set_values(Variable::Position, Some(transposed(&rows, shape[0])));
         Ok(())
     }
 }

@@ -164,8 +164,9 @@ pub(crate) fn stop_labs() {
 mod tests {
     #[test]
     fn backslashes_stay_in_a_windows_command() {
-        let words = super::split(r#"C:\Python\python.exe "\\lab\my rig\" 'a\b'"#, true).unwrap();
-        assert_eq!(words, [r"C:\Python\python.exe", r"\\lab\my rig\", r"a\b"]);
+        let words =
+            super::split(r#"C:\Python\python.exe "\\lab\my context\" 'a\b'"#, true).unwrap();
+        assert_eq!(words, [r"C:\Python\python.exe", r"\\lab\my context\", r"a\b"]);
         assert_eq!(super::split(r"my\ lab", false).unwrap(), ["my lab"]);
     }
 }

@@ -3,14 +3,19 @@
 use burn::tensor::Tensor;
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::card::{Buffer, Card, entry, line};
+use super::device::{Buffer, GpuDevice, entry, line};
 use crate::kernels::simd::AdamStep;
 
-pub(super) fn add_scaled(card: &Card, base: Tensor<2>, factor: f32, other: Tensor<2>) -> Tensor<2> {
+pub(super) fn add_scaled(
+    gpu: &GpuDevice,
+    base: Tensor<2>,
+    factor: f32,
+    other: Tensor<2>,
+) -> Tensor<2> {
     let shape = base.dims();
-    let (sum, (count, dim)) = (card.empty(shape[0] * shape[1]), line(shape[0] * shape[1]));
+    let (sum, (count, dim)) = (gpu.empty(shape[0] * shape[1]), line(shape[0] * shape[1]));
     let [base, other] = [base, other].map(|tensor| Buffer::of(tensor).arg());
-    scaled_sum::launch(&card.client, count, dim, base, other, sum.arg(), factor);
+    scaled_sum::launch(&gpu.client, count, dim, base, other, sum.arg(), factor);
     sum.tensor(shape)
 }
 
@@ -23,22 +28,23 @@ fn scaled_sum(base: &[f32], other: &[f32], sum: &mut [f32], factor: f32) {
 }
 
 pub(super) fn adam(
-    card: &Card,
-    sections: &[(usize, AdamStep)],
+    gpu: &GpuDevice,
+    sections: &[(std::ops::Range<usize>, AdamStep)],
     arrays: [Tensor<1>; 4],
 ) -> [Tensor<1>; 3] {
     let [length] = arrays[0].dims();
     let [values, gradient, first, second] = arrays.map(|array| Buffer::of(array).arg());
-    let (new, (count, dim)) = ([(); 3].map(|()| card.empty(length)), line(length));
-    let (mut steps, mut start) = (SequenceArg::new(), 0);
-    for &(end, AdamStep { betas: [beta_1, beta_2], epsilon, rate, retained, bounds }) in sections {
+    let (new, (count, dim)) = ([(); 3].map(|()| gpu.empty(length)), line(length));
+    let mut steps = SequenceArg::new();
+    for (range, step) in sections {
+        let AdamStep { betas: [beta_1, beta_2], epsilon, rate, retained, bounds } = *step;
+        let (start, end) = (range.start, range.end);
         let [low, high] = bounds.map(|bound| bound.clamp(f32::MIN, f32::MAX));
         steps.push(StepLaunch::new(start, end, beta_1, beta_2, epsilon, rate, retained, low, high));
-        start = end;
     }
     let before = BeforeLaunch::new(values, gradient, first, second);
     let [values, first, second] = new.each_ref().map(Buffer::arg);
-    adam_update::launch(&card.client, count, dim, before, values, first, second, steps);
+    adam_update::launch(&gpu.client, count, dim, before, values, first, second, steps);
     new.map(|buffer| buffer.tensor([length]))
 }
 
@@ -76,9 +82,10 @@ fn adam_update(
     for section in 0..steps.len() {
         let step = &steps[section];
         if at >= step.start && at < step.end {
-            let slope = before.gradient[at];
-            let mean = step.beta_1 * before.first[at] + (1.0 - step.beta_1) * slope;
-            let square = step.beta_2 * before.second[at] + (1.0 - step.beta_2) * slope * slope;
+            let gradient = before.gradient[at];
+            let mean = step.beta_1 * before.first[at] + (1.0 - step.beta_1) * gradient;
+            let square =
+                step.beta_2 * before.second[at] + (1.0 - step.beta_2) * gradient * gradient;
             let change = step.rate * mean / (square.sqrt() + step.epsilon);
             let value = step.retained * before.values[at] - change;
             first[at] = mean;
@@ -91,18 +98,18 @@ fn adam_update(
 }
 
 /// A buffer of `length` words, with each array copied to its start.
-pub(super) fn pack(card: &Card, arrays: Vec<(usize, Tensor<1>)>, length: usize) -> Buffer {
+pub(super) fn pack(gpu: &GpuDevice, arrays: Vec<(usize, Tensor<1>)>, length: usize) -> Buffer {
     const PER_LAUNCH: usize = 6;
-    let packed = card.empty(length);
+    let packed = gpu.empty(length);
     for arrays in arrays.chunks(PER_LAUNCH) {
         let (mut sources, mut longest) = (SequenceArg::new(), 0);
         for (start, array) in arrays {
-            let values = card.adopt(array.clone());
+            let values = gpu.adopt(array.clone());
             longest = values.len().max(longest);
             sources.push(SourceLaunch::new(values.arg(), *start));
         }
         let (count, dim) = line(longest);
-        copy::launch(&card.client, count, dim, sources, packed.arg());
+        copy::launch(&gpu.client, count, dim, sources, packed.arg());
     }
     packed
 }

@@ -1,29 +1,24 @@
 //! Integration. One launch interpolates the couplings, and one gives a stage's force, noise and update.
 
-use burn::tensor::Tensor;
 use burn_cubecl::cubecl::{self, prelude::*};
 
 use super::GpuKernels;
-use super::card::Buffer;
+use super::device::Buffer;
 use super::force::{Blend, Field, forces_on};
 use super::noise::{Stream, normal, stream};
+use super::pools::Circuit;
 use super::tile::{Tiling, tile_row, tile_vector};
 use crate::ground::transfer::view;
-use crate::kernels::{DeviceWave, Stage};
+use crate::kernels::{Stage, Variable, Wave};
 use crate::model::{Kind, Protocol};
 
-pub(super) fn launch(
-    kernels: &GpuKernels,
-    protocol: &Protocol,
-    stages: &[Stage],
-    wave: &DeviceWave,
-) -> Tensor<2> {
-    let (card, at, shape) = (&kernels.card, &wave.at, wave.at.x.dims());
-    let (mut x, modes) = (Buffer::of(at.x.clone()), kernels.modes(&at.modes));
-    let [mut next, mut spare, kept] = [(); 3].map(|()| card.empty(x.len()));
+pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
+    let at = wave.positions(&kernels.device);
+    let (gpu, shape) = (&kernels.gpu, at.x.dims());
+    let (mut x, modes) = (Buffer::of(at.x.clone()), kernels.modes(&at.banks));
+    let [mut next, mut spare, kept] = [(); 3].map(|()| gpu.empty(x.len()));
     let (tiling, edges) = (Tiling::new(shape[0], shape[1]), kernels.topology.edges().len());
-    let has_pools = !kernels.topology.pools().is_empty();
-    let mut circuit = has_pools.then(|| kernels.circuit(&protocol.slices()[0], &at.modes, &[]));
+    let mut circuit: Option<Circuit> = None;
     let early = |stage: &Stage| protocol.locate(stage.time).0;
     for segment in stages.chunk_by(|a, b| early(a) == early(b)) {
         let slices = &protocol.slices()[early(&segment[0])..][..2];
@@ -34,12 +29,12 @@ pub(super) fn launch(
                 knobs.extend_from_slice(&view(array.clone()));
             }
         }
-        let (distance, knobs) = (knobs.len() / 2, card.words(&knobs));
+        let (distance, knobs) = (knobs.len() / 2, gpu.words(&knobs));
         let pairs = [4, 3, 2, 1].map(|last| (knobs.clone(), distance - last * edges));
-        circuit.iter_mut().for_each(|circuit| circuit.drive_between(slices));
+        circuit = kernels.circuit_between(circuit, slices, &at.banks);
         for stage in segment {
             let share = protocol.locate(stage.time).1;
-            circuit.iter().for_each(|circuit| circuit.force(&x, share, None, &next));
+            circuit.iter().for_each(|circuit| circuit.force(&x, share, &next));
             let field = kernels.field([&knobs, &modes], &pairs, Blend { distance, share }, &tiling);
             let update = UpdateLaunch::new(
                 stage.per_force,
@@ -48,10 +43,10 @@ pub(super) fn launch(
                 stage.keep.unwrap_or_default(),
                 stage.keep.is_some().into(),
                 stage.from_kept.into(),
-                has_pools,
+                circuit.is_some(),
             );
             advance::launch(
-                &card.client,
+                &gpu.client,
                 tiling.count.clone(),
                 tiling.dim,
                 tiling.lanes,
@@ -67,7 +62,7 @@ pub(super) fn launch(
             std::mem::swap(&mut next, &mut spare);
         }
     }
-    x.tensor(shape)
+    wave.set_tensor(Variable::Position, x.tensor(shape));
 }
 
 /// A [`Stage`], which states the formulas.
@@ -80,10 +75,10 @@ struct Update {
     keeps: u32,
     from_kept: u32,
     #[cube(comptime)]
-    has_pools: bool,
+    adds_force: bool,
 }
 
-/// With pools, `next` holds their force at first.
+/// With `adds_force`, `next` holds the force of the other terms at first.
 #[cube(launch)]
 fn advance<N: Size>(
     field: &Field,
@@ -101,7 +96,7 @@ fn advance<N: Size>(
         if row < field.sites && vector < field.vectors {
             let at = row * field.vectors + vector;
             let mut force = forces[index];
-            if comptime![update.has_pools] {
+            if comptime![update.adds_force] {
                 force += next[at];
             }
             let drift =

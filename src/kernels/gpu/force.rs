@@ -6,7 +6,7 @@
 use burn::tensor::Tensor;
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::card::{Buffer, entry, line};
+use super::device::{Buffer, entry, line};
 use super::elementwise::{Source, SourceLaunch, pack};
 use super::tile::{Tiling, tile_row, tile_vector};
 use super::{GpuKernels, listed};
@@ -66,11 +66,11 @@ impl GpuKernels {
         tiling: &Tiling,
     ) -> FieldLaunch {
         let (topology, slots) = (&self.topology, 2 * self.topology.edges().len());
-        let couplings = self.card.empty(4 * slots.max(1));
+        let couplings = self.gpu.empty(4 * slots.max(1));
         if slots > 0 {
             let (mut kinds, (count, dim)) = (SequenceArg::new(), line(slots));
             pairs.iter().for_each(|(own, start)| kinds.push(SourceLaunch::new(own.arg(), *start)));
-            let (client, ends, out) = (&self.card.client, self.ends.arg(), couplings.arg());
+            let (client, ends, out) = (&self.gpu.client, self.ends.arg(), couplings.arg());
             arrange::launch(client, count, dim, kinds, ends, out, blend.distance, blend.share);
         }
         FieldLaunch::new(
@@ -90,27 +90,27 @@ impl GpuKernels {
 }
 
 pub(super) fn launch(kernels: &GpuKernels, energy: &Energy, at: &Positions) -> Tensor<2> {
-    let (card, [sites, batch]) = (&kernels.card, at.x.dims());
+    let (gpu, [sites, batch]) = (&kernels.gpu, at.x.dims());
     let (mut own, mut pairs, mut length) = (Vec::new(), Vec::new(), 0);
     for (kind, array) in energy.coefficients() {
         if kind.is_pair() {
-            pairs.push((card.adopt(array), 0));
+            pairs.push((gpu.adopt(array), 0));
         } else {
             own.push((length, array));
             length += kernels.topology.count(kind);
         }
     }
-    let (knobs, tiling) = (pack(card, own, length), Tiling::new(sites, batch));
+    let (knobs, tiling) = (pack(gpu, own, length), Tiling::new(sites, batch));
     let field =
-        kernels.field([&knobs, &kernels.modes(&at.modes)], &pairs, Blend::default(), &tiling);
-    let (x, force) = (Buffer::of(at.x.clone()).arg(), card.empty(sites * batch));
+        kernels.field([&knobs, &kernels.modes(&at.banks)], &pairs, Blend::default(), &tiling);
+    let (x, force) = (Buffer::of(at.x.clone()).arg(), gpu.empty(sites * batch));
     let Tiling { count, dim, lanes, .. } = tiling;
-    polynomial_force::launch(&card.client, count, dim, lanes, field, x, force.arg());
+    polynomial_force::launch(&gpu.client, count, dim, lanes, field, x, force.arg());
     force.tensor([sites, batch])
 }
 
 #[cube]
-fn blended(values: &[f32], at: usize, distance: usize, share: f32) -> f32 {
+pub(super) fn blended(values: &[f32], at: usize, distance: usize, share: f32) -> f32 {
     let early = values[at];
     early + share * (values[at + distance] - early)
 }

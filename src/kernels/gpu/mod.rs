@@ -4,7 +4,7 @@
 //! share each coefficient. No kernel binds more than seven buffers, of at most 128 MB each, which
 //! every WebGPU device allows.
 
-mod card;
+mod device;
 mod elementwise;
 mod evolve;
 mod force;
@@ -21,14 +21,15 @@ use std::sync::{Arc, Mutex};
 use burn::tensor::{Device, Tensor};
 
 use super::simd::AdamStep;
-use super::{DeviceWave, Fused, Projection, Stage};
+use super::{Fused, Projection, Stage, Wave};
 use crate::ground::random::Key;
 use crate::model::{Coefficients, Energy, Kind, Positions, Protocol, Topology, Values};
-use card::{Buffer, Card, LARGEST_BUFFER, LONGEST_LOOP};
-use pools::Forest;
+use device::{Buffer, GpuDevice, LARGEST_BUFFER, LONGEST_LOOP};
+use pools::{Forest, phases};
 
 pub(super) struct GpuKernels {
-    card: Card,
+    gpu: GpuDevice,
+    device: Device,
     topology: Arc<Topology>,
     /// These two are [`force::neighbours`].
     neighbours: Buffer,
@@ -36,6 +37,7 @@ pub(super) struct GpuKernels {
     /// The two ends of each edge.
     edges: Buffer,
     forest: Forest,
+    phases: Vec<phases::Phase>,
     /// The pools' static values at the last call, and the form in which the kernels read them.
     last_prepared: Mutex<Option<[Buffer; 2]>>,
 }
@@ -48,22 +50,25 @@ impl GpuKernels {
         if 2 * slice > LARGEST_BUFFER || busiest > LONGEST_LOOP {
             return None;
         }
-        let card = Card::of(device)?;
-        let [neighbours, ends] = force::neighbours(topology).map(|words| card.words(&words));
+        let gpu = GpuDevice::of(device)?;
+        let [neighbours, ends] = force::neighbours(topology).map(|words| gpu.words(&words));
+        let forest = Forest::new(topology, &gpu)?;
         Some(Self {
             neighbours,
             ends,
-            edges: card.words(topology.edges().as_flattened()),
-            forest: Forest::new(topology, &card)?,
+            edges: gpu.words(topology.edges().as_flattened()),
+            phases: phases::of(topology.pools(), &forest)?,
+            forest,
             last_prepared: Mutex::default(),
             topology: topology.clone(),
-            card,
+            device: device.clone(),
+            gpu,
         })
     }
 
     /// With one mode no kernel reads them, so nothing is uploaded.
     fn modes(&self, modes: &[u32]) -> Buffer {
-        if self.topology.offsets().is_empty() { self.edges.clone() } else { self.card.words(modes) }
+        if self.topology.offsets().is_empty() { self.edges.clone() } else { self.gpu.words(modes) }
     }
 }
 
@@ -76,15 +81,15 @@ impl Fused for GpuKernels {
         project::launch(self, projection)
     }
 
-    fn plus_pool_force(&self, base: Tensor<2>, energy: &Energy, at: &Positions) -> Tensor<2> {
-        let [x, base] = [at.x.clone(), base].map(Buffer::of);
-        let force = self.card.empty(x.len());
-        self.circuit(energy, &at.modes, &[]).force(&x, 0.0, Some(&base), &force);
+    fn pool_force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
+        let x = Buffer::of(at.x.clone());
+        let force = self.gpu.empty(x.len());
+        self.circuit(energy, &at.banks, &[]).force(&x, 0.0, &force);
         force.tensor(at.x.dims())
     }
 
     fn pool_energy(&self, energy: &Energy, at: &Positions) -> Tensor<1> {
-        self.circuit(energy, &at.modes, &[]).energy(at)
+        self.circuit(energy, &at.banks, &[]).energy(at)
     }
 
     fn pool_sums(
@@ -94,35 +99,44 @@ impl Fused for GpuKernels {
         nudge: Option<Tensor<2>>,
         emphasis: &[f32],
     ) -> Values {
-        self.circuit(energy, &at.modes, emphasis).sums(at, nudge)
+        self.circuit(energy, &at.banks, emphasis).sums(at, nudge)
     }
 
     fn statics(&self, energy: &Energy) -> Values {
         self.static_views(energy)
     }
 
-    fn untie(&self, knobs: Tensor<1>, natural: Tensor<1>) -> Values {
-        self.untied(knobs, natural)
+    fn physical_knobs(&self, knobs: Tensor<1>, natural: Tensor<1>) -> Values {
+        self.forward_on_gpu(knobs, natural)
     }
 
-    fn pull_back(&self, knobs: Tensor<1>, natural: Tensor<1>, gradient: &Values) -> Tensor<1> {
-        self.pulled_back(knobs, natural, gradient)
+    fn learned_gradient(
+        &self,
+        knobs: Tensor<1>,
+        natural: Tensor<1>,
+        gradient: &Values,
+    ) -> Tensor<1> {
+        self.backward_on_gpu(knobs, natural, gradient)
     }
 
-    fn carry(&self, protocol: &Protocol, stages: &[Stage], wave: &DeviceWave) -> Tensor<2> {
+    fn integrate(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
         evolve::launch(self, protocol, stages, wave)
     }
 
     fn normal(&self, key: Key, rows: usize, columns: Range<usize>) -> Tensor<2> {
-        noise::launch(&self.card, key, rows, columns)
+        noise::launch(&self.gpu, key, rows, columns)
     }
 
     fn add_scaled(&self, base: Tensor<2>, factor: f32, other: Tensor<2>) -> Tensor<2> {
-        elementwise::add_scaled(&self.card, base, factor, other)
+        elementwise::add_scaled(&self.gpu, base, factor, other)
     }
 
-    fn adam(&self, sections: &[(usize, AdamStep)], arrays: [Tensor<1>; 4]) -> [Tensor<1>; 3] {
-        elementwise::adam(&self.card, sections, arrays)
+    fn adam(
+        &self,
+        sections: &[(Range<usize>, AdamStep)],
+        arrays: [Tensor<1>; 4],
+    ) -> [Tensor<1>; 3] {
+        elementwise::adam(&self.gpu, sections, arrays)
     }
 }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use burn::tensor::Tensor;
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::card::{Card, column, grid, row};
+use super::device::{GpuDevice, column, grid, row};
 use crate::ground::random::Key;
 use crate::kernels::noise::{ROTATIONS, key_schedule};
 
@@ -26,10 +26,10 @@ pub(super) fn stream(key: Key, first_column: usize) -> StreamLaunch {
     StreamLaunch::new(first, second, third, first_column as u32)
 }
 
-pub(super) fn launch(card: &Card, key: Key, rows: usize, columns: Range<usize>) -> Tensor<2> {
+pub(super) fn launch(gpu: &GpuDevice, key: Key, rows: usize, columns: Range<usize>) -> Tensor<2> {
     let (batch, (count, dim)) = (columns.len(), grid(rows, columns.len()));
-    let values = card.empty(rows * batch);
-    fill_normal::launch(&card.client, count, dim, values.arg(), stream(key, columns.start), batch);
+    let values = gpu.empty(rows * batch);
+    fill_normal::launch(&gpu.client, count, dim, values.arg(), stream(key, columns.start), batch);
     values.tensor([rows, batch])
 }
 

@@ -6,10 +6,10 @@
 use burn_cubecl::cubecl::{self, prelude::*};
 
 use super::GpuKernels;
-use super::card::{Buffer, LONGEST_LOOP, entry, line};
+use super::device::{Buffer, LONGEST_LOOP, entry, line};
 use super::tile::lanes;
 use crate::kernels::Projection;
-use crate::kernels::shelf::ALIGNMENT;
+use crate::kernels::pools::ALIGNMENT;
 use crate::model::{Coefficients, Kind, columns};
 
 const SHARERS: usize = 4;
@@ -17,7 +17,7 @@ const THREADS: usize = 64;
 
 pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficients {
     let Projection { at, vectors, bath, factor } = projection;
-    let (card, topology) = (&kernels.card, &kernels.topology);
+    let (gpu, topology) = (&kernels.gpu, &kernels.topology);
     let in_modes = if topology.offsets().is_empty() { 0 } else { topology.modes() };
     let counts =
         [topology.oscillators(), topology.edges().len(), topology.oscillators() * in_modes];
@@ -28,10 +28,10 @@ pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficien
     let is_used = |kind: &Kind| own_kinds.contains(kind) && topology.count(*kind) > 0;
     let mut totals = Coefficients::new();
     for (index, piece) in at.split(width).enumerate() {
-        let (sums, (count, dim)) = (card.empty(4 * items), line(items * SHARERS));
+        let (sums, (count, dim)) = (gpu.empty(4 * items), line(items * SHARERS));
         let own_vectors = columns(&vectors, index * width, piece.len());
         let [x, v] = [piece.x.clone(), own_vectors].map(|array| Buffer::of(array).arg());
-        let (modes, lanes) = (kernels.modes(&piece.modes).arg(), lanes(piece.len()));
+        let (modes, lanes) = (kernels.modes(&piece.banks).arg(), lanes(piece.len()));
         let batch = BatchLaunch::new(modes, piece.len() / lanes, bath as f32, factor as f32);
         let network = ItemsLaunch::new(
             kernels.edges.arg(),
@@ -41,7 +41,7 @@ pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficien
             starts[1],
             starts[2],
         );
-        project::launch(&card.client, count, dim, lanes, x, v, batch, network, sums.arg());
+        project::launch(&gpu.client, count, dim, lanes, x, v, batch, network, sums.arg());
         for (kinds, start) in [Kind::LOCAL, Kind::PAIR, Kind::MODE].into_iter().zip(starts) {
             for (place, kind) in kinds.into_iter().enumerate().filter(|(_, kind)| is_used(kind)) {
                 let sum = sums.part(place * items + start, [topology.count(kind)]);

@@ -19,20 +19,18 @@ fn results(topology: &Topology, batch: usize, backend: Backend) -> Vec<Vec<f64>>
         upload(values.collect(), [count], device)
     };
     let energy = Energy::build(kernels.topology().clone(), |parameter| {
-        let centre = if parameter.place == Place::Line { 1.0 } else { 0.0 };
+        let centre = if parameter.place == Place::Shared { 1.0 } else { 0.0 };
         random(parameter.count(topology), centre, 0.1)
     });
     let [x, vectors] = [(); 2].map(|()| random(sites * batch, 0.0, 1.0).reshape([sites, batch]));
     let emphasis = download(random(batch, 1.0, 0.5)).to_vec();
-    let modes = (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect();
-    let at = Positions { x, modes };
+    let banks = (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect();
+    let at = Positions { x, banks };
 
     let projection =
         Projection { at: at.clone(), vectors: vectors.clone(), bath: 0.2, factor: 1.0 };
-    let mut sums = kernels.project_all(&energy, projection);
-    if !topology.pools().is_empty() {
-        sums.extend(kernels.pool_sums(&energy, &at, Some(vectors), &emphasis));
-    }
+    let mut sums = kernels.learning(|own| own.kind().is_some()).gradient_sums(&energy, &projection);
+    sums.extend(kernels.pool_sums(&energy, &at, Some(vectors), &emphasis));
     let mut all = Vec::from_iter(sums.into_values().map(download_f64));
     all.push(download_f64(kernels.force(&energy, &at)));
     all.push(download_f64(kernels.energy(&energy, &at)));
@@ -63,7 +61,7 @@ fn pools_hold_when_the_batch_is_taken_in_pieces() {
         PoolGroup::new(&[vec![0, 1], vec![1, 2]], 2).unwrap().linked_to(0, vec![0, 0]),
     ];
     let topology = Topology::from_edges(3, Vec::new()).unwrap().with_pools(groups).unwrap();
-    check(&topology.stacked(70), super::card::LONGEST_LOOP + 37);
+    check(&topology.stacked(70), super::device::LONGEST_LOOP + 37);
 }
 
 /// In one launch, Mesa's driver would cut these loops short.

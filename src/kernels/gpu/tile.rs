@@ -2,7 +2,7 @@
 
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::card::{cubes, row};
+use super::device::{cubes, row};
 
 const THREADS: usize = 32;
 

@@ -40,9 +40,9 @@ impl AdamStep {
         for ((value, slot), (first, second)) in
             values.iter().zip(gradient).zip(first.iter_mut().zip(second))
         {
-            let slope = *slot;
-            *first = beta_1 * *first + (1.0 - beta_1) * slope;
-            *second = beta_2 * *second + (1.0 - beta_2) * slope * slope;
+            let gradient = *slot;
+            *first = beta_1 * *first + (1.0 - beta_1) * gradient;
+            *second = beta_2 * *second + (1.0 - beta_2) * gradient * gradient;
             let value = self.retained * value - self.rate * *first / (second.sqrt() + self.epsilon);
             *slot = value.clamp(self.bounds[0], self.bounds[1]);
         }

@@ -8,7 +8,7 @@ use super::pack::{Packed, has_cubic_couplings};
 use super::tile::{Aligned, LINE, load, store, tiling};
 use super::{SimdKernels, for_each};
 use crate::ground::random::Key;
-use crate::kernels::{Stage, Wave};
+use crate::kernels::{Stage, Variable, Wave};
 use crate::model::Protocol;
 
 /// Tiles that share the interpolation of the coefficients.
@@ -24,12 +24,11 @@ impl SimdKernels {
     fn bands(&self, wave: &Wave, keeps: bool) -> Vec<Band> {
         const MOST_TILES: usize = 4;
         let (batch, threads) = (wave.modes.len(), rayon::current_num_threads());
-        let places = tiling(batch, self.instructions);
+        let (places, x) = (tiling(batch, self.instructions), wave.values(Variable::Position));
         let count = places.len().div_ceil(MOST_TILES).next_multiple_of(threads).min(places.len());
         let band = |index: usize| {
             let own = &places[index * places.len() / count..(index + 1) * places.len() / count];
-            let tiles =
-                Vec::from_iter(own.iter().map(|place| Tile::cut(&wave.x, batch, place.clone())));
+            let tiles = Vec::from_iter(own.iter().map(|place| Tile::cut(&x, batch, place.clone())));
             let kept =
                 tiles.iter().map(|tile| Aligned::zeros(if keeps { tile.x.len() } else { 0 }));
             Band { kept: kept.collect(), tiles, blended: Vec::new() }
@@ -37,7 +36,7 @@ impl SimdKernels {
         (0..count).map(band).collect()
     }
 
-    pub fn evolve(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
+    pub fn integrate(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
         let batch = wave.modes.len();
         let mut bands = self.bands(wave, stages.iter().any(|stage| stage.keep.is_some()));
         let (Some(first), Some(last)) = (stages.first(), stages.last()) else { return };
@@ -76,7 +75,7 @@ impl SimdKernels {
             previous = Some((index, early));
         }
         for tile in bands.iter().flat_map(|band| &band.tiles) {
-            tile.x.paste(&mut wave.x, batch, tile.width, &tile.columns);
+            tile.x.paste(wave.positions_mut(), batch, tile.width, &tile.columns);
         }
     }
 }

@@ -15,7 +15,7 @@ pub(super) mod pools;
 mod project;
 mod tile;
 
-use std::sync::{Arc, Mutex, Once};
+use std::sync::{Arc, Mutex};
 
 use crate::model::Topology;
 pub(crate) use adam::AdamStep;
@@ -32,17 +32,8 @@ pub(super) struct SimdKernels {
 
 impl SimdKernels {
     pub fn new(topology: Arc<Topology>, instructions: Instructions) -> Self {
-        keep_freed_memory();
         Self { plan: Plan::new(&topology), spare_slots: Mutex::default(), topology, instructions }
     }
-}
-
-/// glibc hands large freed blocks back to the system, so that every step would fault its arrays in
-/// anew. It stops for blocks up to the size of the largest that it has seen freed, at most 32 MB:
-/// see `M_MMAP_THRESHOLD` in mallopt(3). This one is never touched, and so costs nothing.
-fn keep_freed_memory() {
-    static DONE: Once = Once::new();
-    DONE.call_once(|| drop(std::hint::black_box(Vec::<u8>::with_capacity(31 << 20))));
 }
 
 /// Whether so many operations repay waking the thread pool.

@@ -78,15 +78,16 @@ impl SimdKernels {
         mut slots: Vec<f32>,
     ) -> (Vec<f32>, Vec<f32>) {
         let plan = &self.plan;
-        slots.resize(N * plan.edges, 0.0);
+        slots.resize(N * plan.partners.len(), 0.0);
         let mut squares = vec![0.0; self.topology.oscillators()];
         let batches = slots.as_chunks_mut::<N>().0.chunks_mut(plan.batch).zip(&plan.batches);
-        let fill = || for_each(batches, 16 * plan.edges, |(own, runs)| fill(own, runs, pairs));
+        let fill =
+            || for_each(batches, 16 * plan.partners.len(), |(own, runs)| fill(own, runs, pairs));
         let mut fold = || {
             let runs = plan.batches.iter().flatten().filter(|_| N == 4);
             runs.for_each(|run| fold(*run, &plan.partners, pairs[2], &mut squares))
         };
-        if is_worth_sharing(16 * plan.edges) {
+        if is_worth_sharing(16 * plan.partners.len()) {
             rayon::join(fold, fill);
         } else {
             fold();

@@ -36,7 +36,6 @@ fn batch_size(edges: usize) -> usize {
 
 /// Each batch of the sorted edges fills the slots with the same numbers, in an order of its own.
 pub(super) struct Plan {
-    pub edges: usize,
     /// Where each sorted edge is in the topology's list, unless that list is sorted already.
     origins: Option<Vec<u32>>,
     pub batches: Vec<Vec<Run>>,
@@ -70,7 +69,7 @@ impl Plan {
         let batches: Vec<Vec<Run>> = (0..edges.len()).step_by(batch).map(runs_from).collect();
         let in_slots = batches.iter().flatten().flat_map(|run| &edges[run.edges()]);
         let partners = in_slots.map(|&[_, partner]| partner).collect();
-        Self { edges: edges.len(), origins, batches, batch, partners }
+        Self { origins, batches, batch, partners }
     }
 
     /// From the topology's order to the ascending one.

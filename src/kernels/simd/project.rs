@@ -25,26 +25,26 @@ struct Interleaved {
 }
 
 impl Interleaved {
-    /// Also adds these columns to each oscillator's `moments`.
+    /// Also adds these columns to each oscillator's `powers`.
     fn new(
         level: Level,
         [x, v]: [&[f32]; 2],
         columns: std::ops::Range<usize>,
-        moments: &mut [Moments],
+        powers: &mut [PowerSums],
     ) -> Self {
-        let (batch, stride) = (x.len() / moments.len(), 2 * columns.len().next_multiple_of(LINE));
-        let mut values = Aligned::zeros(moments.len() * stride);
-        let blocks = values.chunks_mut(ROWS_AT_ONCE * stride).zip(moments.chunks_mut(ROWS_AT_ONCE));
-        for_each(blocks.enumerate(), 16 * x.len(), |(block, (rows, moments))| {
-            let rows = rows.chunks_exact_mut(stride).zip(moments);
-            dispatch!(level, simd => for (site, (row, moments)) in (block * ROWS_AT_ONCE..).zip(rows) {
+        let (batch, stride) = (x.len() / powers.len(), 2 * columns.len().next_multiple_of(LINE));
+        let mut values = Aligned::zeros(powers.len() * stride);
+        let blocks = values.chunks_mut(ROWS_AT_ONCE * stride).zip(powers.chunks_mut(ROWS_AT_ONCE));
+        for_each(blocks.enumerate(), 16 * x.len(), |(block, (rows, powers))| {
+            let rows = rows.chunks_exact_mut(stride).zip(powers);
+            dispatch!(level, simd => for (site, (row, powers)) in (block * ROWS_AT_ONCE..).zip(rows) {
                 let own = site * batch + columns.start..site * batch + columns.end;
                 let both = x[own.clone()].chunks(LINE).zip(v[own].chunks(LINE));
                 for (lines, (x, v)) in row.chunks_exact_mut(2 * LINE).zip(both) {
                     copy_lanes(x, &mut lines[..LINE]);
                     copy_lanes(v, &mut lines[LINE..]);
                 }
-                add_moments(simd, row, moments);
+                add_powers(simd, row, powers);
             });
         });
         Self { values, stride }
@@ -58,43 +58,43 @@ impl Interleaved {
 
 /// One oscillator's Σ xᵏ v and Σ xᵏ, indexed by k.
 #[derive(Clone, Copy, Default)]
-struct Moments {
+struct PowerSums {
     with_vector: [f32; 6],
     plain: [f32; 5],
 }
 
 impl SimdKernels {
-    /// Without `cubic`, χ and ω are left out.
-    pub fn project(&self, projection: Projection, cubic: bool) -> Coefficients {
+    /// Of the pair kinds it gives at least the first `pair_kinds`.
+    pub fn project(&self, projection: Projection, pair_kinds: usize) -> Coefficients {
         let Projection { at, vectors, bath, factor } = projection;
         let (bath, factor, batch) = (bath as f32, factor as f32, at.len());
         let (x, v) = (view(at.x.clone()), view(vectors));
         let (x, v): (&[f32], &[f32]) = (&x, &v);
 
-        let mut moments = vec![Moments::default(); self.topology.oscillators()];
+        let mut powers = vec![PowerSums::default(); self.topology.oscillators()];
         let pass = |first: usize| {
             let columns = first..batch.min(first + PASS);
-            Interleaved::new(self.instructions.level, [x, v], columns, &mut moments)
+            Interleaved::new(self.instructions.level, [x, v], columns, &mut powers)
         };
         let passes: Vec<Interleaved> = (0..batch).step_by(PASS).map(pass).collect();
-        moments.iter_mut().for_each(|site| site.plain[0] = batch as f32);
+        powers.iter_mut().for_each(|site| site.plain[0] = batch as f32);
 
         let mut sums: Vec<(Kind, Vec<f32>)> = Vec::new();
         for kind in Kind::LOCAL {
             let k = kind.degree() as usize;
             let sum =
-                |m: &Moments| m.with_vector[k] + bath * k as f32 * m.plain[k.saturating_sub(1)];
-            sums.push((kind, moments.iter().map(|site| factor * sum(site)).collect()));
+                |m: &PowerSums| m.with_vector[k] + bath * k as f32 * m.plain[k.saturating_sub(1)];
+            sums.push((kind, powers.iter().map(|site| factor * sum(site)).collect()));
         }
-        if !self.topology.edges().is_empty() {
-            let pairs = match cubic {
-                true => self.pair_sums::<4>(&passes, &moments, bath, factor).into(),
-                false => Vec::from(self.pair_sums::<2>(&passes, &moments, bath, factor)),
+        if !self.topology.edges().is_empty() && pair_kinds > 0 {
+            let pairs = match pair_kinds > 2 {
+                true => self.pair_sums::<4>(&passes, &powers, bath, factor).into(),
+                false => Vec::from(self.pair_sums::<2>(&passes, &powers, bath, factor)),
             };
             sums.extend(Kind::PAIR.into_iter().zip(pairs));
         }
         for &kind in self.topology.offsets() {
-            sums.push((kind, self.mode_sums(kind, [x, v], &at.modes, bath, factor)));
+            sums.push((kind, self.mode_sums(kind, [x, v], &at.banks, bath, factor)));
         }
         let device = at.x.device();
         let tensor = |(kind, sum): (Kind, Vec<f32>)| {
@@ -107,23 +107,25 @@ impl SimdKernels {
     fn pair_sums<const N: usize>(
         &self,
         passes: &[Interleaved],
-        moments: &[Moments],
+        powers: &[PowerSums],
         bath: f32,
         factor: f32,
     ) -> [Vec<f32>; N] {
-        let (plan, columns) = (&self.plan, moments[0].plain[0]);
+        let (plan, columns) = (&self.plan, powers[0].plain[0]);
         // They outlive the step, and would swell another thread's heap if it allocated them.
-        let mut sums = [(); N].map(|()| Vec::with_capacity(plan.edges));
-        for_each(sums.iter_mut(), 16 * plan.edges, |sum| sum.resize(plan.edges, 0.0));
+        let mut sums = [(); N].map(|()| Vec::with_capacity(plan.partners.len()));
+        for_each(sums.iter_mut(), 16 * plan.partners.len(), |sum| {
+            sum.resize(plan.partners.len(), 0.0)
+        });
         // Spare lanes add their 6 bath to Σ w too.
         let lanes: usize = passes.iter().map(|pass| pass.stride / 2).sum();
         let of_kappa = bath * (2.0 * columns - 6.0 * lanes as f32);
         // What χ takes from the sums of either end, and ω from those of the second.
-        let of_site = |site: &Moments| {
+        let of_site = |site: &PowerSums| {
             let (shifted, squared) = (2.0 * bath * site.plain[1], site.with_vector[2]);
             [-2.0 * shifted - squared, 3.0 * shifted + squared, shifted]
         };
-        let ends: Vec<[f32; 3]> = moments.iter().map(of_site).collect();
+        let ends: Vec<[f32; 3]> = powers.iter().map(of_site).collect();
         let mut pieces = sums.each_mut().map(|sum| sum.chunks_mut(plan.batch));
         let tasks = plan
             .batches
@@ -185,7 +187,7 @@ impl SimdKernels {
 }
 
 #[inline(always)]
-fn add_moments<S: Simd>(simd: S, row: &[f32], site: &mut Moments) {
+fn add_powers<S: Simd>(simd: S, row: &[f32], site: &mut PowerSums) {
     let zero = S::f32s::splat(simd, 0.0);
     let (mut with_vector, mut plain) = ([zero; 6], [zero; 5]);
     for lines in row.chunks_exact(2 * LINE) {

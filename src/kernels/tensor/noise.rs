@@ -10,36 +10,27 @@ use crate::ground::random::Key;
 use crate::ground::transfer::upload_indices;
 use crate::kernels::noise::{ROTATIONS, key_schedule};
 
-/// Standard normal numbers: `[keys, rows, columns]`.
-pub(crate) fn normal(
-    keys: &[Key],
-    rows: usize,
-    columns: Range<usize>,
-    device: &Device,
-) -> Tensor<3> {
+/// Standard normal numbers: `[rows, columns]`.
+pub(crate) fn normal(key: Key, rows: usize, columns: Range<usize>, device: &Device) -> Tensor<2> {
     let pairs = rows.div_ceil(2);
-    let pair = upload_indices(0..pairs as u32, device).reshape([1, pairs, 1]);
-    let schedule = [0, 1, 2].map(|word| {
-        let words = keys.iter().map(|key| key_schedule(key.words())[word]);
-        upload_indices(words, device).reshape([keys.len(), 1, 1])
-    });
-    let width = (MAX_ELEMENTS / (2 * pairs * keys.len())).max(1);
+    let pair = upload_indices(0..pairs as u32, device).reshape([pairs, 1]);
+    let schedule = key_schedule(key.words()).map(|word| upload_indices([word], device).unsqueeze());
+    let width = (MAX_ELEMENTS / (2 * pairs)).max(1);
     let pieces = columns.clone().step_by(width).map(|first| {
         let batch = width.min(columns.end - first);
-        let column =
-            upload_indices(first as u32..(first + batch) as u32, device).reshape([1, 1, batch]);
+        let column = upload_indices(first as u32..(first + batch) as u32, device).unsqueeze();
         let [radial, angular] = threefry(&schedule, [column, pair.clone()]);
         let uniform = (shift_right(radial, 1).float() + 0.5) * 0.5f64.powi(31);
         let radius = (uniform.log() * -2).clamp_min(0.0).sqrt();
         let angle = angular.float() * (PI * 0.5f64.powi(31));
         let both =
-            Tensor::stack::<4>(vec![radius.clone() * angle.clone().cos(), radius * angle.sin()], 2);
-        both.reshape([keys.len(), 2 * pairs, batch]).narrow(1, 0, rows)
+            Tensor::stack::<3>(vec![radius.clone() * angle.clone().cos(), radius * angle.sin()], 1);
+        both.reshape([2 * pairs, batch]).narrow(0, 0, rows)
     });
-    join(pieces.collect(), 2)
+    join(pieces.collect(), 1)
 }
 
-fn threefry(schedule: &[Tensor<3, Int>; 3], [a, b]: [Tensor<3, Int>; 2]) -> [Tensor<3, Int>; 2] {
+fn threefry(schedule: &[Tensor<2, Int>; 3], [a, b]: [Tensor<2, Int>; 2]) -> [Tensor<2, Int>; 2] {
     let (mut a, mut b) = (a + schedule[0].clone(), b + schedule[1].clone());
     for group in 1..=5 {
         for bits in ROTATIONS[(group + 1) % 2] {
@@ -55,6 +46,6 @@ fn threefry(schedule: &[Tensor<3, Int>; 3], [a, b]: [Tensor<3, Int>; 2]) -> [Ten
 }
 
 /// A logical shift of signed words.
-fn shift_right(words: Tensor<3, Int>, bits: u32) -> Tensor<3, Int> {
+fn shift_right(words: Tensor<2, Int>, bits: u32) -> Tensor<2, Int> {
     words.bitwise_right_shift_scalar(bits).bitwise_and_scalar((u32::MAX >> bits).cast_signed())
 }

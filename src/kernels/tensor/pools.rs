@@ -50,8 +50,8 @@ fn sums(pools: &Pools, inputs: &Inputs, nudge: Option<Tensor<2>>, emphasis: Tens
         if !inputs.topology().is_stacked() {
             return values.sum_dim(2);
         }
-        let (device, modes) = (values.device(), inputs.topology().modes());
-        let own = upload_indices(inputs.at.modes.clone(), &device);
+        let (device, modes) = (values.device(), inputs.topology().slices());
+        let own = upload_indices(inputs.at.banks.clone(), &device);
         let none = Tensor::zeros([1, 1, modes], (&device, values.dtype()));
         none.select_assign(2, own, values, IndexingUpdateOp::Add)
     };
@@ -67,13 +67,13 @@ fn sums(pools: &Pools, inputs: &Inputs, nudge: Option<Tensor<2>>, emphasis: Tens
         put(Part::Gain, per_line(per_state(active.times(&group.overlap))));
         put(Part::Threshold, per_line(per_state(active.scaled(&group.level))));
         let mut total = per_state(group.total.clone());
-        if let Some(inflow) = &group.inflow {
-            total = total - per_state(group.activity.times(inflow));
+        if let Some(incoming) = &group.incoming {
+            total = total - per_state(group.activity.times(incoming));
         }
         if let Some((link, parent)) = pools.link_of(&groups, index) {
-            total = total + per_state(parent.times(&link.support.ln()));
-            let wanted = parent.times(&link.support.recip()).scaled(&weighted);
-            put(Part::Links, outer(&group.share, &wanted) * link.odds.clone());
+            total = total + per_state(parent.times(&link.message.ln()));
+            let wanted = parent.times(&link.message.recip()).scaled(&weighted);
+            put(Part::Links, outer(&group.share, &wanted) * link.exp_links.clone());
         }
         put(Part::Weight, per_line(-total * emphasis.clone()));
     }

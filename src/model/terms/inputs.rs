@@ -54,9 +54,9 @@ impl<'a> Inputs<'a> {
         self.indices().clone().into_iter().zip(values).fold(self.at.x.zeros_like(), add)
     }
 
-    /// The column of `[rows, modes]` that belongs to each state's mode: `[rows, batch]`.
-    pub(crate) fn in_own_mode(&self, values: Tensor<2>) -> Tensor<2> {
-        values.select(1, upload_indices(self.at.modes.clone(), &self.at.x.device()))
+    /// The column of `[rows, banks]` that each state selects: `[rows, batch]`.
+    pub(crate) fn in_own_bank(&self, values: Tensor<2>) -> Tensor<2> {
+        values.select(1, upload_indices(self.at.banks.clone(), &self.at.x.device()))
     }
 
     pub(super) fn moved_to<T>(&self, x: Tensor<2>, evaluate: impl FnOnce(&Inputs) -> T) -> T {

@@ -4,30 +4,30 @@ use burn::tensor::Tensor;
 #[derive(Clone)]
 pub(crate) struct Jet {
     pub value: Tensor<3>,
-    pub slope: Option<Tensor<3>>,
+    pub derivative: Option<Tensor<3>>,
 }
 
 impl Jet {
     /// The image under a linear map.
     pub fn linear(&self, map: impl Fn(Tensor<3>) -> Tensor<3>) -> Self {
-        Self { value: map(self.value.clone()), slope: self.slope.clone().map(map) }
+        Self { value: map(self.value.clone()), derivative: self.derivative.clone().map(map) }
     }
 
     /// The image of two under a map that is linear in both together, such as their sum.
     pub fn joined(&self, other: &Self, map: impl Fn(Tensor<3>, Tensor<3>) -> Tensor<3>) -> Self {
-        let slopes = self.slope.clone().zip(other.slope.clone());
+        let derivatives = self.derivative.clone().zip(other.derivative.clone());
         Self {
             value: map(self.value.clone(), other.value.clone()),
-            slope: slopes.map(|(a, b)| map(a, b)),
+            derivative: derivatives.map(|(a, b)| map(a, b)),
         }
     }
 
     /// The product rule, for a map that is linear in each apart.
     pub fn product(&self, other: &Self, map: impl Fn(Tensor<3>, Tensor<3>) -> Tensor<3>) -> Self {
         let (a, b) = (self.value.clone(), other.value.clone());
-        let slopes = self.slope.clone().zip(other.slope.clone());
+        let derivatives = self.derivative.clone().zip(other.derivative.clone());
         Self {
-            slope: slopes.map(|(da, db)| map(da, b.clone()) + map(a.clone(), db)),
+            derivative: derivatives.map(|(da, db)| map(da, b.clone()) + map(a.clone(), db)),
             value: map(a, b),
         }
     }
@@ -50,24 +50,27 @@ impl Jet {
 
     pub fn exp(self) -> Self {
         let value = self.value.exp();
-        Self { slope: self.slope.map(|slope| slope * value.clone()), value }
+        Self { derivative: self.derivative.map(|derivative| derivative * value.clone()), value }
     }
 
     pub fn ln(&self) -> Self {
-        let slope = self.slope.clone().map(|slope| slope / self.value.clone());
-        Self { value: self.value.clone().log(), slope }
+        let derivative = self.derivative.clone().map(|derivative| derivative / self.value.clone());
+        Self { value: self.value.clone().log(), derivative }
     }
 
     pub fn recip(&self) -> Self {
         let value = self.value.clone().recip();
         Self {
-            slope: self.slope.clone().map(|slope| -slope * value.clone() * value.clone()),
+            derivative: self
+                .derivative
+                .clone()
+                .map(|derivative| -derivative * value.clone() * value.clone()),
             value,
         }
     }
 
     /// The derivative if there is one, and otherwise the value.
     pub fn last(self) -> Tensor<3> {
-        self.slope.unwrap_or(self.value)
+        self.derivative.unwrap_or(self.value)
     }
 }

@@ -7,6 +7,7 @@ mod onsite;
 pub(crate) mod pools;
 mod springs;
 
+use std::any::Any;
 use std::fmt::Debug;
 use std::panic::RefUnwindSafe;
 
@@ -26,7 +27,7 @@ pub(crate) use springs::Springs;
 /// backend, and to save it. burn differentiates once only, so the derivatives in x are written
 /// out, and [`verify`](crate::verify) holds them to autodiff of the energy.
 /// `examples/custom_term.rs` is a whole one.
-pub trait Term: Debug + Send + Sync + RefUnwindSafe + 'static {
+pub trait Term: Any + Debug + Send + Sync + RefUnwindSafe {
     /// Identifies the term in a protocol file.
     fn name(&self) -> &str;
 
@@ -59,6 +60,11 @@ pub trait Term: Debug + Send + Sync + RefUnwindSafe + 'static {
     fn fast_force(&self, _inputs: &Inputs) -> Option<Tensor<2>> {
         None
     }
+}
+
+/// The term as a `T`, if it is one.
+pub(crate) fn downcast<T: Term>(term: &dyn Term) -> Option<&T> {
+    (term as &dyn Any).downcast_ref()
 }
 
 /// Sums `[anything, batch]` to `[batch]`.

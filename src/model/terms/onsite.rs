@@ -17,7 +17,7 @@ fn felt(inputs: &Inputs) -> [Tensor<2>; 4] {
             return shared;
         };
         let shape = [topology.oscillators(), topology.modes()];
-        inputs.in_own_mode(inputs.parameter(offset.name()).reshape(shape)) + shared
+        inputs.in_own_bank(inputs.parameter(offset.name()).reshape(shape)) + shared
     })
 }
 

@@ -11,10 +11,10 @@ use burn::tensor::{IndexingUpdateOp, Tensor};
 
 use super::{Inputs, Jet, Term, per_state};
 use crate::ground::transfer::upload_indices;
-use crate::model::{Parameter, Place, PoolGroup};
+use crate::model::{Parameter, Place, PoolGroup, Role};
 
 /// The kernels take exp V in f32, which must stay in range beside the smallest activity that counts.
-pub(crate) const STRONGEST_LINK: f32 = 35.0;
+pub(crate) const MAX_LINK: f32 = 35.0;
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Pools(pub Vec<PoolGroup>);
@@ -40,13 +40,7 @@ impl Part {
         format!("pool{group}_{}", self.word())
     }
 
-    /// Whether a parameter is this part of some group.
-    pub fn is(self, parameter: &Parameter) -> bool {
-        let parts = parameter.name().strip_prefix("pool").and_then(|rest| rest.split_once('_'));
-        parts.is_some_and(|(group, word)| word == self.word() && group.parse::<usize>().is_ok())
-    }
-
-    fn word(self) -> &'static str {
+    pub fn word(self) -> &'static str {
         match self {
             Self::Wires => "wires",
             Self::Level => "level",
@@ -61,7 +55,7 @@ impl Part {
 
 /// Whether a parameter's values are static connections: wires or links.
 pub(crate) fn connects(parameter: &Parameter) -> bool {
-    Part::Wires.is(parameter) || Part::Links.is(parameter)
+    matches!(parameter.role, Role::Pool(Part::Wires | Part::Links))
 }
 
 /// −|W|²/2 of each unit, which makes its input a distance from its wires.
@@ -80,7 +74,7 @@ pub(crate) struct Settled {
     /// W · x
     pub overlap: Jet,
     /// What a unit's children add to its input, less a part that all units of a pool share.
-    pub inflow: Option<Jet>,
+    pub incoming: Option<Jet>,
     /// Its activity if it had no parent.
     pub share: Jet,
     pub activity: Jet,
@@ -91,38 +85,38 @@ pub(crate) struct Settled {
 
 pub(crate) struct Link {
     /// exp V
-    pub odds: Tensor<3>,
+    pub exp_links: Tensor<3>,
     /// Σₖ shareₖ exp Vₖₘ: `[pools, the parent's units, batch]`.
-    pub support: Jet,
+    pub message: Jet,
 }
 
 impl Pools {
     /// One pass up the links and one down, with derivatives along `nudge` if there is one.
     pub fn settle(&self, inputs: &Inputs, nudge: Option<Tensor<2>>) -> Vec<Settled> {
-        let x = Jet { value: inputs.x().unsqueeze(), slope: nudge.map(Tensor::unsqueeze) };
-        let mut inflows: Vec<Option<Jet>> = vec![None; self.0.len()];
+        let x = Jet { value: inputs.x().unsqueeze(), derivative: nudge.map(Tensor::unsqueeze) };
+        let mut incoming_all: Vec<Option<Jet>> = vec![None; self.0.len()];
         let mut groups = Vec::new();
         for index in (0..self.0.len()).rev() {
-            let group = self.compete(index, inputs, &x, inflows[index].take());
+            let group = self.compete(index, inputs, &x, incoming_all[index].take());
             if let Some(((parent, pools), link)) = self.0[index].parents().zip(group.link.as_ref())
             {
                 let ratio = group.drives[2].clone() / drive(inputs, Part::Weight, parent);
                 let pools = upload_indices(pools.iter().copied(), &x.value.device());
-                let sent = link.support.ln().scaled(&ratio).linear(|sent| {
+                let sent = link.message.ln().scaled(&ratio).linear(|sent| {
                     let [_, units, batch] = sent.dims();
                     let shape = [self.0[parent].pools(), units, batch];
                     let none = Tensor::zeros(shape, (&sent.device(), sent.dtype()));
                     none.select_assign(0, pools.clone(), sent, IndexingUpdateOp::Add)
                 });
-                inflows[parent] =
-                    Some(inflows[parent].iter().fold(sent, |sum, more| sum.plus(more)));
+                incoming_all[parent] =
+                    Some(incoming_all[parent].iter().fold(sent, |sum, more| sum.plus(more)));
             }
             groups.insert(0, group);
         }
         for index in 0..groups.len() {
             if let Some((link, parent)) = self.link_of(&groups, index) {
-                let wanted = parent.times(&link.support.recip());
-                let backing = wanted.linear(|wanted| link.odds.clone().matmul(wanted));
+                let wanted = parent.times(&link.message.recip());
+                let backing = wanted.linear(|wanted| link.exp_links.clone().matmul(wanted));
                 groups[index].activity = groups[index].share.times(&backing);
             }
         }
@@ -132,11 +126,11 @@ impl Pools {
     /// A group's link, and the activities of each of its pools' parents.
     pub fn link_of<'a>(&self, groups: &'a [Settled], index: usize) -> Option<(&'a Link, Jet)> {
         let ((parent, pools), link) = self.0[index].parents().zip(groups[index].link.as_ref())?;
-        let pools = upload_indices(pools.iter().copied(), &link.odds.device());
+        let pools = upload_indices(pools.iter().copied(), &link.exp_links.device());
         Some((link, groups[parent].activity.linear(|all| all.select(0, pools.clone()))))
     }
 
-    fn compete(&self, index: usize, inputs: &Inputs, x: &Jet, inflow: Option<Jet>) -> Settled {
+    fn compete(&self, index: usize, inputs: &Inputs, x: &Jet, incoming: Option<Jet>) -> Settled {
         let group = &self.0[index];
         let array = |part: Part, depth: usize| {
             inputs.parameter(&part.of(index)).reshape([group.pools(), group.units(), depth])
@@ -150,28 +144,37 @@ impl Pools {
         let overlap = patches.linear(|patches| wires.clone().matmul(patches));
         let resting = level.clone() * drives[1].clone() + array(Part::Bias, 1);
         let own = overlap.scaled(&drives[0]).shifted(resting);
-        let input = inflow.iter().fold(own, |own, inflow| own.plus(inflow));
+        let input = incoming.iter().fold(own, |own, incoming| own.plus(incoming));
         let highest = input.value.clone().without_autodiff().max_dim(1);
-        let odds = input.shifted(-highest.clone()).exp();
-        let sum = odds.linear(|odds| odds.sum_dim(1));
-        let share = odds.times(&sum.recip());
+        let powers = input.shifted(-highest.clone()).exp();
+        let sum = powers.linear(|powers| powers.sum_dim(1));
+        let share = powers.times(&sum.recip());
         let link = group.parents().map(|(parent, _)| {
-            let odds = array(Part::Links, self.0[parent].units()).exp();
-            Link { support: share.linear(|share| odds.clone().swap_dims(1, 2).matmul(share)), odds }
+            let exp_links = array(Part::Links, self.0[parent].units()).exp();
+            Link {
+                message: share.linear(|share| exp_links.clone().swap_dims(1, 2).matmul(share)),
+                exp_links,
+            }
         });
         let (activity, total) = (share.clone(), sum.ln().shifted(highest));
-        Settled { patches, wires, level, drives, overlap, inflow, share, activity, total, link }
+        Settled { patches, wires, level, drives, overlap, incoming, share, activity, total, link }
     }
 
-    /// For each group Σₖ hₖ Wₖ, which weight · gain turns into its force: `[oscillators, batch]`.
-    pub fn pulls(&self, inputs: &Inputs) -> Vec<Tensor<2>> {
+    /// For each group Σₖ hₖ Wₖ, which weight · gain turns into its force or, given a nudge, its
+    /// derivative along that: `[oscillators, batch]`.
+    pub fn pulls(&self, inputs: &Inputs, nudge: Option<Tensor<2>>) -> Vec<Tensor<2>> {
         let of_group = |(group, settled): (&PoolGroup, Settled)| {
-            let pulls = settled.wires.swap_dims(1, 2).matmul(settled.activity.value);
+            let pulls = settled.wires.swap_dims(1, 2).matmul(settled.activity.last());
             let sites = upload_indices(group.all_sites().iter().copied(), &pulls.device());
             let none = inputs.x().zeros_like();
             none.select_assign(0, sites, pulls.flatten(0, 1), IndexingUpdateOp::Add)
         };
-        self.0.iter().zip(self.settle(inputs, None)).map(of_group).collect()
+        self.0.iter().zip(self.settle(inputs, nudge)).map(of_group).collect()
+    }
+
+    /// The Hessian of the pools' energy times a vector for each state.
+    pub fn hessian_times(&self, inputs: &Inputs, vectors: Tensor<2>) -> Tensor<2> {
+        -Self::force_of_pulls(inputs, self.pulls(inputs, Some(vectors)))
     }
 
     pub fn force_of_pulls(inputs: &Inputs, pulls: Vec<Tensor<2>>) -> Tensor<2> {
@@ -185,7 +188,7 @@ impl Pools {
 
 fn drive(inputs: &Inputs, part: Part, group: usize) -> Tensor<3> {
     let values = inputs.parameter(&part.of(group)).transpose();
-    if inputs.topology().is_stacked() { inputs.in_own_mode(values) } else { values }.unsqueeze()
+    if inputs.topology().is_stacked() { inputs.in_own_bank(values) } else { values }.unsqueeze()
 }
 
 impl Term for Pools {
@@ -198,13 +201,16 @@ impl Term for Pools {
         for (index, group) in self.0.iter().enumerate() {
             let array = |part: Part, depth: Option<usize>| {
                 let shape = [group.pools(), group.units()].into_iter().chain(depth).collect();
-                Parameter::new(part.of(index), Place::Static(shape))
+                Parameter::new(part.of(index), Place::Array(shape))
+                    .in_role(Role::Pool(part))
+                    .into_static()
             };
             parameters.push(array(Part::Wires, Some(group.width())));
             parameters.extend([array(Part::Level, None), array(Part::Bias, None)]);
             let parent = group.parents().map(|(parent, _)| &self.0[parent]);
             parameters.extend(parent.map(|parent| array(Part::Links, Some(parent.units()))));
-            parameters.extend(Part::DRIVES.map(|part| Parameter::shared(part.of(index))));
+            let drive = |part: Part| Parameter::shared(part.of(index)).in_role(Role::Pool(part));
+            parameters.extend(Part::DRIVES.map(drive));
         }
         parameters
     }
@@ -217,6 +223,15 @@ impl Term for Pools {
     }
 
     fn force(&self, inputs: &Inputs) -> Tensor<2> {
-        Self::force_of_pulls(inputs, self.pulls(inputs))
+        Self::force_of_pulls(inputs, self.pulls(inputs, None))
+    }
+
+    fn curvature(&self, inputs: &Inputs) -> Tensor<2> {
+        let [sites, batch] = inputs.x().dims();
+        let of_site = |site: usize| {
+            let along = inputs.x().zeros_like().slice_fill([site..site + 1, 0..batch], 1);
+            self.hessian_times(inputs, along).narrow(0, site, 1)
+        };
+        Tensor::cat((0..sites).map(of_site).collect(), 0)
     }
 }

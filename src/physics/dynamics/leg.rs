@@ -86,10 +86,9 @@ impl Leg {
             let (from, to) = (span[0], span[1]);
             let length =
                 if self.from == self.to { self.duration / count as f64 } else { from - to };
-            let [per_force, per_position] = match self.measure {
-                Measure::Direct => [length as f32, 0.0],
-                Measure::Full => [2.0 * length as f32, length as f32],
-            };
+            let map = self.measure.map();
+            let [per_force, per_position] =
+                [map.learned, map.bare].map(|own| (own * length) as f32);
             let whole = Stage {
                 time: from,
                 elapsed: length,

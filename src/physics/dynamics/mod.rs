@@ -7,6 +7,7 @@ mod stiffness;
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::EnergyMap;
 pub(crate) use clock::step_times;
 pub use integrators::Integrator;
 pub use leg::Leg;
@@ -21,4 +22,13 @@ pub enum Measure {
     Direct,
     /// f = −∇E of the physical energy E = 2Ê − Σx²/2.
     Full,
+}
+
+impl Measure {
+    pub(crate) fn map(self) -> EnergyMap {
+        match self {
+            Self::Direct => EnergyMap::IDENTITY,
+            Self::Full => EnergyMap::PAPER,
+        }
+    }
 }

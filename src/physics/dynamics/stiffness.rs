@@ -6,7 +6,7 @@ use super::clock::{clock, tick_length};
 use crate::ground::random::Key;
 use crate::ground::transfer::{upload, view};
 use crate::kernels::simd::Instructions;
-use crate::model::{Energy, Inputs, Kind, Moment, Positions, Protocol};
+use crate::model::{Energy, EnergyMap, Inputs, Kind, NoiseLevel, Positions, Protocol};
 
 /// Force evaluations for a whole trajectory: the number that docs/performance.md arrives at, or
 /// more if the protocol is too stiff for it.
@@ -19,10 +19,10 @@ pub(crate) fn default_steps(protocol: &Protocol) -> usize {
     let ticks = clock(protocol.tau()) - clock(protocol.times()[0]);
     let mut steps = USUAL;
     for (slice, &time) in protocol.slices().iter().zip(protocol.times()) {
-        let noise = Moment::at(time, protocol.kt()).noise as f32;
+        let noise = NoiseLevel::at(time, protocol.kt()).noise as f32;
         let wells = Wells::of(slice, &protocol.setting().modes.weights, noise);
         for (resolution, deviations) in DEMANDS {
-            let rate = 2.0 * f64::from(wells.stiffest(deviations * noise)) - 1.0;
+            let rate = EnergyMap::PAPER.stiffness(wells.stiffest(deviations * noise).into());
             steps = steps.max(resolution * rate * tick_length(time) * ticks);
         }
     }

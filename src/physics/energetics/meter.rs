@@ -1,27 +1,28 @@
-use anyhow::Result;
+use anyhow::{Context, Result};
 use burn::tensor::Tensor;
 
-use crate::ground::require;
+use crate::ground::FailureKind;
 use crate::ground::transfer::download_f64;
-use crate::kernels::{DeviceWave, Kernels, Wave};
-use crate::model::{Energy, Positions, Protocol};
-use crate::physics::dynamics::Leg;
-use crate::physics::sampling::Rig;
-use crate::physics::substrate::Chip;
+use crate::kernels::Wave;
+use crate::model::{Energy, EnergyMap, Positions, Protocol};
+use crate::physics::sampling::SamplingContext;
+use crate::physics::substrate::Simulator;
 
-/// Drives the network, and measures energies in kT, on the schedule that it feels. The positions
-/// stay on the device, and only each trajectory's totals are read back.
+/// Measures energies in kT, on the schedule that the network feels. The positions stay on the
+/// device, and only each trajectory's totals are read back.
 pub(super) struct Meter {
-    kernels: Kernels,
+    simulator: Simulator,
     felt: Protocol,
-    /// The bath's true temperature.
-    bath: f64,
+    map: EnergyMap,
 }
 
 /// A wave at one time.
-pub(super) struct State {
+pub(super) struct Snapshot {
+    pub time: f64,
     knobs: Energy,
     at: Positions,
+    /// The part of the force that slow hidden units add, which has no energy. They do its work.
+    lag_force: Option<Tensor<2>>,
 }
 
 /// What one step did to one trajectory, in kT.
@@ -34,55 +35,48 @@ pub(super) struct Step {
 }
 
 impl Meter {
-    pub fn new(rig: &Rig) -> Result<Self> {
-        require!(
-            Config,
-            rig.device.hidden_lag == 0.0,
-            "with slow hidden units the force on the oscillators has no energy to measure"
-        );
-        let topology = rig.protocol.topology();
-        let kernels = Kernels::new(topology.clone(), rig.backend)?;
-        let chip = Chip::new(topology, &rig.device)?;
-        let felt = kernels.resident(&chip.protocol(&rig.protocol));
-        Ok(Self { kernels, felt, bath: chip.surroundings(rig.protocol.kt()).kt })
+    pub fn new(context: &SamplingContext) -> Result<Self> {
+        let unknown =
+            "energetics needs the energy that the network feels, which only our simulators know";
+        let own =
+            context.felt.as_ref().and_then(|felt| Some((felt.clone(), felt.protocol.clone()?)));
+        let (simulator, felt) = own.context(FailureKind::Config.because(unknown))?;
+        Ok(Self { simulator, felt, map: EnergyMap::PAPER })
     }
 
-    pub fn take(&self, wave: &Wave) -> DeviceWave {
-        DeviceWave::of(wave, self.kernels.device())
-    }
-
-    /// Runs one of several legs in a row, with noise of its own.
-    pub fn advance(&self, leg: &Leg, wave: &mut DeviceWave) {
-        wave.key = wave.key.child(0);
-        wave.at.x = self.kernels.carry(&self.felt, &leg.stages(self.bath), wave, 0.0);
-    }
-
-    pub fn state(&self, time: f64, wave: &DeviceWave) -> State {
-        let knobs = self.felt.energy_at(time).moved_to(self.kernels.device());
-        State { knobs, at: wave.at.clone() }
+    /// `elapsed` is the laboratory time from the wave's last force to its next.
+    pub fn snapshot(&self, time: f64, wave: &Wave, elapsed: f64) -> Snapshot {
+        let device = self.simulator.kernels.device();
+        let knobs = self.felt.energy_at(time).moved_to(device);
+        let lag_force = self.simulator.lag_force(&knobs, wave, elapsed);
+        Snapshot { time, knobs, at: wave.positions(device), lag_force }
     }
 
     /// E of each trajectory.
-    pub fn energy(&self, State { knobs, at }: &State) -> Vec<f64> {
-        let bare = at.x.clone().square().sum_dim(0).flatten(0, 1) / 2;
-        self.in_kt(self.kernels.energy(knobs, at) * 2 - bare)
+    pub fn energy(&self, Snapshot { knobs, at, .. }: &Snapshot) -> Vec<f64> {
+        self.in_kt(self.map.energy(self.simulator.kernels.energy(knobs, at), at.x.clone()))
     }
 
     /// One step's work and heat, for each trajectory.
-    pub fn step(&self, before: &State, after: &State) -> Vec<Step> {
+    pub fn step(&self, before: &Snapshot, after: &Snapshot) -> Vec<Step> {
+        let (kernels, batch) = (&self.simulator.kernels, before.at.len());
         let (from, to) = (before.at.x.clone(), after.at.x.clone());
         let ends = before.at.moved_to(Tensor::cat(vec![from.clone(), to.clone()], 1));
         let halfway = before.at.moved_to((from.clone() + to.clone()) / 2);
-        let batch = before.at.len();
         let over_ends =
             |both: Tensor<2>| (both.clone().narrow(1, 0, batch) + both.narrow(1, batch, batch)) / 2;
-        let turned = self.kernels.energy_change([&before.knobs, &after.knobs], &ends);
-        let work = over_ends(turned.unsqueeze()) * 2;
+        let along = |force: Tensor<2>| (force * (to.clone() - from.clone())).sum_dim(0);
+
+        let turned = kernels.energy_change([&before.knobs, &after.knobs], &ends);
+        let work = over_ends(turned.unsqueeze()) * self.map.learned;
         let middle = before.knobs.towards(&after.knobs, 0.5);
-        let force = |at: &Positions| self.kernels.force(&middle, at) * 2 + at.x.clone();
-        let [heat, other_heat] = [over_ends(force(&ends)), force(&halfway)]
-            .map(|force| (force * (to.clone() - from.clone())).sum_dim(0));
-        let all = self.in_kt(Tensor::cat(vec![work, heat, other_heat], 1).flatten(0, 1));
+        let force = |at: &Positions| self.map.force(kernels.force(&middle, at), at.x.clone());
+        let mut all =
+            Tensor::cat(vec![work, along(over_ends(force(&ends))), along(force(&halfway))], 0);
+        if let Some((first, second)) = before.lag_force.clone().zip(after.lag_force.clone()) {
+            all = all + along(first + second) * (0.5 * self.map.learned);
+        }
+        let all = self.in_kt(all.flatten(0, 1));
         let step = |index: usize| {
             let [work, heat, other_heat] = [0, 1, 2].map(|row| all[row * batch + index]);
             Step { work, heat, roughness: (heat - other_heat).abs() }

@@ -1,21 +1,21 @@
-//! Work and heat along the reverse process, under the physical energy E = 2Ê − Σx²/2.
+//! Work and heat along the reverse process, under the physical energy E.
 //!
 //! Over a step from (θ, x) to (θ′, x′), work is E(θ′, ·) − E(θ, ·) averaged over x and x′. Heat is
 //! the force under the middle θ, averaged over x and x′, times x′ − x: Stratonovich's product.
 //! Neither is derived from the other, so the first law is a check on both.
 
 mod meter;
-mod stride;
+mod stepper;
 
 use anyhow::Result;
 use serde::Serialize;
 
 use super::dynamics::step_times;
-use super::sampling::{Redraws, Rig, Sampler, has_escaped};
+use super::sampling::{Redraws, Sampler, SamplingContext, has_escaped};
 use crate::ground::require;
 use crate::ground::statistics::{mean, standard_error};
 use meter::Meter;
-use stride::Strider;
+use stepper::AdaptiveStepper;
 
 /// Means per trajectory, for the whole network, in units of kT. Each `_error` is a standard error.
 #[derive(Clone, Debug, Serialize)]
@@ -94,35 +94,30 @@ impl Sampler<'_> {
             !self.equilibrium && self.given.is_none() && self.particles.is_none(),
             "energetics follows the free reverse process: no chain, and no given values"
         );
-        require!(
-            Config,
-            self.substrate.is_none(),
-            "energetics needs the energy that the network feels, which only our simulators know"
-        );
-        let mut rig = Rig::new(self)?;
-        let meter = Meter::new(&rig)?;
-        let steps = rig.steps.div_ceil(rig.integrator.evaluations());
-        let times = step_times(rig.protocol.tau(), rig.protocol.times()[0], steps);
+        let context = SamplingContext::new(self)?;
+        let meter = Meter::new(&context)?;
+        let steps = context.steps.div_ceil(context.integrator.evaluations());
+        let times = step_times(context.protocol.tau(), context.protocol.times()[0], steps);
         let recorded: Vec<usize> =
             (0..steps).step_by(steps.div_ceil(MOST_POINTS)).chain([steps]).collect();
         let at_step =
             |&step: &usize| Running { time: times[0] - times[step], ..Running::default() };
         let mut over_time: Vec<Running> = recorded.iter().map(at_step).collect();
-        let (mut redraws, mut ledgers) = (Redraws::new(count, rig.steps), Vec::new());
+        let (mut redraws, mut ledgers) = (Redraws::new(count, context.steps), Vec::new());
 
-        let size = (rig.wave_size() / 4).min(MOST_AT_ONCE);
-        let mut strider = Strider { integrator: rig.integrator, meter, refined: 0 };
+        let size = (context.wave_size() / 4).min(MOST_AT_ONCE);
+        let mut stepper = AdaptiveStepper { context, meter, refined: 0 };
         for start in (0..count).step_by(size) {
             let finished = redraws.fill(start..count.min(start + size), |samples, first| {
                 let done =
                     |step: usize| start as f64 + (step * samples.len()) as f64 / steps as f64;
-                let modes = rig.modes_of(samples)?;
-                let mut wave = strider.meter.take(&rig.launch(modes, first)?);
-                let initial = strider.meter.energy(&strider.meter.state(times[0], &wave));
+                let mut wave = stepper.context.launch(stepper.context.modes_of(samples)?, first)?;
+                let mut now = stepper.meter.snapshot(times[0], &wave, 0.0);
+                let initial = stepper.meter.energy(&now);
                 let mut ledgers =
                     vec![Ledger { history: vec![[0.0; 2]], ..Ledger::default() }; samples.len()];
-                for step in 1..=steps {
-                    let taken = strider.stride(&mut wave, [times[step - 1], times[step]]);
+                for (step, &time) in times.iter().enumerate().skip(1) {
+                    let taken = stepper.step(&mut wave, &mut now, time, None)?;
                     for (ledger, taken) in ledgers.iter_mut().zip(taken) {
                         ledger.work += taken.work;
                         ledger.heat += taken.heat;
@@ -130,10 +125,9 @@ impl Sampler<'_> {
                             .history
                             .extend(recorded.contains(&step).then_some([ledger.work, ledger.heat]));
                     }
-                    rig.report(done(step), count)?;
+                    stepper.context.report(done(step), count)?;
                 }
-                let last = strider.meter.energy(&strider.meter.state(times[steps], &wave));
-                let ends = wave.on_host().read();
+                let (last, ends) = (stepper.meter.energy(&now), wave.read());
                 let close = |(index, ledger): (usize, Ledger)| {
                     let ledger = Ledger { change: last[index] - initial[index], ..ledger };
                     (!has_escaped(ends.column(index)) && ledger.residual().is_finite())
@@ -151,7 +145,7 @@ impl Sampler<'_> {
                 ledgers.push(ledger);
             }
         }
-        Ok(Energetics::of(&ledgers, redraws.tally.escaped, strider.refined, over_time))
+        Ok(Energetics::of(&ledgers, redraws.tally.escaped, stepper.refined, over_time))
     }
 }
 

@@ -4,14 +4,14 @@ use anyhow::Result;
 use burn::tensor::Tensor;
 
 use super::{Apparatus, Batch, Rule};
+use crate::model::terms::{Pools, downcast};
 use crate::model::{Energy, Positions, Values};
 
 /// The loss of each state. burn differentiates once only, so the force and the Laplacian are the
 /// closed forms, which `verify` checks against autodiff in turn. The pools' Laplacian is left out:
 /// it is constant in every parameter that this loss trains.
 pub(crate) fn losses(energy: &Energy, at: &Positions, kt: f64) -> Tensor<1> {
-    let pools = energy.topology().pool_term().map(crate::model::Term::name);
-    let curvature = energy.sum(at, |term, inputs| match Some(term.name()) == pools {
+    let curvature = energy.sum(at, |term, inputs| match downcast::<Pools>(term).is_some() {
         true => inputs.x().zeros_like(),
         false => term.curvature(inputs),
     });
@@ -34,7 +34,7 @@ pub(crate) fn mean_gradient(
     // The graph keeps some dozens of couplings × batch tensors alive.
     const ELEMENTS: usize = 1 << 20;
     let topology = energy.topology();
-    let units: usize = topology.pools().iter().map(|group| group.pools() * group.units()).sum();
+    let units = topology.hidden_units();
     let width = (ELEMENTS / (topology.edges().len() + topology.oscillators() + units)).max(1);
     let mut totals = Values::new();
     for (index, piece) in at.split(width).enumerate() {
@@ -44,9 +44,9 @@ pub(crate) fn mean_gradient(
             (sum(&tracked, &piece, index * width) * (at.len() as f64).recip()).backward();
         for (parameter, param) in tracked.params() {
             let name = parameter.name();
-            let slope =
+            let derivative =
                 param.val().grad(&gradients).unwrap_or_else(|| energy.value(name).zeros_like());
-            let total = totals.remove(name).into_iter().fold(slope, |a, b| a + b);
+            let total = totals.remove(name).into_iter().fold(derivative, |a, b| a + b);
             totals.insert(name.to_owned(), total);
         }
     }

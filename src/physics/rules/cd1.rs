@@ -52,10 +52,10 @@ impl Rule for Cd1 {
         let starts = at.moved_to(at.x.clone().repeat_dim(1, self.repeats));
         let release = Release { duration: self.delta, paired: self.paired, seed: key.seed() };
         let displacements = substrate.release(&starts, release)?;
-        Ok(kernels.project_all(knobs, projection(&starts, displacements, self.delta, kt)))
+        Ok(kernels.gradient_sums(knobs, &projection(&starts, displacements, self.delta, kt)))
     }
 
-    fn doubt(&self, kernels: &Kernels, energy: &Energy, at: &Positions) -> Option<String> {
+    fn bias_warning(&self, kernels: &Kernels, energy: &Energy, at: &Positions) -> Option<String> {
         const SHORT: f64 = 0.1;
         let relaxation = fastest_rate(kernels, energy, at).recip();
         (self.delta > SHORT * relaxation).then(|| {
@@ -76,7 +76,7 @@ pub(crate) fn fastest_rate(kernels: &Kernels, energy: &Energy, at: &Positions) -
     const NUDGE: f64 = 1e-2;
     let length = |v: &Tensor<2>| v.clone().square().sum_dim(0).sqrt().clamp_min(1e-20);
     let resting = kernels.force(energy, at);
-    let mut direction = kernels.noise(Key::new(0), 0..at.len(), 1).draw(0).cast(at.x.dtype());
+    let mut direction = kernels.normal(Key::new(0).child(0), 0..at.len()).cast(at.x.dtype());
     for _ in 0..ITERATIONS {
         let nudged = at.moved_to(at.x.clone() + direction.clone() / length(&direction) * NUDGE);
         direction = (kernels.force(energy, &nudged) - resting.clone()) / NUDGE;

@@ -73,18 +73,27 @@ impl<'a> Quadratic<'a> {
             let mut terms: Vec<Vec<Effect>> = vec![Vec::new(); sites];
             for (kind, [effects]) in Kind::LOCAL.into_iter().zip(&local) {
                 let offsets = kind.offset().and_then(|offset| self.starts.get(&offset));
-                for (n, &(slope, bend)) in effects[state * sites..][..sites].iter().enumerate() {
+                for (n, &(first_derivative, second_derivative)) in
+                    effects[state * sites..][..sites].iter().enumerate()
+                {
                     let in_mode =
                         offsets.map(|start| start + n * self.topology.modes() + mode as usize);
                     let unknowns = [self.starts[&kind] + n].into_iter().chain(in_mode);
-                    terms[n].extend(unknowns.map(|unknown| (unknown, slope, bend)));
+                    terms[n].extend(
+                        unknowns.map(|unknown| (unknown, first_derivative, second_derivative)),
+                    );
                 }
             }
             for (kind, by_end) in Kind::PAIR.into_iter().zip(&pairs) {
                 for (edge, ends) in edges.iter().enumerate() {
                     for (&site, effects) in ends.iter().zip(by_end) {
-                        let (slope, bend) = effects[state * edges.len() + edge];
-                        terms[site as usize].push((self.starts[&kind] + edge, slope, bend));
+                        let (first_derivative, second_derivative) =
+                            effects[state * edges.len() + edge];
+                        terms[site as usize].push((
+                            self.starts[&kind] + edge,
+                            first_derivative,
+                            second_derivative,
+                        ));
                     }
                 }
             }
@@ -95,10 +104,10 @@ impl<'a> Quadratic<'a> {
 
     fn accumulate(&mut self, terms: &[Vec<Effect>], weight: f64) {
         for site in terms {
-            for &(column, slope, bend) in site {
-                self.laplacian[column] += weight * bend;
+            for &(column, first_derivative, second_derivative) in site {
+                self.laplacian[column] += weight * second_derivative;
                 site.iter().for_each(|&(row, other, _)| {
-                    self.curvature[(row, column)] += weight * slope * other
+                    self.curvature[(row, column)] += weight * first_derivative * other
                 });
             }
         }
@@ -170,13 +179,13 @@ impl<'a> Quadratic<'a> {
     }
 }
 
-/// From the term's definition, the slope and the bend of a kind's φ at each of its `N` oscillators,
+/// From the term's definition, the first and the second derivative of a kind's φ at each of its `N` oscillators,
 /// for each of the positions listed.
 fn derivatives<const N: usize>(kind: Kind, x: [Vec<f64>; N]) -> Result<[Vec<(f64, f64)>; N]> {
     let (device, count) = (Device::flex(), x[0].len());
     let topology = Arc::new(Topology::complete(N)?);
     let alone = Energy::build(topology.clone(), |parameter| {
-        let value = f64::from(parameter.kind == Some(kind));
+        let value = f64::from(parameter.kind() == Some(kind));
         Tensor::full([parameter.count(&topology)], value, (&device, DType::F64))
     });
     let x = Tensor::from_data(TensorData::new(x.concat(), [N, count]), (&device, DType::F64));

@@ -74,7 +74,7 @@ impl Rule for ForceMatching {
                 (kernels.add_scaled(forces, kt / self.sigma, batch.epsilon), 0.0)
             }
         };
-        Ok(kernels.project_all(knobs, projection(&batch.at, vectors, bath, kt)))
+        Ok(kernels.gradient_sums(knobs, &projection(&batch.at, vectors, bath, kt)))
     }
 }
 
@@ -85,9 +85,5 @@ pub(super) fn measured_force(
     measure: Measure,
     seed: u64,
 ) -> Result<Tensor<2>> {
-    let reading = substrate.clamp(at, measure, seed)?;
-    Ok(match measure {
-        Measure::Direct => reading,
-        Measure::Full => (reading - at.x.clone()) / 2,
-    })
+    Ok(measure.map().learned_force(substrate.clamp(at, measure, seed)?, at.x.clone()))
 }

@@ -5,7 +5,6 @@
 
 use std::collections::HashSet;
 
-use burn::tensor::Tensor;
 use rand::{Rng, RngExt};
 
 use crate::ground::random::Key;
@@ -39,10 +38,7 @@ pub(crate) fn start(kernels: &Kernels, draw: Draw, key: Key) -> Values {
             let drives = Part::DRIVES.into_iter().zip([GAIN, GAIN, 1.0]);
             values.extend(drives.map(|(part, drive)| (part.of(index), tensor(vec![drive]))));
         }
-        let energy = Energy::build(topology.clone(), |parameter| {
-            let given = values.remove(parameter.name());
-            given.unwrap_or_else(|| Tensor::zeros([parameter.count(topology)], device))
-        });
+        let energy = Energy::with_zeros(topology.clone(), values, device);
         totals.clear();
         for batch in 0..batches {
             let key = key.child(1 + round).child(batch);

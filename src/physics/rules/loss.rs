@@ -1,22 +1,12 @@
 use burn::tensor::Tensor;
 
-use crate::kernels::{Kernels, Projection};
-use crate::model::{Energy, Inputs, Positions, Term};
+use crate::kernels::Kernels;
+use crate::model::{Energy, Positions};
 
-/// The score-matching loss on the fast kernels. The paper's terms are linear in θ, so their
-/// Laplacian is Σ θ ∇²φ.
+/// The score-matching loss on the fast kernels.
 pub(crate) fn loss(kernels: &Kernels, energy: &Energy, at: &Positions, kt: f64) -> Tensor<1> {
-    let (batch, coefficients) = (at.len() as f64, energy.coefficients());
-    let factor = -1.0 / (kt * batch);
-    let forces = kernels.force(energy, at).square().sum() / (2.0 * kt * kt * batch);
-    let polynomial = kernels
-        .project(Projection { at: at.clone(), vectors: at.x.zeros_like(), bath: 1.0, factor })
-        .into_iter()
-        .map(|(kind, sums)| (sums * coefficients[&kind].clone()).sum());
-    let (topology, inputs) = (energy.topology(), Inputs::new(energy, at));
-    let others = topology.added().chain(topology.pool_term().map(|pools| pools as &dyn Term));
-    let others = others.map(|term| term.curvature(&inputs).without_autodiff().sum() * factor);
-    polynomial.chain(others).fold(forces, |loss, part| loss + part)
+    let forces = kernels.force(energy, at).square().sum() / (2.0 * kt);
+    (forces - kernels.laplacian_sum(energy, at)) / (kt * at.len() as f64)
 }
 
 /// The same in the mean, with ∇²Ê replaced by ∇Ê · ε/σ. It needs no second derivative.

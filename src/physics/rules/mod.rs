@@ -19,20 +19,25 @@ use burn::tensor::Tensor;
 use super::substrate::Substrate;
 use crate::ground::random::Key;
 use crate::kernels::Kernels;
-use crate::model::{Energy, Positions, Values};
+use crate::model::{Energy, Positions, Values, columns};
 pub use cd1::cd1;
 pub(crate) use cd1::{Cd1, fastest_rate};
 pub use force_matching::force_matching;
 pub(crate) use force_matching::{Estimator, ForceMatching};
 pub(crate) use loss::{denoising_loss, loss};
-pub(crate) use pools::{Contrast, PoolRule, Times};
+pub(crate) use pools::{Contrast, LossWeights, PoolRule};
 
 /// A way to get the loss's gradient from a batch.
 pub(crate) trait Rule: Send + Sync {
     fn gradient(&self, apparatus: Apparatus, batch: Batch) -> Result<Values>;
 
     /// Why the rule may have been biased at this energy, if there is a reason.
-    fn doubt(&self, _kernels: &Kernels, _energy: &Energy, _at: &Positions) -> Option<String> {
+    fn bias_warning(
+        &self,
+        _kernels: &Kernels,
+        _energy: &Energy,
+        _at: &Positions,
+    ) -> Option<String> {
         None
     }
 }
@@ -50,8 +55,20 @@ pub(crate) struct Apparatus<'a> {
 pub(crate) struct Batch {
     pub at: Positions,
     pub epsilon: Tensor<2>,
+    /// Which of the batcher's noise levels each example is at.
+    pub slices: Vec<u32>,
     /// Seeds whatever else is random in this step.
     pub key: Key,
     /// Which device's share of the step this is.
     pub shard: usize,
+}
+
+impl Batch {
+    /// Some of the examples.
+    pub fn columns(&self, first: usize, count: usize) -> Self {
+        let [x, epsilon] = [&self.at.x, &self.epsilon].map(|all| columns(all, first, count));
+        let at = Positions { x, banks: self.at.banks[first..][..count].to_vec() };
+        let slices = self.slices[first..][..count].to_vec();
+        Self { at, epsilon, slices, key: self.key.child(first), shard: self.shard }
+    }
 }

@@ -14,12 +14,12 @@ use super::force_matching::measured_force;
 use super::{Apparatus, Batch, Rule, autodiff};
 
 use crate::kernels::Projection;
-use crate::model::{Positions, Values, by_name};
+use crate::model::{Role, Values};
 use crate::physics::dynamics::Measure;
 
 /// σ and c of each slice.
 #[derive(Clone)]
-pub(crate) struct Times {
+pub(crate) struct LossWeights {
     pub sigma: Vec<f64>,
     pub emphasis: Vec<f64>,
 }
@@ -37,72 +37,61 @@ pub(crate) enum Contrast {
 }
 
 pub(crate) struct PoolRule {
-    pub times: Times,
+    pub weights: LossWeights,
     pub measure: Measure,
     pub contrast: Contrast,
 }
 
-/// A value for each state, by its slice: `[1, batch]`.
-fn row(at: &Positions, of_slice: impl Fn(usize) -> f64) -> Tensor<2> {
-    let values: Vec<f64> = at.modes.iter().map(|&slice| of_slice(slice as usize)).collect();
-    let (device, dtype) = (at.x.device().without_autodiff(), at.x.dtype());
-    Tensor::from_data(TensorData::new(values, [1, at.len()]).convert_dtype(dtype), (&device, dtype))
+/// A value for each example, by its slice: `[1, batch]`.
+fn row(batch: &Batch, of_slice: impl Fn(usize) -> f64) -> Tensor<2> {
+    let values: Vec<f64> = batch.slices.iter().map(|&slice| of_slice(slice as usize)).collect();
+    let (device, dtype) = (batch.epsilon.device(), batch.epsilon.dtype());
+    let data = TensorData::new(values, [1, batch.slices.len()]);
+    Tensor::from_data(data.convert_dtype(dtype), (&device, dtype))
 }
 
-fn per_state(at: &Positions, of_slice: impl Fn(usize) -> f64) -> Vec<f32> {
-    at.modes.iter().map(|&slice| of_slice(slice as usize) as f32).collect()
-}
+impl LossWeights {
+    /// ε/σ, which with f̂/kT makes r.
+    fn noise(&self, batch: &Batch) -> Tensor<2> {
+        batch.epsilon.clone() * row(batch, |slice| self.sigma[slice].recip())
+    }
 
-impl Times {
     /// The loss, summed over the batch.
-    pub fn loss(
-        &self,
-        at: &Positions,
-        forces: Tensor<2>,
-        epsilon: Tensor<2>,
-        kt: f64,
-    ) -> Tensor<1> {
-        let errors = forces * kt.recip() + epsilon * row(at, |slice| self.sigma[slice].recip());
-        let squares = errors.square().sum_dim(0);
-        (squares * row(at, |slice| self.emphasis[slice])).sum() * 0.5
+    pub fn loss(&self, batch: &Batch, forces: Tensor<2>, kt: f64) -> Tensor<1> {
+        let squares = (forces * kt.recip() + self.noise(batch)).square().sum_dim(0);
+        (squares * row(batch, |slice| self.emphasis[slice])).sum() * 0.5
     }
 }
 
 impl Rule for PoolRule {
-    fn gradient(
-        &self,
-        apparatus: Apparatus,
-        Batch { at, epsilon, key, .. }: Batch,
-    ) -> Result<Values> {
+    fn gradient(&self, apparatus: Apparatus, batch: Batch) -> Result<Values> {
         let Apparatus { kernels, substrate, knobs, kt } = apparatus;
-        let Times { sigma, emphasis } = &self.times;
+        let (LossWeights { sigma, emphasis }, at) = (&self.weights, &batch.at);
         if self.contrast == Contrast::Autodiff {
-            return Ok(autodiff::mean_gradient(knobs, &at, |tracked, piece, first| {
-                let epsilon = epsilon.clone().narrow(1, first, piece.len());
-                self.times.loss(piece, tracked.force(piece), epsilon, kt)
+            return Ok(autodiff::mean_gradient(knobs, at, |tracked, piece, first| {
+                self.weights.loss(&batch.columns(first, piece.len()), tracked.force(piece), kt)
             }));
         }
-        let forces = measured_force(substrate, &at, self.measure, key.seed())?;
-        let noise = epsilon * row(&at, |slice| sigma[slice].recip());
-        let errors = kernels.add_scaled(noise, kt.recip(), forces);
+        let forces = measured_force(substrate, at, self.measure, batch.key.seed())?;
+        let errors = kernels.add_scaled(self.weights.noise(&batch), kt.recip(), forces);
         let factor = -1.0 / (kt * at.len() as f64);
-        let mut gradient = match self.contrast {
-            Contrast::TwoClamps(share) => {
-                let eta = |slice: usize| share * sigma[slice].powi(2);
-                let nudge = errors.clone() * row(&at, eta);
-                let both = Tensor::cat(vec![at.x.clone() + nudge.clone(), at.x.clone() - nudge], 1);
-                let signed = [factor, -factor].map(|factor| {
-                    per_state(&at, |slice| factor * emphasis[slice] / (2.0 * eta(slice)))
-                });
-                substrate.correlate(&at.moved_to(both), &signed.concat())?
-            }
-            _ => {
-                let weights = per_state(&at, |slice| factor * emphasis[slice]);
-                kernels.pool_sums(knobs, &at, Some(errors.clone()), &weights)
-            }
+        let vectors = errors.clone() * row(&batch, |slice| emphasis[slice]);
+        let projection = Projection { at: at.clone(), vectors, bath: 0.0, factor };
+        let Contrast::TwoClamps(share) = self.contrast else {
+            return Ok(kernels.gradient_sums(knobs, &projection));
         };
-        let vectors = errors * row(&at, |slice| emphasis[slice]);
-        gradient.extend(by_name(kernels.project(Projection { at, vectors, bath: 0.0, factor })));
+        let eta = |slice: usize| share * sigma[slice].powi(2);
+        let nudge = errors * row(&batch, eta);
+        let both = Tensor::cat(vec![at.x.clone() + nudge.clone(), at.x.clone() - nudge], 1);
+        let signed = [factor, -factor].map(|factor| {
+            let slices = batch.slices.iter().map(|&slice| slice as usize);
+            Vec::from_iter(
+                slices.map(|slice| (factor * emphasis[slice] / (2.0 * eta(slice))) as f32),
+            )
+        });
+        let mut gradient = substrate.correlate(&at.moved_to(both), &signed.concat())?;
+        let visible = kernels.learning(|parameter| !matches!(parameter.role, Role::Pool(_)));
+        gradient.extend(visible.gradient_sums(knobs, &projection));
         Ok(gradient)
     }
 }

@@ -11,7 +11,7 @@ use crate::ground::random::Key;
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
 use crate::kernels::tensor::{Layout, MAX_ELEMENTS};
-use crate::model::{Coefficients, Energy, Kind, Moment, Positions, Topology};
+use crate::model::{Coefficients, Energy, Kind, NoiseLevel, Positions, Topology};
 use crate::physics::dynamics::Measure;
 use crate::physics::substrate::Simulator;
 use crate::testing::*;
@@ -85,7 +85,7 @@ fn check_vectors(device: &Device, dtype: DType, tolerance: f64) {
             );
             let contrast = cd1(&kernels, &at, moves, delta, kt)
                 .into_iter()
-                .map(|(kind, slope)| (kind, slope * (-delta * kt * kt)));
+                .map(|(kind, derivative)| (kind, derivative * (-delta * kt * kt)));
             check_each(contrast.collect(), &case["cd1"]["cd1_loss_gradient"]);
         }
     }
@@ -116,7 +116,7 @@ fn the_exact_solve_finds_the_reference_optima_with_gamma_at_its_floor() {
     for case in vectors()["mixture_optima"].as_array().unwrap() {
         let (time, kt) = (case["t"].as_f64().unwrap(), case["kT"].as_f64().unwrap());
         let mut quadratic = Quadratic::new(&topology);
-        let mixture = Mixture::new(&Config::default().data).at(Moment::at(time, kt));
+        let mixture = Mixture::new(&Config::default().data).at(NoiseLevel::at(time, kt));
         let (points, weights) = mixture.quadrature().unwrap();
         quadratic.add(&points, &vec![0; weights.len()], &weights).unwrap();
         let optimum = quadratic.solve(kt, 1e-3, &Default::default()).unwrap();
@@ -132,7 +132,7 @@ fn the_exact_solve_finds_the_reference_optima_with_gamma_at_its_floor() {
 fn the_denoising_form_has_the_laplacian_forms_mean() {
     const BATCH: usize = 400_000;
     let kernels = Kernels::new(Topology::complete(3).unwrap(), Backend::Flex).unwrap();
-    let (epsilon, sigma, kt) = (kernels.noise(Key::new(0), 0..BATCH, 1).draw(0), 0.4, 1.0);
+    let (epsilon, sigma, kt) = (kernels.normal(Key::new(0).child(0), 0..BATCH), 0.4, 1.0);
     let at = Positions::new(
         epsilon.clone() * sigma + Tensor::from_floats([[0.5], [-0.3], [0.1]], kernels.device()),
     );
@@ -141,11 +141,15 @@ fn the_denoising_form_has_the_laplacian_forms_mean() {
     let substrate = &mut Simulator::new(kernels.clone(), kt);
     substrate.set(knobs).unwrap();
     let rule = ForceMatching { measure: Measure::Direct, estimator: Estimator::Denoising, sigma };
-    let batch = Batch { at, epsilon, key: Key::new(0), shard: 0 };
+    let batch = Batch { at, epsilon, slices: vec![0; BATCH], key: Key::new(0), shard: 0 };
     let denoised =
         rule.gradient(Apparatus { kernels: &kernels, substrate, knobs, kt }, batch).unwrap();
-    for (kind, slope) in laplacian {
-        assert_all_near(&download_f64(denoised[kind.name()].clone()), &download_f64(slope), 0.02);
+    for (kind, derivative) in laplacian {
+        assert_all_near(
+            &download_f64(denoised[kind.name()].clone()),
+            &download_f64(derivative),
+            0.02,
+        );
     }
 }
 

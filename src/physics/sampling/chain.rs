@@ -3,12 +3,12 @@
 use anyhow::Result;
 use nalgebra::DMatrix;
 
+use super::context::Emit;
 use super::reverse::survivors;
-use super::rig::Emit;
-use super::{Redraws, Rig, Tally};
+use super::{Redraws, SamplingContext, Tally};
 use crate::physics::dynamics::{Leg, Measure};
 
-impl Rig<'_> {
+impl SamplingContext<'_> {
     pub(super) fn chain(&mut self, count: usize, emit: Emit) -> Result<Tally> {
         let time = self.protocol.times()[0];
         let duration = self.protocol.tau() - time;

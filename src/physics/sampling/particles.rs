@@ -11,18 +11,18 @@ use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand_distr::StandardNormal;
 
+use super::context::Emit;
 use super::reverse::survivors;
-use super::rig::Emit;
-use super::{Given, Redraws, Rig, Tally};
+use super::{Given, Redraws, SamplingContext, Tally};
 use crate::ground::random::Purpose;
 use crate::ground::require;
 use crate::ground::transfer::view;
-use crate::kernels::{DeviceWave, Wave};
-use crate::model::{Modes, Moment};
+use crate::kernels::{Variable, Wave};
+use crate::model::{Modes, NoiseLevel};
 use crate::physics::dynamics::{Leg, Measure, step_times};
 
 /// The copies that compete to become one sample.
-struct Swarm<'a> {
+struct ParticleSet<'a> {
     known: &'a [(usize, f32)],
     /// Where the known oscillators are now.
     path: Vec<f64>,
@@ -32,7 +32,7 @@ struct Swarm<'a> {
     rng: Xoshiro256PlusPlus,
 }
 
-impl Rig<'_> {
+impl SamplingContext<'_> {
     pub(super) fn conditioned(
         &mut self,
         given: &Given,
@@ -48,11 +48,6 @@ impl Rig<'_> {
             (1..=MOST).contains(&particles),
             "the number of particles must be from 1 to {MOST}"
         );
-        require!(
-            Config,
-            self.device.hidden_lag == 0.0,
-            "given values need hidden units that settle at once"
-        );
         let mut redraws = Redraws::new(count, self.steps);
         let size = (self.wave_size() / particles).max(1);
         for start in (0..count).step_by(size) {
@@ -63,7 +58,9 @@ impl Rig<'_> {
                 let held = held.collect::<Result<Vec<_>>>()?;
                 let known = held.iter().map(Vec::as_slice).collect();
                 let done = |share: f64| start as f64 + share * samples.len() as f64;
-                self.filter(known, particles, first, |rig, share| rig.report(done(share), count))
+                self.filter(known, particles, first, |context, share| {
+                    context.report(done(share), count)
+                })
             })?;
             emit(DMatrix::from_columns(&ends))?;
         }
@@ -82,40 +79,48 @@ impl Rig<'_> {
         let times =
             step_times(protocol.tau(), protocol.times()[0], self.steps.div_ceil(evaluations));
         // The given values are those at the protocol's first time.
-        let moment = |time: f64| Moment::at(time - protocol.times()[0], kt);
+        let level = |time: f64| NoiseLevel::at(time - protocol.times()[0], kt);
         let (key, device) = (self.key.of(Purpose::Particles), self.backend.device()?);
-        let new_swarm = |(index, known)| {
+        let new_set = |(index, known)| {
             let columns = index * particles..(index + 1) * particles;
-            Swarm::new(known, columns, moment(times[0]), key.child(first + index).rng())
+            ParticleSet::new(known, columns, level(times[0]), key.child(first + index).rng())
         };
-        let mut swarms: Vec<Swarm> = cases.into_iter().enumerate().map(new_swarm).collect();
-        let drawn = swarms.iter_mut().flat_map(|swarm| swarm.draw_modes(modes, moment(times[0])));
+        let mut sets: Vec<ParticleSet> = cases.into_iter().enumerate().map(new_set).collect();
+        let drawn = sets.iter_mut().flat_map(|set| set.draw_modes(modes, level(times[0])));
         let mut wave = self.launch(drawn.collect(), first * particles)?;
-        swarms.iter().for_each(|swarm| swarm.hold(&mut wave));
+        sets.iter().for_each(|set| set.hold(&mut wave));
 
         for (step, span) in times.windows(2).enumerate() {
             report(self, step as f64 / times.len() as f64)?;
             let (from, to) = (span[0], span[1]);
-            self.substrate.set(&protocol.energy_at(0.5 * (from + to)))?;
-            let at = DeviceWave::of(&wave, &device).at;
-            let forces = view(self.substrate.clamp(&at, Measure::Full, wave.seed())?);
+            let knobs = protocol.energy_at(0.5 * (from + to));
+            self.substrate.set(&knobs)?;
+            let forces =
+                self.substrate.clamp(&wave.positions(&device), Measure::Full, wave.seed())?;
+            let lagging = self.felt.as_ref().and_then(|felt| {
+                let knobs = felt.protocol.as_ref()?.energy_at(from).moved_to(&device);
+                felt.lag_force(&knobs, &wave, (from - to) / evaluations as f64)
+            });
+            let learned = Measure::Full.map().learned;
+            let forces = view(lagging.into_iter().fold(forces, |sum, lag| sum + lag * learned));
+            let mut parents = Vec::new();
             let is_last = step + 2 == times.len();
             let leg = Leg::reverse(from, to, evaluations, self.integrator);
             self.advance(&if is_last { leg.then_read() } else { leg }, &mut wave)?;
-            for swarm in &mut swarms {
-                let before = swarm.path.clone();
-                swarm.foresee(&wave, modes, moment(from), -1.0);
-                swarm.lead([moment(from), moment(to)], from - to);
-                swarm.foresee(&wave, modes, moment(to), 1.0);
-                swarm.weigh(&before, &forces, wave.modes.len(), from - to, kt);
-                swarm.hold(&mut wave);
-                if !is_last {
-                    swarm.resample_if_uneven(&mut wave);
-                }
+            for set in &mut sets {
+                let before = set.path.clone();
+                set.twist(&wave, modes, level(from), -1.0);
+                set.lead([level(from), level(to)], from - to);
+                set.twist(&wave, modes, level(to), 1.0);
+                set.weigh(&before, &forces, wave.modes.len(), from - to, kt);
+                set.hold(&mut wave);
+                let resampled = if is_last { None } else { set.resample_if_uneven() };
+                parents.extend(resampled.unwrap_or_else(|| set.columns.clone().collect()));
             }
+            wave = wave.select(&parents);
         }
         let mut ends = survivors(&wave);
-        Ok(swarms.into_iter().map(|swarm| swarm.winner(&mut ends)).collect())
+        Ok(sets.into_iter().map(|set| set.winner(&mut ends)).collect())
     }
 }
 
@@ -124,12 +129,11 @@ fn log_likelihood(
     values: impl Iterator<Item = (usize, f64)>,
     modes: &Modes,
     mode: usize,
-    moment: Moment,
+    level: NoiseLevel,
 ) -> f64 {
     let Some((centres, variance)) = &modes.centres else { return 0.0 };
-    let variance = moment.signal.powi(2) * f64::from(variance.max(1e-6)) + moment.noise.powi(2);
-    let gap =
-        |(site, value): (usize, f64)| value - moment.signal * f64::from(centres[(site, mode)]);
+    let variance = level.signal.powi(2) * f64::from(variance.max(1e-6)) + level.noise.powi(2);
+    let gap = |(site, value): (usize, f64)| value - level.signal * f64::from(centres[(site, mode)]);
     -values.map(|value| gap(value).powi(2)).sum::<f64>() / (2.0 * variance)
 }
 
@@ -140,7 +144,7 @@ fn exponentials(logs: &[f64]) -> Vec<f64> {
 }
 
 /// `count` indices in proportion to the weights, from one uniform number: systematic resampling.
-fn pick(weights: &[f64], count: usize, uniform: f64) -> Vec<usize> {
+fn systematic_resample(weights: &[f64], count: usize, uniform: f64) -> Vec<usize> {
     let mut sum = 0.0;
     let sums: Vec<f64> = weights
         .iter()
@@ -155,11 +159,11 @@ fn pick(weights: &[f64], count: usize, uniform: f64) -> Vec<usize> {
     (0..count).map(|index| at(index).min(weights.len() - 1)).collect()
 }
 
-impl<'a> Swarm<'a> {
+impl<'a> ParticleSet<'a> {
     fn new(
         known: &'a [(usize, f32)],
         columns: std::ops::Range<usize>,
-        end: Moment,
+        end: NoiseLevel,
         mut rng: Xoshiro256PlusPlus,
     ) -> Self {
         let noised = |&(_, value): &(usize, f32)| {
@@ -175,38 +179,35 @@ impl<'a> Swarm<'a> {
 
     /// The logarithm of a guess at how likely the rest of the path is in a mode. It steers the
     /// copies towards likely modes from the start, and has fallen to 0 by the end.
-    fn prospect(&self, modes: &Modes, mode: usize, moment: Moment) -> f64 {
+    fn log_twist(&self, modes: &Modes, mode: usize, level: NoiseLevel) -> f64 {
         let known = self.known.iter().map(|&(site, value)| (site, f64::from(value)));
-        log_likelihood(known, modes, mode, Moment { signal: 1.0, noise: 0.0 })
-            - log_likelihood(self.on_path(), modes, mode, moment)
+        log_likelihood(known, modes, mode, NoiseLevel { signal: 1.0, noise: 0.0 })
+            - log_likelihood(self.on_path(), modes, mode, level)
     }
 
-    fn draw_modes(&mut self, modes: &Modes, end: Moment) -> Vec<u32> {
-        let log_odds = |(mode, &weight): (usize, &f32)| {
-            f64::from(weight).ln() + self.prospect(modes, mode, end)
+    fn draw_modes(&mut self, modes: &Modes, end: NoiseLevel) -> Vec<u32> {
+        let log_probability = |(mode, &weight): (usize, &f32)| {
+            f64::from(weight).ln() + self.log_twist(modes, mode, end)
         };
-        let odds =
-            exponentials(&modes.weights.iter().enumerate().map(log_odds).collect::<Vec<_>>());
-        pick(&odds, self.columns.len(), self.rng.random())
+        let probabilities = exponentials(
+            &modes.weights.iter().enumerate().map(log_probability).collect::<Vec<_>>(),
+        );
+        systematic_resample(&probabilities, self.columns.len(), self.rng.random())
             .into_iter()
             .map(|mode| mode as u32)
             .collect()
     }
 
-    fn foresee(&mut self, wave: &Wave, modes: &Modes, moment: Moment, sign: f64) {
+    fn twist(&mut self, wave: &Wave, modes: &Modes, level: NoiseLevel, sign: f64) {
         for (particle, &mode) in wave.modes[self.columns.clone()].iter().enumerate() {
-            self.log_weights[particle] += sign * self.prospect(modes, mode as usize, moment);
+            self.log_weights[particle] += sign * self.log_twist(modes, mode as usize, level);
         }
     }
 
     /// One step back along the forward process, given where it is and where it began.
-    fn lead(&mut self, [late, early]: [Moment; 2], length: f64) {
-        let fade = (-length).exp();
-        let keep = if late.noise > 0.0 { fade * (early.noise / late.noise).powi(2) } else { 1.0 };
-        let spread = early.noise * (1.0 - fade * keep).max(0.0).sqrt();
+    fn lead(&mut self, [late, early]: [NoiseLevel; 2], length: f64) {
         for (x, &(_, value)) in self.path.iter_mut().zip(self.known) {
-            let kick: f64 = self.rng.sample(StandardNormal);
-            *x = keep * *x + (early.signal - keep * late.signal) * f64::from(value) + spread * kick;
+            *x = early.bridge(late, length, [value.into(), *x], self.rng.sample(StandardNormal));
         }
     }
 
@@ -223,30 +224,25 @@ impl<'a> Swarm<'a> {
 
     fn hold(&self, wave: &mut Wave) {
         let batch = wave.modes.len();
-        for values in [Some(&mut wave.x), wave.readings.as_mut()].into_iter().flatten() {
-            for (site, x) in self.on_path() {
+        for variable in [Variable::Position, Variable::Reading] {
+            let values = wave.values_mut(variable);
+            for (site, x) in self.on_path().take(values.len()) {
                 values[site * batch..][self.columns.clone()].fill(x as f32);
             }
         }
     }
 
-    fn resample_if_uneven(&mut self, wave: &mut Wave) {
+    /// The column that each copy goes on from.
+    fn resample_if_uneven(&mut self) -> Option<Vec<usize>> {
         let weights = exponentials(&self.log_weights);
         let (sum, squares) =
             (weights.iter().sum::<f64>(), weights.iter().map(|w| w * w).sum::<f64>());
         if sum == 0.0 || 2.0 * sum * sum >= squares * weights.len() as f64 {
-            return;
+            return None;
         }
-        let parents = pick(&weights, weights.len(), self.rng.random());
-        fn inherit<T: Copy>(values: &mut [T], parents: &[usize]) {
-            let inherited: Vec<T> = parents.iter().map(|&parent| values[parent]).collect();
-            values.copy_from_slice(&inherited);
-        }
-        for row in wave.x.chunks_exact_mut(wave.modes.len()) {
-            inherit(&mut row[self.columns.clone()], &parents);
-        }
-        inherit(&mut wave.modes[self.columns.clone()], &parents);
         self.log_weights.fill(0.0);
+        let parents = systematic_resample(&weights, weights.len(), self.rng.random());
+        Some(parents.into_iter().map(|parent| self.columns.start + parent).collect())
     }
 
     fn winner(mut self, ends: &mut [Option<DVector<f32>>]) -> Option<DVector<f32>> {
@@ -257,7 +253,7 @@ impl<'a> Swarm<'a> {
             .zip(&*ends)
             .map(|(&log, end)| if end.is_some() { log } else { f64::NAN });
         let weights = exponentials(&logs.collect::<Vec<_>>());
-        let chosen = pick(&weights, 1, self.rng.random())[0];
+        let chosen = systematic_resample(&weights, 1, self.rng.random())[0];
         ends[chosen].take().filter(|_| weights[chosen] > 0.0)
     }
 }

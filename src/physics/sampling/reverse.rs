@@ -3,8 +3,8 @@
 use anyhow::Result;
 use nalgebra::{DMatrix, DVector};
 
-use super::rig::Emit;
-use super::{Redraws, Rig, Sampler, Samples, Tally, has_escaped};
+use super::context::Emit;
+use super::{Redraws, Sampler, Samples, SamplingContext, Tally, has_escaped};
 use crate::ground::require;
 use crate::kernels::Wave;
 use crate::physics::dynamics::{Leg, step_times};
@@ -14,7 +14,7 @@ pub(super) fn survivors(wave: &Wave) -> Vec<Option<DVector<f32>>> {
     wave.read().column_iter().map(|end| (!has_escaped(end)).then(|| end.into_owned())).collect()
 }
 
-impl Rig<'_> {
+impl SamplingContext<'_> {
     pub(super) fn reverse(&mut self, count: usize, emit: Emit) -> Result<Tally> {
         let (from, to) = (self.protocol.tau(), self.protocol.times()[0]);
         let leg = Leg::reverse(from, to, self.steps, self.integrator).then_read();
@@ -50,17 +50,21 @@ impl Sampler<'_> {
             (1..=MOST_VALUES).contains(&values),
             "trajectories × frames × values must be from 1 to {MOST_VALUES}"
         );
-        let mut rig = Rig::new(self)?;
+        let mut context = SamplingContext::new(self)?;
         let times = step_times(protocol.tau(), protocol.times()[0], frames);
-        let mut redraws = Redraws::new(count, rig.steps);
+        let mut redraws = Redraws::new(count, context.steps);
         let paths = redraws.fill(0..count, |samples, first| {
-            let mut wave = rig.launch(rig.modes_of(samples)?, first)?;
+            let mut wave = context.launch(context.modes_of(samples)?, first)?;
             let mut seen = vec![survivors(&wave)];
             for (frame, span) in times.windows(2).enumerate() {
-                rig.report(frame as f64, frames)?;
-                let leg =
-                    Leg::reverse(span[0], span[1], rig.steps.div_ceil(frames), rig.integrator);
-                rig.advance(&leg, &mut wave)?;
+                context.report(frame as f64, frames)?;
+                let leg = Leg::reverse(
+                    span[0],
+                    span[1],
+                    context.steps.div_ceil(frames),
+                    context.integrator,
+                );
+                context.advance(&leg, &mut wave)?;
                 seen.push(survivors(&wave));
             }
             let path = |index: usize| {

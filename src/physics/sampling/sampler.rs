@@ -1,7 +1,7 @@
 use anyhow::Result;
 use nalgebra::DMatrix;
 
-use super::{Given, Rig, Samples, Tally};
+use super::{Given, Samples, SamplingContext, Tally};
 use crate::ground::random::Key;
 use crate::ground::{Backend, Interrupt, require};
 use crate::model::{DeviceSettings, Protocol};
@@ -160,7 +160,7 @@ impl<'a> Sampler<'a> {
         let class = self.class.clone().filter(|_| setting.modes.classes.is_some());
         let class =
             class.and_then(|class| setting.layout.classes.iter().position(|name| *name == class));
-        let (mut rig, mut done) = (Rig::new(self)?, 0);
+        let (mut context, mut done) = (SamplingContext::new(self)?, 0);
         let mut emit = |positions: DMatrix<f32>| {
             let mut samples = Samples::read(setting, positions)?;
             if let Some(mut table) = samples.table.take() {
@@ -174,9 +174,9 @@ impl<'a> Sampler<'a> {
             sink(samples)
         };
         match &given {
-            Some(given) => rig.conditioned(given, particles, count, &mut emit),
-            None if equilibrium => rig.chain(count, &mut emit),
-            None => rig.reverse(count, &mut emit),
+            Some(given) => context.conditioned(given, particles, count, &mut emit),
+            None if equilibrium => context.chain(count, &mut emit),
+            None => context.reverse(count, &mut emit),
         }
     }
 }

@@ -80,16 +80,16 @@ fn euler_has_weak_order_one_and_heun_two() {
                 ..*stage
             };
             let mut wave = Wave::at(vec![start], vec![0], 0, Key::new(0));
-            kernels.evolve(
+            kernels.integrate(
                 &protocol,
                 &stages.iter().map(quiet).collect::<Vec<_>>(),
                 &mut wave,
                 0.0,
             );
-            f64::from(wave.x[0])
+            f64::from(wave.positions_mut()[0])
         };
         let kick = |draw: usize| {
-            f64::from(kernels.noise(Key::new(0), 0..1, steps).draw(draw).into_scalar::<f32>())
+            f64::from(kernels.normal(Key::new(0).child(draw), 0..1).into_scalar::<f32>())
         };
         let variance: f64 =
             (0..steps).map(|draw| (end(0.0, Some(draw)) / kick(draw)).powi(2)).sum();

@@ -85,11 +85,11 @@ impl<S: DerefMut<Target: Substrate> + Send> Substrate for Checked<S> {
     }
 
     fn run(&mut self, leg: &Leg, wave: &mut Wave) -> Result<()> {
-        let (values, modes) = (wave.x.len(), wave.modes.clone());
+        let (sites, modes) = (wave.oscillators(), wave.modes.clone());
         self.inner.run(leg, wave).map_err(blame("run"))?;
         require!(
             Device,
-            wave.x.len() == values && wave.modes == modes,
+            wave.oscillators() == sites && wave.modes == modes,
             "the substrate's `run` left a wave of another shape, or in other modes"
         );
         Ok(())

@@ -1,8 +1,8 @@
 use anyhow::Result;
 
 use super::flaws::{self, Flaw, Surroundings};
-use crate::model::terms::pools::{Part, STRONGEST_LINK};
-use crate::model::{DeviceSettings, Energy, GAMMA_FLOOR, Kind, Protocol, Topology};
+use crate::model::terms::pools::{MAX_LINK, Part};
+use crate::model::{DeviceSettings, Energy, GAMMA_FLOOR, Kind, Protocol, Role, Topology};
 
 /// One imperfect device: its flaws, in the order in which they act on a setting.
 pub(crate) struct Chip {
@@ -22,6 +22,9 @@ impl Chip {
     /// `first` is another slice's result, whose static values serve again.
     fn realise(&self, knobs: &Energy, first: Option<&Energy>) -> Energy {
         const LEAST_WEIGHT: f64 = 1e-12;
+        if self.flaws.is_empty() {
+            return knobs.clone();
+        }
         knobs.mapped(|parameter, setting| {
             if let Some(first) = first.filter(|_| parameter.is_static()) {
                 return first.value(parameter.name());
@@ -29,12 +32,10 @@ impl Chip {
             let value =
                 self.flaws.iter().fold(setting.clone(), |value, flaw| flaw.knob(parameter, value));
             // A flaw takes away neither the confinement that the settings ask for, nor a pool's definition.
-            match parameter.kind {
-                Some(Kind::Gamma) => value.max_pair(setting.clamp_max(GAMMA_FLOOR)),
-                None if Part::Weight.is(parameter) => {
-                    value.max_pair(setting.clamp_max(LEAST_WEIGHT))
-                }
-                None if Part::Links.is(parameter) => value.clamp(-STRONGEST_LINK, STRONGEST_LINK),
+            match parameter.role {
+                Role::Paper(Kind::Gamma) => value.max_pair(setting.clamp_max(GAMMA_FLOOR)),
+                Role::Pool(Part::Weight) => value.max_pair(setting.clamp_max(LEAST_WEIGHT)),
+                Role::Pool(Part::Links) => value.clamp(-MAX_LINK, MAX_LINK),
                 _ => value,
             }
         })

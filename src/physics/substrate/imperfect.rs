@@ -5,15 +5,15 @@ use super::flaws::Surroundings;
 use super::{Chip, Release, Simulator, Substrate};
 use crate::ground::random::{Key, Purpose};
 use crate::kernels::simd::Instructions;
-use crate::kernels::{Kernels, Wave};
+use crate::kernels::{Kernels, Variable, Wave};
 use crate::model::{DeviceSettings, Energy, Positions, Protocol, Values};
 use crate::physics::dynamics::{Leg, Measure};
 
-/// The simulator behind flawed knobs and noisy instruments.
-pub(super) struct Imperfect {
-    ideal: Simulator,
+/// The simulator behind flawed knobs and noisy instruments, if the device has any.
+pub(crate) struct Imperfect {
+    /// It holds the knobs and the schedule that the network feels.
+    pub ideal: Simulator,
     chip: Chip,
-    kernels: Kernels,
     surroundings: Surroundings,
 }
 
@@ -23,7 +23,7 @@ impl Imperfect {
         let surroundings = chip.surroundings(kt);
         let mut ideal = Simulator::new(kernels.clone(), surroundings.kt);
         ideal.hidden_lag = surroundings.hidden_lag;
-        Ok(Self { ideal, chip, kernels: kernels.clone(), surroundings })
+        Ok(Self { ideal, chip, surroundings })
     }
 
     fn read(&self, truth: Tensor<2>, noise: f64, seed: u64) -> Tensor<2> {
@@ -31,7 +31,7 @@ impl Imperfect {
             return truth;
         }
         let key = Key::new(seed).of(Purpose::Substrate);
-        self.kernels.noise(key, 0..truth.dims()[1], 1).draw(0) * noise + truth
+        self.ideal.kernels.normal(key.child(0), 0..truth.dims()[1]) * noise + truth
     }
 }
 
@@ -61,11 +61,13 @@ impl Substrate for Imperfect {
     fn run(&mut self, leg: &Leg, wave: &mut Wave) -> Result<()> {
         self.ideal.run(leg, wave)?;
         let noise = self.surroundings.position_noise as f32;
-        wave.readings = (leg.read && noise > 0.0).then(|| {
+        let readings = (leg.read && noise > 0.0).then(|| {
             let key = wave.key.of(Purpose::Substrate);
             let errors = Instructions::best().normal(key, wave.oscillators(), wave.columns());
-            wave.x.iter().zip(errors).map(|(x, error)| x + noise * error).collect()
+            let x = wave.values(Variable::Position);
+            x.iter().zip(errors).map(|(x, error)| x + noise * error).collect()
         });
+        wave.set_values(Variable::Reading, readings);
         Ok(())
     }
 

@@ -14,11 +14,11 @@ use burn::tensor::Tensor;
 
 use super::dynamics::{Leg, Measure};
 use crate::ground::FailureKind;
-use crate::kernels::{Kernels, Wave};
-use crate::model::{DeviceSettings, Energy, Positions, Protocol, Values};
+use crate::kernels::Wave;
+use crate::model::{Energy, Positions, Protocol, Values};
 pub(crate) use checked::{Checked, blame};
-pub(crate) use chip::Chip;
-use imperfect::Imperfect;
+use chip::Chip;
+pub(crate) use imperfect::Imperfect;
 pub use simulator::Simulator;
 
 /// A network that can be set, measured and driven: a simulator, or a link to hardware.
@@ -73,16 +73,4 @@ impl Release {
     pub fn new(duration: f64, seed: u64) -> Self {
         Self { duration, paired: false, seed }
     }
-}
-
-/// The simulator of a device with these flaws.
-pub(crate) fn simulated(
-    kernels: &Kernels,
-    kt: f64,
-    device: &DeviceSettings,
-) -> Result<Box<dyn Substrate>> {
-    Ok(match device.is_ideal() {
-        true => Box::new(Simulator::new(kernels.clone(), kt)),
-        false => Box::new(Imperfect::new(kernels, kt, device)?),
-    })
 }

@@ -1,21 +1,22 @@
 use anyhow::{Context, Result};
-use burn::tensor::{Device, Tensor};
+use burn::tensor::Tensor;
 
 use super::{Release, Substrate};
 use crate::ground::random::Key;
-use crate::ground::transfer::download;
+use crate::ground::transfer::moved;
 use crate::ground::{FailureKind, require};
-use crate::kernels::{Kernels, Wave};
+use crate::kernels::{Kernels, Memory, Wave};
 use crate::model::{Energy, Positions, Protocol, Values};
 use crate::physics::dynamics::{Leg, Measure};
 
 /// The ideal network, in a bath at `kt`.
+#[derive(Clone)]
 pub struct Simulator {
-    kernels: Kernels,
+    pub(crate) kernels: Kernels,
     kt: f64,
     pub(super) hidden_lag: f64,
     knobs: Option<Energy>,
-    protocol: Option<Protocol>,
+    pub(crate) protocol: Option<Protocol>,
 }
 
 impl Simulator {
@@ -26,20 +27,25 @@ impl Simulator {
 
     /// The knobs, and the positions on the simulator's own device.
     fn held_at(&self, at: &Positions) -> Result<(&Energy, Positions)> {
-        self.kernels.topology().check_states(at.x.dims()[0], &at.modes)?;
+        self.kernels.topology().check_states(at.x.dims()[0], &at.banks)?;
         let knobs = self.knobs.as_ref();
         let knobs = knobs.context(FailureKind::Config.because("the knobs have not been set"))?;
-        Ok((knobs, at.moved_to(on(self.kernels.device(), at.x.clone()))))
+        Ok((knobs, at.moved_to(moved(at.x.clone(), self.kernels.device()))))
     }
 
     fn force(&self, at: &Positions) -> Result<Tensor<2>> {
         let (knobs, here) = self.held_at(at)?;
-        Ok(on(&at.x.device(), self.kernels.force(knobs, &here)))
+        Ok(moved(self.kernels.force(knobs, &here), &at.x.device()))
     }
-}
 
-fn on(device: &Device, tensor: Tensor<2>) -> Tensor<2> {
-    if tensor.device() == *device { tensor } else { download(tensor).upload(device) }
+    /// What slow hidden units would add to f̂ in a stage that came `elapsed` after the wave's last.
+    pub(crate) fn lag_force(&self, knobs: &Energy, wave: &Wave, elapsed: f64) -> Option<Tensor<2>> {
+        (self.hidden_lag > 0.0).then(|| {
+            let at = wave.positions(self.kernels.device());
+            let memory = Memory { wave: &mut wave.clone(), hidden_lag: self.hidden_lag, elapsed };
+            self.kernels.force_in_run(knobs, &at, memory) - self.kernels.force(knobs, &at)
+        })
+    }
 }
 
 impl Substrate for Simulator {
@@ -52,11 +58,7 @@ impl Substrate for Simulator {
     }
 
     fn clamp(&mut self, at: &Positions, measure: Measure, _seed: u64) -> Result<Tensor<2>> {
-        let force = self.force(at)?;
-        Ok(match measure {
-            Measure::Direct => force,
-            Measure::Full => force * 2 + at.x.clone(),
-        })
+        Ok(measure.map().force(self.force(at)?, at.x.clone()))
     }
 
     /// One Euler–Maruyama step, as CD1's derivation assumes.
@@ -68,11 +70,11 @@ impl Substrate for Simulator {
         );
         let drift = self.force(from)? * release.duration;
         let independent = if release.paired { from.len() / 2 } else { from.len() };
-        let mut noise = self.kernels.noise(Key::new(release.seed), 0..independent, 1).draw(0);
+        let mut noise = self.kernels.normal(Key::new(release.seed).child(0), 0..independent);
         if release.paired {
             noise = Tensor::cat(vec![noise.clone(), -noise], 1);
         }
-        Ok(drift + on(&from.x.device(), noise) * (2.0 * self.kt * release.duration).sqrt())
+        Ok(drift + moved(noise, &from.x.device()) * (2.0 * self.kt * release.duration).sqrt())
     }
 
     fn correlate(&mut self, at: &Positions, emphasis: &[f32]) -> Result<Values> {
@@ -84,7 +86,7 @@ impl Substrate for Simulator {
 
     fn load(&mut self, protocol: &Protocol) -> Result<()> {
         self.kernels.check_network(protocol.topology())?;
-        self.protocol = Some(self.kernels.resident(protocol));
+        self.protocol = Some(self.kernels.prepared(protocol));
         Ok(())
     }
 
@@ -94,7 +96,7 @@ impl Substrate for Simulator {
             protocol.context(FailureKind::Config.because("no schedule has been loaded"))?;
         leg.check()?;
         protocol.topology().check_states(wave.oscillators(), &wave.modes)?;
-        self.kernels.evolve(protocol, &leg.stages(self.kt), wave, self.hidden_lag);
+        self.kernels.integrate(protocol, &leg.stages(self.kt), wave, self.hidden_lag);
         Ok(())
     }
 }

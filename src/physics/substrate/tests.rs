@@ -5,7 +5,8 @@ use burn::tensor::Tensor;
 use super::*;
 use crate::ground::statistics::{deviation, mean};
 use crate::ground::transfer::download_f64;
-use crate::model::{Kind, Topology};
+use crate::kernels::Kernels;
+use crate::model::{DeviceSettings, Kind, PoolGroup, Topology};
 use crate::testing::*;
 use crate::work::config::Config;
 use crate::{Backend, Sampler};
@@ -29,7 +30,7 @@ fn realised(keys: &str, kind: Kind, setting: f64) -> Vec<f64> {
 fn with_no_imperfection_the_device_is_the_ideal_one() {
     let protocol = Protocol::load(fixture("mixture-optimum.safetensors")).unwrap();
     let kernels = Kernels::new(protocol.topology().clone(), Backend::Flex).unwrap();
-    let mut flawless = Imperfect::new(&kernels, protocol.kt(), &device("seed = 5")).unwrap();
+    let mut flawless = Simulator::new(kernels, protocol.kt());
     let on_device = Sampler::new(&protocol).substrate(&mut flawless).draw(100).unwrap();
     assert_eq!(on_device.values, Sampler::new(&protocol).draw(100).unwrap().values);
 }
@@ -77,12 +78,42 @@ fn readings_and_the_bath_have_the_stated_noise() {
     let protocol = trap(100, 0.1, &[(0.0, 1.0), (5.0, 1.0)]);
     let kernels = Kernels::new(protocol.topology().clone(), Backend::Flex).unwrap();
     let config = device("force_noise = 0.5\nposition_noise = 0.2\ntemperature_error = 0.5");
-    let mut noisy = simulated(&kernels, 0.1, &config).unwrap();
+    let mut noisy = Imperfect::new(&kernels, 0.1, &config).unwrap();
     noisy.set(&protocol.slices()[0]).unwrap();
     let at = Positions::new(Tensor::zeros([100, 500], kernels.device()));
     assert_near(deviation(&download_f64(noisy.clamp(&at, Measure::Direct, 1).unwrap())), 0.5, 0.01);
     let moves = noisy.release(&at, Release { duration: 0.1, paired: false, seed: 1 }).unwrap();
     assert_near(deviation(&download_f64(moves)).powi(2), 2.0 * 0.15 * 0.1 + 0.04, 0.002);
-    let samples = Sampler::new(&protocol).substrate(&mut *noisy).draw(500).unwrap();
+    let samples = Sampler::new(&protocol).substrate(&mut noisy).draw(500).unwrap();
     assert_near(samples.values.variance().into(), 0.15 + 0.04, 0.004);
+}
+
+/// Two units on wires of ±1 pull with tanh(gain · x), which at this gain is linear. So
+/// dx = (−k x + c h) ds + √(2kT) dw and lag · dh = (x − h) ds, with k = 4 and c = 3.
+#[test]
+fn slow_hidden_units_have_the_closed_forms_variance_in_one_leg_or_in_many() {
+    const SITES: usize = 20;
+    let (kt, lag, [k, c]) = (0.1, 1.0, [4.0, 3.0]);
+    let pools = PoolGroup::new(&Vec::from_iter((0..SITES as u32).map(|site| vec![site])), 2);
+    let topology =
+        Topology::from_edges(SITES, Vec::new()).unwrap().with_pools(vec![pools.unwrap()]);
+    let arrays = [
+        ("alpha", vec![2.5; SITES]),
+        ("pool0_wires", [1.0, -1.0].repeat(SITES)),
+        ("pool0_gain", vec![0.05]),
+        ("pool0_weight", vec![600.0]),
+    ];
+    let slice = Energy::from_arrays(topology.unwrap(), arrays).unwrap();
+    let protocol = Protocol::new(kt, vec![0.0, 12.0], vec![slice.clone(), slice]).unwrap();
+    let config = Config::default().with("device.hidden_lag", lag).unwrap();
+    let sampler = || Sampler::new(&protocol).device(&config).steps(1640);
+    let expected = kt * (1.0 + (k - c) * lag) / ((k - c) * (1.0 + k * lag));
+    let filmed = sampler().film(500, 41).unwrap().pop().unwrap().1;
+    for samples in [sampler().draw(500).unwrap(), filmed] {
+        assert_near(f64::from(samples.values.variance()) / expected, 1.0, 0.04);
+    }
+    let energetics = sampler().energetics(100).unwrap();
+    assert_near(energetics.residual, 0.0, 0.05);
+    // At rest the units take work from the oscillators at the rate ⟨c (h − x) dx/ds⟩, and the bath gives it.
+    assert!(energetics.work < -10.0 * energetics.work_error, "{energetics:?}");
 }

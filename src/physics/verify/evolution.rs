@@ -6,7 +6,7 @@ use super::check::{relative_error, tensor};
 use super::gradients::noise_like;
 use super::{Check, Subject, every_form};
 use crate::ground::random::Key;
-use crate::ground::transfer::{download_f64, upload};
+use crate::ground::transfer::download_f64;
 use crate::kernels::{Kernels, Wave};
 use crate::model::{Energy, Kind, Parameter, Positions, Protocol, Setting};
 use crate::physics::dynamics::{Integrator, Leg, step_times};
@@ -31,7 +31,7 @@ pub(super) fn check(subject: &Subject, device: &Device) -> Vec<Check> {
     let mut checks = Vec::new();
     for (integrator, cubic) in [(Integrator::Heun, 1.0), (Integrator::Euler, 0.0)] {
         let scaled = |scale: f64| {
-            energy.mapped(|parameter: &Parameter, values| match parameter.kind {
+            energy.mapped(|parameter: &Parameter, values| match parameter.kind() {
                 Some(Kind::Chi | Kind::Omega) => values * (scale * cubic),
                 _ if parameter.is_static() => values,
                 _ => values * scale,
@@ -51,10 +51,10 @@ pub(super) fn check(subject: &Subject, device: &Device) -> Vec<Check> {
             Leg::reverse(length, 0.0, STEPS * integrator.evaluations(), integrator).stages(kt);
         for (name, kernels) in &forms {
             let start = subject.x.iter().map(|&x| x as f32).collect();
-            let mut wave = Wave::at(start, at.modes.clone(), 0, Key::new(0));
-            kernels.evolve(&protocol, &stages, &mut wave, 0.0);
-            let moved = upload(wave.x, at.x.dims(), &host)
-                - tensor(&subject.x, at.x.dims(), &host, DType::F32);
+            let mut wave = Wave::at(start, at.banks.clone(), 0, Key::new(0));
+            kernels.integrate(&protocol, &stages, &mut wave, 0.0);
+            let moved =
+                wave.positions(&host).x - tensor(&subject.x, at.x.dims(), &host, DType::F32);
             let error = relative_error(moved, reference.clone(), 0.0);
             let kind = format!("{integrator:?}").to_lowercase();
             let row =

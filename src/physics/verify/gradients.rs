@@ -46,6 +46,7 @@ pub(super) fn apply(
     let batch = Batch {
         at: at.clone(),
         epsilon: noise_like(at, Key::new(0)),
+        slices: at.banks.clone(),
         key: Key::new(seed),
         shard: 0,
     };
@@ -68,7 +69,7 @@ impl Bench {
     /// The CPU has shorter kernels for this case.
     fn without_cubic_couplings(&self) -> Self {
         let cubic = [Kind::Chi, Kind::Omega];
-        let energy = self.energy.mapped(|parameter, values| match parameter.kind {
+        let energy = self.energy.mapped(|parameter, values| match parameter.kind() {
             Some(kind) if cubic.contains(&kind) => values.zeros_like(),
             _ => values,
         });
@@ -86,7 +87,7 @@ impl Bench {
     pub fn natural_size(&self, parameter: &Parameter) -> f64 {
         let [x, force] = [&self.at.x, &self.force]
             .map(|values| root_mean_square(download_f64(values.clone()).into_iter()));
-        x.powi(parameter.kind.map_or(1, Kind::degree)) * (force + self.kt / x)
+        x.powi(parameter.kind().map_or(1, Kind::degree)) * (force + self.kt / x)
             / (self.kt * self.kt * (self.at.len() as f64).sqrt())
     }
 
@@ -148,9 +149,8 @@ impl Bench {
         for (name, kernels) in forms {
             checks.extend(self.kernel(name, kernels)?);
             if kernels.instructions().is_some() {
-                checks.extend(
-                    springs.kernel(&format!("{name} springs-only"), &kernels.for_springs_only())?,
-                );
+                let kernels = kernels.learning(|own| springs.gradient.contains_key(own.name()));
+                checks.extend(springs.kernel(&format!("{name} springs-only"), &kernels)?);
             }
         }
         Ok(checks)

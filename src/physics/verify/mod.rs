@@ -10,7 +10,6 @@ mod primitives;
 mod subject;
 #[cfg(test)]
 mod tests;
-mod tying;
 
 use std::sync::Arc;
 
@@ -87,7 +86,6 @@ impl Subject {
                 checks.extend(cd1::check(&bench, &usual)?);
                 checks.extend(evolution::check(self, &device));
                 checks.extend(primitives::check(&forms));
-                checks.extend(tying::check(self.energy.topology(), backend, &device));
             }
             if has_functions {
                 checks.extend(pools::check(self, backend, &device, dtype)?);

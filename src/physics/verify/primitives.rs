@@ -39,7 +39,7 @@ pub(super) fn check(forms: &[(String, Kernels)]) -> Vec<Check> {
 fn noise_error(kernels: &Kernels) -> f64 {
     let (key, rows) = (Key::new(1), kernels.topology().oscillators());
     let columns = 3..40.max(1200 / rows);
-    let drawn = download_f64(kernels.noise(key, columns.clone(), 1).draw(0));
+    let drawn = download_f64(kernels.normal(key.child(0), columns.clone()));
     let reference = (0..rows).flat_map(|row| {
         columns.clone().map(move |column| reference_normal(key.child(0), row, column))
     });
@@ -51,7 +51,8 @@ fn adam_error(kernels: &Kernels) -> f64 {
     let step =
         AdamStep { betas: [0.9, 0.7], epsilon: 0.1, rate: 0.5, retained: 0.8, bounds: [-1.0, 1.5] };
     const FIRST_SECTION: usize = 100;
-    let sections = [(FIRST_SECTION, step), (COUNT, AdamStep { rate: 0.25, ..step })];
+    let sections =
+        [(0..FIRST_SECTION, step), (FIRST_SECTION..COUNT, AdamStep { rate: 0.25, ..step })];
     let number = |array: usize, index: usize| {
         let number = reference_normal(Key::new(2), array, index) as f32;
         if array == 3 { number.abs() } else { number }
@@ -61,9 +62,9 @@ fn adam_error(kernels: &Kernels) -> f64 {
     };
     let [updated, first, second] = kernels.adam(&sections, [0, 1, 2, 3].map(array)).map(download);
     let error = |index: usize| {
-        let [value, slope, mean, square] = [0, 1, 2, 3].map(|array| number(array, index));
-        let mean = 0.9 * mean + 0.1 * slope;
-        let square = 0.7 * square + 0.3 * slope * slope;
+        let [value, gradient, mean, square] = [0, 1, 2, 3].map(|array| number(array, index));
+        let mean = 0.9 * mean + 0.1 * gradient;
+        let square = 0.7 * square + 0.3 * gradient * gradient;
         let rate = if index < FIRST_SECTION { 0.5 } else { 0.25 };
         let value = (0.8 * value - rate * mean / (square.sqrt() + 0.1)).clamp(-1.0, 1.5);
         largest(

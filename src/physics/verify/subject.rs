@@ -7,14 +7,14 @@ use super::check::tensor;
 use crate::ground::random::Key;
 use crate::ground::transfer::download_f64;
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, Moment, Parameter, Place, Positions, Protocol, Topology};
+use crate::model::{Energy, NoiseLevel, Parameter, Place, Positions, Protocol, Role, Topology};
 
 /// Coefficients and the positions at which to check them, on the host.
 #[derive(Clone)]
 pub(crate) struct Subject {
     pub(super) energy: Energy,
     pub(super) x: Vec<f64>,
-    pub(super) modes: Vec<u32>,
+    pub(super) banks: Vec<u32>,
     pub(super) kt: f64,
     /// The size of the noise that is taken to be in the positions.
     pub(super) sigma: f64,
@@ -22,7 +22,7 @@ pub(crate) struct Subject {
 
 /// The reference makes couplings × batch tensors, so a large network gets a small batch.
 fn batch_for(topology: &Topology) -> usize {
-    let units: usize = topology.pools().iter().map(|group| group.pools() * group.units()).sum();
+    let units = topology.hidden_units();
     (400_000 / (topology.edges().len() + topology.oscillators() + units)).clamp(5, 69)
 }
 
@@ -30,8 +30,10 @@ fn batch_for(topology: &Topology) -> usize {
 fn span(topology: &Topology, parameter: &Parameter) -> std::ops::Range<f64> {
     let size = match &parameter.place {
         Place::Coupling => topology.mean_degree().max(1.0).sqrt().recip(),
-        Place::Static(shape) if Part::Wires.is(parameter) => 2.0 / (shape[2] as f64).sqrt(),
-        Place::Line => return 0.5..1.0,
+        Place::Array(shape) if parameter.role == Role::Pool(Part::Wires) => {
+            2.0 / (shape[2] as f64).sqrt()
+        }
+        Place::Shared => return 0.5..1.0,
         _ => 1.0,
     };
     -size..size
@@ -48,8 +50,8 @@ impl Subject {
             tensor(&values, [values.len()], &Device::flex(), DType::F32)
         });
         let x = (0..topology.oscillators() * batch).map(|_| rng.random_range(-1.0..1.0)).collect();
-        let modes = (0..batch).map(|_| rng.random_range(0..topology.modes() as u32)).collect();
-        Self { energy, x, modes, kt, sigma: 0.5 }
+        let banks = (0..batch).map(|_| rng.random_range(0..topology.modes() as u32)).collect();
+        Self { energy, x, banks, kt, sigma: 0.5 }
     }
 
     /// A slice on the way from the data to the noise where every term is at work, at positions of
@@ -57,10 +59,10 @@ impl Subject {
     pub(super) fn of_protocol(protocol: &Protocol) -> Self {
         let topology = protocol.topology();
         let index = protocol.slices().len() / if topology.pools().is_empty() { 4 } else { 2 };
-        let moment = Moment::at(protocol.times()[index], protocol.kt());
+        let level = NoiseLevel::at(protocol.times()[index], protocol.kt());
         let random = Self::random((**topology).clone(), protocol.kt(), Key::new(0));
-        let x = random.x.iter().map(|x| x * (moment.signal + 2.0 * moment.noise)).collect();
-        let sigma = moment.noise.max(0.1 * protocol.kt().sqrt());
+        let x = random.x.iter().map(|x| x * (level.signal + 2.0 * level.noise)).collect();
+        let sigma = level.noise.max(0.1 * protocol.kt().sqrt());
         Self { energy: protocol.slices()[index].moved_to(&Device::flex()), x, sigma, ..random }
     }
 
@@ -73,7 +75,7 @@ impl Subject {
         let energy = self.energy.mapped(|_, values| {
             tensor(&download_f64(values.clone()), values.dims(), device, dtype)
         });
-        let shape = [self.x.len() / self.modes.len(), self.modes.len()];
-        (energy, Positions { x: tensor(&self.x, shape, device, dtype), modes: self.modes.clone() })
+        let shape = [self.x.len() / self.banks.len(), self.banks.len()];
+        (energy, Positions { x: tensor(&self.x, shape, device, dtype), banks: self.banks.clone() })
     }
 }

@@ -7,7 +7,7 @@ use super::report::{Figure, Findings};
 use super::{IMAGES, Scored, Study};
 use crate::ground::cells::{figure, row};
 use crate::work::config::Config;
-use crate::work::figures::{Axis, Line, lines, render};
+use crate::work::figures::{Axis, Series, lines, render};
 
 const SIZES: usize = 4;
 const WAYS: [(&str, &str, [usize; SIZES]); 3] = [
@@ -68,9 +68,9 @@ pub(super) fn quality_figure(groups: &[Group]) -> Result<Vec<u8>> {
         {
             let chart = |score: fn(&Scored) -> f64| {
                 let line = |(name, runs): &(&str, &[Scored])| {
-                    Line::new(name, runs.iter().map(|run| (run.couplings as f64, score(run))))
+                    Series::new(name, runs.iter().map(|run| (run.couplings as f64, score(run))))
                 };
-                series.iter().map(line).collect::<Vec<Line>>()
+                series.iter().map(line).collect::<Vec<Series>>()
             };
             lines(
                 &panels[0],

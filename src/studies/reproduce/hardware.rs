@@ -15,43 +15,57 @@ use crate::model::Protocol;
 use crate::physics::sampling::Sampler;
 use crate::work::config::{Config, Override};
 use crate::work::evaluation::Judge;
-use crate::work::figures::{Axis, Line, lines, render};
+use crate::work::figures::{Axis, Series, lines, render};
 
 const SEEDS: usize = 3;
 const MOST_ESCAPES: f64 = 0.05;
-/// The flaws that differ from chip to chip.
-const DRAWN: [&str; 3] = ["gain_mismatch", "offset_mismatch", "dead_couplings"];
 
 struct Flaw {
     key: &'static str,
     /// From mild to severe, for the mixture and for the digits.
     sizes: [&'static [f64]; 2],
-    /// Whether force matching can feel it. If not, learning in place gives the copied protocol.
-    felt: bool,
+    acts: Acts,
+}
+
+#[derive(PartialEq)]
+enum Acts {
+    /// On the force, and differently from chip to chip.
+    ByChip,
+    OnForce,
+    /// Force matching cannot feel it, so learning in place gives the copied protocol.
+    OnRuns,
 }
 
 const FLAWS: [Flaw; 8] = [
-    Flaw { key: "gain_mismatch", sizes: [&[0.02, 0.05, 0.2, 0.5]; 2], felt: true },
+    Flaw { key: "gain_mismatch", sizes: [&[0.02, 0.05, 0.2, 0.5]; 2], acts: Acts::ByChip },
     Flaw {
         key: "offset_mismatch",
         sizes: [&[0.01, 0.03, 0.1, 0.3], &[3e-4, 1e-3, 1e-2, 3e-2]],
-        felt: true,
+        acts: Acts::ByChip,
     },
-    Flaw { key: "bits", sizes: [&[8.0, 6.0, 4.0, 3.0], &[10.0, 8.0, 6.0, 4.0]], felt: true },
-    Flaw { key: "force_noise", sizes: [&[0.1, 0.3, 1.0, 3.0], &[0.03, 0.1, 0.3, 1.0]], felt: true },
+    Flaw {
+        key: "bits",
+        sizes: [&[8.0, 6.0, 4.0, 3.0], &[10.0, 8.0, 6.0, 4.0]],
+        acts: Acts::OnForce,
+    },
+    Flaw {
+        key: "force_noise",
+        sizes: [&[0.1, 0.3, 1.0, 3.0], &[0.03, 0.1, 0.3, 1.0]],
+        acts: Acts::OnForce,
+    },
     Flaw {
         // The mixture has one coupling. At a smaller share it would mostly be the ideal device.
         key: "dead_couplings",
         sizes: [&[1.0], &[0.01, 0.03, 0.1, 0.3]],
-        felt: true,
+        acts: Acts::ByChip,
     },
     Flaw {
         key: "position_noise",
         sizes: [&[0.01, 0.03, 0.1, 0.3], &[0.1, 0.2, 0.4, 0.8]],
-        felt: false,
+        acts: Acts::OnRuns,
     },
-    Flaw { key: "temperature_error", sizes: [&[0.03, 0.1, 0.3, 1.0]; 2], felt: false },
-    Flaw { key: "lag", sizes: [&[0.01, 0.03, 0.1, 0.3]; 2], felt: false },
+    Flaw { key: "temperature_error", sizes: [&[0.03, 0.1, 0.3, 1.0]; 2], acts: Acts::OnRuns },
+    Flaw { key: "lag", sizes: [&[0.01, 0.03, 0.1, 0.3]; 2], acts: Acts::OnRuns },
 ];
 
 /// The distance from the data for each seed; `None` where training or sampling failed.
@@ -149,7 +163,7 @@ fn measure(
         let (_, ideal, config) = &ideals[seed];
         let mut changes = if flaw.key == "bits" { spanning(ideal) } else { Vec::new() };
         changes.push(Override::new(&format!("device.{}", flaw.key), &size.to_string()));
-        if DRAWN.contains(&flaw.key) {
+        if flaw.acts == Acts::ByChip {
             changes.push(Override::new("device.seed", &seed.to_string()));
         }
         let (config, run) =
@@ -168,7 +182,7 @@ fn measure(
         let copied = survived(score(ideal, &config))?;
         let learned =
             || survived(study.train(&run, &config).and_then(|protocol| score(&protocol, &config)));
-        Ok((copied, if flaw.felt { learned()? } else { copied }))
+        Ok((copied, if flaw.acts != Acts::OnRuns { learned()? } else { copied }))
     })?;
 
     let mut points = cases.zip(outcomes.chunks(SEEDS)).map(|((_, size), seeds)| {
@@ -226,7 +240,7 @@ impl Task {
             for (panel, (key, points)) in area.split_evenly((2, 4)).iter().zip(&self.flaws) {
                 let places = || (0..points.len()).map(|index| index as f64);
                 let way = |name: &str, in_place: bool| {
-                    Line::of_repeats(
+                    Series::of_repeats(
                         name,
                         places().zip(points.iter().map(|point| point.distances(in_place))),
                     )
@@ -234,7 +248,7 @@ impl Task {
                 let series = [
                     way("copied", false),
                     way("in place", true),
-                    Line::new("ideal device", places().map(|x| (x, mean(&self.ideal)))),
+                    Series::new("ideal device", places().map(|x| (x, mean(&self.ideal)))),
                 ];
                 let sizes =
                     Axis::named(key, points.iter().map(|point| point.size.to_string()).collect());

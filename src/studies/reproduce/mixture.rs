@@ -12,11 +12,11 @@ use crate::ground::random::Key;
 use crate::ground::require;
 use crate::ground::statistics::mean;
 use crate::ground::transfer::{download_f64, upload};
-use crate::model::{Kind, Moment, Positions, Protocol, SampleLayout};
+use crate::model::{Kind, NoiseLevel, Positions, Protocol, SampleLayout};
 use crate::physics::sampling::{Samples, Start};
 use crate::work::config::Config;
 use crate::work::evaluation::{MixtureReport, MixtureScores};
-use crate::work::figures::{Area, Axis, Cloud, Field, Line, lines, render};
+use crate::work::figures::{Area, Axis, Cloud, Field, Series, lines, render};
 
 const SHOWN: usize = 2000;
 const SCORED: usize = 20_000;
@@ -88,8 +88,10 @@ fn at(points: &[[f64; 2]]) -> Positions {
 fn force_errors(learned: &Protocol, reference: &Protocol, truth: &Mixture) -> Vec<f64> {
     let slices = learned.slices().iter().zip(reference.slices()).zip(learned.times());
     let errors = slices.map(|((ours, theirs), &time)| {
-        let points =
-            truth.at(Moment::at(time, learned.kt())).draw_many(Key::new(0), SHOWN).cast::<f64>();
+        let points = truth
+            .at(NoiseLevel::at(time, learned.kt()))
+            .draw_many(Key::new(0), SHOWN)
+            .cast::<f64>();
         let at = at(points.as_slice().as_chunks().0);
         let gap = (ours.force(&at) - theirs.force(&at)).square().sum();
         download_f64(gap / theirs.force(&at).square().sum())[0].sqrt()
@@ -248,7 +250,7 @@ fn coefficients(protocol: &Protocol) -> Result<Vec<u8>> {
             .slices()
             .iter()
             .filter_map(|slice| Some(download_f64(slice.coefficients().remove(&kind)?)[index]));
-        Line::new(label, protocol.times().iter().copied().zip(values))
+        Series::new(label, protocol.times().iter().copied().zip(values))
     };
     render([1980, 1000], |area| {
         let local = Kind::LOCAL

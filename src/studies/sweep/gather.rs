@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::{Figures, Sweep};
 use crate::files::formats::atomic;
-use crate::work::figures::{Axis, Line, lines, render};
+use crate::work::figures::{Axis, Series, lines, render};
 
 impl Sweep {
     /// Writes results.csv and results.png, and returns the table with its header.
@@ -67,9 +67,9 @@ impl Sweep {
                     runs.filter(|(name, _)| name == distance).map(|(_, value)| *value).collect(),
                 )
             };
-            Line::of_repeats(label.join(", "), (0..across.values.len()).map(at))
+            Series::of_repeats(label.join(", "), (0..across.values.len()).map(at))
         };
-        let series: Vec<Line> = (0..per_place).step_by(seeds).map(line).collect();
+        let series: Vec<Series> = (0..per_place).step_by(seeds).map(line).collect();
         let axes = [Axis::named(&across.key, across.values.clone()), Axis::linear(distance)];
         let height = 640 + 24 * series.len().min(100) as u32;
         render([1100, height], |area| {

@@ -47,6 +47,11 @@ impl Config {
         if self.has_pools() { 1 } else { self.network.modes }
     }
 
+    /// The updates of the visible terms: for each slice, or over all times.
+    pub(crate) fn visible_steps(&self) -> usize {
+        if self.has_pools() { self.pools.coupling_steps } else { self.train.steps }
+    }
+
     /// The temperature of the bath.
     pub fn kt(&self) -> f64 {
         self.process.kt

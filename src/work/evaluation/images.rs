@@ -116,8 +116,9 @@ impl ImageJudge {
 
     fn score_images(&self, raw: &DMatrix<f32>, count_invalid: bool) -> ImageScores {
         let (images, count) = (self.cleaned(raw), raw.ncols());
-        let [features, odds] = self.classifier.read(&images);
-        let verdicts: Vec<(usize, f32)> = odds.column_iter().map(|odds| odds.argmax()).collect();
+        let [features, probabilities] = self.classifier.read(&images);
+        let verdicts: Vec<(usize, f32)> =
+            probabilities.column_iter().map(|probabilities| probabilities.argmax()).collect();
         let share = |test: &dyn Fn(usize) -> bool| {
             (0..count).filter(|&index| test(index)).count() as f64 / count as f64
         };
@@ -148,9 +149,11 @@ impl ImageJudge {
 
     pub fn report(&self, protocol: &Protocol, samples: &Samples) -> Result<ImageReport> {
         let count = samples.values.ncols();
-        let [_, odds] = self.classifier.read(&self.held_out.values);
-        let verdicts = odds.column_iter().zip(self.held_out.labels.iter().flatten());
-        let right = verdicts.filter(|(odds, label)| odds.argmax().0 == **label as usize).count();
+        let [_, probabilities] = self.classifier.read(&self.held_out.values);
+        let verdicts = probabilities.column_iter().zip(self.held_out.labels.iter().flatten());
+        let right = verdicts
+            .filter(|(probabilities, label)| probabilities.argmax().0 == **label as usize)
+            .count();
 
         // Training images are their own nearest and the measure of spread, so those two figures
         // come from held-out images.

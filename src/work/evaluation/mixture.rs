@@ -7,7 +7,7 @@ use crate::files::data::Mixture;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::statistics::{ks_distance, marginal};
 use crate::ground::transfer::{download_f64, upload};
-use crate::model::{Moment, Positions, Protocol, Readout};
+use crate::model::{NoiseLevel, Positions, Protocol, Readout};
 use crate::physics::sampling::Samples;
 
 #[derive(Clone, Debug, Serialize)]
@@ -73,7 +73,7 @@ impl MixtureReport {
             && protocol.setting().readout == Readout::uniform(sites, 0.0, 1.0);
         let slices = protocol.slices().iter().zip(protocol.times()).filter(|_| comparable);
         let errors = slices.map(|(slice, &time)| {
-            let truth = mixture.at(Moment::at(time, protocol.kt()));
+            let truth = mixture.at(NoiseLevel::at(time, protocol.kt()));
             let points = truth.draw_many(Key::new(0).of(Purpose::Evaluation), POINTS);
             let at = Positions::new(
                 upload(points.as_slice().to_vec(), [POINTS, sites], &Device::flex()).transpose(),

@@ -135,14 +135,14 @@ pub(super) fn legend<'b>(area: &Area<'b>, entries: &[(String, RGBColor)]) -> Res
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Line {
+pub(crate) struct Series {
     pub label: String,
     pub points: Vec<(f64, f64)>,
     /// The lowest and highest value behind each point; may be empty.
     pub ranges: Vec<(f64, f64)>,
 }
 
-impl Line {
+impl Series {
     pub fn new(label: impl ToString, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
         Self { label: label.to_string(), points: points.into_iter().collect(), ranges: Vec::new() }
     }
@@ -164,7 +164,7 @@ impl Line {
     }
 }
 
-pub(crate) fn lines(area: &Area, title: &str, [x, y]: [Axis; 2], lines: &[Line]) -> Result<()> {
+pub(crate) fn lines(area: &Area, title: &str, [x, y]: [Axis; 2], lines: &[Series]) -> Result<()> {
     const MOST_MARKERS: usize = 25;
     let colours = || COLOURS.into_iter().cycle();
     let entries: Vec<_> = lines.iter().map(|line| line.label.clone()).zip(colours()).collect();

@@ -15,7 +15,7 @@ use crate::model::SampleLayout;
 use crate::physics::sampling::Samples;
 pub(crate) use animation::of_film;
 pub(crate) use canvas::{Area, render};
-pub(crate) use chart::{Axis, Line, lines};
+pub(crate) use chart::{Axis, Series, lines};
 pub(crate) use field::Field;
 pub(crate) use images::{Mosaic, mosaic};
 pub(crate) use points::Cloud;

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 use nalgebra::DMatrix;
 
-use super::{Area, Axis, Line, Mosaic, lines, mosaic, render};
+use super::{Area, Axis, Mosaic, Series, lines, mosaic, render};
 use crate::files::formats::atomic;
 use crate::ground::require;
 use crate::ground::transfer::{download, download_f64};
@@ -17,7 +17,7 @@ impl Energetics {
     /// Plots the work and the heat over time to a PNG file.
     pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
         let line = |name: &str, value: fn(&Running) -> f64| {
-            Line::new(name, self.over_time.iter().map(|at| (at.time, value(at))))
+            Series::new(name, self.over_time.iter().map(|at| (at.time, value(at))))
         };
         let series = [
             line("work done on the network", |at| at.work),
@@ -84,7 +84,7 @@ impl Protocol {
     }
 
     /// Each group's weight · gain, times the pools that an oscillator is in, as a share of the sum.
-    fn pull_shares(&self) -> Vec<Line> {
+    fn pull_shares(&self) -> Vec<Series> {
         let groups = self.topology().pools();
         let pull = |slice: usize, group: usize| {
             let drive = |part: Part| download_f64(self.slices()[slice].value(&part.of(group)))[0];
@@ -94,7 +94,7 @@ impl Protocol {
             let share = |slice: usize| {
                 pull(slice, group) / (0..groups.len()).map(|other| pull(slice, other)).sum::<f64>()
             };
-            Line::new(
+            Series::new(
                 format!("group {group}"),
                 self.times().iter().enumerate().map(|(slice, &time)| (time, share(slice))),
             )

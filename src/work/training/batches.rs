@@ -1,71 +1,110 @@
 //! The forward process as a burn dataset and batcher.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
 
-use anyhow::{Context, Result};
 use burn::data::dataloader::batcher::Batcher;
 use burn::data::dataloader::{DataLoader, DataLoaderBuilder};
 use burn::data::dataset::InMemDataset;
 use burn::tensor::Device;
+use rand::RngExt;
 
 use super::TrainingSet;
-use super::ahead::Ahead;
+use super::prefetch::Prefetch;
 use crate::ground::random::{Key, Purpose};
-use crate::kernels::{Kernels, NoiseStream};
-use crate::model::{Moment, Positions};
+use crate::ground::transfer::upload;
+use crate::kernels::Kernels;
+use crate::kernels::simd::Instructions;
+use crate::model::{NoiseLevel, Positions};
 use crate::physics::rules::Batch;
 
-/// `steps` batches of `batch` examples, drawn with replacement, at one moment of the forward
-/// process. A batch depends on the key and its step alone, so a resumed run sees what an
-/// uninterrupted one would.
+/// Batches of examples, drawn with replacement and noised. A batch depends on the key and its step
+/// alone, so a resumed run sees what an uninterrupted one would.
 #[derive(Clone)]
 pub(crate) struct Forward {
     pub data: Arc<TrainingSet>,
-    pub moment: Moment,
+    pub levels: Vec<NoiseLevel>,
+    /// How often each level is drawn. Without them, each gets an equal stretch of every batch.
+    pub probabilities: Option<Vec<f64>>,
     pub key: Key,
-    pub steps: usize,
     pub batch: usize,
+    /// Each of these gets its share of every batch.
+    pub devices: Vec<Kernels>,
 }
 
 impl Forward {
-    /// With several devices, each gets its share of every batch.
-    pub fn loader(&self, devices: &[Kernels]) -> Arc<dyn DataLoader<Batch>> {
-        self.loader_with(devices, None)
-    }
-
-    /// With one CPU device, it orders each next batch from `ahead`.
-    pub fn loader_with(
+    /// With one CPU device, it orders each next batch from `prefetch`.
+    pub fn loader(
         &self,
-        devices: &[Kernels],
-        ahead: Option<&Ahead>,
+        steps: Range<usize>,
+        prefetch: Option<&Prefetch>,
     ) -> Arc<dyn DataLoader<Batch>> {
-        let share = self.batch / devices.len();
-        let stream = |(shard, kernels): (usize, &Kernels)| {
-            let columns = shard * share..(shard + 1) * share;
-            Mutex::new(kernels.noise(self.key.of(Purpose::Noise), columns, self.steps))
-        };
-        let noiser = Noiser {
-            forward: self.clone(),
-            noise: devices.iter().enumerate().map(stream).collect(),
-            ahead: ahead
-                .filter(|_| matches!(devices, [one] if one.instructions().is_some()))
-                .cloned(),
-        };
+        let is_one_cpu = matches!(&self.devices[..], [one] if one.instructions().is_some());
+        let prefetch = prefetch.filter(|_| is_one_cpu).cloned();
         // burn gives each device one stretch of a dataset, so items go by shard first.
-        let steps = (0..devices.len())
-            .flat_map(|shard| (0..self.steps).map(move |step| Step { shard, step }));
-        DataLoaderBuilder::new(noiser)
+        let items = (0..self.devices.len())
+            .flat_map(|shard| steps.clone().map(move |step| Step { shard, step }));
+        DataLoaderBuilder::new(Noiser { forward: Arc::new(self.clone()), end: steps.end, prefetch })
             .batch_size(1)
-            .set_device(devices[0].device().clone())
-            .build(InMemDataset::new(steps.collect()))
+            .set_device(self.devices[0].device().clone())
+            .build(InMemDataset::new(items.collect()))
     }
 
-    pub fn first(&self, kernels: &Kernels) -> Result<Batch> {
-        Ok(self
-            .loader(std::slice::from_ref(kernels))
-            .iter()
-            .next()
-            .context("there is no batch")??)
+    /// The two ways to derive the keys are part of the run format.
+    pub fn batch(&self, step: usize, shard: usize) -> Batch {
+        let Some(probabilities) = &self.probabilities else {
+            let (key, share) = (self.key, self.batch / self.devices.len());
+            let first = step * self.batch + shard * share;
+            let clean = self.examples(key, first..first + share);
+            let slices = (0..share).map(|column| (column * self.levels.len() / share) as u32);
+            let keys = [
+                key.of(Purpose::Noise).child(step),
+                key.of(Purpose::Substrate).child(step).child(shard),
+            ];
+            return self.noised(keys, clean, slices.collect(), shard);
+        };
+        // Spread evenly over their probabilities, which takes noise out of the gradient.
+        let key = self.key.child(step);
+        let offset: f64 = key.rng().random();
+        let slice = |column: usize| {
+            let mut left = (column as f64 + offset) / self.batch as f64;
+            let found = probabilities.iter().position(|own| {
+                left -= own;
+                left < 0.0
+            });
+            found.unwrap_or(probabilities.len() - 1) as u32
+        };
+        self.at_slices(key, self.examples(key, 0..self.batch), (0..self.batch).map(slice).collect())
+    }
+
+    /// Clean examples with their modes.
+    pub fn examples(&self, key: Key, numbers: Range<usize>) -> Vec<(Cow<'_, [f32]>, u32)> {
+        numbers
+            .map(|number| self.data.draw(&mut key.of(Purpose::Examples).child(number).rng()))
+            .collect()
+    }
+
+    pub fn at_slices(&self, key: Key, clean: Vec<(Cow<[f32]>, u32)>, slices: Vec<u32>) -> Batch {
+        self.noised([Purpose::Noise, Purpose::Substrate].map(|own| key.of(own)), clean, slices, 0)
+    }
+
+    fn noised(
+        &self,
+        [noise, key]: [Key; 2],
+        clean: Vec<(Cow<[f32]>, u32)>,
+        slices: Vec<u32>,
+        shard: usize,
+    ) -> Batch {
+        let ((clean, modes), kernels): ((Vec<_>, _), _) =
+            (clean.into_iter().unzip(), &self.devices[shard]);
+        let levels = slices.iter().map(|&slice| self.levels[slice as usize]);
+        let factors = Vec::from_iter(levels.map(|at| [at.signal as f32, at.noise as f32]));
+        let [x, epsilon] = Instructions::best()
+            .corrupt(noise, shard * slices.len(), &clean, &factors)
+            .map(|values| upload(values, [clean[0].len(), clean.len()], kernels.device()));
+        let banks = if kernels.topology().is_stacked() { slices.clone() } else { modes };
+        Batch { at: Positions { x, banks }, epsilon, slices, key, shard }
     }
 }
 
@@ -77,40 +116,19 @@ struct Step {
 }
 
 struct Noiser {
-    forward: Forward,
-    /// One stream per shard.
-    noise: Arc<[Mutex<NoiseStream>]>,
-    ahead: Option<Ahead>,
+    forward: Arc<Forward>,
+    end: usize,
+    prefetch: Option<Prefetch>,
 }
 
 impl Batcher<Step, Batch> for Noiser {
     fn batch(&self, items: Vec<Step>, _: &Device) -> Batch {
         let Step { shard, step } = items[0];
-        let ready = self.ahead.as_ref().and_then(|ahead| ahead.take(step));
-        let batch = ready.unwrap_or_else(|| self.forward.noised(&self.noise, shard, step));
-        if let Some(ahead) = self.ahead.as_ref().filter(|_| step + 1 < self.forward.steps) {
-            let (forward, noise) = (self.forward.clone(), self.noise.clone());
-            ahead.order(step + 1, move || forward.noised(&noise, shard, step + 1));
+        let ready = self.prefetch.as_ref().and_then(|prefetch| prefetch.take(step));
+        if let Some(prefetch) = self.prefetch.as_ref().filter(|_| step + 1 < self.end) {
+            let forward = self.forward.clone();
+            prefetch.order(step + 1, move || forward.batch(step + 1, shard));
         }
-        batch
-    }
-}
-
-impl Forward {
-    fn noised(&self, noise: &[Mutex<NoiseStream>], shard: usize, step: usize) -> Batch {
-        let Self { data, moment, key, batch, .. } = self;
-        let (share, of_examples) = (batch / noise.len(), key.of(Purpose::Examples));
-        let first = step * batch + shard * share;
-        let (clean, modes): (Vec<_>, Vec<u32>) = (first..first + share)
-            .map(|example| data.draw(&mut of_examples.child(example).rng()))
-            .unzip();
-        let mut noise = noise[shard].lock().unwrap_or_else(PoisonError::into_inner);
-        let [x, epsilon] = noise.corrupt(step, &clean, *moment);
-        Batch {
-            at: Positions { x, modes },
-            epsilon,
-            key: key.of(Purpose::Substrate).child(step).child(shard),
-            shard,
-        }
+        ready.unwrap_or_else(|| self.forward.batch(step, shard))
     }
 }

@@ -6,14 +6,14 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use burn::module::Module;
+use burn::module::{Module, Param};
 use burn::store::ModuleRecord;
-use burn::tensor::Bytes;
+use burn::tensor::{Bytes, Device, Tensor};
 use burn::train::checkpoint::{Checkpoint, Checkpointer, CheckpointerError};
 
 use crate::files::formats::{self, atomic};
 use crate::ground::random::fingerprint;
-use crate::ground::transfer::download;
+use crate::ground::transfer::{download, upload, view};
 use crate::model::Energy;
 
 /// Has the same record as the learner's [`Slice`](super::slice::Slice).
@@ -75,4 +75,22 @@ pub(super) fn load(path: &Path, like: &Energy, expected_checksum: &str) -> Resul
 
 pub(super) fn checksum(energy: &Energy) -> String {
     fingerprint(energy.params().flat_map(|(_, param)| download(param.val()).to_vec()))
+}
+
+fn as_params(arrays: [&[f32]; 3]) -> [Param<Tensor<1>>; 3] {
+    arrays.map(|array| Param::from_tensor(upload(array.to_vec(), [array.len()], &Device::flex())))
+}
+
+/// Returns the checksum.
+pub(super) fn save_arrays(path: &Path, arrays: [&[f32]; 3]) -> Result<String> {
+    write(path, as_params(arrays).into_record())?;
+    Ok(fingerprint(arrays.into_iter().flatten().copied()))
+}
+
+pub(super) fn load_arrays(path: &Path, length: usize, checksum: &str) -> Result<[Vec<f32>; 3]> {
+    let stored = as_params([&vec![0.0; length]; 3]).try_load_record(read(path)?)?;
+    let arrays = stored.map(|array| view(array.val()).to_vec());
+    (fingerprint(arrays.iter().flatten().copied()) == checksum)
+        .then_some(arrays)
+        .context("its checksum is wrong")
 }

@@ -8,10 +8,10 @@ use anyhow::Result;
 use burn::tensor::{Device, Tensor};
 use burn::train::Interrupter;
 
-use super::ahead::Ahead;
 use super::health::{Losses, gaussian_loss};
-use super::learner::{Course, Session, Worker};
+use super::learner::{Epoch, Session, Worker};
 use super::optimiser::optimiser;
+use super::prefetch::Prefetch;
 use super::slice::{Slice, SliceTask};
 use super::{Forward, Population, SlicePlan, TrainingSet, checkpoint};
 use crate::ground::progress::Progress;
@@ -19,11 +19,11 @@ use crate::ground::random::{Key, Purpose};
 use crate::ground::transfer::{download_f64, upload};
 use crate::ground::{Backend, Interrupt};
 use crate::kernels::Kernels;
-use crate::model::{Energy, Kind, Parameter, Term, Topology};
+use crate::model::{Energy, Kind, NoiseLevel, Parameter, Topology};
 use crate::physics::rules::autodiff::Autodiff;
 use crate::physics::rules::exact::Quadratic;
 use crate::physics::rules::{self, Cd1, ForceMatching};
-use crate::physics::substrate::{Substrate, simulated};
+use crate::physics::substrate::{Imperfect, Substrate};
 use crate::work::config::{Config, Rule};
 
 /// A network on its devices, with the data that it learns from.
@@ -37,7 +37,7 @@ pub(crate) struct Trainer {
     pub(super) interrupt: Interrupt,
     /// About the slices that have fitted badly.
     pub(super) complaints: Vec<String>,
-    has_doubted: bool,
+    has_warned_of_bias: bool,
 }
 
 impl Trainer {
@@ -52,8 +52,10 @@ impl Trainer {
         let is_external = external.is_some();
         let worker = |device: &Device| {
             let kernels = Kernels::on(topology.clone(), backend, device.clone());
-            let simulator = || simulated(&kernels, config.process.kt, &config.device);
-            let substrate = external.take().map_or_else(simulator, Ok)?;
+            let substrate = match external.take() {
+                Some(external) => external,
+                None => Box::new(Imperfect::new(&kernels, config.process.kt, &config.device)?),
+            };
             Ok(Worker { kernels, substrate: Mutex::new(substrate) })
         };
         Ok(Self {
@@ -64,7 +66,7 @@ impl Trainer {
             external: is_external,
             interrupt: Interrupt::default(),
             complaints: Vec::new(),
-            has_doubted: false,
+            has_warned_of_bias: false,
         })
     }
 
@@ -76,37 +78,36 @@ impl Trainer {
     pub fn start(&self) -> Energy {
         let topology = self.kernels().topology();
         Energy::build(topology.clone(), |parameter| {
-            let given = parameter.kind.and_then(|kind| self.config.train.start.get(&kind));
+            let given = parameter.kind().and_then(|kind| self.config.train.start.get(&kind));
             let value = given.copied().unwrap_or(parameter.start);
             Tensor::full([parameter.count(topology)], value, &Device::flex())
         })
     }
 
-    /// Updates per slice.
-    pub(super) fn steps(&self) -> usize {
-        if self.config.has_pools() {
-            self.config.pools.coupling_steps
-        } else {
-            self.config.train.steps
-        }
+    pub(super) fn plan(&self, slice: usize) -> SlicePlan<'_> {
+        SlicePlan::new(&self.config, self.config.process.times()[slice], self.data.amplitude)
     }
 
-    pub(super) fn session(&self, rule: Box<dyn rules::Rule>) -> Session {
-        let rates = &self.config.train.relative_rates;
-        Session {
+    /// Batches for every device.
+    pub(crate) fn forward(&self, levels: Vec<NoiseLevel>, key: Key, batch: usize) -> Forward {
+        let devices = self.workers.iter().map(|worker| worker.kernels.clone()).collect();
+        Forward { data: self.data.clone(), levels, probabilities: None, key, batch, devices }
+    }
+
+    pub(super) fn session(&self, learns: impl Fn(&Parameter) -> bool) -> Arc<Session> {
+        Arc::new(Session {
             workers: self.workers.clone(),
-            rule,
+            kernels: self.workers.iter().map(|worker| worker.kernels.learning(&learns)).collect(),
             kt: self.config.process.kt,
-            springs_only: rates[&Kind::Chi] == 0.0 && rates[&Kind::Omega] == 0.0,
             interrupt: self.interrupt.clone(),
             stop: Interrupter::new(),
-            ahead: Ahead::default(),
+            prefetch: Prefetch::default(),
             failure: Mutex::default(),
-        }
+        })
     }
 
-    fn task(&self, plan: &SlicePlan) -> SliceTask {
-        let (train, topology) = (&self.config.train, self.kernels().topology());
+    pub(super) fn task(&self, plan: &SlicePlan, session: Arc<Session>) -> SliceTask {
+        let train = &self.config.train;
         let rule: Box<dyn rules::Rule> = match train.rule {
             Rule::Cd1 => {
                 Box::new(Cd1 { delta: train.delta, repeats: train.repeats, paired: train.paired })
@@ -114,27 +115,15 @@ impl Trainer {
             Rule::ForceMatching => Box::new(ForceMatching {
                 measure: train.measure,
                 estimator: train.estimator,
-                sigma: plan.moment.noise,
+                sigma: plan.level.noise,
             }),
             Rule::Autodiff | Rule::Exact => Box::new(Autodiff),
         };
-        let of_pools = topology.pool_term().map_or(Vec::new(), Term::parameters);
-        let learns = |p: &&Parameter| !of_pools.contains(p) && plan.rate(p, topology) > 0.0;
-        SliceTask {
-            session: self.session(rule),
-            learned: topology
-                .parameters()
-                .iter()
-                .filter(learns)
-                .map(|p| p.name().to_owned())
-                .collect(),
-            moment: plan.moment,
-            gamma_floor: plan.gamma_floor(),
-        }
+        SliceTask { session, rule, level: plan.level, gamma_floor: plan.gamma_floor() }
     }
 
     /// Fits slice `index` from `start`, and writes its checkpoint. Returns it, on the host, with
-    /// its loss on fresh data.
+    /// its validation loss.
     pub fn fit(
         &mut self,
         index: usize,
@@ -148,18 +137,13 @@ impl Trainer {
         let config = self.config.clone();
         let (train, time) = (&config.train, config.process.times()[index]);
         let plan = SlicePlan::new(&config, time, self.data.amplitude);
-        let forward = |purpose: Purpose, steps: usize, batch: usize| Forward {
-            data: self.data.clone(),
-            moment: plan.moment,
-            key: Key::new(train.seed).child(index).of(purpose),
-            steps,
-            batch,
-        };
-        let examples = forward(Purpose::Training, self.steps(), train.batch);
-        let fresh_batch = (VALIDATION_POSITIONS / self.data.oscillators()).clamp(16, 4096);
-        let fresh = forward(Purpose::Validation, VALIDATION_BATCHES, fresh_batch);
-        let task = Arc::new(self.task(&plan));
-        let probe = fresh.first(self.kernels())?;
+        let (key, steps) = (Key::new(train.seed).child(index), config.visible_steps());
+        let examples = self.forward(vec![plan.level], key.of(Purpose::Training), train.batch);
+        let size = (VALIDATION_POSITIONS / self.data.oscillators()).clamp(16, 4096);
+        let mut validation = self.forward(vec![plan.level], key.of(Purpose::Validation), size);
+        validation.devices.truncate(1);
+        let session = self.session(|own| plan.rate(own, self.kernels().topology()) > 0.0);
+        let (task, probe) = (Arc::new(self.task(&plan, session)), validation.batch(0, 0));
         let loss_of = |energy: &Energy| download_f64(task.loss(energy, &probe))[0];
         let start = start.moved_to(self.kernels().device());
         let before = loss_of(&start);
@@ -167,17 +151,14 @@ impl Trainer {
         let (energy, loss) = if train.rule == Rule::Exact {
             let energy = self.solve(&examples, &start, &task)?;
             checkpoint::save(checkpoint, &energy)?;
-            progress.advance(examples.steps * train.batch);
+            progress.advance(steps * train.batch);
             (energy.clone(), loss_of(&energy))
         } else {
-            let all_kernels: Vec<Kernels> =
-                self.workers.iter().map(|worker| worker.kernels.clone()).collect();
-            let course = Course {
-                examples: examples.loader_with(&all_kernels, Some(&task.session.ahead)),
-                fresh: fresh.loader(&all_kernels[..1]),
+            let epoch = Epoch {
+                examples: &examples,
+                steps: 0..steps,
+                validation: (&validation, VALIDATION_BATCHES),
                 rates: [1.0, 0.0],
-                steps: examples.steps,
-                batch: examples.batch,
                 checkpoint: Some(checkpoint),
                 progress,
             };
@@ -185,7 +166,7 @@ impl Trainer {
             let (slice, loss) = task.session.launch(
                 Slice { energy: start, task: task.clone() },
                 optimiser,
-                course,
+                epoch,
             )?;
             (slice.energy, loss)
         };
@@ -197,11 +178,11 @@ impl Trainer {
         let complaint = losses.complaint().filter(|_| !self.external);
         self.complaints
             .extend(complaint.map(|what| format!("in slice {index} (t = {time:.3}) {what}")));
-        if !self.has_doubted
-            && let Some(doubt) = task.session.rule.doubt(self.kernels(), &energy, &probe.at)
+        if !self.has_warned_of_bias
+            && let Some(bias_warning) = task.rule.bias_warning(self.kernels(), &energy, &probe.at)
         {
-            self.has_doubted = true;
-            progress.notice(format!("warning: {doubt}"));
+            self.has_warned_of_bias = true;
+            progress.notice(format!("warning: {bias_warning}"));
         }
         Ok((on_host, loss))
     }
@@ -210,18 +191,18 @@ impl Trainer {
         let (kernels, topology) = (self.kernels(), self.kernels().topology());
         let mut quadratic = Quadratic::new(topology);
         let rule = match &self.data.population {
-            Population::Mixture(mixture) => mixture.at(examples.moment).quadrature(),
+            Population::Mixture(mixture) => mixture.at(task.level).quadrature(),
             Population::Points(..) => None,
         };
         if let Some((points, weights)) = rule {
             quadratic.add(&points, &vec![0; weights.len()], &weights)?;
         } else {
-            for batch in examples.loader(std::slice::from_ref(kernels)).iter() {
+            for step in 0..self.config.train.steps {
                 self.interrupt.check()?;
-                let at = batch?.at;
+                let at = examples.batch(step, 0).at;
                 quadratic.add(
                     &download_f64(at.x.clone().transpose()),
-                    &at.modes,
+                    &at.banks,
                     &vec![1.0; at.len()],
                 )?;
             }
@@ -229,7 +210,7 @@ impl Trainer {
         let frozen = start
             .coefficients()
             .into_iter()
-            .filter(|(kind, _)| !task.learned.iter().any(|name| name == kind.name()));
+            .filter(|(kind, _)| !task.session.kernels[0].learns(kind.name()));
         let frozen: BTreeMap<Kind, Vec<f64>> =
             frozen.map(|(kind, values)| (kind, download_f64(values))).collect();
         let tensor = |(kind, values): (Kind, Vec<f64>)| {

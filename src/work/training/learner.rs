@@ -1,11 +1,11 @@
 //! One launch of burn's learner, and what its steps share.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::mpsc::channel;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Error, Result};
-use burn::data::dataloader::DataLoader;
 use burn::lr_scheduler::linear::LinearLrSchedulerConfig;
 use burn::module::Module;
 use burn::optim::ModuleOptimizer;
@@ -18,8 +18,9 @@ use burn::train::{
     SupervisedTraining, TrainStep,
 };
 
-use super::ahead::Ahead;
+use super::Forward;
 use super::checkpoint::{Discard, SliceFile};
+use super::prefetch::Prefetch;
 use super::renderer::Renderer;
 use crate::ground::progress::Progress;
 use crate::ground::{FailureKind, Interrupt};
@@ -40,28 +41,27 @@ impl Worker {
     }
 }
 
-/// A rule at work on some devices.
+/// The devices on which some parameters learn.
 pub(super) struct Session {
     pub workers: Arc<[Worker]>,
-    pub rule: Box<dyn Rule>,
+    /// Each worker's, for those parameters.
+    pub kernels: Vec<Kernels>,
     pub kt: f64,
-    /// Whether χ and ω are left alone.
-    pub springs_only: bool,
     pub interrupt: Interrupt,
     pub stop: Interrupter,
-    pub ahead: Ahead,
+    pub prefetch: Prefetch,
     /// A step cannot return an error, so it leaves it here and stops the learner.
     pub failure: Mutex<Option<Error>>,
 }
 
 /// What one launch learns from.
-pub(super) struct Course<'a> {
-    pub examples: Arc<dyn DataLoader<Batch>>,
-    pub fresh: Arc<dyn DataLoader<Batch>>,
+pub(super) struct Epoch<'a> {
+    pub examples: &'a Forward,
+    pub steps: Range<usize>,
+    /// With the number of its batches.
+    pub validation: (&'a Forward, usize),
     /// The factor on the learning rates runs linearly from the first to the second.
     pub rates: [f64; 2],
-    pub steps: usize,
-    pub batch: usize,
     /// Where the model goes at the end, if anywhere.
     pub checkpoint: Option<&'a Path>,
     pub progress: &'a Arc<Progress>,
@@ -69,18 +69,13 @@ pub(super) struct Course<'a> {
 
 impl Session {
     /// The rule's gradient, or none after a failure.
-    pub fn gradient(&self, knobs: &Energy, batch: Batch) -> Option<Values> {
-        let worker = &self.workers[batch.shard];
-        let kernels = &if self.springs_only {
-            worker.kernels.for_springs_only()
-        } else {
-            worker.kernels.clone()
-        };
+    pub fn gradient(&self, rule: &dyn Rule, knobs: &Energy, batch: Batch) -> Option<Values> {
+        let (worker, kernels) = (&self.workers[batch.shard], &self.kernels[batch.shard]);
         let substrate = &mut **worker.substrate();
         let ready = self.interrupt.check().and_then(|()| substrate.set(knobs));
         let apparatus = Apparatus { kernels, substrate, knobs, kt: self.kt };
-        let gradient = ready.and_then(|()| self.rule.gradient(apparatus, batch));
-        self.ahead.begin();
+        let gradient = ready.and_then(|()| rule.gradient(apparatus, batch));
+        self.prefetch.begin();
         let fail = |error: Error| {
             self.failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
             self.stop.stop(None);
@@ -88,26 +83,24 @@ impl Session {
         gradient.map_err(fail).ok()
     }
 
-    /// The model after the course, and its loss on the fresh batches.
-    pub fn launch<M>(
-        &self,
-        model: M,
-        optimiser: ModuleOptimizer,
-        course: Course,
-    ) -> Result<(M, f64)>
+    /// The model after the course, and its validation loss.
+    pub fn launch<M>(&self, model: M, optimiser: ModuleOptimizer, epoch: Epoch) -> Result<(M, f64)>
     where
         M: Module
             + TrainStep<Input = Batch, Output = ()>
             + InferenceStep<Input = Batch, Output = Loss>,
         M: std::fmt::Display + 'static,
     {
-        let [first, last] = course.rates;
-        let schedule =
-            LinearLrSchedulerConfig::new(first, last, course.steps).init().map_err(Error::msg)?;
+        let [first, last] = epoch.rates;
+        let schedule = LinearLrSchedulerConfig::new(first, last, epoch.steps.len())
+            .init()
+            .map_err(Error::msg)?;
         let devices = self.workers.iter().map(|worker| worker.kernels.device().clone()).collect();
         let (sender, losses) = channel();
-        let folder = course.checkpoint.unwrap_or(Path::new(""));
-        let mut training = SupervisedTraining::new(folder, course.examples, course.fresh)
+        let folder = epoch.checkpoint.unwrap_or(Path::new(""));
+        let examples = epoch.examples.loader(epoch.steps, Some(&self.prefetch));
+        let validation = epoch.validation.0.loader(0..epoch.validation.1, None);
+        let mut training = SupervisedTraining::new(folder, examples, validation)
             .with_training_strategy(
                 ExecutionStrategy::multi(devices, MultiDeviceOptim::OptimMainDevice).into(),
             )
@@ -115,13 +108,13 @@ impl Session {
             .with_metric_logger(InMemoryMetricLogger::new())
             .with_application_logger(None)
             .renderer(Box::new(Renderer::new(
-                course.progress.clone(),
+                epoch.progress.clone(),
                 sender,
-                course.batch / self.workers.len(),
+                epoch.examples.batch / self.workers.len(),
             )))
             .with_interrupter(self.stop.clone())
             .with_checkpointing_strategy(KeepLastNCheckpoints::new(1));
-        if let Some(path) = course.checkpoint {
+        if let Some(path) = epoch.checkpoint {
             training =
                 training.with_custom_checkpointers(SliceFile(path.to_owned()), Discard, Discard);
         }

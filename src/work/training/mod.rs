@@ -1,15 +1,17 @@
 //! Training: burn's learner over the slices or over the pools, and the run directory.
 
-mod ahead;
+mod all_times;
 mod batches;
 mod checkpoint;
 mod fit;
 mod health;
 mod learner;
+mod log;
 mod network;
 mod optimiser;
 mod plan;
 mod pools;
+mod prefetch;
 mod prune;
 mod renderer;
 mod run_dir;
@@ -37,11 +39,12 @@ use crate::model::{Protocol, Term, Topology};
 use crate::physics::substrate::{Checked, Substrate, blame};
 pub(crate) use batches::Forward;
 pub(crate) use fit::Trainer;
+pub(crate) use log::LossRow;
 pub(crate) use network::{topology_of, topology_without_training};
 pub(crate) use plan::SlicePlan;
-pub(crate) use pools::Rounds;
+pub(crate) use pools::benchmark_round;
 use run_dir::Identity;
-pub(crate) use run_dir::{LossRow, RunDir, finished_protocol, lock_folder};
+pub(crate) use run_dir::{RunDir, finished_protocol, lock_folder};
 pub(crate) use training_set::{Population, TrainingSet};
 
 /// Opens a substrate for a network.
@@ -96,7 +99,7 @@ impl Training {
         Self { show_progress, ..self }
     }
 
-    /// Adds a term to the energy. Its parameters are learned slice by slice, with the others.
+    /// Adds a term to the energy. Its parameters are learned with the others.
     pub fn term(mut self, term: Arc<dyn Term>) -> Self {
         self.terms.push(term);
         self
@@ -195,15 +198,13 @@ impl Training {
         };
         let trainer_of = |topology: Topology| self.trainer(&data, topology, &devices);
         // A device that cannot be reached should leave no directory behind.
-        let mut trainer = trainer_of(match self.config.has_pools() {
-            true => topology.stacked(self.config.process.slices),
-            false => topology.clone(),
-        })?;
-        let mut run = open(directory, &self.config)?;
+        let stacked = self.config.has_pools().then(|| topology.stacked(self.config.process.slices));
+        let mut trainer = trainer_of(stacked.unwrap_or_else(|| topology.clone()))?;
+        let run = open(directory, &self.config)?;
         let budget = self.config.network.budget;
         let prunes = budget > 0 && topology.degrees().into_iter().any(|degree| degree > budget);
         let mut pooled = None;
-        if self.config.has_pools() {
+        if trainer.kernels().topology().is_stacked() {
             if !run.is_finished() {
                 pooled = Some(pools::train(&trainer, &run, self.show_progress)?);
             }
@@ -211,12 +212,12 @@ impl Training {
             drop(trainer);
             trainer = trainer_of(topology.clone())?;
         } else if prunes && !run.is_finished() {
-            let mut unpruned =
+            let unpruned =
                 open(&directory.join("unpruned"), &self.config.with("network.budget", 0)?)?;
-            let dense = schedule::train(trainer, &mut unpruned, None, self.show_progress)?;
+            let dense = schedule::train(trainer, &unpruned, None, self.show_progress)?;
             trainer = trainer_of(prune::to_budget(&dense, &self.config, &data, budget))?;
         }
-        schedule::train(trainer, &mut run, pooled, self.show_progress)
+        schedule::train(trainer, &run, pooled, self.show_progress)
     }
 
     fn check(&self) -> Result<()> {
@@ -228,7 +229,7 @@ impl Training {
             "train.batch ({}) must be a multiple of the number of devices ({devices})",
             train.batch
         );
-        require!(Config, devices == 1 || !config.has_pools(), "pools learn on one device");
+        pools::check(config, devices, self.connect.is_some())?;
         require!(
             Config,
             devices == 1 || train.rule != Rule::Exact,
@@ -243,12 +244,6 @@ impl Training {
             Config,
             self.examples.is_none() || config.data.holdout == 0,
             "data.holdout splits a file; leave those rows out of the dataset instead"
-        );
-        let is_ideal = self.connect.is_none() && config.device.is_ideal();
-        require!(
-            Config,
-            is_ideal || !config.has_pools() || config.pools.nudge > 0.0,
-            "on a device, pools learn by two clamps: set pools.nudge, to 0.1 for example"
         );
         if self.connect.is_some() {
             require!(

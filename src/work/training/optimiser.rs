@@ -25,17 +25,17 @@ pub(super) struct ScaledAdam {
     pub kernels: Kernels,
 }
 
-/// A parameter's values from the last section's end to this one's.
-#[derive(Clone, Copy)]
+/// Some of a parameter's values. Together the sections cover them all.
+#[derive(Clone)]
 pub(super) struct Section {
-    pub end: usize,
+    pub range: std::ops::Range<usize>,
     pub rate: f64,
     pub bounds: [f32; 2],
 }
 
 impl Section {
     pub fn whole(rate: f64, bounds: [f32; 2]) -> Vec<Self> {
-        vec![Self { end: usize::MAX, rate, bounds }]
+        vec![Self { range: 0..usize::MAX, rate, bounds }]
     }
 }
 
@@ -52,7 +52,7 @@ pub(super) fn optimiser(
         kernels: kernels.clone(),
     };
     energy.params().fold(ModuleOptimizer::from(idle.clone()), |optimiser, (parameter, param)| {
-        let floor = if parameter.kind == Some(Kind::Gamma) {
+        let floor = if parameter.kind() == Some(Kind::Gamma) {
             plan.gamma_floor() as f32
         } else {
             UNBOUNDED[0]
@@ -96,7 +96,7 @@ impl Optimizer for ScaledAdam {
                 retained: (1.0 - schedule * self.decay) as f32,
                 bounds: section.bounds,
             };
-            (section.end.min(length), step)
+            (section.range.start..section.range.end.min(length), step)
         };
         let sections: Vec<_> = self.sections.iter().map(of_section).collect();
         let arrays = [tensor, grad, first, second].map(|array| reshaped(array, [length]));

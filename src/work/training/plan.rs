@@ -2,20 +2,20 @@
 
 use crate::work::config::Config;
 
-use crate::model::{Energy, GAMMA_FLOOR, Kind, Moment, Parameter, Place, Topology};
+use crate::model::{Energy, GAMMA_FLOOR, Kind, NoiseLevel, Parameter, Place, Role, Topology};
 
 pub(crate) struct SlicePlan<'a> {
     config: &'a Config,
     /// The forward process at the time that the slice is fitted to.
-    pub moment: Moment,
+    pub level: NoiseLevel,
     /// s, the size of the positions at that time.
     size: f64,
 }
 
 impl<'a> SlicePlan<'a> {
     pub fn new(config: &'a Config, time: f64, amplitude: f64) -> Self {
-        let moment = Moment::at(time.max(config.process.earliest), config.process.kt);
-        Self { config, moment, size: (moment.signal * amplitude).hypot(moment.noise) }
+        let level = NoiseLevel::at(time.max(config.process.earliest), config.process.kt);
+        Self { config, level, size: (level.signal * amplitude).hypot(level.noise) }
     }
 
     /// The natural size of a coefficient of force degree k: kT/(σ² sᵏ⁻¹). Where the data is resolved,
@@ -23,17 +23,19 @@ impl<'a> SlicePlan<'a> {
     /// An added term's parameter is taken for a stiffness.
     fn unit(&self, kind: Option<Kind>) -> f64 {
         let degree = kind.map_or(1, Kind::degree);
-        self.config.process.kt / (self.moment.noise.powi(2) * self.size.powi(degree - 1))
+        self.config.process.kt / (self.level.noise.powi(2) * self.size.powi(degree - 1))
     }
 
     /// A neighbouring slice's result as this slice's start. Carried over as it is towards t = 0, γ
     /// would be far too stiff.
     pub fn inherit(&self, neighbour: &SlicePlan, result: &Energy) -> Energy {
         let rescales = |parameter: &Parameter| {
-            self.config.train.rescale && (parameter.kind.is_some() || parameter.relative_rate > 0.0)
+            self.config.train.rescale
+                && !parameter.is_static()
+                && (parameter.kind().is_some() || parameter.relative_rate > 0.0)
         };
         result.mapped(|parameter, values| match rescales(parameter) {
-            true => values * (self.unit(parameter.kind) / neighbour.unit(parameter.kind)),
+            true => values * (self.unit(parameter.kind()) / neighbour.unit(parameter.kind())),
             false => values,
         })
     }
@@ -47,13 +49,17 @@ impl<'a> SlicePlan<'a> {
         } else {
             1.0
         };
+        let relative = match parameter.role {
+            Role::Paper(kind) => self.config.train.relative_rates[&kind],
+            // They have learned by then.
+            Role::Pool(_) => 0.0,
+            Role::Other => parameter.relative_rate,
+        };
         self.config.train.rate
-            * parameter
-                .kind
-                .map_or(parameter.relative_rate, |kind| self.config.train.relative_rates[&kind])
+            * relative
             * share
             * if self.config.train.scaled {
-                self.unit(parameter.kind) * self.moment.noise / self.size
+                self.unit(parameter.kind()) * self.level.noise / self.size
             } else {
                 1.0
             }

@@ -42,15 +42,15 @@ fn usefulness(protocol: &Protocol, config: &Config, data: &TrainingSet) -> Vec<f
 
     let mut scores = vec![0.0; edges.len()];
     for (slice, &time) in protocol.slices().iter().zip(protocol.times()) {
-        let (moment, coefficients) =
-            (SlicePlan::new(config, time, data.amplitude).moment, slice.coefficients());
+        let (level, coefficients) =
+            (SlicePlan::new(config, time, data.amplitude).level, slice.coefficients());
         let pairs = Kind::PAIR.map(|kind| download(coefficients[&kind].clone()).to_vec());
         for (edge, &[n, m]) in edges.iter().enumerate() {
             let [kappa, lambda, chi, omega] =
                 pairs.each_ref().map(|values| f64::from(values[edge]));
-            let gap = moment.signal.powi(2) * gaps[edge] + 2.0 * moment.noise.powi(2);
-            let cubic = 2.0 * moment.signal * (chi * means[m as usize] + omega * means[n as usize]);
-            scores[edge] += ((cubic - kappa - 3.0 * lambda * gap) * moment.noise.powi(2)
+            let gap = level.signal.powi(2) * gaps[edge] + 2.0 * level.noise.powi(2);
+            let cubic = 2.0 * level.signal * (chi * means[m as usize] + omega * means[n as usize]);
+            scores[edge] += ((cubic - kappa - 3.0 * lambda * gap) * level.noise.powi(2)
                 / protocol.kt())
             .powi(2);
         }

@@ -7,9 +7,9 @@ use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::log::{Log, LossRow, RoundRow};
 use crate::files::formats::{self, atomic};
 use crate::ground::progress::notice;
 use crate::ground::random::fingerprint;
@@ -23,7 +23,6 @@ const IDENTITY: &str = "run.json";
 const CONFIG: &str = "config.toml";
 const PROTOCOL: &str = "protocol.safetensors";
 const LOSSES: &str = "loss.csv";
-const ROUNDS: &str = "pools.csv";
 const CHECKPOINTS: &str = "checkpoints";
 const LOCK: &str = ".lock";
 
@@ -72,36 +71,6 @@ impl Identity {
         };
         read(&formats::read(&path, 1.0)?).with_context(|| FailureKind::File.because(path.display()))
     }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct LossRow {
-    pub slice: usize,
-    pub time: f32,
-    pub loss: f64,
-    pub checksum: String,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct RoundRow {
-    /// The updates so far.
-    pub steps: usize,
-    pub loss: f64,
-    pub checksum: String,
-}
-
-/// As many rows as are intact.
-fn read_rows<T: DeserializeOwned>(path: &Path) -> Vec<T> {
-    let rows = csv::Reader::from_path(path).into_iter().flat_map(csv::Reader::into_deserialize);
-    rows.map_while(Result::ok).collect()
-}
-
-fn write_rows(path: &Path, rows: &[impl Serialize]) -> Result<()> {
-    atomic::write_with(path, |file| {
-        let mut csv = csv::Writer::from_writer(file);
-        rows.iter().try_for_each(|row| csv.serialize(row))?;
-        Ok(csv.flush()?)
-    })
 }
 
 /// A run directory that this process has to itself.
@@ -246,28 +215,20 @@ impl RunDir {
     }
 
     pub fn losses_in(path: &Path) -> Vec<LossRow> {
-        read_rows(&path.join(LOSSES))
+        Log::read(path.join(LOSSES)).rows
     }
 
-    /// The rounds of the pools' training that are finished.
-    pub(super) fn rounds(&self) -> Vec<RoundRow> {
-        read_rows(&self.path.join(ROUNDS))
+    /// The finished rounds of a stage that learns over all times.
+    pub(super) fn rounds(&self, stage: &str) -> Log<RoundRow> {
+        Log::read(self.path.join(format!("{stage}.csv")))
     }
 
-    pub(super) fn record_rounds(&self, rows: &[RoundRow]) -> Result<()> {
-        write_rows(&self.path.join(ROUNDS), rows)
+    pub(super) fn round_checkpoint(&self, stage: &str, round: usize) -> PathBuf {
+        self.path.join(CHECKPOINTS).join(format!("{stage}-{round:04}.bpk"))
     }
 
-    pub(super) fn round_checkpoint(&self, round: usize) -> PathBuf {
-        self.path.join(CHECKPOINTS).join(format!("pools-{round:04}.bpk"))
-    }
-
-    pub(super) fn losses(&self) -> Vec<LossRow> {
-        Self::losses_in(&self.path)
-    }
-
-    pub(super) fn record(&mut self, rows: &[LossRow]) -> Result<()> {
-        write_rows(&self.path.join(LOSSES), rows)
+    pub(super) fn losses(&self) -> Log<LossRow> {
+        Log::read(self.path.join(LOSSES))
     }
 
     pub(super) fn is_finished(&self) -> bool {

@@ -4,19 +4,19 @@ use std::sync::{Arc, PoisonError};
 
 use anyhow::{Context, Result};
 
-use super::pools::Pooled;
-use super::{LossRow, RunDir, SlicePlan, Trainer, checkpoint, health};
+use super::all_times::{self, Learned};
+use super::{LossRow, RunDir, Trainer, checkpoint, health};
 use crate::ground::FailureKind;
 use crate::ground::progress::{Progress, notice};
-use crate::model::{Energy, LearnedOn, Protocol, Setting};
+use crate::model::{ClassBias, Energy, LearnedOn, Parameter, Protocol, Setting};
 use crate::physics::sampling::Sampler;
 use crate::work::config::Direction;
 
 /// `pooled` is what the pools have learned, if the network has any and the run is not finished.
 pub(super) fn train(
     mut trainer: Trainer,
-    run: &mut RunDir,
-    pooled: Option<Pooled>,
+    run: &RunDir,
+    pooled: Option<(Learned, Option<ClassBias>)>,
     show_progress: bool,
 ) -> Result<Protocol> {
     let learned_on = match trainer.external {
@@ -27,10 +27,8 @@ pub(super) fn train(
         let terms = trainer.kernels().topology().shared_terms();
         Protocol::read(&run.protocol(), terms)?.changed(|setting| setting.learned_on = learned_on)
     } else {
-        let slices = match &pooled {
-            Some(pooled) => beside_pools(&mut trainer, run, pooled, show_progress)?,
-            None => fit_slices(&mut trainer, run, None, show_progress)?,
-        };
+        let (pooled, class_bias) = pooled.unzip();
+        let slices = visible_terms(&mut trainer, run, pooled, show_progress)?;
         let (config, data) = (&trainer.config, &trainer.data);
         health::warning(&trainer.complaints, &config.train).into_iter().for_each(notice);
         let setting = Setting {
@@ -41,7 +39,7 @@ pub(super) fn train(
             layout: data.layout.clone(),
             config: Some(config.portable().to_toml()),
             learned_on,
-            class_bias: pooled.and_then(|pooled| pooled.class_bias),
+            class_bias: class_bias.flatten(),
         };
         let protocol = Protocol::assemble(slices, setting);
         protocol.save(run.protocol())?;
@@ -59,11 +57,11 @@ pub(super) fn train(
     Ok(protocol)
 }
 
-/// The pools' slices, after any couplings and added terms have learned what the pools leave over.
-fn beside_pools(
+/// The slices, once the visible terms have learned what any pools leave over.
+fn visible_terms(
     trainer: &mut Trainer,
-    run: &mut RunDir,
-    pooled: &Pooled,
+    run: &RunDir,
+    pooled: Option<Learned>,
     show_progress: bool,
 ) -> Result<Vec<Energy>> {
     let (start, topology) = (trainer.start(), trainer.kernels().topology().clone());
@@ -72,23 +70,30 @@ fn beside_pools(
             slice.named(parameter.name()).map_or(start, |param| param.val())
         })
     };
-    let slices: Vec<Energy> = pooled.slices.iter().map(widened).collect();
-    if topology.parameters().len() > pooled.slices[0].topology().parameters().len() {
-        return fit_slices(trainer, run, Some(&slices), show_progress);
-    }
-    let times = trainer.config.process.times();
-    let row = |(slice, &loss): (usize, &f64)| {
+    let starts = pooled.as_ref().map(|pooled| Vec::from_iter(pooled.slices.iter().map(widened)));
+    let is_done = |pooled: &Learned| pooled.slices[0].params().count() == start.params().count();
+    let is_shared = |own: &Parameter| own.is_static() && trainer.plan(0).rate(own, &topology) > 0.0;
+    let Learned { slices, losses } = match pooled.filter(is_done) {
+        Some(pooled) => Learned { slices: starts.unwrap_or_default(), ..pooled },
+        None if topology.parameters().iter().any(is_shared) => {
+            all_times::shared::train(trainer, run, starts, show_progress)?
+        }
+        None => return fit_slices(trainer, run, starts.as_deref(), show_progress),
+    };
+    let (times, mut log) = (trainer.config.process.times(), run.losses());
+    let row = |(slice, loss): (usize, f64)| {
         let checksum = checkpoint::checksum(&slices[slice]);
         LossRow { slice, time: times[slice] as f32, loss, checksum }
     };
-    run.record(&pooled.losses.iter().enumerate().map(row).collect::<Vec<_>>())?;
+    log.rows.clear();
+    log.extend(losses.into_iter().enumerate().map(row))?;
     Ok(slices)
 }
 
 /// Each slice goes on from its own entry in `starts` or, without those, from its neighbour's result.
 fn fit_slices(
     trainer: &mut Trainer,
-    run: &mut RunDir,
+    run: &RunDir,
     starts: Option<&[Energy]>,
     show_progress: bool,
 ) -> Result<Vec<Energy>> {
@@ -98,17 +103,20 @@ fn fit_slices(
         order.reverse();
     }
     let start = trainer.start();
-    let (mut rows, mut slices) = restore(run, &order, &start);
+    let mut log = run.losses();
+    log.rows.truncate(order.len());
+    let load = |path: &_, row: &LossRow| checkpoint::load(path, &start, &row.checksum);
+    let mut slices = log.restore([usize::MAX; 2], |index| run.checkpoint(order[index]), load);
     if show_progress && !slices.is_empty() {
         notice(format!("resuming after {} of {} slices", slices.len(), order.len()));
     }
-    let remaining = (order.len() - slices.len()).saturating_mul(trainer.steps() * train.batch);
+    let remaining =
+        (order.len() - slices.len()).saturating_mul(trainer.config.visible_steps() * train.batch);
     let progress = Arc::new(Progress::new("training", remaining, show_progress));
     for &index in &order[slices.len()..] {
-        let loss = rows.last().map_or(String::new(), |row| format!(", loss {:.4e}", row.loss));
+        let loss = log.rows.last().map_or(String::new(), |row| format!(", loss {:.4e}", row.loss));
         progress.describe(format!("slice {}/{}{loss}", slices.len() + 1, order.len()));
-        let plan =
-            |slice: usize| SlicePlan::new(&trainer.config, times[slice], trainer.data.amplitude);
+        let plan = |slice: usize| trainer.plan(slice);
         let inherited = match starts {
             Some(starts) => Some(starts[index].clone()),
             None => slices
@@ -118,39 +126,14 @@ fn fit_slices(
         let (energy, loss) = trainer
             .fit(index, inherited.as_ref().unwrap_or(&start), &run.checkpoint(index), &progress)
             .with_context(|| format!("slice {index} (t = {:.3})", times[index]))?;
-        rows.push(LossRow {
-            slice: index,
-            time: times[index] as f32,
-            loss,
-            checksum: checkpoint::checksum(&energy),
-        });
-        run.record(&rows)?;
+        let checksum = checkpoint::checksum(&energy);
+        log.extend([LossRow { slice: index, time: times[index] as f32, loss, checksum }])?;
         slices.push(energy);
     }
     if train.direction == Direction::Backward {
         slices.reverse();
     }
     Ok(slices)
-}
-
-/// The slices that are finished and intact, in training order.
-fn restore(run: &RunDir, order: &[usize], like: &Energy) -> (Vec<LossRow>, Vec<Energy>) {
-    let (mut rows, mut slices) = (run.losses(), Vec::new());
-    for (row, &index) in rows.iter().zip(order) {
-        let path = run.checkpoint(index);
-        match checkpoint::load(&path, like, &row.checksum) {
-            Ok(energy) => slices.push(energy),
-            Err(error) => {
-                notice(format!(
-                    "warning: {} is damaged ({error:#}); falling back to the checkpoint before it",
-                    path.display()
-                ));
-                break;
-            }
-        }
-    }
-    rows.truncate(slices.len());
-    (rows, slices)
 }
 
 fn draw_picture(

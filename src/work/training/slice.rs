@@ -10,21 +10,20 @@ use burn::tensor::Tensor;
 use burn::train::{InferenceStep, TrainOutput, TrainStep};
 
 use super::learner::{Loss, Session};
-use crate::model::{Energy, Kind, Moment};
-use crate::physics::rules::{Batch, denoising_loss, loss};
+use crate::model::{Energy, Kind, NoiseLevel};
+use crate::physics::rules::{Batch, Rule, denoising_loss, loss};
 
 /// What a step needs besides the coefficients.
 pub(super) struct SliceTask {
-    pub session: Session,
-    /// The parameters that are not frozen.
-    pub learned: Vec<String>,
-    pub moment: Moment,
+    pub session: Arc<Session>,
+    pub rule: Box<dyn Rule>,
+    pub level: NoiseLevel,
     pub gamma_floor: f64,
 }
 
 impl fmt::Debug for SliceTask {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?} at {:?}", self.learned, self.moment)
+        self.level.fmt(f)
     }
 }
 
@@ -32,13 +31,13 @@ impl SliceTask {
     pub fn loss(&self, knobs: &Energy, batch: &Batch) -> Tensor<1> {
         let (worker, kt) = (&self.session.workers[0], self.session.kt);
         let (kernels, energy) = (&worker.kernels, worker.substrate().realised(knobs));
-        if knobs.topology().pools().is_empty() {
+        if knobs.topology().hidden_units() == 0 {
             return loss(kernels, &energy, &batch.at, kt);
         }
         denoising_loss(
             kernels.force(&energy, &batch.at),
             batch.epsilon.clone(),
-            self.moment.noise,
+            self.level.noise,
             kt,
         )
     }
@@ -58,14 +57,16 @@ impl TrainStep for Slice {
 
     fn step(&self, batch: Batch) -> TrainOutput<()> {
         let (session, mut grads) = (&self.task.session, GradientsParams::new());
-        let mut gradient = session.gradient(&self.energy, batch).unwrap_or_default();
-        for name in &self.task.learned {
-            let Some((param, slope)) = self.energy.named(name).zip(gradient.remove(name)) else {
+        for (name, gradient) in
+            session.gradient(&*self.task.rule, &self.energy, batch).unwrap_or_default()
+        {
+            let Some(param) = self.energy.named(&name).filter(|_| session.kernels[0].learns(&name))
+            else {
                 continue;
             };
             // The learner adds up the devices' gradients.
             let shards = session.workers.len();
-            grads.register(param.id, if shards > 1 { slope / shards as f64 } else { slope });
+            grads.register(param.id, if shards > 1 { gradient / shards as f64 } else { gradient });
         }
         TrainOutput { grads, item: () }
     }
@@ -78,7 +79,7 @@ impl TrainStep for Slice {
     ) -> Self {
         let Self { energy, task } = optimiser.step(rate, self, grads);
         // The optimiser keeps the floor of a γ that it moves.
-        let is_kept = task.learned.iter().any(|name| name == Kind::Gamma.name());
+        let is_kept = task.session.kernels[0].learns(Kind::Gamma.name());
         Self {
             energy: if is_kept { energy } else { energy.with_gamma_floor(task.gamma_floor) },
             task,

@@ -11,7 +11,7 @@ use crate::ground::statistics::{deviation, mean};
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
 use crate::model::Kind;
-use crate::model::Moment;
+use crate::model::NoiseLevel;
 use crate::testing::*;
 use crate::work::evaluation::MixtureScores;
 
@@ -50,11 +50,11 @@ fn the_fused_update_is_burns_adam() {
         let (mut values, mut state) =
             (Tensor::<1>::from_floats([1.0, -2.0, 0.5], &Device::flex()), None);
         for step in 0..30 {
-            let slope = (values.clone() * f64::from(step)).sin() + values.clone();
+            let derivative = (values.clone() * f64::from(step)).sin() + values.clone();
             let rate = 1.0 - f64::from(step) / 30.0;
             (values, state) = match is_ours {
-                true => ours.step(rate, values, slope, state),
-                false => burns.step(0.1 * rate, values * (1.0 - 0.01 * rate), slope, state),
+                true => ours.step(rate, values, derivative, state),
+                false => burns.step(0.1 * rate, values * (1.0 - 0.01 * rate), derivative, state),
             };
         }
         download_f64(values)
@@ -209,10 +209,10 @@ fn a_latent_code_comes_back_as_data() {
 fn batches_follow_the_forward_process() {
     let config = Config::parse("[data]\nweights = [1]\nmeans = [[2]]\nvariances = [0.5]").unwrap();
     let data = std::sync::Arc::new(TrainingSet::new(&config, None).unwrap());
-    let forward =
-        Forward { data, moment: Moment::at(0.7, 0.3), key: Key::new(0), steps: 4, batch: 10_000 };
-    let loader =
-        forward.loader(&[Kernels::new(Topology::complete(1).unwrap(), Backend::Flex).unwrap()]);
+    let devices = vec![Kernels::new(Topology::complete(1).unwrap(), Backend::Flex).unwrap()];
+    let (levels, key) = (vec![NoiseLevel::at(0.7, 0.3)], Key::new(0));
+    let forward = Forward { data, levels, probabilities: None, key, batch: 10_000, devices };
+    let loader = forward.loader(0..4, None);
     let x: Vec<f64> = loader.iter().flat_map(|batch| download_f64(batch.unwrap().at.x)).collect();
     let fade = (-0.7f64).exp();
     assert_ne!(x[..10_000], x[10_000..20_000]);

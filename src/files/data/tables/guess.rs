@@ -8,7 +8,7 @@ use unicode_normalization::UnicodeNormalization;
 use super::Chosen;
 use crate::files::data::DataSettings;
 use crate::files::data::settings::ColumnType;
-use crate::files::formats::dates::{DateOrder, Moment, Spelling};
+use crate::files::formats::dates::{DateOrder, Spelling, Timestamp};
 use crate::files::formats::number::{is_missing, parse, without_signs};
 use crate::files::formats::sheet::{Cells, Sheet};
 use crate::model::table::{Calendar, Content};
@@ -285,13 +285,13 @@ impl<'a> Guess<'a> {
         });
         // The first cell that each spelling cannot read; the best gets furthest.
         let mut failure = 0;
-        let mut readings: BTreeMap<usize, Vec<Moment>> = BTreeMap::new();
+        let mut readings: BTreeMap<usize, Vec<Timestamp>> = BTreeMap::new();
         for (index, spelling) in spellings.iter().enumerate() {
             // Once a spelling has read all, only another order can read otherwise.
             if readings.keys().any(|&read| spellings[read].order == spelling.order) {
                 continue;
             }
-            let moments: Vec<Moment> =
+            let moments: Vec<Timestamp> =
                 present.iter().map_while(|(_, cell)| spelling.read(cell)).collect();
             if moments.len() == present.len() {
                 readings.insert(index, moments);

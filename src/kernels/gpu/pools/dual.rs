@@ -2,52 +2,58 @@
 
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::scene::Scene;
+use super::args::KernelArgs;
 
 #[derive(CubeType)]
 pub(super) struct Dual {
     pub value: f32,
-    pub slope: f32,
+    pub derivative: f32,
 }
 
-/// The slate's second half holds the slopes.
+/// The workspace's second half holds the derivatives.
 #[cube]
-pub(super) fn read(scene: &Scene, slate: &[f32], row: usize, state: usize) -> Dual {
-    let at = row * scene.states + state;
-    let mut slope = 0.0f32;
-    if comptime![scene.dual] {
-        slope = slate[at + slate.len() / 2];
+pub(super) fn read(args: &KernelArgs, workspace: &[f32], row: usize, state: usize) -> Dual {
+    let at = row * args.states + state;
+    let mut derivative = 0.0f32;
+    if comptime![args.dual] {
+        derivative = workspace[at + workspace.len() / 2];
     }
-    Dual { value: slate[at], slope }
+    Dual { value: workspace[at], derivative }
 }
 
 #[cube]
-pub(super) fn write(scene: &Scene, slate: &mut [f32], row: usize, state: usize, number: Dual) {
-    let (at, half) = (row * scene.states + state, slate.len() / 2);
-    slate[at] = number.value;
-    if comptime![scene.dual] {
-        slate[at + half] = number.slope;
+pub(super) fn write(
+    args: &KernelArgs,
+    workspace: &mut [f32],
+    row: usize,
+    state: usize,
+    number: Dual,
+) {
+    let (at, half) = (row * args.states + state, workspace.len() / 2);
+    workspace[at] = number.value;
+    if comptime![args.dual] {
+        workspace[at + half] = number.derivative;
     }
 }
 
-/// What the rule sums: the slope if there is one.
+/// What the rule sums: the derivative if there is one.
 #[cube]
-pub(super) fn last(scene: &Scene, number: Dual) -> f32 {
-    if comptime![scene.dual] { number.slope } else { number.value }
+pub(super) fn last(args: &KernelArgs, number: Dual) -> f32 {
+    if comptime![args.dual] { number.derivative } else { number.value }
 }
 
 #[cube]
 pub(super) fn times(a: Dual, b: Dual) -> Dual {
-    Dual { value: a.value * b.value, slope: a.slope * b.value + a.value * b.slope }
+    Dual { value: a.value * b.value, derivative: a.derivative * b.value + a.value * b.derivative }
 }
 
 #[cube]
 pub(super) fn over(a: Dual, b: Dual) -> Dual {
     let value = a.value / b.value;
-    Dual { value, slope: (a.slope - value * b.slope) / b.value }
+    Dual { value, derivative: (a.derivative - value * b.derivative) / b.value }
 }
 
 #[cube]
 pub(super) fn logarithm(a: Dual) -> Dual {
-    Dual { value: a.value.ln(), slope: a.slope / a.value }
+    Dual { value: a.value.ln(), derivative: a.derivative / a.value }
 }

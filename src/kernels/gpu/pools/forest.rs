@@ -2,11 +2,11 @@
 
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::phases::{self, Phase};
-use crate::kernels::Shelf;
-use crate::kernels::gpu::card::{Buffer, Card, LARGEST_BUFFER, LONGEST_LOOP, LOOPS_PER_LAUNCH};
+use crate::kernels::gpu::device::{
+    Buffer, GpuDevice, LARGEST_BUFFER, LONGEST_LOOP, LOOPS_PER_LAUNCH,
+};
 use crate::kernels::gpu::listed;
-use crate::kernels::shelf::ALIGNMENT;
+use crate::kernels::pools::{ALIGNMENT, ParameterLayout};
 use crate::model::terms::pools::Part;
 use crate::model::{PoolGroup, Topology};
 
@@ -25,14 +25,19 @@ pub(super) const WEIGHT: usize = 2;
 
 pub(in crate::kernels::gpu) struct Forest {
     table: Buffer,
-    pub(super) shelf: Shelf,
+    pub(super) layout: ParameterLayout,
     pub(super) groups: usize,
-    /// Of the slate.
+    /// Of the workspace.
     pub(super) rows: usize,
-    pub(super) phases: Vec<Phase>,
-    /// Where the table lists the group and the part of each block of the shelf.
+    pub(super) lists: Vec<Lists>,
+    /// Where the table lists the group and the part of each block of the layout.
     owners: usize,
 }
+
+// The workspace's first rows hold each state's line and emphasis, then its drives, and then their sums.
+pub(super) const LINE_ROW: usize = 0;
+pub(super) const EMPHASIS_ROW: usize = 1;
+pub(super) const DRIVE_ROWS: usize = 2;
 
 /// What [`Group`] calls by these names.
 pub(super) struct Lists {
@@ -59,10 +64,11 @@ impl Lists {
 
 impl Forest {
     /// `None` if a buffer or a loop would be too long.
-    pub fn new(topology: &Topology, card: &Card) -> Option<Self> {
-        let (groups, shelf) = (topology.pools(), Shelf::new(topology));
+    pub fn new(topology: &Topology, gpu: &GpuDevice) -> Option<Self> {
+        let (groups, layout) = (topology.pools(), ParameterLayout::new(topology));
         let lists = Vec::from_iter(groups.iter().map(|group| Lists::new(topology, group)));
-        let (mut table, mut rows) = (vec![0; HEADER * groups.len()], 2 + 6 * groups.len());
+        let mut table = vec![0; HEADER * groups.len()];
+        let mut rows = DRIVE_ROWS + 2 * Part::DRIVES.len() * groups.len();
         let mut loops_over_groups = 0;
         for (index, (group, lists)) in groups.iter().zip(&lists).enumerate() {
             let (parent, parents) = group.parents().unwrap_or((index, &[]));
@@ -70,7 +76,7 @@ impl Forest {
             let (pools, units) = (group.pools(), group.units());
             let mut header = vec![pools, units, group.width(), parent, links, rows];
             let statics = [Part::Wires, Part::Level, Part::Bias, Part::Links];
-            header.extend(statics.map(|part| shelf.range(part, index).start));
+            header.extend(statics.map(|part| layout.range(part, index).start));
             for array in
                 [group.all_sites(), parents, &listed(&lists.children), &listed(&lists.readers)]
             {
@@ -84,27 +90,25 @@ impl Forest {
             rows += pools * (4 * units + links + 3);
             loops_over_groups += pools.max(longest(&lists.readers) * (units + 2));
         }
-        let phases = phases::of(groups, &lists);
         let owners = table.len();
-        for spot in &shelf.spots {
-            let blocks = spot.range.len().div_ceil(ALIGNMENT);
-            table.extend([spot.group as u32, spot.part as u32].repeat(blocks));
+        for segment in &layout.segments {
+            let blocks = segment.range.len().div_ceil(ALIGNMENT);
+            table.extend([segment.group as u32, segment.part as u32].repeat(blocks));
         }
 
         let visible = if topology.is_stacked() { topology.oscillators() } else { 0 };
-        let longest_phase = phases.iter().map(|phase| phase.loops).max().unwrap_or(0);
-        let largest = (2 * rows).max(shelf.length + 3 * (visible + ALIGNMENT) * shelf.lines);
-        let fits = loops_over_groups.max(longest_phase).max(visible) <= LOOPS_PER_LAUNCH
-            && shelf.lines <= LONGEST_LOOP
+        let largest = (2 * rows).max(layout.length + 3 * (visible + ALIGNMENT) * layout.lines);
+        let fits = loops_over_groups.max(visible) <= LOOPS_PER_LAUNCH
+            && layout.lines <= LONGEST_LOOP
             && largest <= LARGEST_BUFFER;
         let groups = groups.len();
-        fits.then(|| Self { table: card.words(&table), shelf, groups, rows, phases, owners })
+        fits.then(|| Self { table: gpu.words(&table), layout, groups, rows, lists, owners })
     }
 
     pub(super) fn map(&self) -> MapLaunch {
-        let Self { owners, ref shelf, .. } = *self;
-        let (drives, stride) = (shelf.start(Part::Gain), shelf.stride());
-        MapLaunch::new(self.table.arg(), self.groups, owners, drives, shelf.lines, stride)
+        let Self { owners, ref layout, .. } = *self;
+        let (drives, stride) = (layout.start(Part::Gain), layout.stride());
+        MapLaunch::new(self.table.arg(), self.groups, owners, drives, layout.lines, stride)
     }
 }
 
@@ -114,7 +118,7 @@ pub(super) struct Map {
     table: Box<[u32]>,
     pub groups: usize,
     owners: usize,
-    /// Where the drives start on the shelf.
+    /// Where the drives start on the layout.
     pub drives: usize,
     pub lines: usize,
     pub stride: usize,
@@ -130,11 +134,11 @@ pub(super) struct Group {
     pub parent: usize,
     /// The parent's units, or 0.
     pub links: usize,
-    // Where values start on the shelf.
+    // Where values start on the layout.
     pub wires: usize,
     pub level: usize,
     pub bias: usize,
-    pub odds: usize,
+    pub exp_links: usize,
     // Where arrays start in the table.
     pub sites: usize,
     pub parents: usize,
@@ -142,12 +146,12 @@ pub(super) struct Group {
     pub children: usize,
     /// For each oscillator, its places among `sites`.
     pub readers: usize,
-    // The first rows in the slate. `Settled` says what they hold.
+    // The first rows in the workspace. `Settled` says what they hold.
     pub overlap: usize,
-    pub inflow: usize,
+    pub incoming: usize,
     pub share: usize,
     pub activity: usize,
-    pub support: usize,
+    pub message: usize,
     /// Three rows for each pool: its total, which later makes way for the sums of the drives.
     pub totals: usize,
 }
@@ -172,21 +176,21 @@ pub(super) fn group_of(map: &Map, index: usize) -> Group {
         wires: word(map, at + 6),
         level: word(map, at + 7),
         bias: word(map, at + 8),
-        odds: word(map, at + 9),
+        exp_links: word(map, at + 9),
         sites: word(map, at + 10),
         parents: word(map, at + 11),
         children: word(map, at + 12),
         readers: word(map, at + 13),
         overlap: first,
-        inflow: first + all,
+        incoming: first + all,
         share: first + 2 * all,
         activity: first + select(links > 0, 3usize, 2usize) * all,
-        support: first + 4 * all,
+        message: first + 4 * all,
         totals: first + 4 * all + pools * links,
     }
 }
 
-/// The group that a place on the shelf belongs to.
+/// The group that a place on the layout belongs to.
 #[cube]
 pub(super) fn group_at(map: &Map, place: usize) -> Group {
     group_of(map, word(map, map.owners + 2 * (place / ALIGNMENT)))

@@ -5,11 +5,11 @@
 
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::forest::{Lists, group_of, longest};
-use super::scene::{DRIVE_ROWS, Scene};
+use super::args::KernelArgs;
+use super::forest::{DRIVE_ROWS, Forest, group_of, longest};
 use super::settle::{self, Setting};
 use super::sums;
-use crate::kernels::gpu::card::{LOOPS_PER_LAUNCH, column};
+use crate::kernels::gpu::device::{LOOPS_PER_LAUNCH, column};
 use crate::model::PoolGroup;
 
 /// The most that every WebGPU device allows.
@@ -26,12 +26,12 @@ pub(super) enum Task {
     OverPools,
 }
 
-pub(super) struct Phase {
+pub(in crate::kernels::gpu) struct Phase {
     task: Task,
     group: usize,
     rows: usize,
     /// The most rounds of loops that one row takes.
-    pub loops: usize,
+    loops: usize,
 }
 
 impl Phase {
@@ -40,9 +40,9 @@ impl Phase {
     }
 }
 
-/// One pass up the links and one down, and then what only the rule needs.
-pub(super) fn of(groups: &[PoolGroup], lists: &[Lists]) -> Vec<Phase> {
-    let mut phases = Vec::new();
+/// One pass up the links and one down, and then what only the rule needs. `None` if a row's loops are too long.
+pub(in crate::kernels::gpu) fn of(groups: &[PoolGroup], forest: &Forest) -> Option<Vec<Phase>> {
+    let (mut phases, lists) = (Vec::new(), &forest.lists);
     let mut add = |task: Task, group: usize, rows: usize, loops: usize| {
         // The loop over the rows counts too, and so does leaving each inner one.
         phases.push(Phase { task, group, rows, loops: loops + 4 });
@@ -70,7 +70,7 @@ pub(super) fn of(groups: &[PoolGroup], lists: &[Lists]) -> Vec<Phase> {
         add(Task::OfDrives, index, group.pools(), group.units() + links);
         add(Task::OverPools, index, 3, group.pools());
     }
-    phases
+    phases.iter().all(|phase| phase.loops <= LOOPS_PER_LAUNCH).then_some(phases)
 }
 
 /// The task, the group and the rows of each phase of a launch. A kernel is compiled for each.
@@ -121,9 +121,9 @@ pub(super) fn launches(phases: &[Phase], states: usize) -> Vec<Launch> {
 #[cube(launch)]
 #[allow(clippy::needless_range_loop, reason = "CubeCL unrolls ranges")]
 pub(super) fn run(
-    scene: &Scene,
+    args: &KernelArgs,
     setting: &Setting,
-    slate: &mut [f32],
+    workspace: &mut [f32],
     #[comptime] programme: Programme,
 ) {
     let (state, sharers) = (column(), (CUBE_COUNT_Y * CUBE_DIM_Y) as usize);
@@ -132,17 +132,17 @@ pub(super) fn run(
         if comptime![phase > 0] {
             sync_storage();
         }
-        let group = group_of(&scene.map, comptime![programme[phase].1]);
-        let rows = select(state < scene.states, comptime![programme[phase].2], 0usize);
+        let group = group_of(&args.map, comptime![programme[phase].1]);
+        let rows = select(state < args.states, comptime![programme[phase].2], 0usize);
         for row in range_stepped(ABSOLUTE_POS_Y as usize, rows, sharers) {
             match comptime![programme[phase].0] {
-                Task::Set => settle::set(scene, setting, slate, row, state),
-                Task::Overlap => settle::overlap(scene, setting, slate, &group, row, state),
-                Task::Compete => settle::compete(scene, slate, &group, row, state),
-                Task::SendUp => settle::send_up(scene, slate, &group, row, state),
-                Task::SendDown => settle::send_down(scene, slate, &group, row, state),
-                Task::OfDrives => sums::of_drives(scene, slate, &group, row, state),
-                Task::OverPools => sums::over_pools(scene, slate, &group, row, state),
+                Task::Set => settle::set(args, setting, workspace, row, state),
+                Task::Overlap => settle::overlap(args, setting, workspace, &group, row, state),
+                Task::Compete => settle::compete(args, workspace, &group, row, state),
+                Task::SendUp => settle::send_up(args, workspace, &group, row, state),
+                Task::SendDown => settle::send_down(args, workspace, &group, row, state),
+                Task::OfDrives => sums::of_drives(args, workspace, &group, row, state),
+                Task::OverPools => sums::over_pools(args, workspace, &group, row, state),
             }
         }
     }

@@ -3,10 +3,11 @@
 
 use burn_cubecl::cubecl::{self, prelude::*};
 
+use super::args::{KernelArgs, gain, in_batch, threshold, weight};
 use super::dual::{Dual, logarithm, over, read, times, write};
-use super::forest::{Group, above, group_of, word};
-use super::scene::{DRIVE_ROWS, Scene, gain, in_batch, threshold, weight};
-use crate::kernels::gpu::card::{column, entry, row};
+use super::forest::{DRIVE_ROWS, Group, above, group_of, word};
+use crate::kernels::gpu::device::{column, entry, row};
+use crate::kernels::gpu::force::blended;
 
 /// What the units settle to.
 #[derive(CubeType, CubeLaunch)]
@@ -15,160 +16,184 @@ pub(super) struct Setting {
     nudge: Box<[f32]>,
     /// Two rows like those of `x`: each state's line, and its emphasis.
     labels: Box<[f32]>,
-    /// The drives' part of the shelf, for one slice or for two.
+    /// The drives' part of the layout, for one slice or for two.
     drives: Box<[f32]>,
     /// Where the last slice starts, and its share.
     late: usize,
     share: f32,
 }
 
-/// Fills one of the slate's first rows.
+/// Fills one of the workspace's first rows.
 #[cube]
-pub(super) fn set(scene: &Scene, setting: &Setting, slate: &mut [f32], row: usize, state: usize) {
+pub(super) fn set(
+    args: &KernelArgs,
+    setting: &Setting,
+    workspace: &mut [f32],
+    row: usize,
+    state: usize,
+) {
     if row < DRIVE_ROWS {
-        slate[row * scene.states + state] = setting.labels[in_batch(scene, row, state)];
+        workspace[row * args.states + state] = setting.labels[in_batch(args, row, state)];
     } else {
-        let line = usize::cast_from(setting.labels[scene.first + state]);
-        let at = (row - DRIVE_ROWS) * scene.map.stride + line;
-        let (early, late) = (setting.drives[at], setting.drives[at + setting.late]);
-        slate[row * scene.states + state] = early + setting.share * (late - early);
+        let line = usize::cast_from(setting.labels[args.first + state]);
+        let at = (row - DRIVE_ROWS) * args.map.stride + line;
+        workspace[row * args.states + state] =
+            blended(&setting.drives, at, setting.late, setting.share);
     }
 }
 
-/// It also clears the inflow.
+/// It also clears the incoming.
 #[cube]
 pub(super) fn overlap(
-    scene: &Scene,
+    args: &KernelArgs,
     setting: &Setting,
-    slate: &mut [f32],
+    workspace: &mut [f32],
     group: &Group,
     unit: usize,
     state: usize,
 ) {
     let sites = group.sites + unit / group.units * group.width;
     let mut value = 0.0f32;
-    let mut slope = 0.0f32;
+    let mut derivative = 0.0f32;
     for place in 0..group.width {
-        let wire = scene.values[group.wires + unit * group.width + place];
-        let at = in_batch(scene, word(&scene.map, sites + place), state);
+        let wire = args.values[group.wires + unit * group.width + place];
+        let at = in_batch(args, word(&args.map, sites + place), state);
         value += wire * setting.x[at];
-        if comptime![scene.dual] {
-            slope += wire * setting.nudge[at];
+        if comptime![args.dual] {
+            derivative += wire * setting.nudge[at];
         }
     }
-    write(scene, slate, group.overlap + unit, state, Dual { value, slope });
-    write(scene, slate, group.inflow + unit, state, Dual { value: 0.0f32, slope: 0.0f32 });
+    write(args, workspace, group.overlap + unit, state, Dual { value, derivative });
+    write(
+        args,
+        workspace,
+        group.incoming + unit,
+        state,
+        Dual { value: 0.0f32, derivative: 0.0f32 },
+    );
 }
 
 /// The rows of the shares hold the inputs meanwhile.
 #[cube]
-pub(super) fn compete(scene: &Scene, slate: &mut [f32], group: &Group, pool: usize, state: usize) {
+pub(super) fn compete(
+    args: &KernelArgs,
+    workspace: &mut [f32],
+    group: &Group,
+    pool: usize,
+    state: usize,
+) {
     let first = pool * group.units;
-    let gain = gain(scene, &*slate, group, state);
-    let threshold = threshold(scene, &*slate, group, state);
+    let gain = gain(args, &*workspace, group, state);
+    let threshold = threshold(args, &*workspace, group, state);
     let mut highest = f32::min_value();
     for unit in first..first + group.units {
-        let overlap = read(scene, &*slate, group.overlap + unit, state);
-        let inflow = read(scene, &*slate, group.inflow + unit, state);
-        let resting =
-            threshold * scene.values[group.level + unit] + scene.values[group.bias + unit];
-        let value = gain * overlap.value + resting + inflow.value;
+        let overlap = read(args, &*workspace, group.overlap + unit, state);
+        let incoming = read(args, &*workspace, group.incoming + unit, state);
+        let resting = threshold * args.values[group.level + unit] + args.values[group.bias + unit];
+        let value = gain * overlap.value + resting + incoming.value;
         highest = max(highest, value);
-        let input = Dual { value, slope: gain * overlap.slope + inflow.slope };
-        write(scene, slate, group.share + unit, state, input);
+        let input = Dual { value, derivative: gain * overlap.derivative + incoming.derivative };
+        write(args, workspace, group.share + unit, state, input);
     }
     let mut sum = 0.0f32;
     let mut rise = 0.0f32;
     for unit in first..first + group.units {
-        let input = read(scene, &*slate, group.share + unit, state);
-        let odds = (input.value - highest).exp();
-        sum += odds;
-        rise += odds * input.slope;
+        let input = read(args, &*workspace, group.share + unit, state);
+        let power = (input.value - highest).exp();
+        sum += power;
+        rise += power * input.derivative;
     }
-    let slope = rise / sum;
+    let derivative = rise / sum;
     for unit in first..first + group.units {
-        let input = read(scene, &*slate, group.share + unit, state);
+        let input = read(args, &*workspace, group.share + unit, state);
         let value = (input.value - highest).exp() / sum;
-        let share = Dual { value, slope: value * (input.slope - slope) };
-        write(scene, slate, group.share + unit, state, share);
+        let share = Dual { value, derivative: value * (input.derivative - derivative) };
+        write(args, workspace, group.share + unit, state, share);
     }
-    write(scene, slate, group.totals + 3 * pool, state, Dual { value: highest + sum.ln(), slope });
+    write(
+        args,
+        workspace,
+        group.totals + 3 * pool,
+        state,
+        Dual { value: highest + sum.ln(), derivative },
+    );
 }
 
 /// What one of the parent's units gets from the group.
 #[cube]
 pub(super) fn send_up(
-    scene: &Scene,
-    slate: &mut [f32],
+    args: &KernelArgs,
+    workspace: &mut [f32],
     group: &Group,
     target: usize,
     state: usize,
 ) {
-    let parent = group_of(&scene.map, group.parent);
+    let parent = group_of(&args.map, group.parent);
     let (list, link) = (group.children + target / group.links, target % group.links);
-    let ratio = weight(scene, &*slate, group, state) / weight(scene, &*slate, &parent, state);
-    let before = read(scene, &*slate, parent.inflow + target, state);
-    let mut inflow = before.value;
-    let mut rise = before.slope;
-    for child in word(&scene.map, list)..word(&scene.map, list + 1) {
-        let pool = word(&scene.map, group.children + child);
+    let ratio = weight(args, &*workspace, group, state) / weight(args, &*workspace, &parent, state);
+    let before = read(args, &*workspace, parent.incoming + target, state);
+    let mut incoming = before.value;
+    let mut rise = before.derivative;
+    for child in word(&args.map, list)..word(&args.map, list + 1) {
+        let pool = word(&args.map, group.children + child);
         let mut value = 0.0f32;
-        let mut slope = 0.0f32;
+        let mut derivative = 0.0f32;
         for unit in pool * group.units..(pool + 1) * group.units {
-            let share = read(scene, &*slate, group.share + unit, state);
-            let odds = scene.values[group.odds + unit * group.links + link];
-            value += odds * share.value;
-            slope += odds * share.slope;
+            let share = read(args, &*workspace, group.share + unit, state);
+            let exp_links = args.values[group.exp_links + unit * group.links + link];
+            value += exp_links * share.value;
+            derivative += exp_links * share.derivative;
         }
         write(
-            scene,
-            slate,
-            group.support + pool * group.links + link,
+            args,
+            workspace,
+            group.message + pool * group.links + link,
             state,
-            Dual { value, slope },
+            Dual { value, derivative },
         );
-        let sent = logarithm(Dual { value, slope });
-        inflow += ratio * sent.value;
-        rise += ratio * sent.slope;
+        let sent = logarithm(Dual { value, derivative });
+        incoming += ratio * sent.value;
+        rise += ratio * sent.derivative;
     }
-    write(scene, slate, parent.inflow + target, state, Dual { value: inflow, slope: rise });
+    write(
+        args,
+        workspace,
+        parent.incoming + target,
+        state,
+        Dual { value: incoming, derivative: rise },
+    );
 }
 
 #[cube]
 pub(super) fn send_down(
-    scene: &Scene,
-    slate: &mut [f32],
+    args: &KernelArgs,
+    workspace: &mut [f32],
     group: &Group,
     unit: usize,
     state: usize,
 ) {
     let pool = unit / group.units;
-    let parent = above(&scene.map, group, pool);
+    let parent = above(&args.map, group, pool);
     let mut value = 0.0f32;
-    let mut slope = 0.0f32;
+    let mut derivative = 0.0f32;
     for link in 0..group.links {
-        let support = read(scene, &*slate, group.support + pool * group.links + link, state);
-        let wanted = over(read(scene, &*slate, parent + link, state), support);
-        let odds = scene.values[group.odds + unit * group.links + link];
-        value += odds * wanted.value;
-        slope += odds * wanted.slope;
+        let message = read(args, &*workspace, group.message + pool * group.links + link, state);
+        let wanted = over(read(args, &*workspace, parent + link, state), message);
+        let exp_links = args.values[group.exp_links + unit * group.links + link];
+        value += exp_links * wanted.value;
+        derivative += exp_links * wanted.derivative;
     }
-    let activity = times(read(scene, &*slate, group.share + unit, state), Dual { value, slope });
-    write(scene, slate, group.activity + unit, state, activity);
+    let activity =
+        times(read(args, &*workspace, group.share + unit, state), Dual { value, derivative });
+    write(args, workspace, group.activity + unit, state, activity);
 }
 
-/// A thread for each oscillator and state. With `adds`, the force includes `base`.
+/// A thread for each oscillator and state.
 #[cube(launch)]
-pub(super) fn pull(
-    scene: &Scene,
-    slate: &[f32],
-    base: &[f32],
-    force: &mut [f32],
-    #[comptime] adds: bool,
-) {
-    let (map, site, state) = (&scene.map, row(), column());
-    let at = in_batch(scene, site, state);
-    if at < force.len() && state < scene.states {
+pub(super) fn pull(args: &KernelArgs, workspace: &[f32], force: &mut [f32]) {
+    let (map, site, state) = (&args.map, row(), column());
+    let at = in_batch(args, site, state);
+    if at < force.len() && state < args.states {
         let mut total = 0.0f32;
         for index in 0..map.groups {
             let group = group_of(map, index);
@@ -177,33 +202,31 @@ pub(super) fn pull(
                 let slot = word(map, group.readers + reader);
                 let (pool, place) = (slot / group.width, slot % group.width);
                 for unit in pool * group.units..(pool + 1) * group.units {
-                    let wire = scene.values[group.wires + unit * group.width + place];
-                    sum += wire * read(scene, slate, group.activity + unit, state).value;
+                    let wire = args.values[group.wires + unit * group.width + place];
+                    sum += wire * read(args, workspace, group.activity + unit, state).value;
                 }
             }
-            total += weight(scene, slate, &group, state) * gain(scene, slate, &group, state) * sum;
-        }
-        if adds {
-            total += base[at];
+            total +=
+                weight(args, workspace, &group, state) * gain(args, workspace, &group, state) * sum;
         }
         force[at] = total;
     }
 }
 
 #[cube(launch)]
-pub(super) fn energy(scene: &Scene, slate: &[f32], energies: &mut [f32]) {
+pub(super) fn energy(args: &KernelArgs, workspace: &[f32], energies: &mut [f32]) {
     let state = entry();
-    if state < scene.states {
+    if state < args.states {
         let mut total = 0.0f32;
-        for index in 0..scene.map.groups {
-            let group = group_of(&scene.map, index);
+        for index in 0..args.map.groups {
+            let group = group_of(&args.map, index);
             let mut sum = 0.0f32;
             for pool in 0..group.pools {
-                sum += read(scene, slate, group.totals + 3 * pool, state).value;
+                sum += read(args, workspace, group.totals + 3 * pool, state).value;
             }
-            total -= weight(scene, slate, &group, state) * sum;
+            total -= weight(args, workspace, &group, state) * sum;
         }
-        energies[scene.first + state] = total;
+        energies[args.first + state] = total;
     }
 }
 

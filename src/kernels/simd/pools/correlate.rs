@@ -2,18 +2,18 @@
 //! a nudge. For a wire or a link, φ is the product of the values at its two ends.
 //!
 //! A pool takes the whole batch at once, and threads share out the subtrees. Memory is the limit, so
-//! the way down computes each support again rather than keep it.
+//! the way down computes each message again rather than keep it.
 
 use std::sync::{Mutex, PoisonError};
 
 use fearless_simd::{dispatch, f32x16, prelude::*};
 use rayon::prelude::*;
 
+use super::buffers::PooledBuffer;
 use super::forest::Node;
-use super::lanes::{Jet, LANES, Line};
+use super::lanes::{Jet, LANES, Lanes};
 use super::products::{BLOCK, dot_products};
 use super::settle::Rows;
-use super::spare::Loan;
 use super::{Circuit, Drives, Strip, StripDrives};
 
 /// One group's sums. Those of the drives are kept apart for each column.
@@ -40,29 +40,29 @@ struct Pass<'a, const D: usize> {
     circuit: &'a Circuit<'a>,
     strips: Vec<Strip<D>>,
     /// Minus the emphasis, for each strip.
-    factors: Vec<Line>,
+    factors: Vec<Lanes>,
     /// By group and pool.
     targets: Vec<Vec<Mutex<PoolSums<'a>>>>,
 }
 
 /// What the way up leaves of a subtree.
-struct Risen<'a> {
-    /// For each strip: the total, the shares, the overlaps, and the inflows if there are children.
-    memory: Loan<'a>,
-    children: Vec<Risen<'a>>,
+struct UpwardPass<'a> {
+    /// For each strip: the total, the shares, the overlaps, and the incoming messages if there are children.
+    memory: PooledBuffer<'a>,
+    children: Vec<UpwardPass<'a>>,
 }
 
 fn rows_kept(node: &Node) -> usize {
     1 + node.units * if node.children.is_empty() { 2 } else { 3 }
 }
 
-impl Risen<'_> {
-    /// The total, then the shares, overlaps and inflows.
-    fn of<const D: usize>(&self, node: &Node, strip: usize) -> (&[Line; D], [&Rows<D>; 3]) {
+impl UpwardPass<'_> {
+    /// The total, then the shares, overlaps and incoming messages.
+    fn of<const D: usize>(&self, node: &Node, strip: usize) -> (&[Lanes; D], [&Rows<D>; 3]) {
         let rows = &self.memory.as_chunks().0[strip * rows_kept(node)..][..rows_kept(node)];
         let (share, rest) = rows[1..].split_at(node.units);
-        let (overlap, inflow) = rest.split_at(node.units);
-        (&rows[0], [share, overlap, inflow])
+        let (overlap, incoming) = rest.split_at(node.units);
+        (&rows[0], [share, overlap, incoming])
     }
 }
 
@@ -88,7 +88,7 @@ impl Circuit<'_> {
                 wires: zeros(group.wires),
                 level: zeros(group.level),
                 bias: zeros(group.bias),
-                links: zeros(&group.odds),
+                links: zeros(&group.exp_links),
                 drives: Drives::constant(batch, [0.0; 3]),
             })
             .collect();
@@ -103,7 +103,7 @@ impl Circuit<'_> {
                 .step_by(LANES)
                 .map(|first| Strip::new(x, drives, first))
                 .collect(),
-            factors: negated.chunks(LANES).map(|own| Line::padded(own, 0.0)).collect(),
+            factors: negated.chunks(LANES).map(|own| Lanes::padded(own, 0.0)).collect(),
             targets: sums
                 .iter_mut()
                 .zip(&mut by_pool)
@@ -151,8 +151,8 @@ fn targets<'a>(
 }
 
 impl<'a, const D: usize> Pass<'a, D> {
-    fn take(&self, rows: usize) -> Loan<'a> {
-        self.circuit.kernels.spare.take(D * rows)
+    fn take(&self, rows: usize) -> PooledBuffer<'a> {
+        self.circuit.kernels.buffers.take(D * rows)
     }
 
     fn children<'n>(
@@ -163,35 +163,36 @@ impl<'a, const D: usize> Pass<'a, D> {
         node.children.par_iter().with_min_len(batch_of(4 * each * self.strips.len()))
     }
 
-    fn rise(&self, node: &Node) -> Risen<'a> {
+    fn rise(&self, node: &Node) -> UpwardPass<'a> {
         let (circuit, width) = (self.circuit, self.circuit.sites(node).len());
-        let children: Vec<Risen> = self.children(node).map(|child| self.rise(child)).collect();
+        let children: Vec<UpwardPass> = self.children(node).map(|child| self.rise(child)).collect();
         let mut memory = self.take(rows_kept(node) * self.strips.len());
         let on_strip =
-            |scratch: &mut Loan, (index, (rows, strip)): (usize, (&mut Rows<D>, &Strip<D>))| {
+            |scratch: &mut PooledBuffer,
+             (index, (rows, strip)): (usize, (&mut Rows<D>, &Strip<D>))| {
                 let (drives, scratch) = (&strip.drives[node.group], scratch.rows());
                 let (total, rows) = rows.split_at_mut(1);
                 let (share, rows) = rows.split_at_mut(node.units);
-                let (overlap, inflow) = rows.split_at_mut(node.units);
-                bytemuck::fill_zeroes(inflow.as_flattened_mut());
+                let (overlap, incoming) = rows.split_at_mut(node.units);
+                bytemuck::fill_zeroes(incoming.as_flattened_mut());
                 for (child, risen) in node.children.iter().zip(&children) {
-                    let (support, (_, [share, ..])) =
+                    let (message, (_, [share, ..])) =
                         (&mut scratch[..node.units], risen.of(child, index));
-                    circuit.support(child, share, support);
-                    circuit.send_up([&strip.drives[child.group], drives], support, inflow);
+                    circuit.message(child, share, message);
+                    circuit.send_up([&strip.drives[child.group], drives], message, incoming);
                 }
                 circuit.overlap(node, strip, scratch, overlap);
-                total[0] = circuit.compete(node, drives, [overlap, inflow], share);
+                total[0] = circuit.compete(node, drives, [overlap, incoming], share);
             };
         let inputs = width + node.children.iter().map(|child| child.units).sum::<usize>();
         (memory.rows().par_chunks_mut(rows_kept(node)).zip(&self.strips).enumerate())
             .with_min_len(batch_of(node.units * inputs))
             .for_each_init(|| self.take(width.max(node.units)), on_strip);
-        Risen { memory, children }
+        UpwardPass { memory, children }
     }
 
     /// `parent` holds the parent's activities for each strip in turn.
-    fn descend(&self, node: &Node, risen: Risen, parent: &Rows<D>) {
+    fn descend(&self, node: &Node, risen: UpwardPass, parent: &Rows<D>) {
         let mut activities = self.take(node.units * self.strips.len());
         self.correlate_pool(node, &risen, parent, activities.rows());
         let activities = activities.as_chunks().0;
@@ -202,31 +203,31 @@ impl<'a, const D: usize> Pass<'a, D> {
     fn correlate_pool(
         &self,
         node: &Node,
-        risen: &Risen,
+        risen: &UpwardPass,
         parent: &Rows<D>,
         activities: &mut Rows<D>,
     ) {
         let (circuit, count, above) = (self.circuit, self.strips.len(), node.parent_units);
         let mut sums =
             self.targets[node.group][node.pool].lock().unwrap_or_else(PoisonError::into_inner);
-        let mut supports = self.take(above.max(1) * count);
+        let mut messages = self.take(above.max(1) * count);
         let by_strip =
-            activities.par_chunks_mut(node.units).zip(supports.rows().par_chunks_mut(above.max(1)));
+            activities.par_chunks_mut(node.units).zip(messages.rows().par_chunks_mut(above.max(1)));
         let by_strip = by_strip
             .zip(&mut *sums.drives)
             .enumerate()
             .with_min_len(batch_of(2 * node.units * above));
-        by_strip.for_each(|(index, ((activity, support), sums))| {
-            let (total, [share, overlap, inflow]) = risen.of(node, index);
-            let (parent, support) = (&parent[index * above..][..above], &mut support[..above]);
+        by_strip.for_each(|(index, ((activity, message), sums))| {
+            let (total, [share, overlap, incoming]) = risen.of(node, index);
+            let (parent, message) = (&parent[index * above..][..above], &mut message[..above]);
             let mut total = *total;
             if above > 0 {
-                circuit.support(node, share, support);
-                dispatch!(circuit.level, simd => add_messages(simd, parent, support, &mut total));
+                circuit.message(node, share, message);
+                dispatch!(circuit.level, simd => add_messages(simd, parent, message, &mut total));
             }
-            circuit.hand_down(node, [parent, share], support, activity);
+            circuit.hand_down(node, [parent, share], message, activity);
             let factors = [&self.factors[index], &self.strips[index].drives[node.group].weight];
-            let (rows, levels) = ([&*activity, overlap, inflow], circuit.level_of(node));
+            let (rows, levels) = ([&*activity, overlap, incoming], circuit.level_of(node));
             *sums =
                 dispatch!(circuit.level, simd => drive_sums(simd, rows, levels, &total, factors));
         });
@@ -251,15 +252,18 @@ impl<'a, const D: usize> Pass<'a, D> {
             let column = &mut left.rows()[index..];
             dispatch!(circuit.level, simd => spread(simd, share, factors, column, count));
         }
-        let (rows, supports) =
-            (right.rows::<D>().chunks_exact_mut(count).take(above), supports.rows());
+        let (rows, messages) =
+            (right.rows::<D>().chunks_exact_mut(count).take(above), messages.rows());
         dispatch!(circuit.level, simd => for (link, row) in rows.enumerate() {
             for (index, slot) in row.iter_mut().enumerate() {
-                copy_reversed(simd, &supports[index * above + link], slot);
+                copy_reversed(simd, &messages[index * above + link], slot);
             }
         });
         self.dot_products([&left, &right], above, sums.links);
-        sums.links.iter_mut().zip(circuit.odds(node)).for_each(|(sum, odds)| *sum *= odds);
+        sums.links
+            .iter_mut()
+            .zip(circuit.exp_links(node))
+            .for_each(|(sum, exp_links)| *sum *= exp_links);
     }
 
     /// Sums each unit's level and bias, and writes its end of its wires to `left`.
@@ -288,7 +292,7 @@ impl<'a, const D: usize> Pass<'a, D> {
         }
     }
 
-    fn dot_products(&self, [left, right]: [&[Line]; 2], columns: usize, sums: &mut [f32]) {
+    fn dot_products(&self, [left, right]: [&[Lanes]; 2], columns: usize, sums: &mut [f32]) {
         /// So many rows of the left matrix stay in the L1 cache.
         const ROWS: usize = 4 * BLOCK[0];
         let length = D * self.strips.len();
@@ -302,7 +306,7 @@ impl<'a, const D: usize> Pass<'a, D> {
 
 /// With one factor's value and derivative swapped, a dot product is the product rule.
 #[inline(always)]
-fn copy_reversed<S: Simd, const D: usize>(simd: S, entry: &[Line; D], slot: &mut [Line; D]) {
+fn copy_reversed<S: Simd, const D: usize>(simd: S, entry: &[Lanes; D], slot: &mut [Lanes; D]) {
     for d in 0..D {
         entry[D - 1 - d].load(simd).store_array(&mut slot[d].0);
     }
@@ -313,7 +317,7 @@ fn copy_reversed<S: Simd, const D: usize>(simd: S, entry: &[Line; D], slot: &mut
 fn spread<S: Simd, const D: usize>(
     simd: S,
     rows: &Rows<D>,
-    [first, second]: [&Line; 2],
+    [first, second]: [&Lanes; 2],
     slots: &mut Rows<D>,
     stride: usize,
 ) {
@@ -328,12 +332,12 @@ fn spread<S: Simd, const D: usize>(
 fn add_messages<S: Simd, const D: usize>(
     simd: S,
     parent: &Rows<D>,
-    support: &Rows<D>,
-    total: &mut [Line; D],
+    message: &Rows<D>,
+    total: &mut [Lanes; D],
 ) {
     let mut sum = Jet::load(simd, total);
-    for (parent, support) in parent.iter().zip(support) {
-        sum = sum + Jet::load(simd, parent) * Jet::load(simd, support).ln();
+    for (parent, message) in parent.iter().zip(message) {
+        sum = sum + Jet::load(simd, parent) * Jet::load(simd, message).ln();
     }
     sum.store(total);
 }
@@ -341,10 +345,10 @@ fn add_messages<S: Simd, const D: usize>(
 #[inline(always)]
 fn drive_sums<S: Simd, const D: usize>(
     simd: S,
-    [activity, overlaps, inflows]: [&Rows<D>; 3],
+    [activity, overlaps, incoming_all]: [&Rows<D>; 3],
     levels: &[f32],
-    total: &[Line; D],
-    [factor, weight]: [&Line; 2],
+    total: &[Lanes; D],
+    [factor, weight]: [&Lanes; 2],
 ) -> StripDrives {
     let (mut overlap, mut level, mut total) =
         (Jet::zero(simd), Jet::<S, D>::zero(simd), Jet::load(simd, total));
@@ -352,14 +356,14 @@ fn drive_sums<S: Simd, const D: usize>(
         let activity = Jet::load(simd, &activity[unit]);
         overlap = overlap + activity * Jet::load(simd, &overlaps[unit]);
         level = level + activity.scaled(f32x16::splat(simd, levels[unit]));
-        if let Some(inflow) = inflows.get(unit) {
-            total = total - activity * Jet::load(simd, inflow);
+        if let Some(incoming) = incoming_all.get(unit) {
+            total = total - activity * Jet::load(simd, incoming);
         }
     }
     let weighted = factor.load(simd) * weight.load(simd);
     StripDrives {
-        gain: Line((overlap.last() * weighted).to_array()),
-        threshold: Line((level.last() * weighted).to_array()),
-        weight: Line((total.last() * factor.load(simd)).to_array()),
+        gain: Lanes((overlap.last() * weighted).to_array()),
+        threshold: Lanes((level.last() * weighted).to_array()),
+        weight: Lanes((total.last() * factor.load(simd)).to_array()),
     }
 }

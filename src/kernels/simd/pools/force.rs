@@ -4,13 +4,13 @@ use fearless_simd::{dispatch, prelude::*};
 use rayon::prelude::*;
 
 use super::forest::Node;
-use super::lanes::{LANES, Line};
+use super::lanes::{LANES, Lanes};
 use super::settle::Rows;
 use super::{Circuit, Drives, Strip, StripDrives};
 use crate::kernels::simd::tile::copy_lanes;
 
 /// Where a group's pull goes: the layer of the result, and a factor.
-type Route = (usize, Line);
+type Route = (usize, Lanes);
 
 /// The most rows that a node and those below it need at once, beyond what is kept for the way down.
 pub(super) fn scratch_rows(node: &Node, widths: &[usize]) -> usize {
@@ -26,7 +26,7 @@ impl Circuit<'_> {
 
     /// Σₖ hₖ Wₖ of each group: `[groups, oscillators, batch]`.
     pub fn pulls(&self, x: &[f32], drives: &[Drives]) -> Vec<f32> {
-        self.over_strips(x, drives, drives.len(), |_, group| (group, Line([1.0; LANES])))
+        self.over_strips(x, drives, drives.len(), |_, group| (group, Lanes([1.0; LANES])))
     }
 
     /// The pools' energy in each state.
@@ -58,7 +58,7 @@ impl Circuit<'_> {
             let mut sums = Sums {
                 routes: routes.collect(),
                 rows,
-                lines: vec![Line::default(); layers * rows],
+                lines: vec![Lanes::default(); layers * rows],
             };
             self.over_trees(|root, kept, scratch| {
                 self.rise(root, &strip, kept, scratch, &mut [0.0; LANES]);
@@ -66,7 +66,7 @@ impl Circuit<'_> {
             });
             sums.lines
         };
-        let strips: Vec<Vec<Line>> =
+        let strips: Vec<Vec<Lanes>> =
             (0..batch).into_par_iter().step_by(LANES).with_max_len(1).map(on_strip).collect();
         let mut joined = vec![0.0; layers * x.len()];
         let by_row = joined.par_chunks_mut(batch).enumerate().with_min_len((1 << 14) / batch + 1);
@@ -82,13 +82,13 @@ impl Circuit<'_> {
         let kernels = self.kernels;
         let most_kept = kernels.roots.iter().map(|root| root.entries).max().unwrap_or(0);
         let (mut kept, mut scratch) =
-            (kernels.spare.take(most_kept), kernels.spare.take(kernels.scratch_rows));
+            (kernels.buffers.take(most_kept), kernels.buffers.take(kernels.scratch_rows));
         for root in &kernels.roots {
             each(root, kept.rows(), scratch.rows());
         }
     }
 
-    /// Leaves in `kept` the node's share, its support, and then the same for each child.
+    /// Leaves in `kept` the node's share, its message, and then the same for each child.
     fn rise(
         &self,
         node: &Node,
@@ -99,27 +99,27 @@ impl Circuit<'_> {
     ) {
         let drives = &strip.drives[node.group];
         let (share, kept) = kept.split_at_mut(node.units);
-        let (support, mut kept) = kept.split_at_mut(node.parent_units);
-        let (inflow, scratch) =
+        let (message, mut kept) = kept.split_at_mut(node.parent_units);
+        let (incoming, scratch) =
             scratch.split_at_mut(if node.children.is_empty() { 0 } else { node.units });
-        bytemuck::fill_zeroes(inflow.as_flattened_mut());
+        bytemuck::fill_zeroes(incoming.as_flattened_mut());
         for child in &node.children {
             self.rise(child, strip, kept, scratch, energy);
             self.send_up(
                 [&strip.drives[child.group], drives],
                 &kept[child.units..][..node.units],
-                inflow,
+                incoming,
             );
             kept = &mut kept[child.entries..];
         }
         let (overlap, patch) = scratch.split_at_mut(node.units);
         self.overlap(node, strip, patch, overlap);
-        let [total] = self.compete(node, drives, [overlap, inflow], share);
+        let [total] = self.compete(node, drives, [overlap, incoming], share);
         for lane in 0..LANES {
             energy[lane] -= f64::from(total.0[lane] * drives.weight.0[lane]);
         }
-        if !support.is_empty() {
-            self.support(node, share, support);
+        if !message.is_empty() {
+            self.message(node, share, message);
         }
     }
 
@@ -132,9 +132,9 @@ impl Circuit<'_> {
         sums: &mut Sums,
     ) {
         let (share, kept) = kept.split_at_mut(node.units);
-        let (support, mut kept) = kept.split_at_mut(node.parent_units);
+        let (message, mut kept) = kept.split_at_mut(node.parent_units);
         let (activity, scratch) = scratch.split_at_mut(node.units);
-        self.hand_down(node, [parent, share], support, activity);
+        self.hand_down(node, [parent, share], message, activity);
         let (sites, (layer, factor)) = (self.sites(node), &sums.routes[node.group]);
         let (pulls, lines) = (&mut scratch[..sites.len()], &mut sums.lines[layer * sums.rows..]);
         self.multiply::<1, true>(self.wires(node), activity, pulls);
@@ -150,16 +150,16 @@ impl Circuit<'_> {
 struct Sums {
     routes: Vec<Route>,
     rows: usize,
-    lines: Vec<Line>,
+    lines: Vec<Lanes>,
 }
 
 #[inline(always)]
 fn add_pulls<S: Simd>(
     simd: S,
-    pulls: &[[Line; 1]],
+    pulls: &[[Lanes; 1]],
     sites: &[u32],
-    factor: &Line,
-    force: &mut [Line],
+    factor: &Lanes,
+    force: &mut [Lanes],
 ) {
     let strength = factor.load(simd);
     for ([pull], &site) in pulls.iter().zip(sites) {

@@ -11,9 +11,9 @@ pub(super) const LANES: usize = 16;
 /// One value of each column of a strip, in memory.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C, align(64))]
-pub(super) struct Line(pub [f32; LANES]);
+pub(super) struct Lanes(pub [f32; LANES]);
 
-impl Line {
+impl Lanes {
     /// Up to [`LANES`] values. Spare lanes hold `spare`.
     #[inline(always)]
     pub fn padded(values: &[f32], spare: f32) -> Self {
@@ -43,7 +43,7 @@ impl<S: Simd, const D: usize> Jet<S, D> {
     }
 
     #[inline(always)]
-    pub fn load(simd: S, lines: &[Line; D]) -> Self {
+    pub fn load(simd: S, lines: &[Lanes; D]) -> Self {
         let mut jet = Self::zero(simd);
         for d in 0..D {
             jet.0[d] = lines[d].load(simd);
@@ -52,7 +52,7 @@ impl<S: Simd, const D: usize> Jet<S, D> {
     }
 
     #[inline(always)]
-    pub fn store(self, lines: &mut [Line; D]) {
+    pub fn store(self, lines: &mut [Lanes; D]) {
         for d in 0..D {
             self.0[d].store_array(&mut lines[d].0);
         }
@@ -83,10 +83,10 @@ impl<S: Simd, const D: usize> Jet<S, D> {
         self
     }
 
-    /// The chain rule, for a function with this value and slope.
+    /// The chain rule, for a function with this value and derivative.
     #[inline(always)]
-    fn through(self, value: f32x16<S>, slope: f32x16<S>) -> Self {
-        let mut jet = self.scaled(slope);
+    fn through(self, value: f32x16<S>, derivative: f32x16<S>) -> Self {
+        let mut jet = self.scaled(derivative);
         jet.0[0] = value;
         jet
     }

@@ -4,13 +4,13 @@
 // Indexed loops over a few registers unroll, where iterators and closures may not be inlined.
 #![allow(clippy::needless_range_loop)]
 
+mod buffers;
 mod correlate;
 mod force;
 mod forest;
 mod lanes;
 mod products;
 mod settle;
-mod spare;
 
 use fearless_simd::{Level, dispatch, prelude::*};
 use rayon::prelude::*;
@@ -19,16 +19,16 @@ use super::Instructions;
 use crate::model::PoolGroup;
 pub(crate) use correlate::GroupSums;
 use forest::Node;
-use lanes::{Jet, LANES, Line};
+use lanes::{Jet, LANES, Lanes};
 
-use spare::Spare;
+use buffers::BufferPool;
 
 pub(crate) struct PoolKernels {
     groups: Vec<PoolGroup>,
     roots: Vec<Node>,
     scratch_rows: usize,
     instructions: Instructions,
-    spare: Spare,
+    buffers: BufferPool,
 }
 
 /// One group's static parameters. `links` is empty for a group without a parent.
@@ -57,22 +57,22 @@ impl Drives {
 
 #[derive(Clone, Copy, Default)]
 struct StripDrives {
-    gain: Line,
-    threshold: Line,
-    weight: Line,
+    gain: Lanes,
+    threshold: Lanes,
+    weight: Lanes,
 }
 
 impl StripDrives {
-    fn strength(&self) -> Line {
-        Line(std::array::from_fn(|lane| self.weight.0[lane] * self.gain.0[lane]))
+    fn strength(&self) -> Lanes {
+        Lanes(std::array::from_fn(|lane| self.weight.0[lane] * self.gain.0[lane]))
     }
 
     fn of(groups: &[Drives], first: usize) -> Vec<Self> {
         let of_group = |drives: &Drives| Self {
-            gain: Line::padded(&drives.gain[first..], 0.0),
-            threshold: Line::padded(&drives.threshold[first..], 0.0),
+            gain: Lanes::padded(&drives.gain[first..], 0.0),
+            threshold: Lanes::padded(&drives.threshold[first..], 0.0),
             // Weights divide.
-            weight: Line::padded(&drives.weight[first..], 1.0),
+            weight: Lanes::padded(&drives.weight[first..], 1.0),
         };
         groups.iter().map(of_group).collect()
     }
@@ -81,7 +81,7 @@ impl StripDrives {
 /// Sixteen columns of a batch.
 struct Strip<const D: usize> {
     /// For each oscillator.
-    x: Vec<[Line; D]>,
+    x: Vec<[Lanes; D]>,
     /// For each group.
     drives: Vec<StripDrives>,
 }
@@ -91,7 +91,7 @@ impl<const D: usize> Strip<D> {
     fn new(arrays: [&[f32]; D], drives: &[Drives], first: usize) -> Self {
         let batch = drives[0].gain.len();
         let row =
-            |start: usize| arrays.map(|all| Line::padded(&all[start + first..start + batch], 0.0));
+            |start: usize| arrays.map(|all| Lanes::padded(&all[start + first..start + batch], 0.0));
         Self {
             x: (0..arrays[0].len()).step_by(batch).map(row).collect(),
             drives: StripDrives::of(drives, first),
@@ -104,7 +104,7 @@ struct Statics<'a> {
     level: &'a [f32],
     bias: &'a [f32],
     /// exp V
-    odds: Vec<f32>,
+    exp_links: Vec<f32>,
     /// A unit this far below its pool's leader counts for nothing, whatever the links say.
     cutoff: f32,
 }
@@ -122,7 +122,13 @@ impl PoolKernels {
             (forest::roots(groups), Vec::from_iter(groups.iter().map(PoolGroup::width)));
         let scratch_rows =
             roots.iter().map(|root| force::scratch_rows(root, &widths)).max().unwrap_or(0);
-        Self { groups: groups.to_vec(), roots, scratch_rows, instructions, spare: Spare::new() }
+        Self {
+            groups: groups.to_vec(),
+            roots,
+            scratch_rows,
+            instructions,
+            buffers: BufferPool::new(),
+        }
     }
 
     pub fn circuit<'a>(&'a self, groups: &[StaticValues<'a>]) -> Circuit<'a> {
@@ -131,13 +137,13 @@ impl PoolKernels {
         const PER_TASK: usize = 1 << 14;
         let level = self.instructions.level;
         let of_group = |&StaticValues { wires, level: levels, bias, links }: &StaticValues<'a>| {
-            let mut odds = vec![0.0; links.len()];
-            let tasks = links.par_chunks(PER_TASK).zip(odds.par_chunks_mut(PER_TASK));
+            let mut exp_links = vec![0.0; links.len()];
+            let tasks = links.par_chunks(PER_TASK).zip(exp_links.par_chunks_mut(PER_TASK));
             let largest = tasks
-                .map(|(links, odds)| dispatch!(level, simd => exponentials(simd, links, odds)))
+                .map(|(links, exp_links)| dispatch!(level, simd => exponentials(simd, links, exp_links)))
                 .reduce(|| 0.0, f32::max);
             let cutoff = (NEGLIGIBLE - 2.0 * largest).max(SMALLEST_NORMAL);
-            Statics { wires, level: levels, bias, odds, cutoff }
+            Statics { wires, level: levels, bias, exp_links, cutoff }
         };
         Circuit { kernels: self, level, statics: groups.par_iter().map(of_group).collect() }
     }
@@ -146,9 +152,9 @@ impl PoolKernels {
 /// Returns the largest magnitude among `values`.
 #[inline(always)]
 fn exponentials<S: Simd>(simd: S, values: &[f32], powers: &mut [f32]) -> f32 {
-    let mut largest = Line::default().load(simd);
+    let mut largest = Lanes::default().load(simd);
     for (values, powers) in values.chunks(LANES).zip(powers.chunks_mut(LANES)) {
-        let line = Line::padded(values, 0.0).load(simd);
+        let line = Lanes::padded(values, 0.0).load(simd);
         largest = largest.max(line.abs());
         let power = Jet([line]).exp(simd, -80.0).value().to_array();
         match powers.first_chunk_mut() {
@@ -176,8 +182,8 @@ impl Circuit<'_> {
         own(self.statics[node.group].bias, node, 1)
     }
 
-    fn odds(&self, node: &Node) -> &[f32] {
-        own(&self.statics[node.group].odds, node, node.parent_units)
+    fn exp_links(&self, node: &Node) -> &[f32] {
+        own(&self.statics[node.group].exp_links, node, node.parent_units)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use fearless_simd::{f32x16, prelude::*};
 
-use super::lanes::{LANES, Line};
+use super::lanes::{LANES, Lanes};
 use crate::kernels::simd::project::across_lanes;
 
 /// `output = matrix · input`, or with `TRANSPOSED` `matrixᵀ · input`, for a row-major matrix.
@@ -10,8 +10,8 @@ use crate::kernels::simd::project::across_lanes;
 pub(super) fn multiply<S: Simd, const D: usize, const TRANSPOSED: bool>(
     simd: S,
     matrix: &[f32],
-    input: &[[Line; D]],
-    output: &mut [[Line; D]],
+    input: &[[Lanes; D]],
+    output: &mut [[Lanes; D]],
 ) {
     let mut done = 0;
     // Six rows fill AVX2's registers. The last blocks are chosen so that few are small.
@@ -34,8 +34,8 @@ fn block<S: Simd, const D: usize, const R: usize, const TRANSPOSED: bool>(
     simd: S,
     matrix: &[f32],
     first: usize,
-    input: &[[Line; D]],
-    output: &mut [[Line; D]],
+    input: &[[Lanes; D]],
+    output: &mut [[Lanes; D]],
 ) -> usize {
     let inner = input.len();
     for d in 0..D {
@@ -74,7 +74,7 @@ pub(super) const BLOCK: [usize; 2] = [4, 3];
 #[inline(always)]
 pub(super) fn dot_products<S: Simd>(
     simd: S,
-    [left, right]: [&[Line]; 2],
+    [left, right]: [&[Lanes]; 2],
     length: usize,
     columns: usize,
     output: &mut [f32],
@@ -119,6 +119,6 @@ pub(super) fn dot_products<S: Simd>(
 }
 
 #[inline(always)]
-fn vector<S: Simd>(simd: S, line: &Line, part: usize) -> S::f32s {
+fn vector<S: Simd>(simd: S, line: &Lanes, part: usize) -> S::f32s {
     S::f32s::from_slice(simd, &line.0[part * S::f32s::LEN..][..S::f32s::LEN])
 }

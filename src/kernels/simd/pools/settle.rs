@@ -3,12 +3,12 @@
 use fearless_simd::{dispatch, f32x16, prelude::*};
 
 use super::forest::Node;
-use super::lanes::{Jet, Line};
+use super::lanes::{Jet, Lanes};
 use super::products::multiply;
 use super::{Circuit, Strip, StripDrives};
 
 /// One entry for each unit or site.
-pub(super) type Rows<const D: usize> = [[Line; D]];
+pub(super) type Rows<const D: usize> = [[Lanes; D]];
 
 impl Circuit<'_> {
     /// Each product is a function of its own, so that its loop has all the registers.
@@ -37,52 +37,52 @@ impl Circuit<'_> {
     }
 
     /// Fills `share`, the activities that the pool would have without a parent, and returns
-    /// log Σ exp of its inputs. `inflow` is what its children add, and is empty if it has none.
+    /// log Σ exp of its inputs. `incoming` is what its children add, and is empty if it has none.
     pub(super) fn compete<const D: usize>(
         &self,
         node: &Node,
         drives: &StripDrives,
-        [overlap, inflow]: [&Rows<D>; 2],
+        [overlap, incoming]: [&Rows<D>; 2],
         share: &mut Rows<D>,
-    ) -> [Line; D] {
+    ) -> [Lanes; D] {
         let constants = [self.level_of(node), self.bias(node)];
         let cutoff = self.statics[node.group].cutoff;
-        dispatch!(self.level, simd => softmax(simd, drives, constants, [overlap, inflow], cutoff, share))
+        dispatch!(self.level, simd => softmax(simd, drives, constants, [overlap, incoming], cutoff, share))
     }
 
     /// Σₖ shareₖ exp Vₖₘ for each unit m of the parent.
-    pub(super) fn support<const D: usize>(
+    pub(super) fn message<const D: usize>(
         &self,
         node: &Node,
         share: &Rows<D>,
-        support: &mut Rows<D>,
+        message: &mut Rows<D>,
     ) {
-        self.multiply::<D, true>(self.odds(node), share, support);
+        self.multiply::<D, true>(self.exp_links(node), share, message);
     }
 
-    /// Adds a child's message to its parent's inflow.
+    /// Adds a child's message to its parent's incoming.
     pub(super) fn send_up<const D: usize>(
         &self,
         [child, parent]: [&StripDrives; 2],
-        support: &Rows<D>,
-        inflow: &mut Rows<D>,
+        message: &Rows<D>,
+        incoming: &mut Rows<D>,
     ) {
-        dispatch!(self.level, simd => add_logarithms(simd, support, [&child.weight, &parent.weight], inflow));
+        dispatch!(self.level, simd => add_logarithms(simd, message, [&child.weight, &parent.weight], incoming));
     }
 
-    /// The activities, given the parent's. `support` becomes the parent's activities over it.
+    /// The activities, given the parent's. `message` becomes the parent's activities over it.
     pub(super) fn hand_down<const D: usize>(
         &self,
         node: &Node,
         [parent, share]: [&Rows<D>; 2],
-        support: &mut Rows<D>,
+        message: &mut Rows<D>,
         activity: &mut Rows<D>,
     ) {
         if parent.is_empty() {
             return activity.copy_from_slice(share);
         }
-        dispatch!(self.level, simd => divide(simd, parent, support));
-        self.multiply::<D, false>(self.odds(node), support, activity);
+        dispatch!(self.level, simd => divide(simd, parent, message));
+        self.multiply::<D, false>(self.exp_links(node), message, activity);
         dispatch!(self.level, simd => weigh(simd, share, activity));
     }
 }
@@ -92,32 +92,32 @@ fn softmax<S: Simd, const D: usize>(
     simd: S,
     drives: &StripDrives,
     [levels, biases]: [&[f32]; 2],
-    [overlap, inflow]: [&Rows<D>; 2],
+    [overlap, incoming]: [&Rows<D>; 2],
     cutoff: f32,
     share: &mut Rows<D>,
-) -> [Line; D] {
+) -> [Lanes; D] {
     let (gain, threshold) = (drives.gain.load(simd), drives.threshold.load(simd));
     let mut highest = f32x16::splat(simd, f32::MIN);
     for unit in 0..share.len() {
         let resting = threshold.mul_add(levels[unit], biases[unit]);
         let mut input = Jet::load(simd, &overlap[unit]).scaled(gain).shifted(resting);
-        if let Some(inflow) = inflow.get(unit) {
-            input = input + Jet::load(simd, inflow);
+        if let Some(incoming) = incoming.get(unit) {
+            input = input + Jet::load(simd, incoming);
         }
         highest = highest.max(input.value());
         input.store(&mut share[unit]);
     }
     let mut sum = Jet::zero(simd);
     for slot in share.iter_mut() {
-        let odds = Jet::load(simd, slot).shifted(-highest).exp(simd, cutoff);
-        sum = sum + odds;
-        odds.store(slot);
+        let power = Jet::load(simd, slot).shifted(-highest).exp(simd, cutoff);
+        sum = sum + power;
+        power.store(slot);
     }
     let inverse = sum.recip();
     for slot in share {
         (Jet::load(simd, slot) * inverse).store(slot);
     }
-    let mut total = [Line::default(); D];
+    let mut total = [Lanes::default(); D];
     sum.ln().shifted(highest).store(&mut total);
     total
 }
@@ -125,13 +125,13 @@ fn softmax<S: Simd, const D: usize>(
 #[inline(always)]
 fn add_logarithms<S: Simd, const D: usize>(
     simd: S,
-    support: &Rows<D>,
-    [own, parent]: [&Line; 2],
-    inflow: &mut Rows<D>,
+    message: &Rows<D>,
+    [own, parent]: [&Lanes; 2],
+    incoming: &mut Rows<D>,
 ) {
     let ratio = own.load(simd) / parent.load(simd);
-    for (support, inflow) in support.iter().zip(inflow) {
-        (Jet::load(simd, support).ln().scaled(ratio) + Jet::load(simd, inflow)).store(inflow);
+    for (message, incoming) in message.iter().zip(incoming) {
+        (Jet::load(simd, message).ln().scaled(ratio) + Jet::load(simd, incoming)).store(incoming);
     }
 }
 

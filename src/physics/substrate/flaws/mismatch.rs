@@ -1,36 +1,29 @@
 use std::collections::BTreeMap;
 
-use anyhow::Result;
 use burn::tensor::Tensor;
 use rand::RngExt;
 use rand_distr::StandardNormal;
 
 use super::{Flaw, knob_of, places};
 use crate::ground::random::Key;
-use crate::ground::require;
 use crate::ground::transfer::upload;
 use crate::model::terms::pools::connects;
-use crate::model::{DeviceSettings, Parameter, Topology};
+use crate::model::{DeviceSettings, Parameter, Place, Topology};
 
 /// Each knob's own gain and offset, and each static wire's and link's own gain.
 pub(super) struct Mismatch(BTreeMap<String, [Vec<f32>; 2]>);
 
 impl Mismatch {
-    pub fn new(topology: &Topology, settings: &DeviceSettings) -> Result<Self> {
-        require!(
-            Config,
-            settings.wire_mismatch == 0.0 || !topology.pools().is_empty(),
-            "the device has a wire_mismatch, but the network has no pools"
-        );
+    pub fn new(topology: &Topology, settings: &DeviceSettings) -> Self {
         let of_parameter = |parameter: &Parameter| {
             let knob = knob_of(topology, parameter)?;
-            let sizes = match parameter.is_static() {
+            let sizes = match matches!(parameter.place, Place::Array(_)) {
                 true => [if connects(parameter) { settings.wire_mismatch } else { 0.0 }, 0.0],
                 false => [settings.gain_mismatch, settings.offset_mismatch],
             };
             let flaw = |place: Key| {
                 let stream = knob
-                    .kind
+                    .kind()
                     .map_or_else(|| place.named(knob.name()), |kind| place.child(kind as usize));
                 let mut rng = stream.rng();
                 let [gain, offset] = sizes.map(|size| size * rng.sample::<f64, _>(StandardNormal));
@@ -43,7 +36,7 @@ impl Mismatch {
                 (parameter.name().to_owned(), [gains, offsets])
             })
         };
-        Ok(Self(topology.parameters().iter().filter_map(of_parameter).collect()))
+        Self(topology.parameters().iter().filter_map(of_parameter).collect())
     }
 }
 

@@ -12,6 +12,7 @@ use anyhow::Result;
 use burn::tensor::Tensor;
 
 use crate::ground::random::Key;
+use crate::ground::require;
 use crate::model::{DeviceSettings, Kind, Parameter, Place, Protocol, Topology};
 
 /// One imperfection. Each method's default leaves things as they are.
@@ -39,14 +40,29 @@ pub(crate) struct Surroundings {
 }
 
 pub(super) fn of(topology: &Topology, settings: &DeviceSettings) -> Result<Vec<Box<dyn Flaw>>> {
+    let of_pools = [
+        ("wire_bits", settings.wire_bits.into()),
+        ("wire_mismatch", settings.wire_mismatch),
+        ("hidden_lag", settings.hidden_lag),
+    ];
+    for (key, _) in of_pools.into_iter().filter(|&(_, size)| size != 0.0) {
+        require!(
+            Config,
+            topology.hidden_units() > 0,
+            "the device has {key}, but the network has no pools"
+        );
+    }
+    if settings.is_ideal() {
+        return Ok(Vec::new());
+    }
     Ok(vec![
         Box::new(resolution::Resolution::new(topology, settings)?),
-        Box::new(mismatch::Mismatch::new(topology, settings)?),
+        Box::new(mismatch::Mismatch::new(topology, settings)),
         Box::new(dead::Dead::new(topology, settings)),
         Box::new(lag::Lag(settings.lag)),
         Box::new(bath::WarmBath(settings.temperature_error)),
         Box::new(instruments::NoisyInstruments::new(settings)),
-        Box::new(slow_units::SlowUnits::new(topology, settings)?),
+        Box::new(slow_units::SlowUnits(settings.hidden_lag)),
     ])
 }
 
@@ -59,10 +75,10 @@ fn places(topology: &Topology, parameter: &Parameter, serial: u64) -> Vec<Key> {
             topology.edges()[index].iter().fold(serial, |key, &end| key.child(end as usize))
         }
         // Stacked slices are settings of one and the same knob.
-        Place::Mode if topology.is_stacked() => serial.child(usize::MAX - index / topology.modes()),
+        Place::Slice => serial.child(usize::MAX - index / topology.slices()),
         Place::Oscillator | Place::Mode => serial.child(usize::MAX - index),
-        Place::Line => own,
-        Place::Static(_) => own.child(index),
+        Place::Shared => own,
+        Place::Array(_) => own.child(index),
     };
     (0..parameter.count(topology)).map(place).collect()
 }
@@ -70,7 +86,7 @@ fn places(topology: &Topology, parameter: &Parameter, serial: u64) -> Vec<Key> {
 /// The parameter whose knobs a parameter's values turn. In a stacked network α and f_ext are set
 /// through their offsets, and stand for nothing themselves.
 fn knob_of(topology: &Topology, parameter: &Parameter) -> Option<Parameter> {
-    match parameter.kind.filter(|_| topology.is_stacked()) {
+    match parameter.kind().filter(|_| topology.is_stacked()) {
         Some(Kind::Alpha | Kind::FExt) => None,
         kind => Some(kind.and_then(Kind::shifted).map_or(parameter.clone(), Parameter::from)),
     }

@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 use super::Flaw;
 use crate::ground::require;
 use crate::model::terms::pools::connects;
-use crate::model::{DeviceSettings, Parameter, Topology};
+use crate::model::{DeviceSettings, Parameter, Place, Topology};
 
 /// Knobs have a range and a number of bits. A group's wires, and its links, have a number of bits
 /// over the largest among them.
@@ -12,11 +12,6 @@ pub(super) struct Resolution(DeviceSettings);
 
 impl Resolution {
     pub fn new(topology: &Topology, settings: &DeviceSettings) -> Result<Self> {
-        require!(
-            Config,
-            settings.wire_bits == 0 || !topology.pools().is_empty(),
-            "the device has wire_bits, but the network has no pools"
-        );
         require!(
             Config,
             settings.bits == 0 || settings.range > 0.0 || topology.is_polynomial(),
@@ -34,14 +29,14 @@ fn levels_above_zero(bits: u32) -> f64 {
 impl Flaw for Resolution {
     fn knob(&self, parameter: &Parameter, values: Tensor<1>) -> Tensor<1> {
         let DeviceSettings { bits, wire_bits, .. } = self.0;
-        if parameter.is_static() {
+        if let Place::Array(_) = parameter.place {
             if wire_bits == 0 || !connects(parameter) {
                 return values;
             }
             let step = values.clone().abs().max().clamp_min(1e-20) / levels_above_zero(wire_bits);
             return (values / step.clone()).round() * step;
         }
-        let Some(range) = self.0.range_of(parameter.kind) else { return values };
+        let Some(range) = self.0.range_of(parameter.kind()) else { return values };
         let clipped = values.clamp(-range, range);
         if bits == 0 {
             return clipped;

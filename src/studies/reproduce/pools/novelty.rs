@@ -10,7 +10,7 @@ use crate::ground::statistics::median;
 use crate::studies::reproduce::report::Figure;
 use crate::work::config::Config;
 use crate::work::evaluation::ImageScores;
-use crate::work::figures::{Axis, Line, lines, render};
+use crate::work::figures::{Axis, Series, lines, render};
 
 /// 0 is all of them.
 const IMAGES_SEEN: [usize; 3] = [100, 1000, 0];
@@ -77,7 +77,7 @@ pub(super) fn answer(basis: &Basis) -> Result<Answer> {
         by_size().map(|points| distance(&basis.judge.held_out.values, points[0].images)).collect();
     let figure = render([1500, 600], |area| {
         let line = |points: &[Point], across: fn(&Point) -> f64| {
-            Line::new(
+            Series::new(
                 format!("{} images", points[0].images),
                 points.iter().map(|point| (across(point), point.scores.nearest_train)),
             )
@@ -87,7 +87,7 @@ pub(super) fn answer(basis: &Basis) -> Result<Answer> {
             ("share recognised", |point| point.scores.recognised),
         ];
         for (panel, (name, across)) in area.split_evenly((1, 2)).iter().zip(panels) {
-            let series: Vec<Line> = by_size().map(|points| line(points, across)).collect();
+            let series: Vec<Series> = by_size().map(|points| line(points, across)).collect();
             lines(
                 panel,
                 "",

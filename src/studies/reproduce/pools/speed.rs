@@ -7,7 +7,7 @@ use super::{Answer, Basis, Measure, scores_table};
 use crate::studies::reproduce::report::Figure;
 use crate::studies::reproduce::side_by_side;
 use crate::work::evaluation::ImageScores;
-use crate::work::figures::{Axis, Line, lines, render};
+use crate::work::figures::{Axis, Series, lines, render};
 
 /// In units of the bare oscillators' relaxation time.
 const LAGS: [f64; 6] = [0.0, 0.01, 0.03, 0.1, 0.3, 1.0];
@@ -22,7 +22,7 @@ pub(super) fn answer(basis: &Basis) -> Result<Answer> {
             ("Fréchet distance", |scores| scores.frechet),
         ];
         for (panel, (name, measure)) in area.split_evenly((1, 2)).iter().zip(measures) {
-            let line = Line::new(
+            let line = Series::new(
                 "",
                 scores.iter().enumerate().map(|(place, scores)| (place as f64, measure(scores))),
             );

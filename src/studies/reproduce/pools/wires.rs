@@ -8,7 +8,7 @@ use super::{Answer, Basis, scores_table};
 use crate::studies::reproduce::report::Figure;
 use crate::studies::reproduce::side_by_side;
 use crate::work::evaluation::ImageScores;
-use crate::work::figures::{Axis, Line, lines, render};
+use crate::work::figures::{Axis, Series, lines, render};
 
 const SIZES: usize = 4;
 /// From mild to severe.
@@ -43,7 +43,7 @@ pub(super) fn answer(basis: &Basis) -> Result<Answer> {
         for (panel, points) in area.split_evenly((1, FLAWS.len())).iter().zip(points.chunks(SIZES))
         {
             let line = |name: &str, distance: &dyn Fn(&Point) -> f64| {
-                Line::new(
+                Series::new(
                     name,
                     points.iter().enumerate().map(|(place, point)| (place as f64, distance(point))),
                 )

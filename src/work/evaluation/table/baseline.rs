@@ -30,7 +30,7 @@ impl Component {
     }
 
     /// The logarithm of weight · density at each example, but for a constant.
-    fn odds(&self, x: &DMatrix<f64>) -> Vec<f64> {
+    fn probabilities(&self, x: &DMatrix<f64>) -> Vec<f64> {
         let mut centred = DMatrix::from_fn(x.nrows(), x.ncols(), |site, example| {
             x[(site, example)] - self.mean[site]
         });
@@ -56,19 +56,22 @@ pub(super) fn draw(scores: &DMatrix<f32>, rows: usize, count: usize, key: Key) -
     let mut components = Vec::new();
     for _ in 0..ROUNDS {
         components = shares.iter().filter_map(|shares| Component::fit(&x, shares)).collect();
-        shares = components.iter().map(|component: &Component| component.odds(&x)).collect();
+        shares =
+            components.iter().map(|component: &Component| component.probabilities(&x)).collect();
         for example in 0..x.ncols() {
-            let highest = shares.iter().map(|odds| odds[example]).fold(f64::MIN, f64::max);
-            let sum: f64 = shares.iter().map(|odds| (odds[example] - highest).exp()).sum();
-            shares
-                .iter_mut()
-                .for_each(|odds| odds[example] = (odds[example] - highest).exp() / sum);
+            let highest =
+                shares.iter().map(|probabilities| probabilities[example]).fold(f64::MIN, f64::max);
+            let sum: f64 =
+                shares.iter().map(|probabilities| (probabilities[example] - highest).exp()).sum();
+            shares.iter_mut().for_each(|probabilities| {
+                probabilities[example] = (probabilities[example] - highest).exp() / sum
+            });
         }
     }
-    let odds = WeightedIndex::new(components.iter().map(|component| component.weight))
+    let probabilities = WeightedIndex::new(components.iter().map(|component| component.weight))
         .expect("finite scores leave a component with weight");
     let one = |_| {
-        let Component { mean, root, .. } = &components[odds.sample(&mut rng)];
+        let Component { mean, root, .. } = &components[probabilities.sample(&mut rng)];
         (mean + root * DVector::from_fn(width, |_, _| rng.sample::<f64, _>(StandardNormal)))
             .cast::<f32>()
     };

@@ -42,8 +42,9 @@ pub(super) fn detection(made: &Table, real: &Table, key: Key) -> f64 {
     for (row, vote) in (0..TREES).into_par_iter().flat_map_iter(votes_of).collect::<Vec<_>>() {
         totals[row] = (totals[row].0 + vote, totals[row].1 + 1.0);
     }
-    let odds: Vec<f64> = totals.iter().map(|(sum, trees)| sum / f64::max(*trees, 1.0)).collect();
-    let (of_real, of_made) = odds.split_at(count);
+    let probabilities: Vec<f64> =
+        totals.iter().map(|(sum, trees)| sum / f64::max(*trees, 1.0)).collect();
+    let (of_real, of_made) = probabilities.split_at(count);
     let wins =
         |a: &f64| of_made.iter().map(|b| f64::from(a > b) + 0.5 * f64::from(a == b)).sum::<f64>();
     of_real.iter().map(wins).sum::<f64>() / (count * count) as f64

@@ -2,16 +2,20 @@
 
 use std::collections::BTreeMap;
 
-use super::batches::AllTimes;
+use super::Preconditioning;
 use crate::ground::random::Purpose;
 use crate::ground::transfer::download;
 use crate::model::terms::pools::Part;
 use crate::model::{ClassBias, Energy};
-use crate::work::training::Population;
+use crate::work::training::{Forward, Population};
 
 /// By Bayes' rule a unit's bias gains log P(class | unit), counted over noised examples. The rest
 /// of the network knows nothing of the class, so the bias is made stronger than that.
-pub(super) fn bias(batches: &AllTimes, stacked: &Energy) -> Option<ClassBias> {
+pub(super) fn bias(
+    batches: &Forward,
+    preconditioning: &Preconditioning,
+    stacked: &Energy,
+) -> Option<ClassBias> {
     const EXAMPLES: usize = 512;
     const STRENGTH: f32 = 3.0;
     const MOST_CLASSES: usize = 256;
@@ -27,22 +31,21 @@ pub(super) fn bias(batches: &AllTimes, stacked: &Energy) -> Option<ClassBias> {
     if members.len() > MOST_CLASSES {
         return None;
     }
-    let units = &batches.units;
     // The s at which the class is being chosen: classes lie apart as the root of the dimension.
     let deciding_noise = (x.nrows() as f64).sqrt() / 14.0;
-    let gap = |slice: &usize| (units.noise(*slice) / deciding_noise).ln().abs();
-    let slice = units.slices().min_by(|a, b| gap(a).total_cmp(&gap(b)))?;
+    let gap = |slice: &usize| (preconditioning.noise(*slice) / deciding_noise).ln().abs();
+    let slice = preconditioning.slices().min_by(|a, b| gap(a).total_cmp(&gap(b)))?;
     let weight = download(stacked.value(&Part::Weight.of(0)))[slice];
     let wins_of = |(&class, members): (&u32, &Vec<usize>)| {
         let clean = members
             .iter()
             .cycle()
             .take(EXAMPLES)
-            .map(|&index| x.column(index).as_slice().to_vec().into());
+            .map(|&index| (x.column(index).as_slice().to_vec().into(), 0));
         let key = batches.key.of(Purpose::Clusters).child(class as usize);
-        let at = batches.noised(key, clean.collect(), vec![slice as u32; EXAMPLES]).at;
+        let at = batches.at_slices(key, clean.collect(), vec![slice as u32; EXAMPLES]).at;
         let share = members.len() as f32 / labels.len() as f32;
-        let sums = batches.kernels.pool_sums(stacked, &at, None, &[-share / weight; EXAMPLES]);
+        let sums = batches.devices[0].pool_sums(stacked, &at, None, &[-share / weight; EXAMPLES]);
         download(sums[&Part::Bias.of(0)].clone()).iter().map(|wins| wins + 1e-3 * share).collect()
     };
     let wins: Vec<Vec<f32>> = members.iter().map(wins_of).collect();

@@ -1,129 +1,109 @@
-//! The pools over all times as the model of burn's learner.
-//!
-//! All knobs are one parameter, laid out by their [`Tying`], so that an update is one pass.
+//! What the pools learn: their static values, and their drives in natural units.
 
-use std::fmt;
+use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
-use burn::module::{Module, Param};
-use burn::optim::GradientsParams;
+use anyhow::Result;
 use burn::tensor::Tensor;
-use burn::train::{InferenceStep, TrainOutput, TrainStep};
 
-use super::Units;
-use crate::ground::transfer::{upload, view};
-use crate::kernels::tying::LEVEL_UNIT;
-use crate::kernels::{Kernels, Tying};
+use super::{Preconditioning, stored};
+use crate::ground::transfer::view;
+use crate::kernels::pools::reparameterise::{LEVEL_UNIT, PoolKnobMap};
+use crate::model::Values;
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, Values};
-use crate::physics::rules::Batch;
+use crate::physics::rules::{Batch, PoolRule};
 use crate::work::config::Config;
-use crate::work::training::learner::{Loss, Session};
+use crate::work::training::all_times::{Arrays, Reparameterisation};
+use crate::work::training::health::Losses;
+use crate::work::training::learner::Session;
 use crate::work::training::optimiser::{Section, UNBOUNDED};
 
 /// Beyond this a link changes nothing that could be sampled.
-const STRONGEST_LINK: f32 = 15.0;
+const LINK_CLIP: f32 = 15.0;
 /// A gain's logarithm departs from its natural course by at most this from one slice to the next.
 /// Drives are linear between slices, so a gain that fell steeply while its weight rose would give
 /// a force there thousands of times the one that was learned.
 const STEEPEST_GAIN: f32 = 0.35;
+/// A factor on the rate. A bias is a logarithm of a probability, and so has further to go than a wire.
+const BIAS_RATE: f64 = 2.0;
+/// A factor on the drives' rate. α and f_ext move every oscillator at once.
+const VISIBLE_RATE: f64 = 0.3;
 
-pub(super) struct PoolTask {
-    pub session: Session,
-    pub units: Arc<Units>,
-    pub tying: Tying,
-}
-
-impl fmt::Debug for PoolTask {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.kernels().topology().fmt(f)
-    }
-}
-
-impl PoolTask {
-    pub fn kernels(&self) -> &Kernels {
-        &self.session.workers[0].kernels
-    }
-
-    /// An array like the knobs, on their device.
-    pub fn tensor(&self, values: Vec<f32>) -> Tensor<1> {
-        upload(values, [self.tying.length()], self.kernels().device())
-    }
-
-    /// The learning rate and the bounds of each part of the knobs.
-    pub fn sections(&self, config: &Config) -> Vec<Section> {
-        let (shelf, rates) = (&self.tying.shelf, &config.pools);
-        let parts = [
-            (shelf.start(Part::Wires), rates.link_rate, [-STRONGEST_LINK, STRONGEST_LINK]),
-            (shelf.start(Part::Bias), rates.wire_rate, UNBOUNDED),
-            (shelf.start(Part::Gain), 2.0, UNBOUNDED),
-            (
-                shelf.start(Part::Threshold),
-                rates.drive_rate / LEVEL_UNIT,
-                [-STEEPEST_GAIN, STEEPEST_GAIN],
-            ),
-            (shelf.length, rates.drive_rate, UNBOUNDED),
-            (self.tying.length(), 0.3 * rates.drive_rate, UNBOUNDED),
-        ];
-        let section =
-            |(end, factor, bounds)| Section { end, rate: config.train.rate * factor, bounds };
-        parts.into_iter().filter(|(end, ..)| *end > 0).map(section).collect()
-    }
-}
-
-#[derive(Module, Debug)]
 pub(super) struct PoolKnobs {
-    values: Param<Tensor<1>>,
-    #[module(skip)]
-    pub task: Arc<PoolTask>,
+    pub config: Config,
+    pub session: Arc<Session>,
+    pub rule: PoolRule,
+    pub preconditioning: Preconditioning,
+    pub map: PoolKnobMap,
 }
 
 impl PoolKnobs {
-    pub fn new(task: &Arc<PoolTask>, values: Vec<f32>) -> Self {
-        Self { values: Param::from_tensor(task.tensor(values)), task: task.clone() }
-    }
-
     /// From the static values that are given. All else starts at its natural size.
-    pub fn starting_at(task: &Arc<PoolTask>, mut start: Values) -> Self {
-        let mut values = vec![0.0; task.tying.length()];
-        for spot in &task.tying.shelf.spots {
-            if let Some(given) = start.remove(&spot.name) {
-                values[spot.range.clone()].copy_from_slice(&view(given));
+    pub fn starting_at(&self, mut start: Values) -> Vec<f32> {
+        let mut values = vec![0.0; self.map.layout.knobs()];
+        for segment in &self.map.layout.segments {
+            if let Some(given) = start.remove(&segment.name) {
+                values[segment.range.clone()].copy_from_slice(&view(given));
             }
         }
-        Self::new(task, values)
-    }
-
-    pub fn values(&self) -> Tensor<1> {
-        self.values.val().without_autodiff()
-    }
-
-    /// The knobs of the stacked network.
-    pub fn physical(&self) -> Energy {
-        self.task.tying.physical(self.values())
+        values
     }
 }
 
-impl TrainStep for PoolKnobs {
-    type Input = Batch;
-    type Output = ();
-
-    fn step(&self, batch: Batch) -> TrainOutput<()> {
-        let mut grads = GradientsParams::new();
-        if let Some(gradient) = self.task.session.gradient(&self.physical(), batch) {
-            grads.register(self.values.id, self.task.tying.pull_back(self.values(), &gradient));
-        }
-        TrainOutput { grads, item: () }
+impl Reparameterisation for PoolKnobs {
+    fn name(&self) -> &'static str {
+        "pools"
     }
-}
 
-impl InferenceStep for PoolKnobs {
-    type Input = Batch;
-    type Output = Loss;
+    fn sections(&self) -> Vec<Section> {
+        let (layout, rates) = (&self.map.layout, &self.config.pools);
+        let of_part = |part: Part| match part {
+            Part::Links => (rates.link_rate, [-LINK_CLIP, LINK_CLIP]),
+            Part::Wires => (rates.wire_rate, UNBOUNDED),
+            Part::Level => (0.0, UNBOUNDED),
+            Part::Bias => (BIAS_RATE, UNBOUNDED),
+            Part::Gain => (rates.drive_rate / LEVEL_UNIT, [-STEEPEST_GAIN, STEEPEST_GAIN]),
+            Part::Threshold | Part::Weight => (rates.drive_rate, UNBOUNDED),
+        };
+        let section = |range: Range<usize>, (factor, bounds)| Section {
+            range,
+            rate: self.config.train.rate * factor,
+            bounds,
+        };
+        let parts = layout.parts().map(|(part, range)| section(range, of_part(part)));
+        let visible = (VISIBLE_RATE * rates.drive_rate, UNBOUNDED);
+        parts.chain([section(layout.length..layout.knobs(), visible)]).collect()
+    }
 
-    fn step(&self, Batch { at, epsilon, .. }: Batch) -> Loss {
-        let (worker, units) = (&self.task.session.workers[0], &self.task.units);
-        let forces = worker.kernels.force(&worker.substrate().realised(&self.physical()), &at);
-        Loss(units.times().loss(&at, forces, epsilon, units.kt) / at.len() as f64)
+    fn gradient(&self, values: Tensor<1>, batch: Batch) -> Option<Tensor<1>> {
+        let gradient =
+            self.session.gradient(&self.rule, &self.map.forward(values.clone()), batch)?;
+        Some(self.map.backward(values, &gradient))
+    }
+
+    fn loss(&self, values: Tensor<1>, batch: Batch) -> Tensor<1> {
+        let worker = &self.session.workers[0];
+        let forces = worker
+            .kernels
+            .force(&worker.substrate().realised(&self.map.forward(values)), &batch.at);
+        self.rule.weights.loss(&batch, forces, self.preconditioning.kt) / batch.at.len() as f64
+    }
+
+    fn check(&self, values: Tensor<1>, loss: f64) -> Result<()> {
+        let losses = Losses {
+            before: self.preconditioning.loss_of_nothing(),
+            after: loss,
+            gaussian: f64::INFINITY,
+        };
+        losses.check(&self.map.forward(values), 0.0, &self.config.train)
+    }
+
+    fn save(&self, path: &Path, arrays: [&[f32]; 3]) -> Result<String> {
+        stored::save(path, &self.map.layout, arrays)
+    }
+
+    fn load(&self, path: &Path, checksum: &str) -> Result<Arrays> {
+        stored::load(path, &self.map.layout, checksum)
     }
 }

@@ -1,229 +1,159 @@
-//! Training the pools: all times at once, in rounds that each end with a checkpoint.
+//! Training the pools, on the stacked network.
 
-mod batches;
 mod classes;
 mod knobs;
-mod moments;
+mod preconditioning;
 mod stored;
-mod units;
 
-use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use burn::tensor::Device;
 
+use super::all_times::{Learned, Rounds};
 use super::health::Losses;
-use super::learner::Course;
-use super::run_dir::RoundRow;
-use super::{RunDir, Trainer, health};
-use crate::ground::progress::{Progress, notice};
+use super::{Forward, RunDir, Trainer, health};
+use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
+use crate::ground::require;
 use crate::ground::transfer::download_f64;
-use crate::kernels::{Kernels, Tying};
+use crate::kernels::Kernels;
+use crate::kernels::pools::reparameterise::PoolKnobMap;
 use crate::model::{ClassBias, Energy};
 use crate::physics::rules::{Contrast, PoolRule, denoising_loss, hebbian};
-use crate::work::config::Rule;
-use batches::AllTimes;
-use knobs::{PoolKnobs, PoolTask};
-use moments::Moments;
-use units::Units;
+use crate::work::config::{Config, Rule};
+use knobs::PoolKnobs;
+use preconditioning::Preconditioning;
 
-/// Updates between checkpoints. The rate rises over the first round.
-const ROUND: usize = 100;
 const VALIDATION_BATCH: usize = 128;
 
-/// What the pools have learned.
-pub(super) struct Pooled {
-    /// On the network of the pools alone.
-    pub slices: Vec<Energy>,
-    pub losses: Vec<f64>,
-    pub class_bias: Option<ClassBias>,
+pub(super) fn check(config: &Config, devices: usize, is_external: bool) -> Result<()> {
+    if config.has_pools() {
+        require!(Config, devices == 1, "pools learn on one device");
+        require!(
+            Config,
+            !is_external && config.device.is_ideal() || config.pools.nudge > 0.0,
+            "on a device, pools learn by two clamps: set pools.nudge, to 0.1 for example"
+        );
+    }
+    Ok(())
 }
 
 /// The pools on their way through the learner.
-pub(crate) struct Rounds<'a> {
+struct PoolTraining<'a> {
     /// On the stacked network.
     trainer: &'a Trainer,
-    task: Arc<PoolTask>,
+    knobs: Arc<PoolKnobs>,
+    rounds: Rounds,
     /// On the network of the pools alone.
     alone: Kernels,
     key: Key,
 }
 
-impl<'a> Rounds<'a> {
-    pub fn new(trainer: &'a Trainer) -> Self {
+impl<'a> PoolTraining<'a> {
+    fn new(trainer: &'a Trainer) -> Self {
         let (config, kernels) = (&trainer.config, trainer.kernels());
-        let units = Arc::new(Units::new(config, &trainer.data, kernels.topology()));
+        let preconditioning = Preconditioning::new(config, &trainer.data, kernels.topology());
         let contrast = match config.pools.nudge {
             _ if config.train.rule == Rule::Autodiff => Contrast::Autodiff,
             0.0 => Contrast::Exact,
             nudge => Contrast::TwoClamps(nudge),
         };
-        let rule = PoolRule { times: units.times(), measure: config.train.measure, contrast };
+        let (key, session) =
+            (Key::new(config.train.seed).of(Purpose::Pools), trainer.session(|_| true));
+        let forward = |purpose: Purpose, batch: usize| Forward {
+            probabilities: Some(preconditioning.probabilities.clone()),
+            ..trainer.forward(preconditioning.levels.clone(), key.of(purpose), batch)
+        };
+        let examples = forward(Purpose::Training, config.train.batch);
+        let validation = forward(Purpose::Validation, VALIDATION_BATCH);
+        let knobs = Arc::new(PoolKnobs {
+            config: config.clone(),
+            session: session.clone(),
+            rule: PoolRule {
+                weights: preconditioning.loss_weights(),
+                measure: config.train.measure,
+                contrast,
+            },
+            map: PoolKnobMap::new(kernels, preconditioning.natural_sizes()),
+            preconditioning,
+        });
+        let rounds = Rounds {
+            form: knobs.clone(),
+            session,
+            examples,
+            validation,
+            steps: config.train.steps,
+        };
         let alone = Arc::new(kernels.topology().pools_alone());
-        let tying = Tying::new(kernels, units.natural_sizes());
-        Self {
-            trainer,
-            task: Arc::new(PoolTask { session: trainer.session(Box::new(rule)), units, tying }),
-            alone: Kernels::on(alone, trainer.backend, kernels.device().clone()),
-            key: Key::new(config.train.seed).of(Purpose::Pools),
-        }
+        let alone = Kernels::on(alone, trainer.backend, kernels.device().clone());
+        Self { trainer, knobs, rounds, alone, key }
     }
 
-    fn batches(&self, purpose: Purpose, steps: Range<usize>, batch: usize) -> AllTimes {
-        AllTimes {
-            data: self.trainer.data.clone(),
-            units: self.task.units.clone(),
-            kernels: self.trainer.kernels().clone(),
-            key: self.key.of(purpose),
-            steps,
-            batch,
-        }
-    }
-
-    fn fresh(&self) -> AllTimes {
-        self.batches(Purpose::Validation, 0..1, VALIDATION_BATCH)
-    }
-
-    fn start(&self) -> (PoolKnobs, Moments) {
-        let example = |key: Key| self.task.units.example(&self.trainer.data, key);
-        let start = hebbian::start(&self.alone, &example, self.key);
-        (PoolKnobs::starting_at(&self.task, start), Moments::zeros(&self.task))
-    }
-
-    /// The knobs after these steps, and their loss.
-    fn learn(
-        &self,
-        knobs: PoolKnobs,
-        moments: &Moments,
-        steps: Range<usize>,
-        progress: &Arc<Progress>,
-    ) -> Result<(PoolKnobs, f64)> {
-        let config = &self.trainer.config;
-        let falling = |step: usize| 1.0 - step as f64 / config.train.steps as f64;
-        let warms_up = steps.start == 0 && steps.end < config.train.steps;
-        let course = Course {
-            examples: self.batches(Purpose::Training, steps.clone(), config.train.batch).loader(),
-            fresh: self.fresh().loader(),
-            rates: [if warms_up { 0.01 } else { falling(steps.start) }, falling(steps.end)],
-            steps: steps.len(),
-            batch: config.train.batch,
-            checkpoint: None,
-            progress,
-        };
-        let optimiser = moments.optimiser(&self.task, config, steps.start);
-        self.task.session.launch(knobs, optimiser, course)
-    }
-
-    /// For benchmarks: one round with its checkpoint, which can be repeated, and the slices at its start.
-    pub fn rehearsal(&self) -> (impl Fn(usize, &Path) -> Result<()>, Vec<Energy>) {
-        let (knobs, _) = self.start();
-        let slices = self.slices(&knobs.physical());
-        let round = move |steps: usize, checkpoint: &Path| {
-            let (moments, progress) =
-                (Moments::zeros(&self.task), Arc::new(Progress::new("", 0, false)));
-            let (knobs, _) = self.learn(knobs.clone(), &moments, 0..steps, &progress)?;
-            stored::save(checkpoint, &knobs, &moments).map(drop)
-        };
-        (round, slices)
+    fn start(&self) -> Vec<f32> {
+        let example = |key: Key| self.knobs.preconditioning.example(&self.trainer.data, key);
+        self.knobs.starting_at(hebbian::start(&self.alone, &example, self.key))
     }
 
     fn slices(&self, stacked: &Energy) -> Vec<Energy> {
         let on_host = stacked.moved_to(&Device::flex());
-        self.task
-            .units
+        self.knobs
+            .preconditioning
             .slices()
             .map(|slice| on_host.unstacked(self.alone.topology(), slice))
             .collect()
     }
 }
 
-/// `trainer` is on the stacked network.
-pub(super) fn train(trainer: &Trainer, run: &RunDir, show_progress: bool) -> Result<Pooled> {
-    let (config, kernels, rounds) = (&trainer.config, trainer.kernels(), Rounds::new(trainer));
-    let (train, key, units, fresh) =
-        (&config.train, rounds.key, &rounds.task.units, rounds.fresh());
-    let mut rows = run.rounds();
-    let (mut knobs, moments) =
-        restore(run, &mut rows, &rounds.task).unwrap_or_else(|| rounds.start());
-    let done = rows.last().map_or(0, |row| row.steps);
-    if show_progress && done > 0 {
-        notice(format!("resuming after {done} of {} steps of the pools", train.steps));
-    }
-    let progress = Arc::new(Progress::new(
-        "training the pools",
-        (train.steps - done) * train.batch,
-        show_progress,
-    ));
-    for first in (done..train.steps).step_by(ROUND) {
-        let last = train.steps.min(first + ROUND);
-        progress
-            .describe(rows.last().map_or(String::new(), |row| format!("loss {:.4e}", row.loss)));
-        let (learned, loss) = rounds.learn(knobs, &moments, first..last, &progress)?;
-        knobs = learned;
-        let losses =
-            Losses { before: units.loss_of_nothing(), after: loss, gaussian: f64::INFINITY };
-        losses
-            .check(&knobs.physical(), 0.0, train)
-            .with_context(|| format!("step {last} of the pools"))?;
-        let checksum = stored::save(&run.round_checkpoint(rows.len()), &knobs, &moments)?;
-        rows.push(RoundRow { steps: last, loss, checksum });
-        run.record_rounds(&rows)?;
-        if let Some(old) = rows.len().checked_sub(3) {
-            let _ = std::fs::remove_file(run.round_checkpoint(old));
-        }
-    }
-    drop(progress);
+/// For benchmarks: one round with its checkpoint, which can be repeated, and the slices at its start.
+pub(crate) fn benchmark_round(
+    trainer: &Trainer,
+) -> (impl Fn(usize, &Path) -> Result<()>, Vec<Energy>) {
+    let pools = PoolTraining::new(trainer);
+    let start = pools.start();
+    let values = burn::Tensor::from_floats(&start[..], trainer.kernels().device());
+    let slices = pools.slices(&pools.knobs.map.forward(values));
+    (
+        move |steps: usize, checkpoint: &Path| {
+            pools.rounds.first_round(start.clone(), steps, checkpoint)
+        },
+        slices,
+    )
+}
 
-    if let Some((first, last)) = rows.first().zip(rows.last()).filter(|_| !trainer.external) {
-        let losses =
-            Losses { before: first.loss, after: last.loss, gaussian: units.loss_of_nothing() };
+/// `trainer` is on the stacked network, and the slices are on the network of the pools alone.
+pub(super) fn train(
+    trainer: &Trainer,
+    run: &RunDir,
+    show_progress: bool,
+) -> Result<(Learned, Option<ClassBias>)> {
+    let pools = PoolTraining::new(trainer);
+    let (preconditioning, validation) = (&pools.knobs.preconditioning, &pools.rounds.validation);
+    let (values, [before, after]) = pools.rounds.train(run, || pools.start(), show_progress)?;
+    if !trainer.external {
+        let losses = Losses { before, after, gaussian: preconditioning.loss_of_nothing() };
         let complaints =
             Vec::from_iter(losses.complaint().map(|what| format!("for the pools {what}")));
-        health::warning(&complaints, train).into_iter().for_each(notice);
+        health::warning(&complaints, &trainer.config.train).into_iter().for_each(notice);
     }
-    let stacked = knobs.physical();
+    let stacked = pools.knobs.map.forward(values);
     let realised = trainer.workers[0].substrate().realised(&stacked);
     let slice_loss = |slice: usize| {
-        let batch = fresh.at_slices(
-            key.of(Purpose::Validation).child(slice),
-            vec![slice as u32; VALIDATION_BATCH],
-        );
-        let forces = kernels.force(&realised, &batch.at);
+        let key = validation.key.child(slice);
+        let clean = validation.examples(key, 0..VALIDATION_BATCH);
+        let batch = validation.at_slices(key, clean, vec![slice as u32; VALIDATION_BATCH]);
+        let forces = trainer.kernels().force(&realised, &batch.at);
         download_f64(denoising_loss(
             forces,
             batch.epsilon,
-            units.moments[slice].noise,
-            config.process.kt,
+            preconditioning.levels[slice].noise,
+            preconditioning.kt,
         ))[0]
     };
-    Ok(Pooled {
-        losses: units.slices().map(slice_loss).collect(),
-        slices: rounds.slices(&stacked),
-        class_bias: classes::bias(&fresh, &realised),
-    })
-}
-
-/// The latest intact checkpoint. `rows` loses those after it.
-fn restore(
-    run: &RunDir,
-    rows: &mut Vec<RoundRow>,
-    task: &Arc<PoolTask>,
-) -> Option<(PoolKnobs, Moments)> {
-    // Only the last two are kept.
-    for _ in 0..2 {
-        let (row, path) = (rows.last()?, run.round_checkpoint(rows.len() - 1));
-        match stored::load(&path, task, &row.checksum) {
-            Ok(state) => return Some(state),
-            Err(error) => notice(format!(
-                "warning: {} is damaged ({error:#}); falling back to the checkpoint before it",
-                path.display()
-            )),
-        }
-        rows.pop();
-    }
-    rows.clear();
-    None
+    let learned = Learned {
+        losses: preconditioning.slices().map(slice_loss).collect(),
+        slices: pools.slices(&stacked),
+    };
+    Ok((learned, classes::bias(validation, preconditioning, &realised)))
 }

@@ -2,17 +2,16 @@
 
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use burn::module::{Module, Param};
 use burn::tensor::{Device, Tensor};
 
-use super::knobs::{PoolKnobs, PoolTask};
-use super::moments::Moments;
 use crate::ground::random::fingerprint;
 use crate::ground::transfer::{upload, view};
+use crate::kernels::pools::ParameterLayout;
 use crate::model::terms::pools::Part;
+use crate::work::training::all_times::Arrays;
 use crate::work::training::checkpoint;
 
 type Array = Param<Tensor<1>>;
@@ -54,11 +53,11 @@ impl Knobs {
 }
 
 /// Where each stored array lies among the knobs.
-fn places(task: &PoolTask) -> Vec<Range<usize>> {
-    let mut places = vec![task.tying.visible(0), task.tying.visible(1)];
-    for group in 0..task.kernels().topology().pools().len() {
+fn places(layout: &ParameterLayout) -> Vec<Range<usize>> {
+    let mut places = vec![layout.visible(0), layout.visible(1)];
+    for group in 0..layout.groups() {
         let parts = [Part::Wires, Part::Bias, Part::Links].into_iter().chain(Part::DRIVES);
-        let ranges = parts.map(|part| task.tying.shelf.range(part, group));
+        let ranges = parts.map(|part| layout.range(part, group));
         places.extend(ranges.filter(|range| !range.is_empty()));
     }
     places
@@ -69,12 +68,11 @@ fn cut(all: &[f32], place: Range<usize>) -> Array {
 }
 
 impl Stored {
-    fn new(task: &PoolTask, knobs: &[f32], moments: &[&[f32]]) -> Self {
-        let shelf = &task.tying.shelf;
+    fn new(layout: &ParameterLayout, [knobs, moments @ ..]: [&[f32]; 3]) -> Self {
         let of_group = |group: usize| {
-            let array = |part: Part| cut(knobs, shelf.range(part, group));
+            let array = |part: Part| cut(knobs, layout.range(part, group));
             let [gain, threshold, pull] = Part::DRIVES.map(array);
-            let links = (!shelf.range(Part::Links, group).is_empty()).then(|| array(Part::Links));
+            let links = (!layout.range(Part::Links, group).is_empty()).then(|| array(Part::Links));
             Group {
                 wires: array(Part::Wires),
                 bias: array(Part::Bias),
@@ -84,10 +82,10 @@ impl Stored {
                 pull,
             }
         };
-        let groups = (0..task.kernels().topology().pools().len()).map(of_group).collect();
-        let [linear, offset] = [0, 1].map(|index| cut(knobs, task.tying.visible(index)));
+        let groups = (0..layout.groups()).map(of_group).collect();
+        let [linear, offset] = [0, 1].map(|index| cut(knobs, layout.visible(index)));
         let at_place = |place: Range<usize>| moments.iter().map(move |all| cut(all, place.clone()));
-        let moments = places(task).into_iter().flat_map(at_place).collect();
+        let moments = places(layout).into_iter().flat_map(at_place).collect();
         Self { knobs: Knobs { groups, linear, offset }, moments }
     }
 
@@ -98,33 +96,26 @@ impl Stored {
 }
 
 /// Returns the checksum.
-pub(super) fn save(path: &Path, knobs: &PoolKnobs, moments: &Moments) -> Result<String> {
-    let moments: Vec<_> = moments.lock().iter().cloned().map(view).collect();
-    let moments: Vec<&[f32]> = moments.iter().map(|moment| &moment[..]).collect();
-    let stored = Stored::new(&knobs.task, &view(knobs.values()), &moments);
+pub(super) fn save(path: &Path, layout: &ParameterLayout, arrays: [&[f32]; 3]) -> Result<String> {
+    let stored = Stored::new(layout, arrays);
     let checksum = stored.checksum();
     checkpoint::write(path, stored.into_record())?;
     Ok(checksum)
 }
 
-pub(super) fn load(
-    path: &Path,
-    task: &Arc<PoolTask>,
-    checksum: &str,
-) -> Result<(PoolKnobs, Moments)> {
-    let zeros = vec![0.0; task.tying.length()];
-    let like = Stored::new(task, &zeros, &[&zeros, &zeros]);
+pub(super) fn load(path: &Path, layout: &ParameterLayout, checksum: &str) -> Result<Arrays> {
+    let zeros = vec![0.0; layout.knobs()];
+    let like = Stored::new(layout, [&zeros; 3]);
     let stored = like.try_load_record(checkpoint::read(path)?)?;
     ensure!(stored.checksum() == checksum, "its checksum is wrong");
     let mut all = [(); 3].map(|()| zeros.clone());
     let arrays = stored.knobs.arrays().into_iter().zip(stored.moments.chunks(2));
-    for (place, (knobs, moments)) in places(task).into_iter().zip(arrays) {
+    for (place, (knobs, moments)) in places(layout).into_iter().zip(arrays) {
         for (all, array) in all.iter_mut().zip([knobs].into_iter().chain(moments)) {
             let array = view(array.val());
             ensure!(array.len() == place.len(), "it is of another network");
             all[place.clone()].copy_from_slice(&array);
         }
     }
-    let [knobs, first, second] = all;
-    Ok((PoolKnobs::new(task, knobs), Moments::new(task, [first, second])))
+    Ok(all)
 }

@@ -13,17 +13,17 @@ use crate::kernels::simd::Instructions;
 use crate::kernels::{Kernels, Wave};
 use crate::model::{DeviceSettings, LearnedOn, Protocol};
 use crate::physics::dynamics::{Integrator, Leg, Measure, default_steps};
-use crate::physics::substrate::{Checked, Substrate, simulated};
+use crate::physics::substrate::{Checked, Imperfect, Simulator, Substrate};
 
 /// Takes finished samples as columns, in the oscillators' units.
 pub(super) type Emit<'e> = &'e mut dyn FnMut(DMatrix<f32>) -> Result<()>;
 
-pub(crate) struct Rig<'a> {
+pub(crate) struct SamplingContext<'a> {
     /// With the class chosen.
     pub protocol: Protocol,
     pub substrate: Box<dyn Substrate + 'a>,
-    /// The flaws of the substrate, if it is our own.
-    pub device: DeviceSettings,
+    /// If the substrate is our own: a simulator of what the network feels.
+    pub felt: Option<Simulator>,
     pub backend: Backend,
     pub steps: usize,
     pub integrator: Integrator,
@@ -33,7 +33,7 @@ pub(crate) struct Rig<'a> {
     interrupt: Interrupt,
 }
 
-impl<'a> Rig<'a> {
+impl<'a> SamplingContext<'a> {
     pub fn new(sampler: Sampler<'a>) -> Result<Self> {
         let Sampler { backend, key, integrator, start, observer, interrupt, .. } = sampler;
         let protocol = match &sampler.class {
@@ -56,26 +56,29 @@ impl<'a> Rig<'a> {
                 DeviceSettings::default()
             }
         };
-        let mut substrate: Box<dyn Substrate + 'a> = match sampler.substrate {
+        let (substrate, felt): (Box<dyn Substrate + 'a>, _) = match sampler.substrate {
             Some(substrate) => {
                 require!(
                     Config,
                     device.is_ideal(),
                     "a simulated device's flaws cannot be given to an external one"
                 );
-                Box::new(Checked::new(substrate))
+                let mut external = Checked::new(substrate);
+                external.load(&protocol)?;
+                (Box::new(external), None)
             }
-            None => simulated(
-                &Kernels::new(protocol.topology().clone(), backend)?,
-                protocol.kt(),
-                &device,
-            )?,
+            None => {
+                let kernels = Kernels::new(protocol.topology().clone(), backend)?;
+                let mut own = Imperfect::new(&kernels, protocol.kt(), &device)?;
+                own.load(&protocol)?;
+                let felt = own.ideal.clone();
+                (Box::new(own), Some(felt))
+            }
         };
-        substrate.load(&protocol)?;
         Ok(Self {
             protocol,
             substrate,
-            device,
+            felt,
             backend,
             steps,
             integrator,
@@ -103,9 +106,10 @@ impl<'a> Rig<'a> {
 
     /// Each sample's mode. It stays through redraws, so that escapes do not shift the weights.
     pub fn modes_of(&self, samples: &[usize]) -> Result<Vec<u32>> {
-        let odds = WeightedIndex::new(&self.protocol.setting().modes.weights)?;
-        let draw =
-            |&sample: &usize| odds.sample(&mut self.key.of(Purpose::Modes).child(sample).rng());
+        let probabilities = WeightedIndex::new(&self.protocol.setting().modes.weights)?;
+        let draw = |&sample: &usize| {
+            probabilities.sample(&mut self.key.of(Purpose::Modes).child(sample).rng())
+        };
         Ok(samples.iter().map(|sample| draw(sample) as u32).collect())
     }
 

@@ -20,7 +20,7 @@ pub(super) const LONGEST_LOOP: usize = 1 << 14;
 const COLUMNS_PER_CUBE: usize = 64;
 const CUBES_PER_AXIS: usize = 1 << 15;
 
-pub(super) struct Card {
+pub(super) struct GpuDevice {
     pub client: Client,
     device: CubeDevice,
 }
@@ -38,7 +38,7 @@ fn primitive<const D: usize>(tensor: Tensor<D>) -> Option<CubeTensor> {
     recast(tensor.without_autodiff().try_into_primitive::<Cube>().ok()?)
 }
 
-impl Card {
+impl GpuDevice {
     pub fn of(device: &Device) -> Option<Self> {
         let CubeTensor { client, device, .. } = primitive(upload(vec![0.0], [1], device))?;
         Some(Self { client, device })
@@ -117,7 +117,7 @@ impl Buffer {
     }
 
     /// A tensor in the buffer's own memory. `start` is a multiple of
-    /// [`ALIGNMENT`](crate::kernels::shelf::ALIGNMENT).
+    /// [`ALIGNMENT`](crate::kernels::pools::ALIGNMENT).
     pub fn part<const D: usize>(&self, start: usize, shape: [usize; D]) -> Tensor<D> {
         let after = self.len() - start - shape.iter().product::<usize>();
         let CubeTensor { client, device, handle, dtype, .. } = self.0.clone();

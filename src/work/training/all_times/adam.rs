@@ -8,24 +8,19 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use burn::optim::{AdamState, AdaptiveMomentumState, LearningRate, ModuleOptimizer, Optimizer};
 use burn::tensor::{Device, Tensor};
 
-use super::knobs::PoolTask;
-use crate::work::config::Config;
-use crate::work::training::optimiser::{ScaledAdam, reshaped};
+use crate::kernels::Kernels;
+use crate::work::training::optimiser::{ScaledAdam, Section, reshaped};
 
 /// The second is short, because a unit's gradient changes as it finds its place.
 const BETAS: [f32; 2] = [0.9, 0.99];
 
 /// The first and the second. An update takes them out, so that it can reuse their memory.
 #[derive(Clone)]
-pub(super) struct Moments(Arc<Mutex<Vec<Tensor<1>>>>);
+pub(super) struct AdamMoments(Arc<Mutex<Vec<Tensor<1>>>>);
 
-impl Moments {
-    pub fn new(task: &PoolTask, both: [Vec<f32>; 2]) -> Self {
-        Self(Arc::new(Mutex::new(both.map(|moment| task.tensor(moment)).into())))
-    }
-
-    pub fn zeros(task: &PoolTask) -> Self {
-        Self::new(task, [(); 2].map(|()| vec![0.0; task.tying.length()]))
+impl AdamMoments {
+    pub fn new(both: [Tensor<1>; 2]) -> Self {
+        Self(Arc::new(Mutex::new(both.into())))
     }
 
     pub fn lock(&self) -> MutexGuard<'_, Vec<Tensor<1>>> {
@@ -33,10 +28,14 @@ impl Moments {
     }
 
     /// An optimiser that goes on after `steps` updates.
-    pub fn optimiser(&self, task: &PoolTask, config: &Config, steps: usize) -> ModuleOptimizer {
-        let (sections, kernels) = (task.sections(config), task.kernels().clone());
+    pub fn optimiser(
+        &self,
+        sections: Vec<Section>,
+        kernels: &Kernels,
+        steps: usize,
+    ) -> ModuleOptimizer {
         ModuleOptimizer::from(LastingAdam {
-            adam: ScaledAdam { sections, decay: 0.0, betas: BETAS, kernels },
+            adam: ScaledAdam { sections, decay: 0.0, betas: BETAS, kernels: kernels.clone() },
             moments: self.clone(),
             steps: Arc::new(Mutex::new(steps)),
         })
@@ -46,7 +45,7 @@ impl Moments {
 #[derive(Clone)]
 struct LastingAdam {
     adam: ScaledAdam,
-    moments: Moments,
+    moments: AdamMoments,
     steps: Arc<Mutex<usize>>,
 }
 

@@ -15,9 +15,9 @@ enum Next {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Ahead(Arc<Mutex<(usize, Next)>>);
+pub(crate) struct Prefetch(Arc<Mutex<(usize, Next)>>);
 
-impl Ahead {
+impl Prefetch {
     /// Waits by helping, since the thread that holds the lock shares its work out.
     fn lock(&self) -> MutexGuard<'_, (usize, Next)> {
         loop {

@@ -4,18 +4,38 @@
 //! clean example is linear · y + offset + Σ pull · Σₖ hₖ Wₖ, and all of these are of size 1.
 
 use crate::ground::random::Key;
-use crate::kernels::tying::NaturalSizes;
-use crate::model::{Moment, Topology};
-use crate::physics::rules::Times;
+use crate::model::{NoiseLevel, Topology};
+use crate::physics::rules::LossWeights;
 use crate::work::config::Config;
 use crate::work::training::TrainingSet;
 
-pub(super) struct Units {
+/// Above this s, little is left to see.
+const COARSEST: f64 = 5.0;
+/// A slice outside the range of interest keeps this share of its draws, so that its drives still learn.
+const LEAST_INTEREST: f64 = 0.1;
+/// The emphasis stops growing below this share of the finest noise, where errors no longer show.
+const EMPHASIS_FLOOR: f64 = 0.7;
+/// Continuous data varies by about this much around even the best wires.
+const TABLE_SCATTER: f64 = 0.03;
+/// A large patch varies by about half of the data's variance around its wires.
+const PATCH_SCATTER: f64 = 0.5;
+/// A pool has units enough for nearly every pattern of this many binary sites.
+const EXACT_SITES: f64 = 4.0;
+/// Keeps the gain of such a pool finite as the noise vanishes.
+const LEAST_INEXACT: f64 = 0.05;
+/// Patterns lie apart as the root of their sites, so a pool decides near s = this · √sites + the next.
+const DECIDING_NOISE: [f64; 2] = [0.14, 0.1];
+/// Beyond these s, the smallest or the largest pools have the estimate to themselves.
+const SHARED_NOISE: [f64; 2] = [0.25, 4.0];
+/// A weight is learned by its logarithm, and so must not start at zero.
+const LEAST_CLAIM: f64 = 0.01;
+
+pub(super) struct Preconditioning {
     pub kt: f64,
     pub amplitude: f64,
-    pub moments: Vec<Moment>,
+    pub levels: Vec<NoiseLevel>,
     /// How often each slice is drawn. They sum to 1.
-    pub odds: Vec<f64>,
+    pub probabilities: Vec<f64>,
     /// The number of sites of each group's pools, and how many of them an oscillator is in.
     groups: Vec<(f64, f64)>,
     oscillators: usize,
@@ -25,46 +45,47 @@ pub(super) struct Units {
     least_scatter: f64,
 }
 
-impl Units {
+impl Preconditioning {
     pub fn new(config: &Config, data: &TrainingSet, topology: &Topology) -> Self {
-        /// Above this s, little is left to see.
-        const COARSEST: f64 = 5.0;
         let (process, oscillators) = (&config.process, topology.oscillators());
-        let moment = |time: f64| Moment::at(time.max(process.earliest), process.kt);
+        let level = |time: f64| NoiseLevel::at(time.max(process.earliest), process.kt);
         let groups = topology.pools().iter().map(|group| {
             (group.width() as f64, group.all_sites().len() as f64 / oscillators as f64)
         });
-        let mut units = Self {
+        let mut preconditioning = Self {
             kt: process.kt,
             amplitude: data.amplitude.max(1e-6),
-            moments: process.times().into_iter().map(moment).collect(),
-            odds: Vec::new(),
+            levels: process.times().into_iter().map(level).collect(),
+            probabilities: Vec::new(),
             groups: groups.collect(),
             oscillators,
             emphasis: config.pools.emphasis,
             finest: config.pools.finest,
-            least_scatter: if data.layout.image.is_some() { 0.0 } else { 0.03 },
+            least_scatter: if data.layout.image.is_some() { 0.0 } else { TABLE_SCATTER },
         };
-        let interest =
-            |s: f64| (s / units.finest).powi(2).clamp(0.1, 1.0) * (COARSEST / s).clamp(0.1, 1.0);
+        let interest = |s: f64| {
+            (s / preconditioning.finest).powi(2).clamp(LEAST_INTEREST, 1.0)
+                * (COARSEST / s).clamp(LEAST_INTEREST, 1.0)
+        };
         let interests: Vec<f64> =
-            units.slices().map(|slice| interest(units.noise(slice))).collect();
-        units.odds = interests.iter().map(|own| own / interests.iter().sum::<f64>()).collect();
-        units
+            preconditioning.slices().map(|slice| interest(preconditioning.noise(slice))).collect();
+        preconditioning.probabilities =
+            interests.iter().map(|own| own / interests.iter().sum::<f64>()).collect();
+        preconditioning
     }
 
     pub fn slices(&self) -> std::ops::Range<usize> {
-        0..self.moments.len()
+        0..self.levels.len()
     }
 
     /// y over x.
     pub fn stretch(&self, slice: usize) -> f64 {
-        (self.moments[slice].signal * self.amplitude).recip()
+        (self.levels[slice].signal * self.amplitude).recip()
     }
 
     /// s
     pub fn noise(&self, slice: usize) -> f64 {
-        self.moments[slice].noise * self.stretch(slice)
+        self.levels[slice].noise * self.stretch(slice)
     }
 
     /// A clean example in y.
@@ -74,26 +95,29 @@ impl Units {
 
     /// The weight of the squared error of the clean estimate.
     fn weight(&self, slice: usize) -> f64 {
-        (1.0 + self.noise(slice).max(0.7 * self.finest).powi(-2)).powf(self.emphasis)
+        (1.0 + self.noise(slice).max(EMPHASIS_FLOOR * self.finest).powi(-2)).powf(self.emphasis)
     }
 
-    pub fn times(&self) -> Times {
-        let sigma: Vec<f64> = self.moments.iter().map(|moment| moment.noise).collect();
+    pub fn loss_weights(&self) -> LossWeights {
+        let sigma: Vec<f64> = self.levels.iter().map(|level| level.noise).collect();
         let emphasis = self
             .slices()
             .map(|slice| self.weight(slice) * (sigma[slice] * self.noise(slice)).powi(2));
-        Times { emphasis: emphasis.collect(), sigma }
+        LossWeights { emphasis: emphasis.collect(), sigma }
     }
 
     /// The loss of a network that takes each oscillator for a Gaussian of the data's size.
     pub fn loss_of_nothing(&self) -> f64 {
         let error = |slice: usize| (1.0 + self.noise(slice).powi(-2)).recip();
-        let mean: f64 =
-            self.slices().map(|slice| self.odds[slice] * self.weight(slice) * error(slice)).sum();
+        let mean: f64 = self
+            .slices()
+            .map(|slice| self.probabilities[slice] * self.weight(slice) * error(slice))
+            .sum();
         0.5 * mean * self.oscillators as f64
     }
 
-    pub fn natural_sizes(&self) -> NaturalSizes {
+    /// The lines that a `PoolKnobMap` takes.
+    pub fn natural_sizes(&self) -> Vec<Vec<f64>> {
         let line = |value: &dyn Fn(usize) -> f64| Vec::from_iter(self.slices().map(value));
         let variance = |slice: usize| self.noise(slice).powi(2);
         let of_group = |group: usize| {
@@ -107,24 +131,26 @@ impl Units {
         let per_offset = |slice: usize| -self.kt * self.stretch(slice) / variance(slice);
         let per_linear =
             |slice: usize| per_offset(slice) * self.stretch(slice) / (1.0 + variance(slice));
-        NaturalSizes {
-            drives: (0..self.groups.len()).map(of_group).collect(),
-            visible: [line(&per_linear), line(&per_offset)],
-            alpha: line(&|slice| self.kt / self.moments[slice].noise.powi(2)),
-        }
+        let drives = (0..3).flat_map(|drive| {
+            (0..self.groups.len()).map(move |group| of_group(group)[drive].clone())
+        });
+        let alpha = line(&|slice| self.kt / self.levels[slice].noise.powi(2));
+        drives.chain([line(&per_linear), line(&per_offset), alpha]).collect()
     }
 
     /// The gain of exact inference, if a large patch varies about its wires and a small one hardly does.
     fn gain(&self, group: usize, slice: usize) -> f64 {
-        let scatter = 0.5 * (1.0 - 4.0 / self.groups[group].0).max(0.05).powi(2);
+        let scatter =
+            PATCH_SCATTER * (1.0 - EXACT_SITES / self.groups[group].0).max(LEAST_INEXACT).powi(2);
         (self.noise(slice).powi(2) + scatter.max(self.least_scatter)).recip()
     }
 
     /// The groups share the estimate: large patches at high noise, and small ones at low noise.
     fn pull(&self, group: usize, slice: usize) -> f64 {
-        let s = self.noise(slice).clamp(0.25, 4.0);
+        let s = self.noise(slice).clamp(SHARED_NOISE[0], SHARED_NOISE[1]);
         let claim = |&(width, _): &(f64, f64)| {
-            (-(s / (0.14 * width.sqrt() + 0.1)).ln().powi(2)).exp() + 0.01
+            let deciding = DECIDING_NOISE[0] * width.sqrt() + DECIDING_NOISE[1];
+            (-(s / deciding).ln().powi(2)).exp() + LEAST_CLAIM
         };
         claim(&self.groups[group])
             / self.groups.iter().map(claim).sum::<f64>()

@@ -3,15 +3,15 @@
 use std::ops::Deref;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::lanes::Line;
+use super::lanes::Lanes;
 
 /// Buffers by their size, in steps of a quarter of a power of two.
-pub(super) struct Spare(Vec<Mutex<Vec<Vec<Line>>>>);
+pub(super) struct BufferPool(Vec<Mutex<Vec<Vec<Lanes>>>>);
 
 /// Lines with any contents, which go back when dropped.
-pub(super) struct Loan<'a> {
-    home: &'a Mutex<Vec<Vec<Line>>>,
-    lines: Vec<Line>,
+pub(super) struct PooledBuffer<'a> {
+    home: &'a Mutex<Vec<Vec<Lanes>>>,
+    lines: Vec<Lanes>,
     length: usize,
 }
 
@@ -19,40 +19,40 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-impl Spare {
+impl BufferPool {
     pub fn new() -> Self {
         Self((0..4 * usize::BITS + 8).map(|_| Mutex::default()).collect())
     }
 
-    pub fn take(&self, length: usize) -> Loan<'_> {
+    pub fn take(&self, length: usize) -> PooledBuffer<'_> {
         let shift = length.max(4).ilog2() - 2;
         let quarters = length.max(4).div_ceil(1 << shift);
         let home = &self.0[4 * shift as usize + quarters];
         let found = lock(home).pop();
-        Loan {
+        PooledBuffer {
             home,
-            lines: found.unwrap_or_else(|| vec![Line::default(); quarters << shift]),
+            lines: found.unwrap_or_else(|| vec![Lanes::default(); quarters << shift]),
             length,
         }
     }
 }
 
-impl Loan<'_> {
-    pub fn rows<const D: usize>(&mut self) -> &mut [[Line; D]] {
+impl PooledBuffer<'_> {
+    pub fn rows<const D: usize>(&mut self) -> &mut [[Lanes; D]] {
         self.lines[..self.length].as_chunks_mut().0
     }
 }
 
-impl Drop for Loan<'_> {
+impl Drop for PooledBuffer<'_> {
     fn drop(&mut self) {
         lock(self.home).push(std::mem::take(&mut self.lines));
     }
 }
 
-impl Deref for Loan<'_> {
-    type Target = [Line];
+impl Deref for PooledBuffer<'_> {
+    type Target = [Lanes];
 
-    fn deref(&self) -> &[Line] {
+    fn deref(&self) -> &[Lanes] {
         &self.lines[..self.length]
     }
 }

@@ -1,5 +1,7 @@
 //! The pools' force, and their rule in both forms, against autodiff.
 
+mod knob_map;
+
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -11,9 +13,10 @@ use super::{Check, Subject, definitions, every_form, usual_form};
 use crate::ground::Backend;
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
-use crate::model::{Energy, Kind, Place, Values};
+use crate::model::terms::OnSite;
+use crate::model::{Energy, Inputs, Kind, Place, Role, Term, Values};
 use crate::physics::dynamics::Measure;
-use crate::physics::rules::{Contrast, PoolRule, Times};
+use crate::physics::rules::{Contrast, LossWeights, PoolRule};
 
 /// Each stacked slice has the subject's drives, scaled by one of these.
 const SCALES: [f64; 2] = [1.0, 0.75];
@@ -27,15 +30,15 @@ fn stacked(subject: &Subject) -> Subject {
         Tensor::stack::<2>(slices.into(), 1).flatten(0, 1)
     };
     let energy = Energy::build(topology, |parameter| {
-        match (&parameter.place, parameter.kind.and_then(Kind::shifted)) {
+        match (&parameter.place, parameter.kind().and_then(Kind::shifted)) {
             (_, Some(local)) => side_by_side(local.name()),
-            (Place::Line, _) => side_by_side(parameter.name()),
+            (Place::Shared, _) => side_by_side(parameter.name()),
             (Place::Oscillator, _) => energy.value(parameter.name()).zeros_like(),
             _ => energy.value(parameter.name()),
         }
     });
-    let modes = (0..subject.modes.len()).map(|column| (column % SCALES.len()) as u32).collect();
-    Subject { energy, modes, ..subject.clone() }
+    let banks = (0..subject.banks.len()).map(|column| (column % SCALES.len()) as u32).collect();
+    Subject { energy, banks, ..subject.clone() }
 }
 
 pub(super) fn check(
@@ -44,26 +47,29 @@ pub(super) fn check(
     device: &Device,
     dtype: DType,
 ) -> Result<Vec<Check>> {
-    if subject.energy.topology().pools().is_empty() {
-        return Ok(Vec::new());
-    }
+    let Some(pools) = subject.energy.topology().pool_term() else { return Ok(Vec::new()) };
     let (energy, at) = stacked(subject).on(device, dtype);
     let (topology, kt) = (energy.topology(), subject.kt);
     let usual = usual_form(topology, backend, device, dtype);
     // Powers of two, which the rule's f32 weights hold exactly.
     let sigma = 2f64.powf(subject.sigma.log2().round());
-    let times = Times {
+    let weights = LossWeights {
         sigma: vec![sigma, 0.5 * sigma],
         emphasis: [1.0, 2.0].map(|c| c * kt * at.len() as f64).into(),
     };
     let gradient = |kernels: &Kernels, contrast: Contrast| {
-        let rule = PoolRule { times: times.clone(), measure: Measure::Direct, contrast };
+        let rule = PoolRule { weights: weights.clone(), measure: Measure::Direct, contrast };
         apply(&rule, kernels, &energy, &at, kt, 0)
     };
     let reference = gradient(&usual, Contrast::Autodiff)?;
     let errors = |ours: &Values| errors(&energy, ours, &reference);
 
-    let mut checks = vec![definitions::force(&energy, &at, "pools")];
+    let inputs = Inputs::new(&energy, &at);
+    let curvature = |along| pools.hessian_times(&inputs, along) + OnSite.curvature(&inputs);
+    let mut checks = vec![
+        definitions::force(&energy, &at, "pools"),
+        definitions::laplacian(&energy, &at, "pools", curvature),
+    ];
     for (part, error) in errors(&gradient(&usual, Contrast::Exact)?) {
         checks.push(Check::new("pools' exact rule against autodiff", &part, dtype, error));
     }
@@ -87,15 +93,16 @@ pub(super) fn check(
         );
     }
     if dtype == DType::F32 {
+        checks.extend(knob_map::check(topology, backend, device));
         for (name, kernels) in every_form(topology, device) {
             let check = format!("{name} pools against tensor code");
             let force = relative_error(kernels.force(&energy, &at), energy.force(&at), 0.0);
             let value = relative_error(kernels.energy(&energy, &at), energy.energy(&at), 0.0);
-            let slope = errors(&gradient(&kernels, Contrast::Exact)?)
+            let derivative = errors(&gradient(&kernels, Contrast::Exact)?)
                 .into_iter()
                 .map(|(_, error)| error)
                 .fold(0.0, worst);
-            let rows = [("force", force), ("energy", value), ("gradient", slope)];
+            let rows = [("force", force), ("energy", value), ("gradient", derivative)];
             checks.extend(rows.map(|(kind, error)| Check::new(&check, kind, dtype, error)));
         }
     }
@@ -109,17 +116,20 @@ fn errors(energy: &Energy, ours: &Values, reference: &Values) -> Vec<(String, f6
     for parameter in energy.topology().parameters().iter().filter(|p| p.place != Place::Oscillator)
     {
         let name = parameter.name();
-        let part = name.split_once('_').map_or(name, |(_, part)| part);
+        let part = match parameter.role {
+            Role::Pool(part) => part.word(),
+            _ => parameter.kind().and_then(Kind::shifted).map_or(name, |local| local.name()),
+        };
         let place = parts.iter().position(|(known, _)| known == part).unwrap_or(parts.len());
         if place == parts.len() {
             parts.push((part.to_owned(), Default::default()));
         }
         for (pieces, gradient) in parts[place].1.iter_mut().zip([ours, reference]) {
-            let slope = gradient[name].clone();
-            pieces.push(if parameter.place == Place::Line {
-                slope * energy.value(name)
+            let derivative = gradient[name].clone();
+            pieces.push(if parameter.place == Place::Shared {
+                derivative * energy.value(name)
             } else {
-                slope
+                derivative
             });
         }
     }

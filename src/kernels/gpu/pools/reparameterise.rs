@@ -1,0 +1,216 @@
+//! The GPU's form of [`reparameterise`], which states the formulas: one launch each way.
+
+use burn::tensor::Tensor;
+use burn_cubecl::cubecl::{self, prelude::*};
+
+use super::forest::{GAIN, LEVEL, LINKS, Map, THRESHOLD, WEIGHT, WIRES, group_at, part_at};
+use crate::kernels::gpu::GpuKernels;
+use crate::kernels::gpu::device::{Buffer, entry, line};
+use crate::kernels::pools::ALIGNMENT;
+use crate::kernels::pools::reparameterise::{self, VISIBLE};
+use crate::model::{Kind, Values};
+
+const LEVEL_UNIT: f32 = reparameterise::LEVEL_UNIT as f32;
+const THRESHOLD_UNIT: f32 = reparameterise::THRESHOLD_UNIT as f32;
+
+impl GpuKernels {
+    /// The result holds the layout, each of [`VISIBLE`], and zeros for the oscillators' own kinds.
+    pub(in crate::kernels::gpu) fn forward_on_gpu(
+        &self,
+        knobs: Tensor<1>,
+        natural: Tensor<1>,
+    ) -> Values {
+        let (layout, sites) = (&self.forest.layout, self.topology.oscillators());
+        let span = (sites * layout.lines).next_multiple_of(ALIGNMENT);
+        let zeros = layout.length + VISIBLE.len() * span;
+        let (physical, (count, dim)) = (self.gpu.empty(zeros + sites), line(zeros + sites));
+        let learned = self.learned(knobs, natural);
+        forward::launch(&self.gpu.client, count, dim, learned, physical.arg(), span);
+        let mut values = super::views(&physical, &layout.segments);
+        for (index, kind) in VISIBLE.into_iter().enumerate() {
+            let own = physical.part(layout.length + index * span, [sites * layout.lines]);
+            values.insert(kind.name().to_owned(), own);
+        }
+        values.extend(Kind::LOCAL.map(|kind| (kind.name().into(), physical.part(zeros, [sites]))));
+        values
+    }
+
+    pub(in crate::kernels::gpu) fn backward_on_gpu(
+        &self,
+        knobs: Tensor<1>,
+        natural: Tensor<1>,
+        gradient: &Values,
+    ) -> Tensor<1> {
+        let ([length], gpu) = (knobs.dims(), &self.gpu);
+        let of_pools = self.stocked(&self.forest.layout.segments, |name| gradient[name].clone());
+        let [of_alpha, of_f_ext] = VISIBLE.map(|kind| gpu.adopt(gradient[kind.name()].clone()));
+        let physical = PhysicalGradientLaunch::new(of_pools.arg(), of_alpha.arg(), of_f_ext.arg());
+        let (gradients, (count, dim)) = (gpu.empty(length), line(length));
+        let learned = self.learned(knobs, natural);
+        backward::launch(&gpu.client, count, dim, learned, physical, gradients.arg());
+        gradients.tensor([length])
+    }
+
+    fn learned(&self, knobs: Tensor<1>, natural: Tensor<1>) -> KnobsLaunch {
+        let [knobs, natural] = [knobs, natural].map(|tensor| Buffer::of(tensor).arg());
+        KnobsLaunch::new(self.forest.map(), knobs, natural, self.forest.layout.length)
+    }
+}
+
+#[derive(CubeType, CubeLaunch)]
+struct Knobs {
+    map: Map,
+    knobs: Box<[f32]>,
+    natural: Box<[f32]>,
+    /// Where the layout ends.
+    visible: usize,
+}
+
+/// The gradient in the physical knobs.
+#[derive(CubeType, CubeLaunch)]
+struct PhysicalGradient {
+    layout: Box<[f32]>,
+    alpha: Box<[f32]>,
+    f_ext: Box<[f32]>,
+}
+
+#[cube]
+fn place(learned: &Knobs, which: usize, group: usize, slice: usize) -> usize {
+    learned.map.drives + (which * learned.map.groups + group) * learned.map.stride + slice
+}
+
+#[cube]
+fn natural(learned: &Knobs, at: usize) -> f32 {
+    learned.natural[at - learned.map.drives]
+}
+
+/// L
+#[cube]
+fn exponent(learned: &Knobs, group: usize, slice: usize) -> f32 {
+    let mut sum = 0.0f32;
+    for earlier in 1..slice + 1 {
+        sum += learned.knobs[place(learned, GAIN, group, earlier)];
+    }
+    LEVEL_UNIT * learned.knobs[place(learned, GAIN, group, 0usize)] + sum
+}
+
+#[cube]
+fn drive(learned: &Knobs, which: usize, group: usize, slice: usize, exponent: f32) -> f32 {
+    let at = place(learned, which, group, slice);
+    let shift = select(which == THRESHOLD, THRESHOLD_UNIT * learned.knobs[at], 0.0f32);
+    let exponent = select(which == WEIGHT, learned.knobs[at] - exponent, exponent);
+    natural(learned, at) * exponent.exp() * (1.0 + shift)
+}
+
+#[cube(launch)]
+fn forward(learned: &Knobs, physical: &mut [f32], span: usize) {
+    let (at, map) = (entry(), &learned.map);
+    let mut value = 0.0f32;
+    if at >= learned.visible {
+        let (kind, slice) =
+            ((at - learned.visible) / span, (at - learned.visible) % span % map.lines);
+        if kind < 2 {
+            let own = learned.visible + kind * map.stride + slice;
+            let resting = natural(learned, learned.visible + 2 * map.stride + slice);
+            value = select(kind == 0, resting, 0.0f32) + natural(learned, own) * learned.knobs[own];
+        }
+    } else if at >= map.drives {
+        let (index, slice) = ((at - map.drives) / map.stride, (at - map.drives) % map.stride);
+        let (which, group) = (index / map.groups, index % map.groups);
+        value = drive(learned, which, group, slice, exponent(learned, group, slice));
+    } else if part_at(map, at) == LEVEL {
+        let group = group_at(map, at);
+        let unit = min(at - group.level, group.pools * group.units - 1);
+        for wire in unit * group.width..(unit + 1) * group.width {
+            value -= 0.5 * learned.knobs[group.wires + wire] * learned.knobs[group.wires + wire];
+        }
+    } else {
+        value = learned.knobs[at];
+    }
+    if at < physical.len() {
+        physical[at] = value;
+    }
+}
+
+/// The levels' places and the gaps get zero, which leaves them as they are.
+#[cube(launch)]
+fn backward(learned: &Knobs, physical: &PhysicalGradient, gradients: &mut [f32]) {
+    let (at, map) = (entry(), &learned.map);
+    if at < gradients.len() {
+        let mut derivative = 0.0f32;
+        if at >= map.drives {
+            let (index, slice) = ((at - map.drives) / map.stride, (at - map.drives) % map.stride);
+            if slice < map.lines && at >= learned.visible {
+                for own in range_stepped(slice, physical.alpha.len(), map.lines) {
+                    derivative +=
+                        select(index == 3 * map.groups, physical.alpha[own], physical.f_ext[own]);
+                }
+                derivative *= natural(learned, at);
+            } else if slice < map.lines {
+                derivative = through_drives(
+                    learned,
+                    physical,
+                    index / map.groups,
+                    index % map.groups,
+                    slice,
+                );
+            }
+        } else {
+            let (group, part) = (group_at(map, at), part_at(map, at));
+            let mut unit = at - group.bias;
+            if part == LINKS {
+                unit = (at - group.exp_links) / group.links;
+            } else if part == WIRES {
+                unit = (at - group.wires) / group.width;
+            }
+            if part != LEVEL && unit < group.pools * group.units {
+                let of_level = select(part == WIRES, physical.layout[group.level + unit], 0.0f32);
+                derivative = physical.layout[at] - of_level * learned.knobs[at];
+            }
+        }
+        gradients[at] = derivative;
+    }
+}
+
+/// The derivative in a drive's logarithm.
+#[cube]
+fn in_log(
+    learned: &Knobs,
+    physical: &PhysicalGradient,
+    which: usize,
+    group: usize,
+    slice: usize,
+    exponent: f32,
+) -> f32 {
+    physical.layout[place(learned, which, group, slice)]
+        * drive(learned, which, group, slice, exponent)
+}
+
+#[cube]
+fn through_drives(
+    learned: &Knobs,
+    physical: &PhysicalGradient,
+    which: usize,
+    group: usize,
+    slice: usize,
+) -> f32 {
+    let at = place(learned, which, group, slice);
+    let mut sum = 0.0f32;
+    let mut level = 0.0f32;
+    level += exponent(learned, group, slice);
+    if which == THRESHOLD {
+        sum = physical.layout[at] * THRESHOLD_UNIT * natural(learned, at) * level.exp();
+    } else if which == WEIGHT {
+        sum = in_log(learned, physical, WEIGHT, group, slice, level);
+    } else {
+        for later in slice..learned.map.lines {
+            level +=
+                select(later > slice, learned.knobs[place(learned, GAIN, group, later)], 0.0f32);
+            sum += in_log(learned, physical, GAIN, group, later, level)
+                + in_log(learned, physical, THRESHOLD, group, later, level)
+                - in_log(learned, physical, WEIGHT, group, later, level);
+        }
+        sum *= select(slice == 0, LEVEL_UNIT, 1.0f32);
+    }
+    sum
+}

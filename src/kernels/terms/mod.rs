@@ -1,0 +1,188 @@
+//! The one seam through which a term meets the rules and the integrators.
+
+mod polynomial;
+
+use std::ops::Add;
+
+use burn::tensor::Tensor;
+
+use super::{Kernels, Wave};
+use crate::model::terms::{Cubic, OnSite, Pools, Springs, downcast};
+use crate::model::{Energy, Inputs, Positions, Protocol, Term, Values};
+pub(crate) use polynomial::GAUSS_LEGENDRE;
+
+/// Asks for `factor · Σ_batch (bath · ∇²φ + ∇φ · vectors)`, with φ = ∂Ê/∂θ for every parameter θ.
+/// Every local rule is one such sum.
+#[derive(Clone)]
+pub(crate) struct Projection {
+    pub at: Positions,
+    /// `[oscillators, batch]`
+    pub vectors: Tensor<2>,
+    pub bath: f64,
+    pub factor: f64,
+}
+
+/// One term of a network, with its knobs set.
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    pub kernels: &'a Kernels,
+    pub term: &'a dyn Term,
+    pub knobs: &'a Energy,
+}
+
+/// What a force depends on during a run, besides the positions.
+pub(crate) struct Memory<'a> {
+    pub wave: &'a mut Wave,
+    /// The time constant of hidden units.
+    pub hidden_lag: f64,
+    /// The laboratory time since the last force.
+    pub elapsed: f64,
+}
+
+/// A term's fast forms. Each defaults to its definition, and means what its namesake on [`Kernels`] does.
+pub(super) trait TermKernels {
+    /// Static values in the form that is fastest to read.
+    fn prepare(&self, _: Call) -> Values {
+        Values::new()
+    }
+
+    fn force(&self, Call { term, knobs, .. }: Call, at: &Positions) -> Tensor<2> {
+        let inputs = Inputs::new(knobs, at);
+        term.fast_force(&inputs).unwrap_or_else(|| term.force(&inputs)).without_autodiff()
+    }
+
+    fn force_in_run(&self, call: Call, at: &Positions, _: &mut Memory) -> Tensor<2> {
+        self.force(call, at)
+    }
+
+    fn energy(&self, Call { term, knobs, .. }: Call, at: &Positions) -> Tensor<1> {
+        term.energy(&Inputs::new(knobs, at)).without_autodiff()
+    }
+
+    fn energy_change(&self, call: Call, before: &Energy, at: &Positions) -> Tensor<1> {
+        self.energy(call, at) - self.energy(Call { knobs: before, ..call }, at)
+    }
+
+    fn laplacian_sum(&self, Call { term, knobs, .. }: Call, at: &Positions) -> Tensor<1> {
+        term.curvature(&Inputs::new(knobs, at)).without_autodiff().sum()
+    }
+
+    fn gradient_sums(&self, call: Call, projection: &Projection) -> Values {
+        sums_by_autodiff(call, projection)
+    }
+
+    /// Whether the kernel for whole runs includes the term.
+    fn is_in_fused_runs(&self, _: &Kernels) -> bool {
+        false
+    }
+}
+
+struct Definition;
+
+impl TermKernels for Definition {}
+
+/// `None` for a term that another's kernels include.
+fn kernels_of(term: &dyn Term) -> Option<&dyn TermKernels> {
+    if downcast::<Springs>(term).is_some() || downcast::<Cubic>(term).is_some() {
+        return None;
+    }
+    let own: [Option<&dyn TermKernels>; 2] = [
+        downcast::<OnSite>(term).map(|_| &polynomial::Polynomial as _),
+        downcast::<Pools>(term).map(|pools| pools as _),
+    ];
+    Some(own.into_iter().flatten().next().unwrap_or(&Definition))
+}
+
+/// The sum is the derivative in θ of bath · ∇²Ê − f̂ · vectors.
+pub(super) fn sums_by_autodiff(call: Call, projection: &Projection) -> Values {
+    let (Call { term, knobs, .. }, Projection { at, vectors, bath, factor }) = (call, projection);
+    let tracked = knobs.mapped(|_, values| values.autodiff());
+    let at = at.moved_to(at.x.clone().autodiff());
+    let inputs = Inputs::new(&tracked, &at);
+    let mut total = -(term.force(&inputs) * vectors.clone().autodiff()).sum();
+    if *bath != 0.0 {
+        total = total + term.curvature(&inputs).sum() * *bath;
+    }
+    let gradients = (total * *factor).backward();
+    let sums = term.parameters().into_iter().map(|parameter| {
+        let name = parameter.name();
+        let sum = tracked.named(name).and_then(|param| param.val().grad(&gradients));
+        (name.to_owned(), sum.unwrap_or_else(|| knobs.value(name).zeros_like()))
+    });
+    sums.collect()
+}
+
+impl Kernels {
+    fn calls<'a>(
+        &'a self,
+        knobs: &'a Energy,
+    ) -> impl Iterator<Item = (&'a dyn TermKernels, Call<'a>)> {
+        let terms = self.topology.terms();
+        terms.filter_map(move |term| Some((kernels_of(term)?, Call { kernels: self, term, knobs })))
+    }
+
+    fn total(&self, forces: impl Iterator<Item = Tensor<2>>) -> Tensor<2> {
+        forces.reduce(|sum, force| self.add_scaled(force, 1.0, sum)).expect(ON_SITE)
+    }
+
+    /// The same protocol, with its static values where every run can read them as they are.
+    pub(crate) fn prepared(&self, protocol: &Protocol) -> Protocol {
+        let calls = self.calls(&protocol.slices()[0]);
+        let statics: Values = calls.flat_map(|(own, call)| own.prepare(call)).collect();
+        let share = |slice: &Energy| {
+            slice.mapped(|parameter, own| statics.get(parameter.name()).cloned().unwrap_or(own))
+        };
+        Protocol::assemble(
+            protocol.slices().iter().map(share).collect(),
+            protocol.setting().clone(),
+        )
+    }
+
+    /// f̂ = −∇Ê: `[oscillators, batch]`.
+    pub(crate) fn force(&self, knobs: &Energy, at: &Positions) -> Tensor<2> {
+        self.total(self.calls(knobs).map(|(own, call)| own.force(call, at)))
+    }
+
+    /// The same on trajectories, whose hidden state it moves on.
+    pub(crate) fn force_in_run(
+        &self,
+        knobs: &Energy,
+        at: &Positions,
+        mut memory: Memory,
+    ) -> Tensor<2> {
+        self.total(self.calls(knobs).map(|(own, call)| own.force_in_run(call, at, &mut memory)))
+    }
+
+    /// Ê of each state: `[batch]`.
+    pub(crate) fn energy(&self, knobs: &Energy, at: &Positions) -> Tensor<1> {
+        self.calls(knobs).map(|(own, call)| own.energy(call, at)).reduce(Add::add).expect(ON_SITE)
+    }
+
+    /// Ê under `after` less Ê under `before`.
+    pub(crate) fn energy_change(&self, [before, after]: [&Energy; 2], at: &Positions) -> Tensor<1> {
+        let changes = self.calls(after).map(|(own, call)| own.energy_change(call, before, at));
+        changes.reduce(Add::add).expect(ON_SITE)
+    }
+
+    /// ∇²Ê, summed over the batch.
+    pub(crate) fn laplacian_sum(&self, knobs: &Energy, at: &Positions) -> Tensor<1> {
+        let sums = self.calls(knobs).map(|(own, call)| own.laplacian_sum(call, at));
+        sums.reduce(Add::add).expect(ON_SITE)
+    }
+
+    /// A projection for at least the parameters that [learn](Self::learning).
+    pub(crate) fn gradient_sums(&self, knobs: &Energy, projection: &Projection) -> Values {
+        let learns = |term: &dyn Term| {
+            downcast::<OnSite>(term).is_some()
+                || term.parameters().iter().any(|p| self.learns(p.name()))
+        };
+        let calls = self.calls(knobs).filter(|(_, call)| learns(call.term));
+        calls.flat_map(|(own, call)| own.gradient_sums(call, projection)).collect()
+    }
+
+    pub(super) fn has_fused_runs(&self) -> bool {
+        self.topology.terms().filter_map(kernels_of).all(|own| own.is_in_fused_runs(self))
+    }
+}
+
+const ON_SITE: &str = "every network has the on-site term";

@@ -1,0 +1,76 @@
+//! The paper's terms, which share one set of kernels. They are linear in their coefficients.
+
+use burn::tensor::Tensor;
+
+use super::{Call, Projection, TermKernels};
+use crate::kernels::{Form, Kernels};
+use crate::model::{Coefficients, Energy, Kind, Positions, Values, by_name};
+
+/// Nodes and weights on [0, 1] that integrate polynomials up to degree 5 exactly. Along a straight
+/// line, every force of the paper's energy is one.
+pub(crate) const GAUSS_LEGENDRE: [(f64, f64); 3] = {
+    const HALF_ROOT_THREE_FIFTHS: f64 = 0.387_298_334_620_741_7;
+    [
+        (0.5 - HALF_ROOT_THREE_FIFTHS, 5.0 / 18.0),
+        (0.5, 8.0 / 18.0),
+        (0.5 + HALF_ROOT_THREE_FIFTHS, 5.0 / 18.0),
+    ]
+};
+
+pub(super) struct Polynomial;
+
+impl TermKernels for Polynomial {
+    fn force(&self, Call { kernels, knobs, .. }: Call, at: &Positions) -> Tensor<2> {
+        match (kernels.fused_for(&at.x), &*kernels.form) {
+            (Some(fused), _) => fused.polynomial_force(knobs, at),
+            (_, Form::Simd(own, _)) => own.force(knobs, at),
+            (_, Form::Tensor(own)) => own.force(knobs, at),
+        }
+    }
+
+    /// The work done against the force on the straight way from the origin.
+    fn energy(&self, call: Call, at: &Positions) -> Tensor<1> {
+        let nodes = Tensor::cat(GAUSS_LEGENDRE.map(|(node, _)| at.x.clone() * node).into(), 1);
+        let forces = self.force(call, &at.moved_to(nodes)).chunk(GAUSS_LEGENDRE.len(), 1);
+        let weighted =
+            forces.into_iter().zip(GAUSS_LEGENDRE).map(|(force, (_, weight))| force * -weight);
+        let mean = weighted.fold(at.x.zeros_like(), |sum, force| sum + force);
+        (mean * at.x.clone()).sum_dim(0).flatten(0, 1)
+    }
+
+    /// The energy of the difference, which does not cancel as a difference of energies would.
+    fn energy_change(&self, call: Call, before: &Energy, at: &Positions) -> Tensor<1> {
+        let turn = call.knobs.combined(before, |after, before| after - before);
+        self.energy(Call { knobs: &turn, ..call }, at)
+    }
+
+    /// Σ θ ∇²φ
+    fn laplacian_sum(&self, Call { kernels, knobs, .. }: Call, at: &Positions) -> Tensor<1> {
+        let vectors = at.x.zeros_like();
+        let all = Kernels { learning: None, ..kernels.clone() };
+        let sums = all.project(Projection { at: at.clone(), vectors, bath: 1.0, factor: 1.0 });
+        let terms = sums.into_iter().map(|(kind, sums)| (sums * knobs.value(kind.name())).sum());
+        Tensor::cat(terms.collect(), 0).sum()
+    }
+
+    fn gradient_sums(&self, call: Call, projection: &Projection) -> Values {
+        by_name(call.kernels.project(projection.clone()))
+    }
+
+    fn is_in_fused_runs(&self, _: &Kernels) -> bool {
+        true
+    }
+}
+
+impl Kernels {
+    /// The sums of the paper's coefficients, whose φ hold no parameter.
+    pub(crate) fn project(&self, projection: Projection) -> Coefficients {
+        let fused = self.fused_for(&projection.at.x).and(self.fused_for(&projection.vectors));
+        let last_learned = Kind::PAIR.iter().rposition(|kind| self.learns(kind.name()));
+        match (fused, &*self.form) {
+            (Some(fused), _) => fused.project(projection),
+            (_, Form::Simd(own, _)) => own.project(projection, last_learned.map_or(0, |at| at + 1)),
+            (_, Form::Tensor(own)) => own.project(projection),
+        }
+    }
+}

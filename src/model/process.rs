@@ -1,0 +1,67 @@
+//! The forward process, and the physical energy in which relaxation reverses it.
+
+use burn::tensor::Tensor;
+
+use super::terms::pools::Part;
+use super::{Kind, Parameter, Role};
+
+/// The forward process at one time: x_t = signal · x_0 + noise · ε.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct NoiseLevel {
+    pub signal: f64,
+    pub noise: f64,
+}
+
+impl NoiseLevel {
+    pub fn at(time: f64, kt: f64) -> Self {
+        Self { signal: (-time).exp(), noise: (-kt * (-2.0 * time).exp_m1()).sqrt() }
+    }
+
+    /// The position at this level, given x_0 and the position at a `later` level, and a standard
+    /// normal `kick`. The two levels lie `length` apart in time.
+    pub fn bridge(self, later: Self, length: f64, [clean, late]: [f64; 2], kick: f64) -> f64 {
+        let fade = (-length).exp();
+        let keep = if later.noise > 0.0 { fade * (self.noise / later.noise).powi(2) } else { 1.0 };
+        let spread = self.noise * (1.0 - fade * keep).max(0.0).sqrt();
+        keep * late + (self.signal - keep * later.signal) * clean + spread * kick
+    }
+}
+
+/// From the learned energy to the physical one: E = learned · Ê − bare · Σx²/2.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct EnergyMap {
+    pub learned: f64,
+    pub bare: f64,
+}
+
+impl EnergyMap {
+    pub const IDENTITY: Self = Self { learned: 1.0, bare: 0.0 };
+    /// The paper's reverse process.
+    pub const PAPER: Self = Self { learned: 2.0, bare: 1.0 };
+
+    pub fn energy(self, learned: Tensor<1>, x: Tensor<2>) -> Tensor<1> {
+        learned * self.learned - x.square().sum_dim(0).flatten(0, 1) * (0.5 * self.bare)
+    }
+
+    pub fn force(self, learned: Tensor<2>, x: Tensor<2>) -> Tensor<2> {
+        if self.bare == 0.0 { learned } else { learned * self.learned + x * self.bare }
+    }
+
+    /// The inverse of [`force`](Self::force).
+    pub fn learned_force(self, physical: Tensor<2>, x: Tensor<2>) -> Tensor<2> {
+        if self.bare == 0.0 { physical } else { (physical - x * self.bare) * self.learned.recip() }
+    }
+
+    pub fn stiffness(self, learned: f64) -> f64 {
+        self.learned * learned - self.bare
+    }
+
+    /// The factor and the offset that turn a knob of Ê into the same knob of E.
+    pub fn knob(self, parameter: &Parameter) -> (f64, f64) {
+        match parameter.role {
+            Role::Paper(Kind::Alpha) => (self.learned, -self.bare),
+            Role::Paper(_) | Role::Pool(Part::Weight) => (self.learned, 0.0),
+            Role::Pool(_) | Role::Other => (1.0, 0.0),
+        }
+    }
+}
