@@ -9,8 +9,11 @@ const WISHES: [&str; 2] = ["-Wl,--icf=all", "-Wl,-z,pack-relative-relocs"];
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
+    // A wheel is for other machines, and packed relocations would make it need glibc 2.36.
+    let is_wheel = var("CARGO_FEATURE_PYTHON").is_ok();
     if var("HOST") == var("TARGET") && var("CARGO_CFG_TARGET_OS").as_deref() == Ok("linux") {
-        for wish in WISHES.into_iter().filter(|wish| links_and_runs(wish) == Some(true)) {
+        let wishes = WISHES.into_iter().take(if is_wheel { 1 } else { WISHES.len() });
+        for wish in wishes.filter(|wish| links_and_runs(wish) == Some(true)) {
             println!("cargo::rustc-link-arg={wish}");
         }
     }

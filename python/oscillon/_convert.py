@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,9 +50,12 @@ def dotted(overrides: Overrides | None, prefix: str = "") -> list[tuple[str, str
     return pairs
 
 
-def is_frame(data: object) -> bool:
-    """Whether it is a pandas DataFrame. pandas is not imported to find out."""
-    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+def whole_number(value: object, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if not 0 <= int(value) < 2**64:
+        raise ConfigError(f"{name} must be from 0 to 2**64 - 1, not {value}")
+    return int(value)
 
 
 def real_array(values: object, name: str) -> NDArray[Any]:

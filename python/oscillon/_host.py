@@ -7,6 +7,7 @@ import warnings
 from types import TracebackType
 from typing import Self
 
+from ._convert import whole_number
 from ._device import Device, answer
 from ._errors import ConfigError, OscillonWarning
 
@@ -23,7 +24,7 @@ class Host:
     def __init__(
         self, progress: bool | None = None, threads: int | None = None, device: Device | None = None
     ) -> None:
-        if threads is not None and not 1 <= threads <= 1024:
+        if threads is not None and not 1 <= whole_number(threads, "threads") <= 1024:
             raise ConfigError(f"threads must be from 1 to 1024, not {threads}")
         self.threads = threads or 0
         self.device = device

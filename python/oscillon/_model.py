@@ -2,7 +2,7 @@
 
 import json
 import os
-import tempfile
+import secrets
 from collections.abc import Mapping
 from typing import Any, Self, TypedDict, Unpack
 
@@ -11,10 +11,10 @@ import safetensors.numpy
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
-from ._convert import Overrides, StrPath, dotted, is_frame, real_array, to_json
+from ._convert import Overrides, StrPath, dotted, real_array, to_json, whole_number
 from ._device import Device
 from ._errors import ConfigError, DataError
-from ._frames import from_cells, given_cases, to_csv
+from ._frames import from_cells, pack, pack_given
 from ._host import Host
 from ._protocol import protocol_file
 from ._verification import Verification
@@ -66,6 +66,7 @@ class Model:
         self._native = native
         self._width: int = outline["width"]
         self._kinds: list[str] = outline["kinds"] or ["number"] * self._width
+        self._zones: list[str | None] = outline["zones"]
         self.kT: float = outline["kT"]
         self.times: NDArray[np.float64] = np.array(outline["times"])
         self.oscillators: int = outline["oscillators"]
@@ -87,7 +88,8 @@ class Model:
         """A model from the tensors of a protocol file, such as `arrays` gives.
 
         `times` [T] and `alpha` [T, N] are needed. The paper's other coefficients default to zero,
-        `edges` to none, and the samples' units to the oscillators' own.
+        `edges` to none, and the samples' units to the oscillators' own. A table's arrays give a
+        model of its scores.
         """
         return cls(_native.Model.from_bytes(Host(), protocol_file(arrays, kT)))
 
@@ -107,7 +109,9 @@ class Model:
         """Checks the local rules and the kernels against autodiff, at this model's coefficients."""
         return Verification(json.loads(self._native.verify(Host(), backend)))
 
-    def sample(self, n: int, seed: int = 0, **dynamics: Unpack[Dynamics]) -> NDArray[np.floating]:
+    def sample(
+        self, n: int, seed: int | None = 0, **dynamics: Unpack[Dynamics]
+    ) -> NDArray[np.floating]:
         """Draws samples in the data's units: [n, values].
 
         A category is its index among the sorted names, a date counts from 1970, and the label is
@@ -115,10 +119,10 @@ class Model:
 
         Args:
             n: How many.
-            seed: The same seed gives the same samples, here and from the command.
+            seed: The same seed gives the same samples, here and from the command. None draws one.
             label: Draw from this class only.
-            given: Known values: rows with NaN where a value is to be drawn, or a dict or
-                DataFrame with some of the columns. Samples take the rows in turn.
+            given: Known values: rows with NaN where a value is to be drawn, or a dict, Series
+                or data frame with some of the columns. Samples take the rows in turn.
             particles: With `given`, how many trajectories compete for each sample.
             steps: Force evaluations per trajectory.
             integrator: "heun" or "euler".
@@ -135,27 +139,29 @@ class Model:
             values, _ = _native.sample(host, self._native, settings, False)
         return _unpack(values, (n, self._width))
 
-    def sample_frame(self, n: int, seed: int = 0, **dynamics: Unpack[Dynamics]) -> Any:
+    def sample_frame(self, n: int, seed: int | None = 0, **dynamics: Unpack[Dynamics]) -> Any:
         """The samples of `sample` as a pandas DataFrame, with the columns of the data."""
         host, settings = self._prepare(n, seed, dynamics)
         with host:
             _, cells = _native.sample(host, self._native, settings, True)
-        return from_cells(cells, self.columns, self._kinds)
+        return from_cells(cells, self.columns, self._kinds, self._zones)
 
-    def write(self, path: StrPath, n: int, seed: int = 0, **dynamics: Unpack[Dynamics]) -> None:
+    def write(
+        self, path: StrPath, n: int, seed: int | None = 0, **dynamics: Unpack[Dynamics]
+    ) -> None:
         """Draws samples into a .npy, .csv or .png file, or animates them in a .gif."""
         host, settings = self._prepare(n, seed, dynamics)
         with host:
             _native.write(host, self._native, settings, path)
 
     def trajectories(
-        self, n: int, seed: int = 0, frames: int = 50, **dynamics: Unpack[Dynamics]
+        self, n: int, seed: int | None = 0, frames: int = 50, **dynamics: Unpack[Dynamics]
     ) -> tuple[NDArray[np.float64], NDArray[np.floating]]:
         """Forward times from the noise down to the data, and the values then: [frames + 1, n, values].
 
         The values are in the data's units. The noise differs from that of `sample`.
         """
-        if frames < 1:
+        if whole_number(frames, "frames") < 1:
             raise ConfigError(f"frames must be at least 1, not {frames}")
         host, settings = self._prepare(n, seed, dynamics)
         with host:
@@ -177,7 +183,7 @@ class Model:
         self,
         data: object = None,
         n: int | None = None,
-        seed: int = 0,
+        seed: int | None = 0,
         plot: StrPath | None = None,
         **dynamics: Unpack[Dynamics],
     ) -> dict[str, Any]:
@@ -187,16 +193,16 @@ class Model:
         also change keys of [data]. `plot` names a PNG file for real and generated data together.
         """
         host, settings = self._prepare(n, seed, dynamics)
-        with host, tempfile.TemporaryDirectory() as folder:
-            path = (
-                data
-                if data is None or isinstance(data, str | os.PathLike)
-                else _stored(data, folder)
-            )
-            return dict(json.loads(_native.evaluate(host, self._native, settings, path, plot)))
+        path, packed = data if isinstance(data, str | os.PathLike) else None, None
+        if data is not None and path is None:
+            about, payload = pack(data)
+            packed = (to_json(about), payload)
+        with host:
+            report = _native.evaluate(host, self._native, settings, path, packed, plot)
+        return dict(json.loads(report))
 
     def energetics(
-        self, n: int = 1000, seed: int = 0, **dynamics: Unpack[Dynamics]
+        self, n: int = 1000, seed: int | None = 0, **dynamics: Unpack[Dynamics]
     ) -> dict[str, Any]:
         """Work and heat per sample in kT, with the keys of `oscillon energetics --json`.
 
@@ -207,20 +213,22 @@ class Model:
             report, works = _native.energetics(host, self._native, settings)
         return {**json.loads(report), "works_kT": np.array(works)}
 
-    def _prepare(self, n: int | None, seed: int, dynamics: Dynamics) -> tuple[Host, str]:
+    def _prepare(self, n: int | None, seed: int | None, dynamics: Dynamics) -> tuple[Host, str]:
         if unknown := sorted(dynamics.keys() - Dynamics.__optional_keys__):
             known = ", ".join(sorted(Dynamics.__optional_keys__))
             raise TypeError(f"unexpected keyword argument {unknown[0]!r}; there are {known}")
         device, label, given = dynamics.get("device"), dynamics.get("label"), dynamics.get("given")
         if given is not None:
-            given = given_cases(given, self.columns, self._kinds, self._width)
+            given = pack_given(given, self.columns, self._width)
+        counts = {"n": n, "particles": dynamics.get("particles"), "steps": dynamics.get("steps")}
         settings = {
-            "n": n,
-            "seed": seed,
+            **{
+                name: None if own is None else whole_number(own, name)
+                for name, own in counts.items()
+            },
+            "seed": secrets.randbits(64) if seed is None else whole_number(seed, "seed"),
             "label": None if label is None else str(label),
             "given": given,
-            "particles": dynamics.get("particles"),
-            "steps": dynamics.get("steps"),
             "integrator": dynamics.get("integrator", "heun"),
             "start": dynamics.get("start", "gaussian"),
             "equilibrium": dynamics.get("equilibrium", False),
@@ -247,14 +255,3 @@ class Model:
 def _unpack(values: bytes, shape: tuple[int, ...]) -> NDArray[np.floating]:
     dtype = np.dtype(f"f{len(values) // int(np.prod(shape))}")
     return np.frombuffer(values, dtype).reshape(shape).copy()
-
-
-def _stored(data: object, folder: str) -> str:
-    if is_frame(data):
-        path = os.path.join(folder, "data.csv")
-        with open(path, "w", encoding="utf-8", newline="") as file:
-            file.write(to_csv(data))
-    else:
-        path = os.path.join(folder, "data.npy")
-        np.save(path, real_array(data, "data"))
-    return path

@@ -13,13 +13,23 @@ LOCAL = ("alpha", "beta", "gamma", "f_ext")
 PAIR = ("kappa", "lambda", "chi", "omega")
 OTHERS = ("times", "edges", "shift", "scale", "readout_offset", "readout_matrix")
 OF_MODES = ("weights", "classes", "centres", "variance", *LOCAL)
+OF_SCORES = {
+    "score_shift": "shift",
+    "score_scale": "scale",
+    "score_offset": "readout_offset",
+    "score_matrix": "readout_matrix",
+}
 INDICES = ("edges", "classes", "sites", "parents", "parent_group")
 
 
 def protocol_file(arrays: Mapping[str, ArrayLike], kT: float) -> bytes:
     known = {*LOCAL, *PAIR, *OTHERS, *(f"mode_{name}" for name in OF_MODES)}
     tensors = {}
-    for name, values in arrays.items():
+    for stored, values in arrays.items():
+        # A table's read-out is more than tensors, so its scores take the place of the data.
+        if stored == "table_knots":
+            continue
+        name = OF_SCORES.get(stored, stored)
         if name not in known and not name.startswith("pool"):
             raise ConfigError(
                 f"`{name}` is no coefficient or other array that a model is built from"

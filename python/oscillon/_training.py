@@ -4,13 +4,11 @@ import os
 import tempfile
 from contextlib import ExitStack
 
-import numpy as np
-
 from . import _native
-from ._convert import Overrides, StrPath, dotted, is_frame, real_array, to_json
+from ._convert import Overrides, StrPath, dotted, to_json, whole_number
 from ._device import Device
-from ._errors import ConfigError, DataError
-from ._frames import categorical_columns, to_csv
+from ._errors import ConfigError
+from ._frames import pack
 from ._host import Host
 from ._model import Model
 
@@ -32,7 +30,7 @@ def train(
 
     Args:
         config: A TOML file, or a built-in config such as "table", "images" or "mixture".
-        data: A path, a pandas DataFrame, or an array with one example per row.
+        data: A path, a data frame (pandas, polars, pyarrow), or an array with one example per row.
         out: The run directory. Without one, only the model that is returned remains.
         overrides: Keys of the config, such as {"train.steps": 50}.
         resume: Continue the run in `out`, as after Ctrl-C.
@@ -44,29 +42,17 @@ def train(
     """
     if resume and out is None:
         raise ConfigError("resume needs out, the run directory")
-    changes, payload = dotted(overrides), b""
-    source: object = None
-    if isinstance(data, str | os.PathLike):
-        source = {"path": data}
-    elif is_frame(data):
-        source, payload = "csv", to_csv(data).encode()
-        changes = dotted({"data.types": categorical_columns(data)}) + changes
-    elif data is not None:
-        array = real_array(data, "data")
-        if array.ndim == 0 or array.size == 0:
-            raise DataError(
-                f"data must have a row for each example, but its shape is {array.shape}"
-            )
-        source = {"array": {"shape": array.shape, "is_single": array.dtype == np.float32}}
-        payload = array.astype(np.float64).tobytes()
+    path = data if isinstance(data, str | os.PathLike) else None
+    source, payload = (None, b"") if data is None or path is not None else pack(data)
     with ExitStack() as stack:
         if out is None:
             out = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "run")
         run = {
-            "subject": {"config": config, "overrides": changes, "backend": backend},
+            "subject": {"config": config, "overrides": dotted(overrides), "backend": backend},
             "out": out,
             "resume": resume,
-            "devices": devices,
+            "devices": whole_number(devices, "devices"),
+            "path": path,
             "has_device": device is not None,
             "data": source,
         }

@@ -54,6 +54,12 @@ impl Adapter {
 
 pub(super) fn devices(count: usize) -> Result<Vec<Device>> {
     static ANNOUNCED: Once = Once::new();
+    static OPENED_IN: std::sync::OnceLock<u32> = std::sync::OnceLock::new();
+    require!(
+        Device,
+        *OPENED_IN.get_or_init(std::process::id) == std::process::id(),
+        "this process was forked after its parent had used wgpu, whose threads do not survive that. Start it with the `spawn` method instead"
+    );
     // burn panics on first use if there is no adapter, so look before opening one.
     let adapters = adapters();
     if adapters.is_empty() {

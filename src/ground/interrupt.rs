@@ -12,13 +12,17 @@ use super::require;
 pub struct Interrupt(Arc<AtomicBool>);
 
 impl Interrupt {
-    /// Stops training after its current step, and sampling after its current wave.
+    /// Stops training or sampling after its current step.
     pub fn raise(&self) {
         self.0.store(true, Ordering::Relaxed);
     }
 
+    pub(crate) fn is_raised(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
     pub(crate) fn check(&self) -> Result<()> {
-        require!(Interrupted, !self.0.load(Ordering::Relaxed), "interrupted");
+        require!(Interrupted, !self.is_raised(), "interrupted");
         Ok(())
     }
 }

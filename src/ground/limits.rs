@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::require;
 
-/// The bytes that this process may use: the least of the machine's memory, the address-space
+/// The bytes that this process may still use, beyond what it holds: the least of the machine's memory, the address-space
 /// limit and the limits of its cgroups. Known on Linux only, whose files lie under `root`.
 fn memory(root: &Path) -> Option<f64> {
     let number_after = |file: &Path, label: &str| {
@@ -18,7 +18,10 @@ fn memory(root: &Path) -> Option<f64> {
     let address_space = number_after("proc/self/limits".as_ref(), "Max address space");
     let membership = std::fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
     let cgroups = membership.lines().flat_map(limit_files).map(|file| number_after(&file, ""));
-    cgroups.chain([machine, address_space]).flatten().reduce(f64::min)
+    let held =
+        |label: &str| 1024.0 * number_after("proc/self/status".as_ref(), label).unwrap_or(0.0);
+    let resident = cgroups.chain([machine]).flatten().map(|limit| limit - held("VmRSS:"));
+    resident.chain(address_space.map(|limit| limit - held("VmSize:"))).reduce(f64::min)
 }
 
 /// For a line of /proc/self/cgroup, the files that limit that cgroup and each one above it.

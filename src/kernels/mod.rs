@@ -46,6 +46,8 @@ pub struct Kernels {
     form: Arc<Form>,
     /// Goes before `form`, wherever it applies.
     fused: Option<Arc<dyn Fused>>,
+    /// In values.
+    largest_buffer: usize,
     /// The parameters that projections must include; `None` for all.
     learning: Option<Arc<[String]>>,
 }
@@ -77,7 +79,14 @@ impl Kernels {
     ) -> Self {
         let pools = Box::new(PoolKernels::new(topology.pools(), instructions));
         let form = Form::Simd(SimdKernels::new(topology.clone(), instructions), pools);
-        Self { topology, device, form: Arc::new(form), fused: None, learning: None }
+        Self {
+            topology,
+            device,
+            form: Arc::new(form),
+            fused: None,
+            largest_buffer: usize::MAX,
+            learning: None,
+        }
     }
 
     /// `limit` bounds the number of elements in any intermediate tensor.
@@ -88,14 +97,22 @@ impl Kernels {
         limit: usize,
     ) -> Self {
         let form = Form::Tensor(TensorKernels::new(topology.clone(), &device, layout, limit));
-        Self { topology, device, form: Arc::new(form), fused: None, learning: None }
+        Self {
+            topology,
+            device,
+            form: Arc::new(form),
+            fused: None,
+            largest_buffer: usize::MAX,
+            learning: None,
+        }
     }
 
     /// With the GPU's own kernels, if the device is one and the network is within its limits.
     pub(crate) fn with_fused(self) -> Self {
         #[cfg(feature = "gpu-kernels")]
-        if let Some(gpu) = gpu::GpuKernels::new(&self.topology, &self.device) {
-            return Self { fused: Some(Arc::new(gpu)), ..self };
+        if let Some(largest_buffer) = gpu::largest_buffer(&self.device) {
+            let gpu = gpu::GpuKernels::new(&self.topology, &self.device);
+            return Self { fused: gpu.map(|gpu| Arc::new(gpu) as _), largest_buffer, ..self };
         }
         self
     }
@@ -133,6 +150,18 @@ impl Kernels {
             Form::Simd(kernels, _) => Some(kernels.instructions),
             Form::Tensor(_) => None,
         }
+    }
+
+    /// Refuses a batch that the device cannot hold in one buffer.
+    pub(crate) fn check_batch(&self, columns: usize) -> Result<()> {
+        let (sites, most) =
+            (self.topology.oscillators(), self.largest_buffer / self.topology.oscillators());
+        require!(
+            Config,
+            columns <= most,
+            "the GPU holds at most {most} states of {sites} oscillators in one buffer, and this batch has {columns}"
+        );
+        Ok(())
     }
 
     pub(crate) fn check_network(&self, other: &Arc<Topology>) -> Result<()> {

@@ -16,7 +16,8 @@ pub(super) fn integrate(
     let mut at = wave.positions(device);
     let mut kept = at.x.clone();
     let mut resident: BTreeMap<usize, Energy> = BTreeMap::new();
-    for stage in stages {
+    let interrupt = wave.interrupt.clone();
+    for stage in stages.iter().take_while(|_| !interrupt.is_raised()) {
         let (early, weight) = protocol.locate(stage.time);
         resident.retain(|&index, _| index <= early + 1);
         for index in [early, early + 1] {

@@ -10,8 +10,8 @@ use burn::tensor::{Device, Tensor};
 use nalgebra::DMatrix;
 
 use crate::ground::random::Key;
-use crate::ground::require;
 use crate::ground::transfer::{download, moved, upload, upload_indices};
+use crate::ground::{Interrupt, require};
 use crate::model::Positions;
 
 /// Trajectories that run together, with all that they remember from one leg to the next.
@@ -22,6 +22,8 @@ pub struct Wave {
     /// The number of the first trajectory, which selects its noise.
     pub(crate) first: usize,
     pub(crate) key: Key,
+    /// It travels with the wave, so that it reaches a simulator inside a user's substrate.
+    pub(crate) interrupt: Interrupt,
 }
 
 /// One part of the state: `[rows, trajectories]`. Every wave has positions.
@@ -54,7 +56,8 @@ impl Wave {
     }
 
     pub(crate) fn at(x: Vec<f32>, modes: Vec<u32>, first: usize, key: Key) -> Self {
-        Self { variables: [(Variable::Position, Array::Host(x))].into(), modes, first, key }
+        let variables = [(Variable::Position, Array::Host(x))].into();
+        Self { variables, modes, first, key, interrupt: Interrupt::default() }
     }
 
     /// The positions as `[oscillators, trajectories]` in row-major order. NaN marks a lost one.

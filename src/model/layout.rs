@@ -12,6 +12,10 @@ pub(crate) struct SampleLayout {
     pub columns: Vec<String>,
     /// The name of each class; empty if classes are known by their numbers.
     pub classes: Vec<String>,
+    /// The decimal mark of the data's file, if its numbers were text.
+    pub decimal: Option<char>,
+    /// The lowest and the highest position in the data, if it is known.
+    pub extent: Option<[f32; 2]>,
 }
 
 impl SampleLayout {

@@ -26,7 +26,7 @@ pub use positions::Positions;
 pub(crate) use positions::columns;
 pub(crate) use process::{EnergyMap, NoiseLevel};
 pub use protocol::Protocol;
-pub(crate) use protocol::{ClassBias, MAX_SLICES, Modes, Setting};
+pub(crate) use protocol::{ClassBias, MAX_SLICES, MAX_TIME, Modes, Setting};
 pub(crate) use readout::Readout;
 pub use terms::{Inputs, Term};
 pub use topology::Topology;

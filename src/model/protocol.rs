@@ -10,6 +10,8 @@ use crate::ground::require;
 use crate::ground::transfer::view;
 
 pub(crate) const MAX_SLICES: usize = 10_000;
+/// The data has faded by a time of 10, so this is far beyond any use, and still can be stepped through.
+pub(crate) const MAX_TIME: f64 = 1e6;
 
 /// The schedule of a network's coefficients over time: all that sampling needs.
 #[derive(Module, Debug)]
@@ -116,8 +118,8 @@ impl Protocol {
             Config,
             (2..=MAX_SLICES).contains(&times.len())
                 && times[0] >= 0.0
-                && times.is_sorted_by(|a, b| a < b && b.is_finite()),
-            "a protocol needs 2 to {MAX_SLICES} times that ascend from 0"
+                && times.is_sorted_by(|a, b| a < b && *b <= MAX_TIME),
+            "a protocol needs 2 to {MAX_SLICES} times that ascend from 0, to at most {MAX_TIME}"
         );
         require!(Config, slices.len() == times.len(), "a protocol needs one energy for each time");
         let setting = Setting::plain(kt, times, slices[0].topology());

@@ -5,6 +5,7 @@
 
 mod device;
 mod errors;
+mod frames;
 mod model;
 mod sampling;
 mod training;
@@ -25,6 +26,9 @@ use crate::work::pretrained::PRETRAINED;
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     crate::ground::limits::keep_freed_memory();
+    // Each call has threads of its own, and each would get a stream that keeps its memory for good.
+    #[cfg(feature = "gpu-kernels")]
+    cubecl_environment::stream::set_policy(cubecl_environment::stream::StreamPolicy::Single);
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add("PRETRAINED", PRETRAINED.map(|(name, _)| name))?;
     module.add_class::<model::Model>()?;

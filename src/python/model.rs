@@ -76,10 +76,16 @@ impl Model {
         let kinds = columns.clone().map(|column| match column.field.content {
             Content::Category { .. } => "category",
             Content::Date(_) => "date",
+            Content::Number { is_duration: true, .. } => "duration",
             _ if column.rounding.is_some_and(|rounding| rounding.decimals == 0) => "whole",
             _ => "number",
         });
+        let zones = columns.clone().map(|column| match &column.field.content {
+            Content::Date(calendar) => calendar.zone_name.clone(),
+            _ => None,
+        });
         let outline = json!({
+        "zones": zones.collect::<Vec<_>>(),
             "kT": protocol.kt(),
             "times": protocol.times(),
             "oscillators": protocol.topology().oscillators(),

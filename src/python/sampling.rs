@@ -4,17 +4,20 @@ use std::borrow::Cow;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use base64::prelude::*;
 use pyo3::prelude::*;
 use serde::Deserialize;
 
+use super::frames::Data;
 use super::model::Model;
 use super::watch::watch;
 use super::{chosen, overrides, parsed};
+use crate::files::data::{Split, given_cases};
 use crate::ground::progress::notice;
 use crate::ground::{FailureKind, require};
 use crate::model::{LearnedOn, Protocol};
 use crate::physics::sampling::{Sampler, Samples, Tally};
-use crate::work::config::{Config, Override};
+use crate::work::config::{Config, Override, Source};
 use crate::work::evaluation::Judge;
 
 type Bytes = Cow<'static, [u8]>;
@@ -31,17 +34,18 @@ struct Dynamics {
     backend: String,
     equilibrium: bool,
     label: Option<String>,
-    given: Option<Vec<Vec<Option<Cell>>>>,
+    given: Option<Given>,
     particles: Option<usize>,
     overrides: Vec<(String, String)>,
     has_device: bool,
 }
 
 #[derive(Deserialize)]
-#[serde(untagged)]
-enum Cell {
-    Number(f64),
-    Text(String),
+#[serde(rename_all = "snake_case")]
+enum Given {
+    Rows(Vec<Vec<Option<f64>>>),
+    /// With its payload in base 64.
+    Frame(Data, String),
 }
 
 impl Dynamics {
@@ -68,11 +72,18 @@ impl Dynamics {
         if let Some(label) = &self.label {
             sampler = sampler.class(label);
         }
-        if let Some(cases) = &self.given {
-            sampler = sampler.given_cells(
-                cases.iter().map(|case| numbers(protocol, case)).collect::<Result<_>>()?,
-            )?;
-        }
+        sampler = match &self.given {
+            None => sampler,
+            Some(Given::Rows(rows)) => {
+                let cases =
+                    rows.iter().map(|row| row.iter().map(|x| x.unwrap_or(f64::NAN)).collect());
+                sampler.given_cells(cases.collect())?
+            }
+            Some(Given::Frame(frame, payload)) => {
+                let sheet = frame.sheet(&BASE64_STANDARD.decode(payload)?)?;
+                sampler.given_cells(given_cases(&sheet, protocol.setting())?)?
+            }
+        };
         let (changes, mut host) = (self.overrides_of("device"), Config::default());
         if let LearnedOn::Simulator(device) = &protocol.setting().learned_on {
             host.device = device.clone();
@@ -84,24 +95,6 @@ impl Dynamics {
         );
         Ok(if changes.is_empty() { sampler } else { sampler.device(&host.overridden(&changes)?) })
     }
-}
-
-/// A case with text in it has a cell for every column.
-fn numbers(protocol: &Protocol, case: &[Option<Cell>]) -> Result<Vec<f64>> {
-    let number = |(index, cell): (usize, &Option<Cell>)| match cell {
-        None => Ok(f64::NAN),
-        Some(Cell::Number(number)) => Ok(*number),
-        Some(Cell::Text(text)) => {
-            let column =
-                protocol.setting().layout.table.as_ref().and_then(|table| table.columns.get(index));
-            let name = column.map_or(index.to_string(), |column| column.field.name.clone());
-            let value = column.map_or_else(|| text.parse().ok(), |column| column.parse(text));
-            value.with_context(|| {
-                FailureKind::Data.because(format!("the column `{name}` cannot be {text:?}"))
-            })
-        }
-    };
-    case.iter().enumerate().map(number).collect()
 }
 
 /// Hands `work` the sampler that the settings describe. `tables` are those that may be overridden.
@@ -209,17 +202,33 @@ pub(super) fn evaluate(
     host: &Bound<'_, PyAny>,
     model: &Model,
     dynamics: String,
-    data: Option<PathBuf>,
+    path: Option<PathBuf>,
+    data: Option<(String, Vec<u8>)>,
     plot: Option<PathBuf>,
 ) -> PyResult<String> {
     with_sampler(host, model, dynamics, &["data", "device"], move |model, dynamics, sampler| {
-        let config = model
-            .config
-            .clone()
-            .map_or_else(|| Config::guessed(&model.protocol, data.is_some()), Ok)?;
-        let judge = Judge::new(
-            &config.overridden(&dynamics.overrides_of("data"))?.with_data(data.as_deref())?,
+        let config = model.config.clone().map_or_else(
+            || Config::guessed(&model.protocol, path.is_some() || data.is_some()),
+            Ok,
         )?;
+        let config =
+            config.overridden(&dynamics.overrides_of("data"))?.with_data(path.as_deref())?;
+        let judge = match data {
+            None => Judge::new(&config)?,
+            Some((about, payload)) => {
+                require!(
+                    Config,
+                    config.data.source == Source::File,
+                    "data was given, but the model did not learn from data of yours"
+                );
+                let all = parsed::<Data>(&about)?.examples(&payload, &config.data)?;
+                let limit =
+                    |split: Split| if split == Split::Train { config.data.limit } else { 0 };
+                Judge::of(&config, |split| {
+                    Ok(all.clone().split(split, config.data.holdout)?.limited(limit(split)))
+                })?
+            }
+        };
         let samples = sampler.draw(dynamics.n.unwrap_or(judge.usual_count()))?;
         plot.map(|path| judge.plot(&samples, path)).transpose()?;
         Ok(serde_json::to_string(&judge.report(&model.protocol, &samples)?)?)

@@ -6,11 +6,11 @@ use anyhow::Result;
 use pyo3::prelude::*;
 use serde::Deserialize;
 
+use super::frames::Data;
 use super::model::Model;
 use super::watch::watch;
 use super::{chosen, overrides, parsed};
 use crate::files::data::Source;
-use crate::files::formats::npy::Array;
 use crate::ground::{Backend, require};
 use crate::work::config::Config;
 use crate::work::training::Training;
@@ -39,16 +39,8 @@ struct Run {
     resume: bool,
     devices: usize,
     has_device: bool,
+    path: Option<PathBuf>,
     data: Option<Data>,
-}
-
-/// An array's f64 values and a table's text come beside the JSON.
-#[derive(Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Data {
-    Path(PathBuf),
-    Array { shape: Vec<usize>, is_single: bool },
-    Csv,
 }
 
 #[pyfunction]
@@ -56,26 +48,16 @@ pub(super) fn train(host: &Bound<'_, PyAny>, run: String, payload: &[u8]) -> PyR
     let payload = payload.to_vec();
     watch(host, move |caller| {
         let run: Run = parsed(&run)?;
-        let (mut config, backend) = run.subject.load()?;
-        match &run.data {
-            Some(Data::Path(path)) => config = config.with_data(Some(path))?,
-            Some(_) => require!(
-                Config,
-                config.data.source == Source::File,
-                "data in memory needs a config with data.source = \"file\", such as `table` or `images`"
-            ),
-            None => {}
-        }
-        let (kt, training) = (config.kt(), Training::new(config));
-        let mut training = match run.data {
-            Some(Data::Array { shape, is_single }) => training.array(&Array {
-                shape,
-                values: bytemuck::pod_collect_to_vec(&payload),
-                is_single,
-            })?,
-            Some(Data::Csv) => training.csv(String::from_utf8(payload)?)?,
-            _ => training,
-        };
+        let (config, backend) = run.subject.load()?;
+        let config = config.with_data(run.path.as_deref())?;
+        require!(
+            Config,
+            run.data.is_none() || config.data.source == Source::File,
+            "data in memory needs a config with data.source = \"file\", such as `table` or `images`"
+        );
+        let examples = run.data.map(|data| data.examples(&payload, &config.data)).transpose()?;
+        let kt = config.kt();
+        let mut training = examples.into_iter().fold(Training::new(config), Training::examples);
         if run.has_device {
             let caller = caller.clone();
             training = training.substrate(move |topology| Ok(Box::new(caller.lab(topology, kt)?)));

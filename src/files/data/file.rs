@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use nalgebra::DMatrix;
 
 use super::{DataSettings, Examples, pictures, tables};
+use crate::files::formats::cells::{Cell, Cells, Quantity};
 use crate::files::formats::npy::{self, Array};
-use crate::files::formats::sheet::{Sheet, Source};
+use crate::files::formats::sheet::Sheet;
+use crate::files::formats::source::{Source, is_parquet};
 use crate::files::formats::table::{Table, TableSettings, chosen_columns, parse_table};
 use crate::files::formats::{extension, text};
 use crate::ground::{FailureKind, Remedy};
@@ -22,13 +24,12 @@ pub(super) fn load(data: &DataSettings) -> Result<Examples> {
             .because("data.source is \"file\", but data.path names no file or folder")
             .remedy(Remedy::NameData)
     );
-    if path.is_dir() {
+    if path.is_dir() && !is_parquet(path) {
         return pictures::load_folder(data);
     }
     let examples = match &*extension(path) {
         "npy" | "npz" => from_array(&npy::read(path, &data.array)?, data),
-        _ => Source::read(path, &data.encoding, &data.sheet)
-            .and_then(|source| from_text(source, data)),
+        _ => Source::read(path, &data.table()).and_then(|source| from_source(source, data)),
     };
     let is_named = |error: &anyhow::Error| error.to_string().contains(&*path.to_string_lossy());
     examples.map_err(|error| {
@@ -36,45 +37,69 @@ pub(super) fn load(data: &DataSettings) -> Result<Examples> {
     })
 }
 
-/// Rows of text that come from a file or from a program.
-pub(crate) fn from_text(source: Source, data: &DataSettings) -> Result<Examples> {
-    let settings = source.settings(data.table())?;
-    let mut examples = match data.is_fitted() {
-        true => tables::from_sheet(Sheet::parse(&source.text, &settings)?, data)?,
-        false => from_table(parse_table(&source.text, &settings)?),
-    };
-    examples.notes.splice(..0, source.notes);
-    Ok(examples)
+/// A table that comes from a file or from a program.
+pub(crate) fn from_source(source: Source, data: &DataSettings) -> Result<Examples> {
+    match source {
+        source if data.is_fitted() => tables::from_sheet(source.into_sheet(&data.table())?, data),
+        Source::Delimited(text) => Ok(from_table(parse_table(&text, &data.table())?)),
+        Source::Typed(sheet) => {
+            Ok(Examples { notes: sheet.notes.clone(), ..from_table(numbers(&sheet, data)?) })
+        }
+    }
 }
 
 pub(crate) fn from_array(array: &Array, data: &DataSettings) -> Result<Examples> {
     let Array { shape, values, .. } = array;
-    if shape.len() > 2 {
+    if shape.len() > 2 && !data.flatten {
         return pictures::from_array(array, data);
     }
-    if data.is_fitted() {
-        return tables::from_array(array, data);
+    let (rows, width) = (shape[0], values.len() / shape[0]);
+    Sheet::ensure_fits(values.len() as f64, 0.0)?;
+    let column = |first: usize| {
+        let values = values[first..].iter().step_by(width).map(|&value| array.as_written(value));
+        Cells::Quantities(values.collect(), Quantity::Number)
+    };
+    let mut sheet = Sheet { columns: (0..width).map(column).collect(), rows, ..Sheet::default() };
+    if shape.len() > 2 {
+        sheet.notes.push(format!(
+"note: each example of shape {:?} becomes a row of {width} values. For pictures, use the `images` config",
+&shape[1..]
+));
     }
-    let width = values.len() / shape[0];
-    let rows = || values.chunks_exact(width);
-    let (columns, label) = chosen_columns(&data.table(), width, &[])?;
-    for (index, row) in rows().enumerate() {
-        if let Some(column) =
-            columns.iter().chain(&label).find(|&&column| !(row[column] as f32).is_finite())
-        {
-            bail!(
-                "row {}, column {}: the value is missing or does not fit f32",
-                index + 1,
-                column + 1
-            );
-        }
+    from_source(Source::Typed(sheet), data)
+}
+
+/// For the plain read-out.
+fn numbers(sheet: &Sheet, data: &DataSettings) -> Result<Table> {
+    let (columns, label) = chosen_columns(&data.table(), sheet.columns.len(), &sheet.names)?;
+    let mut values = Vec::with_capacity(sheet.rows * columns.len());
+    for (row, &column) in (0..sheet.rows).flat_map(|row| columns.iter().map(move |own| (row, own)))
+    {
+        let cell = sheet.columns[column].get(row);
+        let value = match &cell {
+            Cell::Quantity(value, Quantity::Number) => *value as f32,
+            Cell::Text(text) if matches!(sheet.columns[column], Cells::Written(_)) => {
+                text.parse().unwrap_or(f32::NAN)
+            }
+            _ => f32::NAN,
+        };
+        ensure!(
+            value.is_finite(),
+            "{}, column {}: the value is missing or does not fit f32: {:?}. data.readout = \"fitted\" reads gaps, words and dates too",
+            sheet.place(row),
+            column + 1,
+            cell.spelled()
+        );
+        values.push(value);
     }
-    Ok(from_table(Table {
-        values: rows().flat_map(|row| columns.iter().map(|&column| row[column] as f32)).collect(),
+    Ok(Table {
+        values,
         width: columns.len(),
-        names: Vec::new(),
-        labels: label.map(|label| rows().map(|row| (row[label] as f32).to_string()).collect()),
-    }))
+        names: columns.iter().filter_map(|&column| sheet.names.get(column).cloned()).collect(),
+        labels: label
+            .map(|own| (0..sheet.rows).map(|row| sheet.columns[own].get(row).spelled()).collect()),
+        decimal: None,
+    })
 }
 
 fn from_table(table: Table) -> Examples {
@@ -88,7 +113,12 @@ fn from_table(table: Table) -> Examples {
     Examples {
         values,
         labels,
-        layout: SampleLayout { columns: table.names, classes, ..SampleLayout::default() },
+        layout: SampleLayout {
+            columns: table.names,
+            classes,
+            decimal: table.decimal,
+            ..SampleLayout::default()
+        },
         ..Examples::default()
     }
 }

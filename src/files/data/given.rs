@@ -1,141 +1,259 @@
-//! Known values and their mask, from files.
+//! Known values and their mask. Whatever has names goes by them.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::pictures;
-use crate::files::formats::extension;
+use crate::files::formats::cells::{Cell, Cells, Quantity};
 use crate::files::formats::npy::{self, Array};
-use crate::files::formats::number::{is_missing, is_number};
-use crate::files::formats::sheet::Source;
-use crate::files::formats::table::{TableSettings, parse_table};
+use crate::files::formats::number::{is_missing, is_number, parse, telling_mark, without_signs};
+use crate::files::formats::sheet::Sheet;
+use crate::files::formats::source::Source;
+use crate::files::formats::{extension, inert};
 use crate::ground::{Classify, FailureKind};
 use crate::model::Setting;
-use crate::model::table::{ColumnReadout, TableReadout};
+use crate::model::table::{ColumnReadout, Content};
 
-type Rows = Vec<Vec<f64>>;
+/// Cases with a value for each of the model's columns, the label too, and NaN for those to be drawn.
+type Cases = Vec<Vec<f64>>;
 
-/// Cases with NaN wherever the mask is 0. The mask has one row, or one per case.
-pub(crate) fn read_given(values: &Path, mask: &Path, setting: &Setting) -> Result<Rows> {
-    let read = || {
-        let width = setting.width();
-        let with_label = setting.layout.table.as_ref().map_or(width, |table| table.columns.len());
-        let [given, known] = [(values, true), (mask, false)].map(|(path, has_cells)| {
-            let rows = read_rows(path, setting, has_cells)?;
-            let (found, path) = (rows.first().map_or(0, Vec::len), path.display());
+/// The model's columns, with the label in its place.
+struct Columns<'a> {
+    setting: &'a Setting,
+    names: Vec<String>,
+    typed: &'a [ColumnReadout],
+}
+
+impl<'a> Columns<'a> {
+    fn of(setting: &'a Setting) -> Self {
+        let typed = setting.layout.table.as_ref().map_or(&[][..], |table| &table.columns);
+        let names = match typed {
+            [] => (0..setting.width()).map(|index| setting.layout.column_name(index)).collect(),
+            _ => typed.iter().map(|column| column.field.name.clone()).collect(),
+        };
+        Self { setting, names, typed }
+    }
+
+    fn called(&self, name: &str) -> Option<usize> {
+        self.names.iter().position(|own| own == name || inert(own) == name)
+    }
+
+    /// The model's column for each of a sheet's. Without names they follow `order`, or the model's own.
+    fn places(&self, sheet: &Sheet, order: Option<&[usize]>) -> Result<Vec<Option<usize>>> {
+        let (found, width) = (sheet.columns.len(), self.setting.width());
+        if sheet.names.is_empty() || sheet.names == self.names {
+            let is_value = |index: &usize| {
+                found > width || !self.typed.get(*index).is_some_and(|own| own.field.is_label)
+            };
+            let own = Vec::from_iter((0..self.names.len()).filter(is_value));
+            let order = order
+                .filter(|order| sheet.names.is_empty() && order.len() == found)
+                .unwrap_or(&own);
+            ensure!(order.len() == found, "it has {found} values a row, but the model has {width}");
+            return Ok(order.iter().copied().map(Some).collect());
+        }
+        let place = |(index, name): (usize, &String)| {
             ensure!(
-                [width, with_label].contains(&found),
-                "{path} has {found} values a row, but the model has {width}"
+                name.is_empty() || !sheet.names[..index].contains(name),
+                "it has two columns `{name}`"
             );
-            Ok(rows)
-        });
-        let (mut given, known, mask) = (given?, known?, mask.display());
-        let (cases, rows) = (given.len(), known.len());
+            let unknown =
+                || format!("the model has no column `{name}`; it has {}", self.names.join(", "));
+            // A column with no name is a row index.
+            (!name.is_empty()).then(|| self.called(name).with_context(unknown)).transpose()
+        };
+        sheet.names.iter().enumerate().map(place).collect()
+    }
+
+    /// `mark` is the decimal mark, if it is known.
+    fn value(&self, place: usize, cell: &Cell, mark: Option<char>) -> Result<f64> {
+        let (column, name) = (self.typed.get(place), &self.names[place]);
+        let is_numeric =
+            column.is_none_or(|own| matches!(own.field.content, Content::Number { .. }));
+        let value = match (column.and_then(|own| own.value_of(cell)), cell) {
+            (Some(value), _) | (_, &Cell::Quantity(value, Quantity::Number)) if is_numeric => {
+                Some(value)
+            }
+            (Some(value), _) => Some(value),
+            (_, Cell::Text(text)) if is_missing(text) => Some(f64::NAN),
+            (_, Cell::Text(text)) if is_numeric => {
+                let (_, bare, _) = without_signs(text);
+                match (parse(&bare, '.'), parse(&bare, ','), mark) {
+                    (Some(_), Some(comma), Some(',')) => Some(comma),
+                    (Some(point), Some(comma), None) if point != comma => {
+                        bail!(
+                            "{text:?} in the column `{name}` could be {point} or {comma}; write it with more or fewer decimals"
+                        )
+                    }
+                    (point, comma, _) => point.or(comma),
+                }
+            }
+            _ => None,
+        };
+        value.with_context(|| format!("the column `{name}` cannot be {:?}", cell.spelled()))
+    }
+
+    /// `known` says whether a row's cell in one of the model's columns is wanted.
+    fn cases(&self, sheet: &Sheet, known: impl Fn(usize, usize) -> Option<bool>) -> Result<Cases> {
+        let places = self.places(sheet, None)?;
+        let is_numeric = |place: &Option<usize>| {
+            place.is_some_and(|place| {
+                self.typed.get(place).is_none_or(|own| own.field.content.names().is_none())
+            })
+        };
+        let numeric = sheet.columns.iter().zip(&places).filter(|(_, place)| is_numeric(place));
+        let texts = Vec::from_iter(numeric.flat_map(|(own, _)| {
+            (0..sheet.rows).filter_map(|row| match own.get(row) {
+                Cell::Text(text) => Some(text),
+                _ => None,
+            })
+        }));
+        // Our own samples have commas between cells and points in numbers, whatever the data had.
+        let mark =
+            telling_mark(texts.iter().map(String::as_str)).or(match self.setting.layout.decimal {
+                Some(',') if sheet.delimiter == Some(b',') => None,
+                None if !texts.iter().any(|text| text.contains(',')) => Some('.'),
+                own => own,
+            });
+        let mut cases = vec![vec![f64::NAN; self.names.len()]; sheet.rows];
+        for (row, case) in cases.iter_mut().enumerate() {
+            for (column, place) in
+                sheet.columns.iter().zip(&places).filter_map(|(own, place)| Some((own, (*place)?)))
+            {
+                let cell = column.get(row);
+                if known(row, place) != Some(false) && cell != Cell::Missing {
+                    case[place] =
+                        self.value(place, &cell, mark).with_context(|| sheet.place(row))?;
+                }
+            }
+            if let Some(place) = (0..case.len())
+                .find(|&place| known(row, place) == Some(true) && !case[place].is_finite())
+            {
+                bail!(
+                    "{}: the mask calls the column `{}` known, but the cell is missing",
+                    sheet.place(row),
+                    self.names[place]
+                );
+            }
+        }
+        Ok(cases)
+    }
+
+    /// The rows of a table, an array or one picture. One dimension is one row, and so is a square
+    /// with one sample's values in all.
+    fn read(&self, path: &Path) -> Result<Sheet> {
+        let (width, image) = (self.setting.width(), self.setting.layout.image);
+        let of_numbers = |values: Vec<f64>, row: usize| {
+            let column = |first: usize| {
+                Cells::Quantities(
+                    values[first..].iter().step_by(row).copied().collect(),
+                    Quantity::Number,
+                )
+            };
+            Sheet {
+                columns: (0..row).map(column).collect(),
+                rows: values.len() / row,
+                ..Sheet::default()
+            }
+        };
+        match &*extension(path) {
+            "npy" | "npz" => {
+                let array = npy::read(path, "")?;
+                let Array { shape, values, .. } = &array;
+                ensure!(
+                    image.is_none_or(|frame| frame.channels == 1)
+                        || shape.len() < 3
+                        || shape.last() == Some(&3),
+                    "it has shape {shape:?}, but the three channels must come last"
+                );
+                let is_one = values.len() == width || shape.len() == 1;
+                let row = if is_one { values.len() } else { values.len() / shape[0] };
+                Ok(of_numbers(values.iter().map(|&value| array.as_written(value)).collect(), row))
+            }
+            kind if pictures::EXTENSIONS.contains(&kind) => {
+                let values =
+                    Vec::from_iter(pictures::read_one(path, image)?.into_iter().map(f64::from));
+                Ok(of_numbers(values.clone(), values.len()))
+            }
+            _ => {
+                let mut sheet = Source::verbatim(path, &|cell| {
+                    !is_number(cell) && self.called(cell).is_some()
+                })?;
+                let is_word = |(index, own): (usize, &Cells)| {
+                    let cell = own.get(0);
+                    let is_value = |column: &ColumnReadout| column.value_of(&cell).is_some();
+                    matches!(&cell, Cell::Text(text) if !is_number(&without_signs(text).1) && !is_missing(text))
+                        && !self.typed.iter().skip(index).take(2).any(is_value)
+                };
+                if sheet.names.is_empty()
+                    && sheet.rows > 1
+                    && sheet.columns.iter().enumerate().all(is_word)
+                {
+                    // A header with none of the model's names is an error, unless the model has no names.
+                    if !self.setting.layout.columns.is_empty() {
+                        sheet.names =
+                            sheet.columns.iter().map(|own| own.get(0).spelled()).collect();
+                    }
+                    sheet = sheet.below(0);
+                }
+                if sheet.names.is_empty()
+                    && sheet.rows > 1
+                    && sheet.rows * sheet.columns.len() == width
+                {
+                    let cells = (0..sheet.rows).flat_map(|row| {
+                        sheet.columns.iter().map(move |own| Cells::of(&[own.get(row)]))
+                    });
+                    sheet = Sheet { columns: cells.collect(), rows: 1, ..Sheet::default() };
+                }
+                ensure!(sheet.rows > 0, "it has no rows");
+                Ok(sheet)
+            }
+        }
+    }
+}
+
+/// From a frame, in which every cell that is not missing is known.
+#[cfg(feature = "python")]
+pub(crate) fn given_cases(sheet: &Sheet, setting: &Setting) -> Result<Cases> {
+    Columns::of(setting).cases(sheet, |_, _| None).classify(FailureKind::Data)
+}
+
+/// From files. The mask has one row, or one per case.
+pub(crate) fn read_given(values: &Path, mask: &Path, setting: &Setting) -> Result<Cases> {
+    let (columns, [of_values, of_mask]) =
+        (Columns::of(setting), [values, mask].map(|path| move || path.display().to_string()));
+    let read = || {
+        let given = columns.read(values).with_context(of_values)?;
+        let order = Vec::from_iter(
+            columns.places(&given, None).with_context(of_values)?.into_iter().flatten(),
+        );
+        let sheet = columns.read(mask).with_context(of_mask)?;
+        let places = columns.places(&sheet, Some(&order)).with_context(of_mask)?;
+        let (rows, cases, mask) = (sheet.rows, given.rows, of_mask());
         ensure!(
             [1, cases].contains(&rows),
             "{mask} has {rows} rows; it needs 1, or the {cases} of the given values"
         );
-        ensure!(
-            given[0].len() == known[0].len(),
-            "{mask} and the given values must both have the label column, or neither"
-        );
-        ensure!(
-            known.iter().flatten().all(|&m| m == 0.0 || m == 1.0),
-            "{mask} must hold only 1 (known) and 0 (free)"
-        );
-        for (case, row) in given.iter_mut().enumerate() {
-            for (column, (value, &known)) in row.iter_mut().zip(&known[case % rows]).enumerate() {
+        let mut known = vec![vec![false; columns.names.len()]; rows];
+        for (column, place) in
+            sheet.columns.iter().zip(places).filter_map(|(own, place)| Some((own, place?)))
+        {
+            for (row, known) in known.iter_mut().enumerate() {
+                let text = column.get(row).spelled().to_lowercase();
+                let value = text
+                    .parse::<bool>()
+                    .ok()
+                    .map(f64::from)
+                    .or_else(|| parse(&text.replace(',', "."), '.'));
                 ensure!(
-                    known == 0.0 || value.is_finite(),
-                    "{} has {value} in row {}, column {}, which {mask} calls known: the cell is missing, or none that the model can make",
-                    values.display(),
-                    case + 1,
-                    column + 1
+                    [Some(0.0), Some(1.0)].contains(&value),
+                    "{mask} must hold only 1 (known) and 0 (free)"
                 );
-                *value = if known == 1.0 { *value } else { f64::NAN };
+                known[place] = value == Some(1.0);
             }
         }
-        Ok(given)
+        columns.cases(&given, |row, place| Some(known[row % rows][place])).with_context(of_values)
     };
-    Result::classify(read(), FailureKind::Data)
-}
-
-/// The rows of a table, an array or one picture. One dimension is one row, and so is a square
-/// array with one sample's values in all.
-fn read_rows(path: &Path, setting: &Setting, has_cells: bool) -> Result<Rows> {
-    let (width, shown) = (setting.width(), || path.display().to_string());
-    let (values, row) = match &*extension(path) {
-        "npy" | "npz" => {
-            let array = npy::read(path, "")?;
-            let Array { shape, values, .. } = &array;
-            let is_colour = setting.layout.image.is_some_and(|frame| frame.channels == 3);
-            ensure!(
-                !is_colour || shape.len() < 3 || shape.last() == Some(&3),
-                "{} has shape {shape:?}, but the three channels must come last",
-                shown()
-            );
-            let is_one = values.len() == width || shape.len() == 1;
-            let row = if is_one { values.len() } else { values.len() / shape[0] };
-            (values.iter().map(|&value| array.as_written(value)).collect(), row)
-        }
-        kind if pictures::EXTENSIONS.contains(&kind) => {
-            let values = pictures::read_one(path, setting.layout.image).with_context(shown)?;
-            return Ok(vec![values.into_iter().map(f64::from).collect()]);
-        }
-        _ => {
-            let source = Source::read(path, "", "")?;
-            if let Some(table) = setting.layout.table.as_ref().filter(|_| has_cells)
-                && let Some(rows) = read_cells(&source, table).with_context(shown)?
-            {
-                return Ok(rows);
-            }
-            let table = parse_table(&source.text, &source.settings(TableSettings::default())?)
-                .with_context(shown)?;
-            let row = if table.values.len() == width { width } else { table.width };
-            let array = Array { shape: Vec::new(), values: Vec::new(), is_single: true };
-            (
-                table
-                    .values
-                    .iter()
-                    .map(|&value| array.as_written(value.into()))
-                    .collect::<Vec<f64>>(),
-                row,
-            )
-        }
-    };
-    Ok(values.chunks(row).map(<[f64]>::to_vec).collect())
-}
-
-/// Cells in the spelling of the model's table, with NaN for any that it cannot read. `None` if the
-/// file has another shape than the table.
-fn read_cells(source: &Source, table: &TableReadout) -> Result<Option<Rows>> {
-    let mut rows: Vec<Vec<String>> = source.rows().map(|(_, cells)| cells).collect();
-    let width = rows.iter().map(Vec::len).max().unwrap_or(0);
-    let has_label = width == table.columns.len();
-    let columns: Vec<&ColumnReadout> =
-        table.columns.iter().filter(|column| has_label || !column.field.is_label).collect();
-    if width > columns.len()
-        || width < columns.len() && rows.iter().flatten().all(|cell| is_number(cell))
-    {
-        return Ok(None);
-    }
-    let is_word = |(cell, column): (&String, &&ColumnReadout)| {
-        !is_missing(cell) && column.parse(cell).is_none()
-    };
-    if rows.first().is_some_and(|first| first.iter().zip(&columns).all(is_word)) {
-        for (index, name) in rows.remove(0).iter().enumerate() {
-            let expected = &columns[index].field.name;
-            if name != expected && table.columns.iter().any(|column| column.field.name == *name) {
-                bail!("column {} is `{name}`, but the model has `{expected}` there", index + 1);
-            }
-        }
-    }
-    let of_row = |row: &Vec<String>| {
-        let cell = |(index, column): (usize, &&ColumnReadout)| {
-            column.parse(row.get(index).map_or("", String::as_str))
-        };
-        columns.iter().enumerate().map(|entry| cell(entry).unwrap_or(f64::NAN)).collect()
-    };
-    Ok(Some(rows.iter().map(of_row).collect()))
+    read().classify(FailureKind::Data)
 }

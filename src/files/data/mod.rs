@@ -22,7 +22,9 @@ use crate::model::SampleLayout;
 use crate::model::table::Table;
 pub(crate) use clusters::{Clusters, nearest};
 pub(crate) use download::cache_folder;
-pub(crate) use file::{from_array, from_text, read_edges};
+pub(crate) use file::{from_array, from_source, read_edges};
+#[cfg(feature = "python")]
+pub(crate) use given::given_cases;
 pub(crate) use given::read_given;
 pub(crate) use mixture::{Component, Mixture};
 pub(crate) use settings::{DataSettings, Source};
@@ -48,6 +50,11 @@ impl Examples {
     /// The first `limit`, or all if that is 0.
     pub fn limited(self, limit: usize) -> Self {
         if (1..self.len()).contains(&limit) { self.select(|index| index < limit) } else { self }
+    }
+
+    pub fn split(self, split: Split, holdout: usize) -> Result<Self> {
+        let span = span_of(split, self.len(), holdout)?;
+        Ok(if span.len() == self.len() { self } else { self.select(|index| span.contains(&index)) })
     }
 
     pub fn fingerprint(&self) -> String {
@@ -106,16 +113,13 @@ fn read(data: &DataSettings, split: Split) -> Result<Examples> {
         }
         Source::Mnist | Source::FashionMnist => idx::load(data, split),
         Source::File if idx::is_there(&data.path) => idx::load(data, split),
-        Source::File => {
-            let all = file::load(data)?;
-            let span = span_of(split, all.len(), data.holdout)?;
-            Ok(if span.len() == all.len() {
-                all
-            } else {
-                all.select(|index| span.contains(&index))
-            })
-        }
+        Source::File => file::load(data)?.split(split, data.holdout),
     }
+}
+
+/// Whether the data sets examples aside by itself, as IDX folders do.
+pub(crate) fn has_test_set(data: &DataSettings) -> bool {
+    data.source != Source::File || idx::is_there(&data.path)
 }
 
 /// The file or the folder that the examples are read from, if there is one.

@@ -30,8 +30,11 @@ pub(crate) struct DataSettings {
     pub label: Column,
     pub header: Header,
     pub decimal: String,
+    pub delimiter: String,
     pub encoding: String,
     pub array: String,
+    /// Whether an array of more than two dimensions is a table, and not pictures.
+    pub flatten: bool,
     pub sheet: String,
     pub readout: Reading,
     pub missing: Vec<String>,
@@ -91,6 +94,8 @@ impl Default for DataSettings {
             label: Column::Name(String::new()),
             header: Header::Auto,
             decimal: String::new(),
+            delimiter: String::new(),
+            flatten: false,
             encoding: String::new(),
             array: String::new(),
             sheet: String::new(),
@@ -115,6 +120,10 @@ impl DataSettings {
             label: Some(self.label.clone()).filter(|label| *label != Column::Name(String::new())),
             header: self.header,
             decimal: self.decimal.clone(),
+            delimiter: self.delimiter.clone(),
+            encoding: self.encoding.clone(),
+            sheet: self.sheet.clone(),
+            is_verbatim: false,
         }
     }
 }

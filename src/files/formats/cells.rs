@@ -1,45 +1,114 @@
-//! A table's cells as text, in the spelling of the data.
+//! A column's cells, in the type that their source gives them.
 
-use anyhow::{Context, Result};
+use super::dates::Zone;
+use super::number::is_missing;
 
-use super::dates::{DateOrder, Spelling};
-use super::number;
-use crate::model::table::{ColumnReadout, Content};
+/// Strings, end to end in one.
+#[derive(Clone, Default)]
+pub(crate) struct Texts {
+    text: String,
+    ends: Vec<usize>,
+}
 
-impl ColumnReadout {
-    /// A missing cell is empty.
-    pub(crate) fn spell(&self, value: f64) -> Result<String> {
-        let text = match &self.field.content {
-            _ if value.is_nan() => Some(String::new()),
-            Content::Empty => Some(String::new()),
-            Content::Category { names } => names.get(value as usize).cloned(),
-            Content::Date(calendar) => calendar.spell(value),
-            Content::Number { prefix, suffix } => Some(match self.rounding {
-                Some(rounding) => {
-                    format!("{prefix}{value:.*}{suffix}", usize::from(rounding.decimals))
-                }
-                None => format!("{prefix}{value:?}{suffix}"),
-            }),
-        };
-        text.with_context(|| {
-            format!("the column `{}` has no spelling for {value}", self.field.name)
-        })
+impl Texts {
+    pub fn push(&mut self, cell: &str) {
+        self.text.push_str(cell);
+        self.ends.push(self.text.len());
     }
 
-    pub(crate) fn parse(&self, cell: &str) -> Option<f64> {
-        match &self.field.content {
-            Content::Empty => None,
-            Content::Category { names } => {
-                names.iter().position(|name| name == cell).map(|index| index as f64)
+    pub fn get(&self, row: usize) -> &str {
+        &self.text[row.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[row]]
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &str> + Clone {
+        (0..self.ends.len()).map(|row| self.get(row))
+    }
+}
+
+impl<S: AsRef<str>> FromIterator<S> for Texts {
+    fn from_iter<I: IntoIterator<Item = S>>(cells: I) -> Self {
+        let mut texts = Self::default();
+        cells.into_iter().for_each(|cell| texts.push(cell.as_ref()));
+        texts
+    }
+}
+
+/// A missing cell is NaN or empty.
+#[derive(Clone)]
+pub(crate) enum Cells {
+    /// Text that may spell anything, as in a CSV file. Only this is guessed at.
+    Written(Texts),
+    Text(Texts),
+    /// Text that the source declares to be categories.
+    Categories(Texts),
+    Quantities(Vec<f64>, Quantity),
+    /// Of a type that cannot be learned, which is named.
+    Unusable(String),
+}
+
+/// Times count seconds: since 1970 or, for a time of day, since midnight.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Quantity {
+    Number,
+    Duration,
+    Date,
+    TimeOfDay,
+    Timestamp(Option<Zone>),
+}
+
+/// One cell, of a source in which each has a type of its own.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Cell {
+    Missing,
+    Text(String),
+    Quantity(f64, Quantity),
+}
+
+impl Cell {
+    pub fn spelled(&self) -> String {
+        match self {
+            Self::Missing => String::new(),
+            Self::Text(text) => text.clone(),
+            Self::Quantity(value, quantity) => quantity.spell(*value),
+        }
+    }
+}
+
+impl Cells {
+    /// The type that all cells share. Among quantities, a mark such as `NA` is a missing cell.
+    pub fn of(cells: &[Cell]) -> Self {
+        let quantities = cells.iter().filter_map(|cell| match cell {
+            Cell::Quantity(_, quantity) => Some(quantity),
+            _ => None,
+        });
+        let spelled = || cells.iter().map(Cell::spelled).collect();
+        // Midnight is a timestamp like any other.
+        let Some(shared) = quantities.max_by_key(|quantity| **quantity != Quantity::Date) else {
+            return Self::Text(spelled());
+        };
+        let value = |cell: &Cell| match (cell, shared) {
+            (Cell::Quantity(value, Quantity::Date), Quantity::Timestamp(None)) => Some(*value),
+            (Cell::Quantity(value, own), _) => (own == shared).then_some(*value),
+            (other, _) => is_missing(&other.spelled()).then_some(f64::NAN),
+        };
+        let values = cells.iter().map(value).collect::<Option<_>>();
+        values.map_or_else(
+            || Self::Written(spelled()),
+            |values| Self::Quantities(values, shared.clone()),
+        )
+    }
+
+    pub fn get(&self, row: usize) -> Cell {
+        match self {
+            Self::Written(texts) | Self::Text(texts) | Self::Categories(texts) => {
+                match texts.get(row) {
+                    "" => Cell::Missing,
+                    text => Cell::Text(text.to_owned()),
+                }
             }
-            Content::Date(calendar) => {
-                let moment = Spelling::new(calendar.pattern.clone(), DateOrder::Any)?.read(cell)?;
-                Some(calendar.count(moment))
-            }
-            Content::Number { .. } => {
-                let (_, bare, _) = number::without_signs(cell);
-                number::parse(&bare, '.').or_else(|| number::parse(&bare, ','))
-            }
+            Self::Quantities(values, _) if values[row].is_nan() => Cell::Missing,
+            Self::Quantities(values, quantity) => Cell::Quantity(values[row], quantity.clone()),
+            Self::Unusable(kind) => Cell::Text(format!("a value of type {kind}")),
         }
     }
 }

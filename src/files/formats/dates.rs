@@ -2,10 +2,12 @@
 
 use std::fmt::Write;
 
+use anyhow::{Context, Result};
 use chrono::format::{Item, Parsed, StrftimeItems};
-use chrono::{DateTime, Datelike, FixedOffset, Months, NaiveDate, NaiveTime};
+use chrono::{DateTime, Datelike, FixedOffset, Months, NaiveDate, NaiveTime, Offset, TimeZone};
 use serde::{Deserialize, Serialize};
 
+use super::cells::Quantity;
 use crate::model::table::{Calendar, TimeUnit};
 
 /// What comes first in a date such as 01/02/03.
@@ -23,6 +25,92 @@ pub(crate) enum DateOrder {
 }
 
 pub(crate) type Timestamp = DateTime<FixedOffset>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Zone {
+    Fixed(FixedOffset),
+    /// With its daylight saving.
+    Named(chrono_tz::Tz),
+}
+
+impl Zone {
+    /// From an offset such as `+02:00`, or a name such as `Europe/Berlin`.
+    pub fn named(name: &str) -> Result<Self> {
+        let zone =
+            name.parse().map(Self::Named).ok().or_else(|| name.parse().map(Self::Fixed).ok());
+        zone.with_context(|| {
+            format!("the time zone `{name}` is unknown; convert the column to UTC")
+        })
+    }
+
+    fn at(&self, seconds: f64) -> Option<Timestamp> {
+        let time = DateTime::from_timestamp_micros((seconds * 1e6).round() as i64)?;
+        Some(time.with_timezone(&match self {
+            Self::Fixed(offset) => *offset,
+            Self::Named(zone) => zone.offset_from_utc_datetime(&time.naive_utc()).fix(),
+        }))
+    }
+}
+
+impl Quantity {
+    /// The pattern and the zone of a date or a time.
+    fn clock(&self) -> Option<(&'static str, Zone)> {
+        let utc = Zone::Fixed(chrono::Utc.fix());
+        Some(match self {
+            Self::Number | Self::Duration => return None,
+            Self::Date => ("%Y-%m-%d", utc),
+            Self::TimeOfDay => ("%H:%M:%S%.f", utc),
+            Self::Timestamp(None) => ("%Y-%m-%d %H:%M:%S%.f", utc),
+            Self::Timestamp(Some(Zone::Named(chrono_tz::UTC))) => ("%Y-%m-%d %H:%M:%S%.fZ", utc),
+            Self::Timestamp(Some(zone)) => ("%Y-%m-%d %H:%M:%S%.f%:z", zone.clone()),
+        })
+    }
+
+    pub(crate) fn spell(&self, value: f64) -> String {
+        match self.clock() {
+            Some((pattern, zone)) => {
+                zone.at(value).and_then(|time| write(time, pattern)).unwrap_or_default()
+            }
+            None if *self == Self::Duration => spell_duration(value, None),
+            None => value.to_string(),
+        }
+    }
+
+    /// For dates and times: the calendar that suits these seconds, which become its counts.
+    pub(crate) fn calendar(&self, values: &mut [f64]) -> Result<Option<Calendar>> {
+        let Some((pattern, zone)) = self.clock() else { return Ok(None) };
+        let mut known = Vec::from_iter(values.iter_mut().filter(|value| !value.is_nan()));
+        let times = known.iter().map(|value| zone.at(**value)).collect::<Option<Vec<_>>>();
+        let times = times.context("a date is out of range")?;
+        let mut calendar = Calendar::of(pattern.to_owned(), &times);
+        if let Zone::Named(zone) = zone {
+            calendar.zone_name = Some(zone.name().to_owned());
+        }
+        known.iter_mut().zip(times).for_each(|(value, time)| **value = calendar.count(time));
+        Ok(Some(calendar))
+    }
+}
+
+/// As hours:minutes:seconds. The hours have no limit.
+pub(crate) fn spell_duration(seconds: f64, decimals: Option<u8>) -> String {
+    let digits = format!("{:.*}", decimals.unwrap_or(6).into(), seconds.abs());
+    let (whole, fraction) = digits.split_at(digits.find('.').unwrap_or(digits.len()));
+    let fraction = if decimals.is_some() {
+        fraction
+    } else {
+        fraction.trim_end_matches('0').trim_end_matches('.')
+    };
+    let (sign, whole) = (if seconds < 0.0 { "-" } else { "" }, whole.parse::<u64>().unwrap_or(0));
+    format!("{sign}{:02}:{:02}:{:02}{fraction}", whole / 3600, whole / 60 % 60, whole % 60)
+}
+
+/// The seconds in hours:minutes or hours:minutes:seconds.
+pub(crate) fn parse_duration(cell: &str) -> Option<f64> {
+    let (sign, cell) = cell.strip_prefix('-').map_or((1.0, cell), |rest| (-1.0, rest));
+    let parts = cell.split(':').map(|part| part.parse().ok()).collect::<Option<Vec<f64>>>()?;
+    let seconds: f64 = parts.iter().zip([3600.0, 60.0, 1.0]).map(|(part, unit)| part * unit).sum();
+    ((2..=3).contains(&parts.len()) && seconds.is_finite()).then_some(sign * seconds)
+}
 
 pub(crate) struct Spelling {
     pub pattern: String,
@@ -175,6 +263,7 @@ impl Calendar {
         Self {
             pattern,
             unit,
+            zone_name: None,
             zone: moments.first().map_or(0, |moment| moment.offset().local_minus_utc()),
         }
     }
@@ -186,11 +275,30 @@ impl Calendar {
         }
     }
 
-    pub(crate) fn spell(&self, count: f64) -> Option<String> {
-        let zone = FixedOffset::east_opt(self.zone)?;
+    fn own_zone(&self) -> Option<Zone> {
+        match &self.zone_name {
+            Some(name) => Zone::named(name).ok(),
+            None => FixedOffset::east_opt(self.zone).map(Zone::Fixed),
+        }
+    }
+
+    /// When the calendar's own clocks show this.
+    fn local(&self, time: chrono::NaiveDateTime) -> Option<Timestamp> {
+        match self.own_zone()? {
+            Zone::Fixed(offset) => time.and_local_timezone(offset).single(),
+            Zone::Named(zone) => Some(time.and_local_timezone(zone).earliest()?.fixed_offset()),
+        }
+    }
+
+    /// The count of a time in seconds. One with no zone is taken for the calendar's own.
+    pub(crate) fn count_seconds(&self, seconds: f64, has_zone: bool) -> Option<f64> {
+        let time = self.own_zone()?.at(seconds)?;
+        Some(self.count(if has_zone { time } else { self.local(time.naive_utc())? }))
+    }
+
+    pub(crate) fn time_at(&self, count: f64) -> Option<Timestamp> {
         if self.unit == TimeUnit::Seconds {
-            let moment = DateTime::from_timestamp_micros((count * 1e6).round() as i64)?;
-            return write(moment.with_timezone(&zone), &self.pattern);
+            return self.own_zone()?.at(count);
         }
         let months = Months::new((count.round() + 12.0 * 1970.0) as u32);
         let first = NaiveDate::from_ymd_opt(0, 1, 1)?.checked_add_months(months)?;
@@ -198,7 +306,11 @@ impl Calendar {
             TimeUnit::MonthEnds => first.checked_add_months(Months::new(1))?.pred_opt()?,
             _ => first,
         };
-        write(day.and_time(NaiveTime::MIN).and_local_timezone(zone).single()?, &self.pattern)
+        self.local(day.and_time(NaiveTime::MIN))
+    }
+
+    pub(crate) fn spell(&self, count: f64) -> Option<String> {
+        write(self.time_at(count)?, &self.pattern)
     }
 
     /// Roughly, for a plot's axis.

@@ -9,7 +9,8 @@ use crate::ground::cells::row;
 use crate::ground::transfer::download;
 use crate::ground::{FailureKind, Remedy, require};
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, EnergyMap, Parameter, Place, Protocol};
+use crate::model::{Energy, EnergyMap, LearnedOn, Parameter, Place, Protocol};
+use crate::physics::substrate::Chip;
 
 /// A signal, and its value at each slice.
 struct Signal {
@@ -20,16 +21,25 @@ struct Signal {
 impl Protocol {
     /// Writes the drive signals as CSV, with `rate` rows per unit of laboratory time. Beside it go
     /// each knob's range and fastest slew and, for pools, the static wires. Returns those files.
-    /// A network with several modes needs one chosen.
+    /// A network with several modes needs one chosen. The signals keep to the range and the bits of
+    /// the device that the protocol learned on.
     pub fn export_drive(
         &self,
         path: impl AsRef<Path>,
         rate: f64,
         mode: Option<usize>,
     ) -> Result<Vec<PathBuf>> {
+        let applied = match &self.setting().learned_on {
+            LearnedOn::Simulator(device) => Chip::nominal(self.topology(), device)?.protocol(self),
+            LearnedOn::External => self.clone(),
+        };
+        applied.write_drive(path.as_ref(), rate, mode)
+    }
+
+    fn write_drive(&self, path: &Path, rate: f64, mode: Option<usize>) -> Result<Vec<PathBuf>> {
         const MAX_VALUES: f64 = 1e9;
         require!(Config, rate > 0.0 && rate.is_finite(), "the rate must be positive, not {rate}");
-        let (path, modes, times) = (path.as_ref(), self.topology().modes(), self.times());
+        let (modes, times) = (self.topology().modes(), self.times());
         let mode =
             mode.or((modes == 1).then_some(0)).filter(|&mode| mode < modes).with_context(|| {
                 let message = format!("choose one of the model's modes, from 0 to {}", modes - 1);

@@ -1,8 +1,11 @@
 //! Files: the protocol, samples, and the tables that users bring.
 
+mod arrow;
 pub(crate) mod atomic;
 pub(crate) mod cells;
 pub(crate) mod dates;
+mod delimited;
+mod delimiter;
 pub(crate) mod drive;
 pub(crate) mod npy;
 pub(crate) mod number;
@@ -11,6 +14,8 @@ mod pool_reader;
 mod protocol_reader;
 mod protocol_writer;
 pub(crate) mod sheet;
+pub(crate) mod source;
+mod spelling;
 
 pub(crate) mod table;
 mod table_layout;
@@ -29,6 +34,8 @@ use anyhow::{Context, Result};
 use crate::ground::FailureKind;
 use crate::ground::limits::ensure_memory;
 
+#[cfg(feature = "python")]
+pub(crate) use arrow::from_stream;
 pub(crate) use table::Column;
 pub(crate) use table_layout::Header;
 

@@ -19,14 +19,8 @@ pub(crate) struct Array {
 }
 
 impl Array {
-    /// f32 goes by its shortest digits, so that 0.1 stays the 0.1 that a CSV file would hold.
     pub fn as_written(&self, value: f64) -> f64 {
-        let is_small_and_whole = value.fract() == 0.0 && value.abs() < 1e7;
-        if self.is_single && !is_small_and_whole {
-            (value as f32).to_string().parse().unwrap_or(value)
-        } else {
-            value
-        }
+        if self.is_single { super::number::as_written(value as f32) } else { value }
     }
 }
 

@@ -26,6 +26,31 @@ fn spelled(cell: &str, decimal: char) -> Option<f64> {
     fraction.map_or(whole.clone(), |fraction| format!("{whole}.{fraction}")).parse().ok()
 }
 
+/// An f32 by its shortest digits, so that 0.1 stays the 0.1 that a CSV file would hold.
+pub(crate) fn as_written(value: f32) -> f64 {
+    let is_small_and_whole = value.fract() == 0.0 && value.abs() < 1e7;
+    if is_small_and_whole {
+        value.into()
+    } else {
+        value.to_string().parse().unwrap_or(value.into())
+    }
+}
+
+/// The decimal mark of most of the numbers that have only one reading.
+pub(crate) fn telling_mark<'a>(cells: impl Iterator<Item = &'a str>) -> Option<char> {
+    const ENOUGH: usize = 300;
+    let vote = |cell: &str| {
+        let (_, bare, _) = without_signs(cell);
+        i64::from(parse(&bare, '.').is_some()) - i64::from(parse(&bare, ',').is_some())
+    };
+    let votes = cells.filter(|cell| cell.contains(['.', ','])).map(vote);
+    match votes.filter(|&vote| vote != 0).take(ENOUGH).sum() {
+        0 => None,
+        1.. => Some('.'),
+        _ => Some(','),
+    }
+}
+
 pub(crate) fn is_number(cell: &str) -> bool {
     parse(cell, '.').or_else(|| parse(cell, ',')).is_some()
 }

@@ -1,77 +1,106 @@
-//! A Parquet file.
+//! A Parquet file, or a folder of them that is partitioned as `column=value`.
 
-use std::path::Path;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use chrono::DateTime;
-use parquet::basic::{ConvertedType, LogicalType, TimeUnit};
-use parquet::file::reader::{FileReader, SerializedFileReader};
-use parquet::record::Field;
-use parquet::schema::types::Type;
+use arrow_schema::{DataType, Schema};
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
+};
 
-use super::Header;
-use super::sheet::Source;
-use crate::ground::limits::ensure_memory;
+use super::cells::{Cells, Texts};
+use super::sheet::Sheet;
+use super::{arrow, extension};
 
 const DAMAGED: &str =
     "this is not a whole Parquet file; it is cut short, damaged or of another kind";
+const BATCH: usize = 8192;
 
-pub(super) fn read(path: &Path) -> Result<Source> {
-    let file =
-        std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let reader = SerializedFileReader::new(file).context(DAMAGED)?;
-    let about = reader.metadata().file_metadata();
-    let columns = about.schema().get_fields();
-    ensure_memory(60.0 * about.num_rows() as f64 * columns.len() as f64, || {
-        "the table".to_owned()
-    })?;
-    for column in about.schema_descr().columns() {
-        // The crate's reader of rows panics on these.
-        ensure!(
-            column.converted_type() != ConvertedType::INTERVAL,
-            "the column `{}` holds intervals; save them as numbers",
-            column.name()
+/// The Parquet files at a path, in the order of their names.
+pub(super) fn files(path: &Path) -> Vec<PathBuf> {
+    let Ok(entries) = std::fs::read_dir(path) else {
+        return Vec::from_iter(
+            ["parquet", "pq"].contains(&&*extension(path)).then(|| path.to_owned()),
         );
-    }
-    let mut text = String::new();
-    Source::push_row(&mut text, columns.iter().map(|column| column.name().to_owned()));
-    for row in reader.get_row_iter(None).context(DAMAGED)? {
-        let row = row.context(DAMAGED)?;
-        let cells = row.get_column_iter().zip(columns);
-        Source::push_row(&mut text, cells.map(|((_, cell), column)| spelled(cell, column)));
-    }
-    Ok(Source { text, header: Some(Header::Present), notes: Vec::new() })
+    };
+    let mut paths = Vec::from_iter(entries.flatten().map(|entry| entry.path()));
+    let is_part = |path: &PathBuf| {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        !name.starts_with(['.', '_'])
+            && (path.is_file() || name.contains('=') && !path.is_symlink())
+    };
+    paths.retain(is_part);
+    paths.sort();
+    paths.iter().flat_map(|path| files(path)).collect()
 }
 
-fn spelled(cell: &Field, column: &Type) -> String {
-    let logical = column.get_basic_info().logical_type_ref();
-    let moment = |nanoseconds: i128, pattern: &str| {
-        let (seconds, rest) =
-            (nanoseconds.div_euclid(1_000_000_000), nanoseconds.rem_euclid(1_000_000_000));
-        let date = DateTime::from_timestamp(seconds as i64, rest as u32);
-        date.map_or("a date out of range".to_owned(), |date| date.format(pattern).to_string())
+/// The columns and values that a file's folders name.
+fn partitions(root: &Path, file: &Path) -> Vec<(String, String)> {
+    let folders = file.strip_prefix(root).ok().and_then(Path::parent).into_iter().flatten();
+    let of_folder = |folder: &std::ffi::OsStr| {
+        let decoded = |text: &str| {
+            percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned()
+        };
+        let (name, value) = folder.to_str()?.split_once('=')?;
+        Some((decoded(name), decoded(value.trim_start_matches("__HIVE_DEFAULT_PARTITION__"))))
     };
-    let stamp = match logical {
-        Some(LogicalType::Timestamp(stamp)) if stamp.is_adjusted_to_u_t_c => {
-            "%Y-%m-%d %H:%M:%S%.fZ"
+    folders.filter_map(of_folder).collect()
+}
+
+/// With strings as views, so that one that the file shares is not copied for each row.
+fn open(path: &Path) -> Result<ParquetRecordBatchReaderBuilder<File>> {
+    let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let stored = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new()).context(DAMAGED)?;
+    let viewed = stored.schema().fields().iter().map(|field| {
+        field.as_ref().clone().with_data_type(match field.data_type() {
+            DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
+            DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
+            other => other.clone(),
+        })
+    });
+    let schema =
+        Schema::new_with_metadata(Vec::from_iter(viewed), stored.schema().metadata().clone());
+    let options = ArrowReaderOptions::new().with_schema(Arc::new(schema));
+    let about =
+        ArrowReaderMetadata::try_new(stored.metadata().clone(), options).context(DAMAGED)?;
+    Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(file, about).with_batch_size(BATCH))
+}
+
+pub(super) fn read(path: &Path) -> Result<Sheet> {
+    let files = files(path);
+    let schema = open(&files[0])?.schema().clone();
+    let mut keys = Vec::from_iter(partitions(path, &files[0]).into_iter().map(|(name, _)| name));
+    let (mut sheet, mut values) = (arrow::empty(&schema)?, vec![Texts::default(); keys.len()]);
+    for file in &files {
+        let (reader, before, own) = (open(file)?, sheet.rows, partitions(path, file));
+        let columns = |schema: &Schema| {
+            Vec::from_iter(
+                schema.fields().iter().map(|own| (own.name().clone(), own.data_type().clone())),
+            )
+        };
+        ensure!(
+            columns(reader.schema()) == columns(&schema)
+                && own.iter().map(|(name, _)| name).eq(&keys),
+            "{} has other columns than {}",
+            file.display(),
+            files[0].display()
+        );
+        let rows = reader.metadata().file_metadata().num_rows().max(1) as usize;
+        Sheet::ensure_fits((before + rows) as f64 * sheet.columns.len() as f64, 0.0)?;
+        arrow::append(&mut sheet, reader.build().context(DAMAGED)?, rows)?;
+        for (column, (_, value)) in values.iter_mut().zip(own) {
+            (before..sheet.rows).for_each(|_| column.push(&value));
         }
-        _ => "%Y-%m-%d %H:%M:%S%.f",
-    };
-    const CLOCK: &str = "%H:%M:%S%.f";
-    match (cell, logical) {
-        (Field::Null, _) => String::new(),
-        (Field::Str(text), _) => text.clone(),
-        (Field::Bytes(bytes), _) => String::from_utf8_lossy(bytes.data()).into_owned(),
-        (&Field::Date(days), _) => moment(i128::from(days) * 86_400_000_000_000, "%Y-%m-%d"),
-        (&Field::TimeMillis(time), _) => moment(i128::from(time) * 1_000_000, CLOCK),
-        (&Field::TimeMicros(time), _) => moment(i128::from(time) * 1000, CLOCK),
-        (&Field::TimestampMillis(time), _) => moment(i128::from(time) * 1_000_000, stamp),
-        (&Field::TimestampMicros(time), _) => moment(i128::from(time) * 1000, stamp),
-        // Nanoseconds, which pandas writes, come as bare integers.
-        (&Field::Long(time), Some(LogicalType::Timestamp(of))) if of.unit == TimeUnit::NANOS => {
-            moment(time.into(), stamp)
-        }
-        (&Field::Long(time), Some(LogicalType::Time(_))) => moment(time.into(), CLOCK),
-        _ => cell.to_string(),
     }
+    ensure!(sheet.rows > 0, "the table has no rows");
+    // A folder's name has no type. Some writers keep the column in the files too.
+    for (name, column) in keys.drain(..).zip(values) {
+        if !sheet.names.contains(&name) {
+            sheet.names.push(name);
+            sheet.columns.push(Cells::Written(column));
+        }
+    }
+    Ok(arrow::without_row_numbers(sheet))
 }

@@ -15,8 +15,8 @@ use crate::ground::progress::notice;
 use crate::ground::transfer::{transposed, upload};
 use crate::model::table::TableReadout;
 use crate::model::{
-    Energy, Frame, Kind, LearnedOn, MAX_SLICES, Modes, Parameter, Place, Protocol, Readout,
-    SampleLayout, Setting, Term, Topology,
+    Energy, Frame, Kind, LearnedOn, MAX_SLICES, MAX_TIME, Modes, Parameter, Place, Protocol,
+    Readout, SampleLayout, Setting, Term, Topology,
 };
 
 impl Protocol {
@@ -119,10 +119,13 @@ impl Reader<'_> {
         let slices = self.slices(&topology, times.len())?;
         let readout = self.readout(sites, version)?;
         let table = (version == "4").then(|| self.table_readout(readout.width())).transpose()?;
-        let layout = match table {
+        let mut layout = match table {
             Some(table) => self.table_layout(table)?,
             None => self.layout(readout.width())?,
         };
+        layout.decimal = self.metadata.get("decimal").and_then(|mark| mark.parse().ok());
+        layout.extent =
+            self.metadata.get("extent").and_then(|ends| serde_json::from_str(ends).ok());
         let config = self.metadata.get("config").cloned();
         let class_bias = self.class_bias(&topology)?;
         let mut setting = Setting {
@@ -150,6 +153,11 @@ impl Reader<'_> {
         if let Some(pair) = times.windows(2).find(|pair| pair[0] >= pair[1]) {
             bail!("`times` must ascend, but {} is followed by {}", pair[0], pair[1]);
         }
+        let last = times[count - 1];
+        ensure!(
+            f64::from(last) <= MAX_TIME,
+            "`times` reaches {last:e}, and no run could step past {MAX_TIME:e}"
+        );
         Ok(times.into_iter().map(f64::from).collect())
     }
 
@@ -238,7 +246,7 @@ impl Reader<'_> {
                 && label.is_none_or(|label| label.field.content.names() == Some(&classes)),
             "the metadata's `columns` and `classes` must agree with its `table`"
         );
-        Ok(SampleLayout { image: None, table: Some(Arc::new(table)), columns, classes })
+        Ok(SampleLayout { table: Some(Arc::new(table)), columns, classes, ..Default::default() })
     }
 
     fn layout(&self, width: usize) -> Result<SampleLayout> {
@@ -281,9 +289,9 @@ impl Reader<'_> {
         let is_ink = self.metadata.get("image_values").is_none_or(|values| values != "light");
         Ok(SampleLayout {
             image: frame.map(|frame| Frame { is_ink, ..frame }),
-            table: None,
             columns,
             classes,
+            ..Default::default()
         })
     }
 }

@@ -108,6 +108,8 @@ impl Protocol {
             ("table", setting.layout.table.as_ref().map(|table| table.to_json())),
             ("columns", names(&setting.layout.columns)),
             ("classes", names(&setting.layout.classes)),
+            ("decimal", setting.layout.decimal.map(String::from)),
+            ("extent", setting.layout.extent.map(|ends| json!(ends).to_string())),
             ("config", setting.config.clone()),
             ("terms", names(&terms)),
             ("learned_on", is_external.then(|| EXTERNAL_DEVICE.to_owned())),

@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::delimited::{laid_out, rows};
 use super::number::{is_missing, parse};
-use super::table_layout::{Header, Layout, Row};
+use super::table_layout::{Header, Layout, Row, rows as split};
 
 use crate::ground::progress::notice;
 
@@ -24,8 +25,13 @@ pub(crate) struct TableSettings {
     pub columns: Vec<Column>,
     pub label: Option<Column>,
     pub header: Header,
-    /// Empty to detect it.
+    /// These four are empty to detect them.
     pub decimal: String,
+    pub delimiter: String,
+    pub encoding: String,
+    pub sheet: String,
+    /// Whether every row is kept as data, a header too.
+    pub is_verbatim: bool,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -37,6 +43,8 @@ pub(crate) struct Table {
     pub names: Vec<String>,
     /// Each row's label as it was written, if there is a label column.
     pub labels: Option<Vec<String>>,
+    /// The decimal mark, if the numbers were text.
+    pub decimal: Option<char>,
 }
 
 /// The index of the column that a config key names.
@@ -100,12 +108,16 @@ pub(crate) fn chosen_columns(
 }
 
 pub(crate) fn parse_table(text: &str, data: &TableSettings) -> Result<Table> {
-    let layout = Layout::find(text, data.header, &data.decimal)?;
+    let (delimiter, all) = rows(text, data)?;
+    let (layout, _, body) = laid_out(all, data)?;
     let (columns, label) = chosen_columns(data, layout.width, &layout.names)?;
-    let decimal =
-        data.decimal.chars().next().map_or_else(|| decimal_mark(&layout, &columns), Ok)?;
+    let decimal = data
+        .decimal
+        .chars()
+        .next()
+        .map_or_else(|| decimal_mark(text, delimiter, &layout, &columns), Ok)?;
     let (mut values, mut labels, mut last_line) = (Vec::new(), Vec::new(), None);
-    for row in layout.body() {
+    for row in body {
         let (line, count) = (row.line, row.cells.len());
         ensure!(
             count <= layout.width,
@@ -139,7 +151,13 @@ pub(crate) fn parse_table(text: &str, data: &TableSettings) -> Result<Table> {
         labels.extend(label.map(present).transpose()?.map(str::to_owned));
     }
     let names = columns.iter().filter_map(|&column| layout.names.get(column).cloned()).collect();
-    Ok(Table { values, width: columns.len(), names, labels: label.map(|_| labels) })
+    Ok(Table {
+        values,
+        width: columns.len(),
+        names,
+        labels: label.map(|_| labels),
+        decimal: Some(decimal),
+    })
 }
 
 fn place(layout: &Layout, row: &Row, column: usize) -> String {
@@ -148,10 +166,10 @@ fn place(layout: &Layout, row: &Row, column: usize) -> String {
 }
 
 /// The mark that the first telling number shows. If none tells, as with 1,234, the delimiter may.
-fn decimal_mark(layout: &Layout, columns: &[usize]) -> Result<char> {
-    let customary = if layout.delimiter == b';' { ',' } else { '.' };
+fn decimal_mark(text: &str, delimiter: u8, layout: &Layout, columns: &[usize]) -> Result<char> {
+    let customary = if delimiter == b';' { ',' } else { '.' };
     let mut ambiguity = None;
-    for row in layout.body() {
+    for row in split(text, delimiter).skip_while(|row| row.line < layout.first_line) {
         for (column, cell) in
             columns.iter().filter_map(|&column| Some((column, row.cells.get(column)?)))
         {

@@ -1,4 +1,4 @@
-//! Finding a table in a text file: its delimiter, its header and where the data starts.
+//! Finding a table among rows of text: its header, and where its data starts.
 
 use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
@@ -15,9 +15,10 @@ pub(crate) enum Header {
 }
 
 /// How many rows the layout is judged by.
-const SAMPLE: usize = 500;
+pub(super) const SAMPLE: usize = 500;
 
 /// A row that is not empty, with its cells trimmed and without empty cells at its end.
+#[derive(Clone)]
 pub(super) struct Row {
     pub line: u64,
     pub cells: Vec<String>,
@@ -25,14 +26,14 @@ pub(super) struct Row {
     pub written: usize,
 }
 
-pub(super) struct Layout<'a> {
-    text: &'a str,
-    pub delimiter: u8,
+pub(super) struct Layout {
     pub width: usize,
     /// Empty if there is no header.
     pub names: Vec<String>,
     /// The line of the first row of data.
-    first_line: u64,
+    pub first_line: u64,
+    /// The lines above the table.
+    pub titles: Vec<u64>,
 }
 
 /// The csv crate leaves the quotes on a cell that a space precedes.
@@ -61,138 +62,87 @@ pub(super) fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
     })
 }
 
-/// The commonest number of cells; of two as common, the larger.
-fn usual_width(rows: &[Row]) -> usize {
-    let mut widths: Vec<usize> = rows.iter().map(|row| row.cells.len()).collect();
-    widths.sort_unstable();
-    widths.chunk_by(|a, b| a == b).max_by_key(|same| same.len()).map_or(0, |same| same[0])
-}
-
-pub(super) fn delimiter_of(text: &str) -> u8 {
-    // Commas come after the others because they may be decimal marks.
-    let splits = |&delimiter: &u8| {
-        let sample: Vec<Row> = rows(text, delimiter).take(SAMPLE).collect();
-        // A space also groups digits, as in 1 234.
-        let groups_digits =
-            delimiter == b' ' && sample.iter().skip(1).all(|row| is_number(&row.cells.join(" ")));
-        usual_width(&sample) > 1 && !groups_digits
-    };
-    // If all that follows the first column is empty, the delimiter shows only at the ends of lines.
-    let ends_lines = |&delimiter: &u8| {
-        text.lines().take(SAMPLE).any(|line| line.ends_with(char::from(delimiter)))
-    };
-    let candidates = b"\t;,| ".iter().copied();
-    candidates.clone().find(splits).or_else(|| candidates.take(3).find(ends_lines)).unwrap_or(b';')
-}
-
-impl<'a> Layout<'a> {
-    pub fn find(text: &'a str, header: Header, decimal: &str) -> Result<Self> {
-        let declared =
-            text.strip_prefix("sep=").and_then(|rest| rest.bytes().next()).filter(u8::is_ascii);
-        let delimiter = declared.unwrap_or_else(|| delimiter_of(text));
-        Self::with_delimiter(text, delimiter, header, decimal)
-    }
-
-    fn with_delimiter(text: &'a str, delimiter: u8, header: Header, decimal: &str) -> Result<Self> {
-        let declared = usize::from(text.starts_with("sep="));
-        let sample: Vec<Row> = rows(text, delimiter).skip(declared).take(SAMPLE).collect();
+impl Layout {
+    /// From the first [`SAMPLE`] rows.
+    pub fn find(sample: &[Row], header: Header) -> Result<Self> {
         ensure!(!sample.is_empty(), "the file has no rows");
-        let width = usual_width(&sample);
+        let mut widths = Vec::from_iter(sample.iter().map(|row| row.written));
+        widths.sort_unstable();
+        let usual =
+            widths.chunk_by(|a, b| a == b).max_by_key(|same| same.len()).map_or(0, |same| same[0]);
+        let regular = sample.iter().filter(|row| row.written == usual);
+        let width = regular.map(|row| row.cells.len()).max().unwrap_or(0);
+
         let holds_numbers = |column: &usize| {
-            let cells = sample.iter().filter_map(|row| row.cells.get(*column));
-            2 * cells.clone().filter(|cell| is_number(cell)).count() >= cells.count()
+            let cells = sample
+                .iter()
+                .filter_map(|row| row.cells.get(*column))
+                .filter(|cell| !is_missing(cell));
+            2 * cells.clone().filter(|cell| is_number(cell)).count() >= cells.count().max(1)
         };
         let numeric: Vec<usize> = (0..width).filter(holds_numbers).collect();
-        if numeric.is_empty() {
-            return Self::of_words(text, delimiter, header, &sample);
-        }
-        let numbers = |row: &Row| {
-            numeric
-                .iter()
-                .filter(|&&c| row.cells.get(c).is_some_and(|cell| is_number(cell)))
-                .count()
+        let in_numeric = |row: &Row, test: fn(&str) -> bool| {
+            numeric.iter().filter(|&&at| row.cells.get(at).is_some_and(|cell| test(cell))).count()
         };
-        let is_text =
-            |row: &Row| numbers(row) == 0 && !row.cells.iter().all(|cell| is_missing(cell));
-        let complete =
-            sample.iter().position(|row| row.cells.len() >= width && numbers(row) == numeric.len());
-        let above = &sample[..complete.unwrap_or(1)];
-
+        let is_words = |row: &Row| {
+            in_numeric(row, is_number) == 0 && in_numeric(row, |cell| !is_missing(cell)) > 0
+        };
         let spans = |row: &Row| row.cells.len() >= width;
+        let top = sample.iter().position(spans).unwrap_or(0);
         let named = match header {
             Header::Absent => None,
-            Header::Present => sample.iter().position(spans),
-            // With one column a title spans the table too, so the header is the last such row.
-            Header::Auto if width == 1 => above.iter().rposition(is_text),
-            Header::Auto => above.iter().position(|row| spans(row) && is_text(row)),
+            Header::Present => Some(top),
+            // Without numbers, a header shows only by not coming again in its columns.
+            Header::Auto if numeric.is_empty() => {
+                let (first, rest) = (&sample[top].cells, &sample[top + 1..]);
+                let recurs = |at: usize| rest.iter().any(|row| row.cells.get(at) == first.get(at));
+                let has_digit =
+                    |cell: &String| cell.starts_with(|letter: char| letter.is_ascii_digit());
+                (!(0..width).all(recurs) && !first.iter().any(has_digit)).then_some(top)
+            }
+            Header::Auto => {
+                let above = &sample[..sample
+                    .iter()
+                    .position(|row| spans(row) && in_numeric(row, is_number) > 0)
+                    .unwrap_or(1)];
+                match width {
+                    // With one column a title spans the table too.
+                    1 => above.iter().rposition(is_words),
+                    _ => above.iter().position(|row| spans(row) && is_words(row)),
+                }
+            }
         };
-        let first = named.map_or_else(
-            || above.iter().take_while(|row| !spans(row) && is_text(row)).count(),
-            |row| row + 1,
+        // Above a table with no header, a row as wide as the others is data with missing cells.
+        let is_title = |row: &&Row| {
+            !spans(row) && in_numeric(row, is_number) == 0 && (row.written < usual || is_words(row))
+        };
+        let titles = named.unwrap_or_else(|| sample.iter().take_while(is_title).count());
+        let body = &sample[titles + usize::from(named.is_some())..];
+        ensure!(
+            !body.is_empty(),
+            "the file has no rows of numbers, nor of anything else below its header"
         );
-        let body = &sample[first..];
-        ensure!(!body.is_empty(), "the file has no rows of numbers");
-
-        let whole = |cell: &String| cell.parse::<i64>().is_ok();
-        if let (None, Header::Auto, Some(title)) = (named, header, sample[..first].last()) {
-            let (line, count) = (title.line, title.cells.len());
-            ensure!(
-                count == 1 || title.cells[0].starts_with('#') || delimiter == b' ',
-                "line {line} has {count} names for {width} columns. If it is no header, set data.header = \"absent\""
-            );
-            if delimiter == b','
-                && width == 2
-                && body.iter().all(|row| row.cells.iter().all(whole))
-                && decimal != "."
-            {
+        if named.is_none() && header == Header::Auto {
+            if let Some(Row { line, cells, .. }) = sample[..titles].last() {
                 ensure!(
-                    decimal == ",",
-                    "line {}: this could be two columns, or one with decimal commas. Set data.decimal to \".\" or \",\"",
+                    cells.len() == 1 || cells[0].starts_with('#'),
+                    "line {line} has {} names for {width} columns. If it is no header, set data.header = \"absent\"",
+                    cells.len()
+                );
+            }
+            let counts_up = width > 1
+                && body[0].cells.iter().enumerate().all(|(index, cell)| *cell == index.to_string());
+            if counts_up
+                && !body.iter().flat_map(|row| &row.cells).all(|cell| cell.parse::<i64>().is_ok())
+            {
+                bail!(
+                    "line {}: 0, 1, … could be a header or data. Set data.header to \"present\" or \"absent\"",
                     body[0].line
                 );
-                return Self::with_delimiter(text, b';', header, decimal);
             }
         }
-        let counts_up = width > 1
-            && body[0].cells.iter().enumerate().all(|(index, cell)| *cell == index.to_string());
-        if header == Header::Auto
-            && named.is_none()
-            && counts_up
-            && !body.iter().flat_map(|row| &row.cells).all(whole)
-        {
-            bail!(
-                "line {}: 0, 1, … could be a header or data. Set data.header to \"present\" or \"absent\"",
-                body[0].line
-            );
-        }
         let names = named.map_or(Vec::new(), |row| sample[row].cells.clone());
-        Ok(Self { text, delimiter, width: width.max(names.len()), names, first_line: body[0].line })
-    }
-
-    /// Without numbers, a header shows only by not coming again in its columns.
-    fn of_words(text: &'a str, delimiter: u8, header: Header, sample: &[Row]) -> Result<Self> {
-        if delimiter == b' ' {
-            return Self::with_delimiter(text, b';', header, "");
-        }
-        let width = usual_width(sample);
-        let top = sample.iter().position(|row| row.cells.len() >= width).unwrap_or(0);
-        let (first, rest) = (&sample[top], &sample[top + 1..]);
-        let recurs =
-            |column: usize| rest.iter().any(|row| row.cells.get(column) == first.cells.get(column));
-        let starts_with_digit =
-            |cell: &String| cell.starts_with(|letter: char| letter.is_ascii_digit());
-        let is_named = match header {
-            Header::Auto => !(0..width).all(recurs) && !first.cells.iter().any(starts_with_digit),
-            _ => header == Header::Present,
-        };
-        let names = if is_named { first.cells.clone() } else { Vec::new() };
-        let Some(start) = (if is_named { rest.first() } else { Some(first) }) else {
-            bail!("the file has no rows of numbers, nor of anything else below its header");
-        };
-        Ok(Self { text, delimiter, width: width.max(names.len()), names, first_line: start.line })
-    }
-
-    pub fn body(&self) -> impl Iterator<Item = Row> {
-        rows(self.text, self.delimiter).skip_while(|row| row.line < self.first_line)
+        let titles = sample[..titles].iter().map(|row| row.line).collect();
+        Ok(Self { width: width.max(names.len()), names, first_line: body[0].line, titles })
     }
 }

@@ -103,7 +103,7 @@ fn check(column: &ColumnReadout) -> Result<()> {
         }
         None => ensure!(values.is_sorted(), "its values must ascend"),
     }
-    if let Content::Number { prefix, suffix } = content {
+    if let Content::Number { prefix, suffix, .. } = content {
         let is_sign = |letter: char| {
             SIGNS.contains(&letter) || letter.is_whitespace() && !letter.is_control()
         };

@@ -14,7 +14,8 @@ use crate::work::config::Config;
 
 fn table(bytes: impl AsRef<[u8]>, keys: &str) -> Result<Table> {
     let data = Config::parse(&format!("[data]\n{keys}")).unwrap().data;
-    parse_table(&text::decode(bytes.as_ref(), &data.encoding)?, &data.table())
+    let table = parse_table(&text::decode(bytes.as_ref(), &data.encoding)?, &data.table())?;
+    Ok(Table { decimal: None, ..table })
 }
 
 const CLEAN: &str = "größe,b\n1.5,-2000.25\n3,4e-3\n";
@@ -179,6 +180,7 @@ fn an_inconsistent_protocol_is_refused_by_name() {
         (with_word("edges", 0, (-1i32).to_le_bytes()), "`edges` holds -1"),
         (with_word("beta", 5, f32::NAN.to_le_bytes()), "slice 2: `beta` holds NaN"),
         (with_word("times", 3, 9f32.to_le_bytes()), "`times` must ascend"),
+        (with_word("times", 14, 1e30f32.to_le_bytes()), "`times` reaches 1e30"),
         (with_metadata("kT", "0"), "`kT` must be a positive number"),
         (with_metadata("version", "5"), "format version 5"),
         (with_metadata("format", "pt"), "`format`"),

@@ -3,60 +3,95 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use calamine::{Data, Reader};
-use chrono::NaiveTime;
+use calamine::{Data, DataType, Reader, SheetType, SheetVisible};
 
-use super::sheet::Source;
+use super::cells::{Cell, Cells, Quantity};
+use super::delimited::of_rows;
+use super::sheet::Sheet;
+use super::table::TableSettings;
+use super::table_layout::Row;
 
-pub(super) fn read(path: &Path, wanted: &str) -> Result<Source> {
-    let bytes = super::read(path, 50.0)?;
+const DAY: f64 = 86_400.0;
+
+pub(super) fn read(path: &Path, settings: &TableSettings) -> Result<Sheet> {
+    let (bytes, wanted) = (super::read(path, 50.0)?, &settings.sheet);
     let mut book = calamine::open_workbook_auto_from_rs(std::io::Cursor::new(&bytes[..]))
         .context("this is not a whole workbook; it is cut short, locked or of another kind")?;
-    let (names, mut sheets) = (book.sheet_names(), Vec::new());
+    let mut all = book.sheets_metadata().to_vec();
+    all.retain(|sheet| sheet.typ == SheetType::WorkSheet);
+    let names = Vec::from_iter(all.iter().map(|sheet| sheet.name.clone()));
+    all.retain(|sheet| {
+        if wanted.is_empty() {
+            sheet.visible == SheetVisible::Visible
+        } else {
+            sheet.name == *wanted
+        }
+    });
     ensure!(
-        wanted.is_empty() || names.iter().any(|name| name == wanted),
+        wanted.is_empty() || !all.is_empty(),
         "data.sheet: there is no sheet `{wanted}`; there are {}",
         names.join(", ")
     );
-    for name in names.iter().filter(|name| wanted.is_empty() || *name == wanted) {
-        let cells = book.worksheet_range(name).with_context(|| format!("the sheet `{name}`"))?;
-        sheets.extend((!cells.is_empty()).then_some((name.as_str(), cells)));
-    }
-    let ((name, cells), others) = sheets.split_first().context("the sheet is empty")?;
-    let others: Vec<&str> = others.iter().map(|(name, _)| *name).collect();
-    let note = (!others.is_empty()).then(|| {
-        format!(
-            "note: reading the sheet `{name}`, and leaving out {} (data.sheet chooses)",
-            others.join(", ")
-        )
-    });
+    let mut ranges = all.iter().map(|sheet| (&sheet.name, book.worksheet_range(&sheet.name)));
+    let found = ranges.find(|(_, range)| !range.as_ref().is_ok_and(|range| range.is_empty()));
+    let (name, range) = found.context("the sheet is empty")?;
+    let range = range.with_context(|| format!("the sheet `{name}`"))?;
+    Sheet::ensure_fits((range.width() * range.height()) as f64, 0.0)?;
 
-    let has_times = |column: usize| {
-        let mut dates = cells
-            .rows()
-            .filter_map(|row| calamine::DataType::get_datetime(&row[column])?.as_datetime());
-        dates.any(|date| date.time() != NaiveTime::MIN)
-    };
-    let has_times: Vec<bool> = (0..cells.width()).map(has_times).collect();
-    // So that a message's line is the sheet's row.
-    let mut text = "\n".repeat(cells.start().map_or(0, |(row, _)| row as usize));
-    for row in cells.rows() {
-        Source::push_row(
-            &mut text,
-            row.iter().zip(&has_times).map(|(cell, &timed)| spelled(cell, timed)),
+    // The header and the footer are found as in a text, and the cells then get their own types back.
+    let first_line = range.start().map_or(1, |(row, _)| u64::from(row) + 1);
+    let rows = range.rows().zip(first_line..).filter_map(|(row, line)| {
+        let mut cells = Vec::from_iter(row.iter().map(|data| cell(data).spelled()));
+        cells.truncate(cells.iter().rposition(|cell| !cell.is_empty())? + 1);
+        Some(Row { line, cells, written: row.len() })
+    });
+    let mut sheet = of_rows(rows, None, settings)?;
+    for (index, column) in sheet.columns.iter_mut().enumerate() {
+        let own = |&line: &u64| {
+            range.get(((line - first_line) as usize, index)).map_or(Cell::Missing, cell)
+        };
+        *column = Cells::of(&Vec::from_iter(sheet.lines.iter().map(own)));
+    }
+    let others = Vec::from_iter(names.iter().filter(|other| *other != name).map(String::as_str));
+    if wanted.is_empty() && !others.is_empty() {
+        let others = others.join(", ");
+        sheet.notes.insert(
+            0,
+            format!(
+                "note: reading the sheet `{name}`, and leaving out {others} (data.sheet chooses)"
+            ),
         );
     }
-    Ok(Source { text, header: None, notes: note.into_iter().collect() })
+    Ok(sheet)
 }
 
-fn spelled(cell: &Data, has_time: bool) -> String {
-    let Data::DateTime(date) = cell else { return cell.to_string() };
-    let pattern = match date.as_f64() {
-        0.0..1.0 => "%H:%M:%S",
-        // A day or more is no time of day, so it goes in hours.
-        days if date.is_duration() => return format!("{} h", 24.0 * days),
-        _ if has_time => "%Y-%m-%d %H:%M:%S%.f",
-        _ => "%Y-%m-%d",
+fn cell(data: &Data) -> Cell {
+    // A workbook keeps times to the millisecond.
+    let rounded = |seconds: f64, quantity| Cell::Quantity((seconds * 1e3).round() / 1e3, quantity);
+    let typed = match data {
+        Data::Empty => Some(Cell::Missing),
+        Data::Int(_) | Data::Float(_) => {
+            data.as_f64().map(|value| Cell::Quantity(value, Quantity::Number))
+        }
+        Data::DateTime(time) if time.is_duration() => {
+            Some(rounded(time.as_f64() * DAY, Quantity::Duration))
+        }
+        Data::DateTime(time) if (0.0..1.0).contains(&time.as_f64()) => {
+            Some(rounded(time.as_f64() * DAY, Quantity::TimeOfDay))
+        }
+        Data::DurationIso(_) => {
+            data.as_duration().map(|time| rounded(time.as_seconds_f64(), Quantity::Duration))
+        }
+        Data::DateTime(_) | Data::DateTimeIso(_) => {
+            let time = data.as_datetime().or_else(|| data.as_date().map(Into::into));
+            time.map(|time| time.and_utc().timestamp_millis() as f64 / 1e3).map(|seconds| {
+                rounded(
+                    seconds,
+                    if seconds % DAY == 0.0 { Quantity::Date } else { Quantity::Timestamp(None) },
+                )
+            })
+        }
+        _ => None,
     };
-    date.as_datetime().map_or_else(|| cell.to_string(), |date| date.format(pattern).to_string())
+    typed.unwrap_or_else(|| Cell::Text(data.to_string().trim().to_owned()))
 }

@@ -15,14 +15,14 @@ pub(super) fn add_scaled(
     let shape = base.dims();
     let (sum, (count, dim)) = (gpu.empty(shape[0] * shape[1]), line(shape[0] * shape[1]));
     let [base, other] = [base, other].map(|tensor| Buffer::of(tensor).arg());
-    scaled_sum::launch(&gpu.client, count, dim, base, other, sum.arg(), factor);
+    scaled_sum::launch(&gpu.client, count, dim, base, other, sum.arg(), factor, sum.len());
     sum.tensor(shape)
 }
 
 #[cube(launch)]
-fn scaled_sum(base: &[f32], other: &[f32], sum: &mut [f32], factor: f32) {
+fn scaled_sum(base: &[f32], other: &[f32], sum: &mut [f32], factor: f32, length: usize) {
     let at = entry();
-    if at < sum.len() {
+    if at < length {
         sum[at] = base[at] + factor * other[at];
     }
 }
@@ -106,7 +106,7 @@ pub(super) fn pack(gpu: &GpuDevice, arrays: Vec<(usize, Tensor<1>)>, length: usi
         for (start, array) in arrays {
             let values = gpu.adopt(array.clone());
             longest = values.len().max(longest);
-            sources.push(SourceLaunch::new(values.arg(), *start));
+            sources.push(SourceLaunch::new(values.arg(), *start, values.len()));
         }
         let (count, dim) = line(longest);
         copy::launch(&gpu.client, count, dim, sources, packed.arg());
@@ -118,6 +118,7 @@ pub(super) fn pack(gpu: &GpuDevice, arrays: Vec<(usize, Tensor<1>)>, length: usi
 pub(super) struct Source {
     pub values: Box<[f32]>,
     pub start: usize,
+    pub length: usize,
 }
 
 #[cube(launch)]
@@ -126,7 +127,7 @@ fn copy(sources: &Sequence<Source>, packed: &mut [f32]) {
     #[unroll]
     for index in 0..sources.len() {
         let source = &sources[index];
-        if at < source.values.len() {
+        if at < source.length {
             packed[source.start + at] = source.values[at];
         }
     }

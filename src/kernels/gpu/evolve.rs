@@ -19,6 +19,11 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
     let [mut next, mut spare, kept] = [(); 3].map(|()| gpu.empty(x.len()));
     let (tiling, edges) = (Tiling::new(shape[0], shape[1]), kernels.topology.edges().len());
     let mut circuit: Option<Circuit> = None;
+    /// Multiply-adds, roughly.
+    const MOST_QUEUED: usize = 1 << 28;
+    let knobs: usize =
+        kernels.topology.parameters().iter().map(|own| own.count(&kernels.topology)).sum();
+    let (cost, mut queued) = (knobs * shape[1], 0);
     let early = |stage: &Stage| protocol.locate(stage.time).0;
     for segment in stages.chunk_by(|a, b| early(a) == early(b)) {
         let slices = &protocol.slices()[early(&segment[0])..][..2];
@@ -32,7 +37,13 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
         let (distance, knobs) = (knobs.len() / 2, gpu.words(&knobs));
         let pairs = [4, 3, 2, 1].map(|last| (knobs.clone(), distance - last * edges));
         circuit = kernels.circuit_between(circuit, slices, &at.banks);
-        for stage in segment {
+        for stage in segment.iter().take_while(|_| !wave.interrupt.is_raised()) {
+            // Launches only queue work. Waiting now and then keeps the queue short enough to stop.
+            queued += cost;
+            if queued > MOST_QUEUED {
+                queued = 0;
+                let _ = kernels.device.sync();
+            }
             let share = protocol.locate(stage.time).1;
             circuit.iter().for_each(|circuit| circuit.force(&x, share, &next));
             let field = kernels.field([&knobs, &modes], &pairs, Blend { distance, share }, &tiling);

@@ -69,7 +69,9 @@ impl GpuKernels {
         let couplings = self.gpu.empty(4 * slots.max(1));
         if slots > 0 {
             let (mut kinds, (count, dim)) = (SequenceArg::new(), line(slots));
-            pairs.iter().for_each(|(own, start)| kinds.push(SourceLaunch::new(own.arg(), *start)));
+            pairs.iter().for_each(|(own, start)| {
+                kinds.push(SourceLaunch::new(own.arg(), *start, slots / 2))
+            });
             let (client, ends, out) = (&self.gpu.client, self.ends.arg(), couplings.arg());
             arrange::launch(client, count, dim, kinds, ends, out, blend.distance, blend.share);
         }
@@ -124,7 +126,8 @@ fn arrange(
     share: f32,
 ) {
     let slot = entry();
-    if slot < ends.len() {
+    let first = &kinds[0usize];
+    if slot < 2 * first.length {
         let (edge, is_second) = (ends[slot] as usize / 2, ends[slot] % 2 == 1);
         let mut own = Coupling::new(0.0f32);
         #[unroll]

@@ -2,7 +2,7 @@
 //!
 //! Neighbouring threads take neighbouring columns of the batch, so their reads coalesce and they
 //! share each coefficient. No kernel binds more than seven buffers, of at most 128 MB each, which
-//! every WebGPU device allows.
+//! every WebGPU device allows. No kernel asks a buffer for its length, because CUDA pads buffers.
 
 mod device;
 mod elementwise;
@@ -138,6 +138,11 @@ impl Fused for GpuKernels {
     ) -> [Tensor<1>; 3] {
         elementwise::adam(&self.gpu, sections, arrays)
     }
+}
+
+/// The values that one buffer can hold, if the device is a GPU.
+pub(super) fn largest_buffer(device: &Device) -> Option<usize> {
+    Some((GpuDevice::of(device)?.client.properties().memory.max_page_size / 4) as usize)
 }
 
 /// Lists as one array: where each starts, where the last ends, and then their entries.

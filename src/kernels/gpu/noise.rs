@@ -29,14 +29,22 @@ pub(super) fn stream(key: Key, first_column: usize) -> StreamLaunch {
 pub(super) fn launch(gpu: &GpuDevice, key: Key, rows: usize, columns: Range<usize>) -> Tensor<2> {
     let (batch, (count, dim)) = (columns.len(), grid(rows, columns.len()));
     let values = gpu.empty(rows * batch);
-    fill_normal::launch(&gpu.client, count, dim, values.arg(), stream(key, columns.start), batch);
+    fill_normal::launch(
+        &gpu.client,
+        count,
+        dim,
+        values.arg(),
+        stream(key, columns.start),
+        rows,
+        batch,
+    );
     values.tensor([rows, batch])
 }
 
 #[cube(launch)]
-fn fill_normal(values: &mut [f32], stream: &Stream, batch: usize) {
+fn fill_normal(values: &mut [f32], stream: &Stream, rows: usize, batch: usize) {
     let at = row() * batch + column();
-    if column() < batch && at < values.len() {
+    if column() < batch && row() < rows {
         values[at] = normal(stream, row(), column());
     }
 }

@@ -40,6 +40,7 @@ pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficien
             in_modes,
             starts[1],
             starts[2],
+            items,
         );
         project::launch(&gpu.client, count, dim, lanes, x, v, batch, network, sums.arg());
         for (kinds, start) in [Kind::LOCAL, Kind::PAIR, Kind::MODE].into_iter().zip(starts) {
@@ -70,6 +71,7 @@ struct Items {
     modes: usize,
     first_edge: usize,
     first_offset: usize,
+    count: usize,
 }
 
 #[cube(launch)]
@@ -122,7 +124,7 @@ fn project<N: Size>(
         parts[kind * THREADS + thread] = own[kind];
     }
     sync_cube();
-    let stride = sums.len() / 4;
+    let stride = items.count;
     if sharer < 4 && item < stride {
         let mut total = 0.0f32;
         #[unroll]

@@ -63,7 +63,7 @@ impl SimdKernels {
                     tile.offsets = [early.offsets_of(modes, tile.width), late];
                 }
                 let mut noise = Aligned::zeros(ROWS_AT_ONCE * 4 * LINE);
-                for stage in segment {
+                for stage in segment.iter().take_while(|_| !wave.interrupt.is_raised()) {
                     let weight = protocol.locate(stage.time).1;
                     self.force_on(Field { start: &early, change: &change, weight }, tiles, blended);
                     let (level, key) = (self.instructions.level, wave.key.child(stage.draw));

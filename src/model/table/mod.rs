@@ -20,6 +20,9 @@ pub(crate) enum Content {
         prefix: String,
         #[serde(default, skip_serializing_if = "String::is_empty")]
         suffix: String,
+        /// Whether the numbers are seconds, to be spelled as hours:minutes:seconds.
+        #[serde(default, rename = "duration", skip_serializing_if = "std::ops::Not::not")]
+        is_duration: bool,
     },
     Date(Calendar),
     /// The index of a name.
@@ -31,7 +34,7 @@ pub(crate) enum Content {
 
 impl Content {
     pub fn number() -> Self {
-        Self::Number { prefix: String::new(), suffix: String::new() }
+        Self::Number { prefix: String::new(), suffix: String::new(), is_duration: false }
     }
 
     pub fn names(&self) -> Option<&[String]> {
@@ -50,6 +53,9 @@ pub(crate) struct Calendar {
     pub unit: TimeUnit,
     /// Seconds east of UTC.
     pub zone: i32,
+    /// A zone such as `Europe/Berlin`, which takes the place of that offset.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone_name: Option<String>,
 }
 
 /// Each counts from the start of 1970.

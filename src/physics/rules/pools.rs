@@ -75,8 +75,8 @@ impl Rule for PoolRule {
         let forces = measured_force(substrate, at, self.measure, batch.key.seed())?;
         let errors = kernels.add_scaled(self.weights.noise(&batch), kt.recip(), forces);
         let factor = -1.0 / (kt * at.len() as f64);
-        let vectors = errors.clone() * row(&batch, |slice| emphasis[slice]);
-        let projection = Projection { at: at.clone(), vectors, bath: 0.0, factor };
+        let vectors = errors.clone() * row(&batch, |slice| factor * emphasis[slice]);
+        let projection = Projection { at: at.clone(), vectors, bath: 0.0, factor: 1.0 };
         let Contrast::TwoClamps(share) = self.contrast else {
             return Ok(kernels.gradient_sums(knobs, &projection));
         };

@@ -98,10 +98,15 @@ impl<'a> SamplingContext<'a> {
     /// Trajectories per wave. It depends on the network alone, and so do the samples.
     pub fn wave_size(&self) -> usize {
         const POSITIONS: usize = 1 << 20;
+        /// What every GPU can bind.
+        const LARGEST_WAVE: usize = 1 << 25;
         let topology = self.protocol.topology();
         // Pools are slow, so smaller waves cost nothing and keep the progress moving.
         let positions = if topology.pools().is_empty() { POSITIONS } else { POSITIONS / 8 };
-        (positions / topology.oscillators()).next_power_of_two().clamp(128, 16_384)
+        (positions / topology.oscillators())
+            .next_power_of_two()
+            .clamp(128, 16_384)
+            .min((LARGEST_WAVE / topology.oscillators()).max(4))
     }
 
     /// Each sample's mode. It stays through redraws, so that escapes do not shift the weights.
@@ -127,6 +132,7 @@ impl<'a> SamplingContext<'a> {
         x.iter_mut().for_each(|x| *x *= size);
         let key = self.key.of(Purpose::Sampling);
         let mut wave = Wave::at(x, modes, first, key.of(Purpose::Start));
+        wave.interrupt = self.interrupt.clone();
         if self.start == Start::Relaxed {
             let (tau, steps) = (self.protocol.tau(), self.steps.max(100));
             let rest = Leg::resting(tau, RELAXATION, Measure::Full, steps, self.integrator);

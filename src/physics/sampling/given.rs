@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use crate::ground::random::Key;
 use crate::ground::{FailureKind, require};
 use crate::model::table::{Table, TableReadout};
-use crate::model::{Protocol, Readout};
+use crate::model::{Protocol, Readout, Setting};
 
 /// Known oscillators and their positions.
 type Held = Vec<(usize, f32)>;
@@ -18,6 +18,42 @@ pub(crate) struct Given {
     table: Option<Arc<TableReadout>>,
     shift: Vec<f32>,
     scale: Vec<f32>,
+}
+
+/// A table's read-out ends with its data. Elsewhere a value may pass the data by the data's own span,
+/// as samples do now and then.
+fn check_range(cases: &[Vec<f64>], setting: &Setting, shift: &[f32], scale: &[f32]) -> Result<()> {
+    let layout = &setting.layout;
+    for (index, value) in cases.iter().flat_map(|case| case.iter().enumerate()) {
+        let (ends, slack, name) = match (&layout.table, layout.extent) {
+            (Some(table), _) if table.columns[index].field.content.names().is_some() => continue,
+            (Some(table), _) => {
+                let (column, values) = (&table.columns[index], &table.columns[index].knots.values);
+                let Some((&low, &high)) = values.first().zip(values.last()) else { continue };
+                ([low, high], 0.0, format!("the column `{}`", column.field.name))
+            }
+            // In its usual units, a picture is centred on one half.
+            _ if layout.image.is_some() && shift[index] == 0.5 => {
+                ([0.0, 1.0], 1.0, "a pixel".to_owned())
+            }
+            (_, Some(extent)) => {
+                let ends = extent.map(|x| f64::from(shift[index] + scale[index] * x));
+                (
+                    ends,
+                    ends[1] - ends[0] + 1e-6 * ends[0].abs(),
+                    format!("the column `{}`", layout.column_name(index)),
+                )
+            }
+            _ => continue,
+        };
+        let [low, high] = ends;
+        require!(
+            Data,
+            value.is_nan() || (low - slack..=high + slack).contains(value),
+            "the value {value} given for {name} is none that the model can make: the data runs from {low} to {high}"
+        );
+    }
+    Ok(())
 }
 
 impl Given {
@@ -42,6 +78,7 @@ impl Given {
                 case.len()
             );
         }
+        check_range(&cases, setting, &shift, &scale)?;
         let given = Self { cases, table, shift, scale };
         (0..given.cases.len()).try_for_each(|case| given.of_sample(case, Key::new(0)).map(drop))?;
         Ok(given)

@@ -2,6 +2,7 @@ use anyhow::Result;
 use nalgebra::DMatrix;
 
 use super::{Given, Samples, SamplingContext, Tally};
+use crate::ground::limits::ensure_memory;
 use crate::ground::random::Key;
 use crate::ground::{Backend, Interrupt, require};
 use crate::model::{DeviceSettings, Protocol};
@@ -128,6 +129,12 @@ impl<'a> Sampler<'a> {
     /// Draws `count` samples. Trajectories that escape are drawn again; if more than half do, it
     /// is an error.
     pub fn draw(self, count: usize) -> Result<Samples> {
+        // The pieces, the whole, and a caller's copy; a table has its cells in f64 too.
+        let setting = self.protocol.setting();
+        let per_value = if setting.layout.table.is_some() { 48.0 } else { 16.0 };
+        ensure_memory(per_value * count as f64 * setting.width() as f64, || {
+            format!("holding {count} samples at once, which writing them to a file would not,")
+        })?;
         let mut pieces = Vec::new();
         let tally = self.stream(count, |piece| {
             pieces.push(piece);

@@ -37,7 +37,7 @@ impl Samples {
     }
 
     /// What the read-out makes of these positions.
-    pub(super) fn read(setting: &Setting, positions: DMatrix<f32>) -> Result<Self> {
+    pub(crate) fn read(setting: &Setting, positions: DMatrix<f32>) -> Result<Self> {
         let values = setting.readout.apply(positions);
         require!(
             Unstable,

@@ -14,6 +14,21 @@ impl Chip {
         Ok(Self { flaws: flaws::of(topology, settings)? })
     }
 
+    /// With only what the device's owner knows: the range and the bits of its knobs.
+    pub fn nominal(topology: &Topology, settings: &DeviceSettings) -> Result<Self> {
+        let DeviceSettings { range, bits, wire_bits, ref ranges, .. } = *settings;
+        Self::new(
+            topology,
+            &DeviceSettings {
+                range,
+                bits,
+                wire_bits,
+                ranges: ranges.clone(),
+                ..Default::default()
+            },
+        )
+    }
+
     /// The energy that the settings give once the knobs have settled.
     pub fn energy(&self, knobs: &Energy) -> Energy {
         self.realise(knobs, None)

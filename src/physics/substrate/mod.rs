@@ -17,7 +17,7 @@ use crate::ground::FailureKind;
 use crate::kernels::Wave;
 use crate::model::{Energy, Positions, Protocol, Values};
 pub(crate) use checked::{Checked, blame};
-use chip::Chip;
+pub(crate) use chip::Chip;
 pub(crate) use imperfect::Imperfect;
 pub use simulator::Simulator;
 

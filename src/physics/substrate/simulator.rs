@@ -28,6 +28,7 @@ impl Simulator {
     /// The knobs, and the positions on the simulator's own device.
     fn held_at(&self, at: &Positions) -> Result<(&Energy, Positions)> {
         self.kernels.topology().check_states(at.x.dims()[0], &at.banks)?;
+        self.kernels.check_batch(at.len())?;
         let knobs = self.knobs.as_ref();
         let knobs = knobs.context(FailureKind::Config.because("the knobs have not been set"))?;
         Ok((knobs, at.moved_to(moved(at.x.clone(), self.kernels.device()))))
@@ -95,8 +96,9 @@ impl Substrate for Simulator {
         let protocol =
             protocol.context(FailureKind::Config.because("no schedule has been loaded"))?;
         leg.check()?;
+        self.kernels.check_batch(wave.modes.len())?;
         protocol.topology().check_states(wave.oscillators(), &wave.modes)?;
         self.kernels.integrate(protocol, &leg.stages(self.kt), wave, self.hidden_lag);
-        Ok(())
+        wave.interrupt.check()
     }
 }

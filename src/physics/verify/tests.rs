@@ -104,6 +104,13 @@ fn an_error_planted_in_an_added_term_is_found() {
 }
 
 #[test]
+fn pools_of_one_unit_pass_though_some_gradients_are_zero() {
+    let groups = vec![PoolGroup::new(&[vec![0, 1]], 1).unwrap()];
+    let topology = Topology::from_edges(2, Vec::new()).unwrap().with_pools(groups).unwrap();
+    assert_eq!(failed(&checks_of(topology)), [""; 0]);
+}
+
+#[test]
 fn pools_of_awkward_sizes_hold_in_every_kernel() {
     for (units, width) in [(1, 1), (2, 3), (7, 5), (13, 11), (19, 2)] {
         let pools = |count: u32| -> Vec<Vec<u32>> {

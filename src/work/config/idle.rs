@@ -27,7 +27,7 @@ impl Config {
     pub(crate) fn keys_idle_for(&self, are_pictures: bool) -> Vec<(String, &'static str)> {
         let (keys, reason) = match are_pictures {
             true => (
-                "columns label header decimal encoding sheet types missing dates",
+                "columns label header decimal delimiter encoding sheet types missing dates",
                 "the data is pictures",
             ),
             false => ("side binary digits colour keep_shape", "the data is a table"),
@@ -69,7 +69,7 @@ impl Config {
             (!is_mixture, "data.weights data.means data.variances", "the data is no mixture"),
             (
                 data.source != Source::File,
-                "data.columns data.label data.header data.decimal data.encoding data.array data.sheet data.readout",
+                "data.columns data.label data.header data.decimal data.delimiter data.flatten data.encoding data.array data.sheet data.readout",
                 "the data is no file of yours",
             ),
             (

@@ -153,6 +153,15 @@ impl Config {
         config
     }
 
+    /// The same for a run that began before `data.flatten` existed, and before `data.side` could be 0.
+    pub(crate) fn before_flatten(mut self, stored: &Self) -> Self {
+        self.data.flatten = stored.data.flatten;
+        if self.data.side == 0 {
+            self.data.side = stored.data.side;
+        }
+        self
+    }
+
     pub(super) fn table(&self) -> Table {
         Table::try_from(self).expect("a config is made from TOML values")
     }

@@ -59,9 +59,21 @@ impl PoolsConfig {
         batch: usize,
     ) -> Result<Vec<PoolGroup>> {
         let mut groups: Vec<PoolGroup> = Vec::new();
+        let mut floats = 0.0;
         for (index, config) in self.groups.iter().enumerate() {
-            let group = config.layout(oscillators, frame, batch, &groups);
-            groups.push(group.with_context(|| format!("pools.groups[{index}]"))?);
+            let group = config
+                .layout(oscillators, frame, &groups)
+                .with_context(|| format!("pools.groups[{index}]"))?;
+            let (units, above) =
+                (group.units() as f64, config.parent.map_or(0, |at| groups[at].units()));
+            // Values, gradients, Adam's moments and a checkpoint's copies, and what the rule keeps of a batch.
+            let each = 16.0 * units * (group.width() + above) as f64
+                + (2 * batch) as f64 * (4.0 * units + above as f64);
+            floats += each * group.pools() as f64;
+            ensure_memory(4.0 * floats, || {
+                format!("pools.groups[{index}], of {group:?}, with the groups before it,")
+            })?;
+            groups.push(group);
         }
         Ok(groups)
     }
@@ -87,7 +99,6 @@ impl GroupConfig {
         &self,
         oscillators: usize,
         frame: Option<Frame>,
-        batch: usize,
         earlier: &[PoolGroup],
     ) -> Result<PoolGroup> {
         let everything = 0..oscillators as u32;
@@ -107,11 +118,6 @@ impl GroupConfig {
         };
         let group = PoolGroup::new(&sites, self.units)?;
         let parent = self.parent.map(|parent| (parent, &earlier[parent]));
-        let parent_units = parent.map_or(0, |(_, parent)| parent.units());
-        // Values, gradients and Adam's moments, and what the rule keeps of a batch.
-        let floats = 8.0 * self.units as f64 * (group.width() + parent_units) as f64
-            + (2 * batch) as f64 * (4 * self.units + parent_units) as f64;
-        ensure_memory(4.0 * floats * group.pools() as f64, || format!("a group of {group:?}"))?;
         Ok(match parent {
             Some((index, parent)) => {
                 group.linked_to(index, closest(&sites, parent, oscillators, frame))

@@ -92,7 +92,12 @@ impl Config {
 
 impl DataSettings {
     fn validate(&self) -> Result<()> {
-        within("data.side", self.side, 1..=2048)?;
+        within("data.side", self.side, usize::from(self.source != Source::File)..=2048)?;
+        ensure!(
+            matches!(self.delimiter.as_bytes(), b"" | b"none" | [1..=127])
+                && !["\"", "\n", "\r"].contains(&&*self.delimiter),
+            "data.delimiter must be one character, such as \";\" or \"\\t\", or \"none\""
+        );
 
         within("data.amplitude", self.amplitude, 1e-3..=1e3)?;
         let is_own = self.source == Source::File;

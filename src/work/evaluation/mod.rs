@@ -44,22 +44,27 @@ impl Judge {
         if config.data.source == Source::Mixture {
             return Ok(Self(Reference::Mixture(Mixture::new(&config.data))));
         }
-        if config.data.source == Source::File && config.data.holdout == 0 {
+        Self::of(config, |split| data::load(&config.data, split))
+    }
+
+    /// With the examples from elsewhere than the config's file.
+    pub(crate) fn of(
+        config: &Config,
+        load: impl Fn(Split) -> Result<data::Examples>,
+    ) -> Result<Self> {
+        if !data::has_test_set(&config.data) && config.data.holdout == 0 {
             notice(
                 "note: no rows were held out (data.holdout), so this compares with all of the file",
             );
         }
-        let held_out = data::load(&config.data, Split::HeldOut)?;
+        let held_out = load(Split::HeldOut)?;
         held_out.notes.iter().for_each(notice);
         if held_out.layout.image.is_some() && held_out.labels.is_some() {
             return Ok(Self(Reference::Images(Box::new(ImageJudge::new(config, held_out)?))));
         }
         let judge = match config.data.holdout + config.data.limit {
             0 => TableJudge { train: held_out, held_out: None },
-            _ => TableJudge {
-                train: data::load(&config.data, Split::Train)?,
-                held_out: Some(held_out),
-            },
+            _ => TableJudge { train: load(Split::Train)?, held_out: Some(held_out) },
         };
         Ok(Self(Reference::Table(Box::new(judge))))
     }

@@ -40,9 +40,18 @@ pub(crate) fn of_film(film: &[(f64, Samples)], layout: &SampleLayout) -> Result<
     let mut encoder = gif::Encoder::new(Vec::new(), width, height, &palette())?;
     encoder.set_repeat(gif::Repeat::Infinite)?;
     for (index, picture) in pictures.iter().enumerate() {
-        let buffer = picture.pixels().map(|pixel| nearest(pixel.0)).collect();
         let delay = if index + 1 == pictures.len() { LAST_DELAY } else { DELAY };
-        encoder.write_frame(&gif::Frame { width, height, delay, buffer, ..Default::default() })?;
+        // Colour pictures get a palette of their own in each frame.
+        let frame = match layout.image {
+            Some(shape) if shape.channels > 1 => {
+                gif::Frame::from_rgb_speed(width, height, picture, 10)
+            }
+            _ => {
+                let buffer = picture.pixels().map(|pixel| nearest(pixel.0)).collect();
+                gif::Frame { width, height, buffer, ..Default::default() }
+            }
+        };
+        encoder.write_frame(&gif::Frame { delay, ..frame })?;
     }
     Ok(encoder.into_inner()?)
 }

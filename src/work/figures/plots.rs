@@ -9,8 +9,8 @@ use super::{Area, Axis, Mosaic, Series, lines, mosaic, render};
 use crate::files::formats::atomic;
 use crate::ground::require;
 use crate::ground::transfer::{download, download_f64};
-use crate::model::Protocol;
 use crate::model::terms::pools::Part;
+use crate::model::{Frame, Protocol};
 use crate::physics::energetics::{Energetics, Running};
 
 impl Energetics {
@@ -72,15 +72,36 @@ impl Protocol {
         let wires = &wires[pool * units * width..][..units.min(MOST) * width];
         let largest =
             wires.iter().fold(1e-9, |largest: f32, wire| largest.max(wire.abs())).min(1.5);
-        let side = (width - 1).isqrt() + 1;
-        let shades =
-            DMatrix::from_fn(side * side, units.min(MOST), |site, unit| match site < width {
-                true => 0.5 + 0.5 * wires[unit * width + site] / largest,
-                false => f32::NAN,
+        // In a picture each wire goes to its own pixel and channel, within the box around the pool.
+        let (sites, side) = (group.sites_of(pool), (width - 1).isqrt() + 1);
+        let image = self
+            .setting()
+            .layout
+            .image
+            .filter(|image| image.values() == self.topology().oscillators());
+        let (frame, places): (Frame, Vec<usize>) =
+            image.map_or((side.into(), (0..width).collect()), |image| {
+                let along = |axis: usize| {
+                    sites.iter().map(move |&site| image.pixel_of(site as usize)[axis])
+                };
+                let [top, left] = [0, 1].map(|axis| along(axis).min().unwrap_or(0));
+                let [bottom, right] = [0, 1].map(|axis| along(axis).max().unwrap_or(0));
+                let frame = Frame { height: bottom + 1 - top, width: right + 1 - left, ..image };
+                let place = |&site: &u32| {
+                    let [row, column] = image.pixel_of(site as usize);
+                    frame.site(row - top, column - left, site as usize % image.channels)
+                };
+                (frame, sites.iter().map(place).collect())
             });
-        let title =
-            format!("Group {index}: units of pool {pool}, each on {width} sites. Dark is positive");
-        mosaic(panel, &title, Mosaic::first(&shades, side, [2, MOST / 2]))
+        let mut shades = DMatrix::from_element(frame.values(), units.min(MOST), f32::NAN);
+        for (index, wire) in wires.iter().enumerate() {
+            shades[(places[index % width], index / width)] = 0.5 + 0.5 * wire / largest;
+        }
+        let positive = if frame.is_ink { "Dark" } else { "Bright" };
+        let title = format!(
+            "Group {index}: units of pool {pool}, each on {width} sites. {positive} is positive"
+        );
+        mosaic(panel, &title, Mosaic::first(&shades, frame, [2, MOST / 2]))
     }
 
     /// Each group's weight · gain, times the pools that an oscillator is in, as a share of the sum.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use burn::tensor::{Device, Tensor};
 use burn::train::Interrupter;
 
@@ -50,13 +50,25 @@ impl Trainer {
         mut external: Option<Box<dyn Substrate>>,
     ) -> Result<Self> {
         let is_external = external.is_some();
+        // burn's workers would use the global pool, which ignores the caller's and dies in a fork.
+        let threads = rayon::ThreadPoolBuilder::new().num_threads(rayon::current_num_threads());
+        let threads = (devices.len() > 1).then(|| threads.build()).transpose()?.map(Arc::new);
         let worker = |device: &Device| {
             let kernels = Kernels::on(topology.clone(), backend, device.clone());
+            let train = &config.train;
+            let copies = if train.rule == Rule::Cd1 {
+                3 * train.repeats
+            } else {
+                1 + usize::from(config.pools.nudge > 0.0)
+            };
+            kernels
+                .check_batch(copies * train.batch / devices.len())
+                .context("train.batch is too large")?;
             let substrate = match external.take() {
                 Some(external) => external,
                 None => Box::new(Imperfect::new(&kernels, config.process.kt, &config.device)?),
             };
-            Ok(Worker { kernels, substrate: Mutex::new(substrate) })
+            Ok(Worker { kernels, substrate: Mutex::new(substrate), threads: threads.clone() })
         };
         Ok(Self {
             config: config.clone(),

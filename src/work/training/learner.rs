@@ -33,9 +33,17 @@ use crate::physics::substrate::Substrate;
 pub(super) struct Worker {
     pub kernels: Kernels,
     pub substrate: Mutex<Box<dyn Substrate>>,
+    /// Set if burn gives the worker a thread of its own.
+    pub threads: Option<Arc<rayon::ThreadPool>>,
 }
 
 impl Worker {
+    pub fn install<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        match &self.threads {
+            Some(threads) => threads.install(work),
+            None => work(),
+        }
+    }
     pub fn substrate(&self) -> MutexGuard<'_, Box<dyn Substrate>> {
         self.substrate.lock().unwrap_or_else(PoisonError::into_inner)
     }

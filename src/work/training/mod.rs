@@ -3,6 +3,7 @@
 mod all_times;
 mod batches;
 mod checkpoint;
+mod fidelity;
 mod fit;
 mod health;
 mod learner;
@@ -32,7 +33,7 @@ use super::config::{Config, Rule};
 use crate::files::data::{self, Examples};
 use crate::files::formats::Header;
 use crate::files::formats::npy::Array;
-use crate::files::formats::sheet::Source;
+use crate::files::formats::source::Source;
 use crate::ground::progress::notice;
 use crate::ground::{Backend, Classify, FailureKind, Interrupt, require};
 use crate::model::{Protocol, Term, Topology};
@@ -142,13 +143,21 @@ impl Training {
 
     /// Trains on the text of a CSV file with a header, instead of a file. Use it with the `table` config.
     pub fn csv(self, text: impl Into<String>) -> Result<Self> {
-        let source = Source {
-            text: text.into().replace("\r\n", "\n"),
-            header: Some(Header::Present),
-            notes: Vec::new(),
-        };
-        let examples = data::from_text(source, &self.config.data).classify(FailureKind::Data)?;
+        let mut data = self.config.data.clone();
+        require!(
+            Config,
+            data.header != Header::Absent,
+            "data.header is \"absent\", but this text names its columns"
+        );
+        data.header = Header::Present;
+        let source = Source::Delimited(text.into().replace("\r\n", "\n"));
+        let examples = data::from_source(source, &data).classify(FailureKind::Data)?;
         Ok(Self { examples: Some(examples), ..self })
+    }
+
+    #[cfg(feature = "python")]
+    pub(crate) fn examples(self, examples: Examples) -> Self {
+        Self { examples: Some(examples), ..self }
     }
 
     /// Learns on the substrate that `connect` opens for the network, instead of the simulator. It

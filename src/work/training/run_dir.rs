@@ -196,17 +196,17 @@ impl RunDir {
         Config::load(path.join(CONFIG))
     }
 
-    /// A run from before the fitted read-out goes on with the plain one.
+    /// A run from before a key existed goes on as it began.
     pub(super) fn config_to_resume(path: &Path, config: Config) -> Config {
         let text = std::fs::read_to_string(path.join(CONFIG)).unwrap_or_default();
-        let is_older = !text.is_empty() && !text.lines().any(|line| line.starts_with("readout"));
-        match Self::config(path) {
-            Ok(stored) if is_older && config.data.is_fitted() => {
-                notice("note: the run began with data.readout = \"plain\", and keeps it");
-                config.as_formerly(&stored)
-            }
-            _ => config,
+        let lacks = |key: &str| !text.lines().any(|line| line.starts_with(key));
+        let Ok(stored) = Self::config(path) else { return config };
+        let config = if lacks("flatten") { config.before_flatten(&stored) } else { config };
+        if lacks("readout") && config.data.is_fitted() {
+            notice("note: the run began with data.readout = \"plain\", and keeps it");
+            return config.as_formerly(&stored);
         }
+        config
     }
 
     /// Whether the run learned on a substrate of the user's.

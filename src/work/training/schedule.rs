@@ -3,14 +3,18 @@
 use std::sync::{Arc, PoisonError};
 
 use anyhow::{Context, Result};
+use nalgebra::DMatrix;
 
 use super::all_times::{self, Learned};
-use super::{LossRow, RunDir, Trainer, checkpoint, health};
+use super::{LossRow, RunDir, Trainer, checkpoint, fidelity, health};
+use crate::files::formats::atomic;
 use crate::ground::FailureKind;
 use crate::ground::progress::{Progress, notice};
+use crate::ground::random::{Key, Purpose};
 use crate::model::{ClassBias, Energy, LearnedOn, Parameter, Protocol, Setting};
-use crate::physics::sampling::Sampler;
+use crate::physics::sampling::{Sampler, Samples};
 use crate::work::config::Direction;
+use crate::work::figures;
 
 /// `pooled` is what the pools have learned, if the network has any and the run is not finished.
 pub(super) fn train(
@@ -136,6 +140,7 @@ fn fit_slices(
     Ok(slices)
 }
 
+/// Also warns of what the samples have lost of the data.
 fn draw_picture(
     trainer: Trainer,
     protocol: &Protocol,
@@ -151,14 +156,25 @@ fn draw_picture(
         sampler = sampler
             .substrate(&mut **worker.substrate.get_mut().unwrap_or_else(PoisonError::into_inner));
     }
-    let count = match protocol.setting().layout.image.map(|frame| frame.height.max(frame.width)) {
+    let (setting, data) = (protocol.setting(), &trainer.data);
+    let count = match setting.layout.image.map(|frame| frame.height.max(frame.width)) {
         Some(..=32) => 64,
         Some(_) => 16,
-        None => 2000,
+        None => ((1 << 22) / setting.width()).clamp(16, 2000),
     };
-    let tally = sampler.write(run.picture(), count)?;
+    let samples = sampler.draw(count)?;
+    atomic::write(&run.picture(), figures::of_samples(&samples, &setting.layout)?)?;
     if show_progress {
-        notice(format!("for the picture, {tally}"));
+        notice(format!("for the picture, {}", samples.tally));
     }
+    // The examples pass through the same read-out.
+    let mut rng = Key::new(0).of(Purpose::Evaluation).rng();
+    let examples = (0..count).flat_map(|_| data.draw(&mut rng).0.into_owned());
+    let examples =
+        Samples::read(setting, DMatrix::from_iterator(data.oscillators(), count, examples))?;
+    let tables = [&examples, &samples].map(|own| own.as_table(&setting.layout));
+    fidelity::warnings(tables.each_ref(), data.rows.min(count), setting.layout.image.is_some())
+        .into_iter()
+        .for_each(notice);
     Ok(())
 }

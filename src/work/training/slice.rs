@@ -56,18 +56,7 @@ impl TrainStep for Slice {
     type Output = ();
 
     fn step(&self, batch: Batch) -> TrainOutput<()> {
-        let (session, mut grads) = (&self.task.session, GradientsParams::new());
-        for (name, gradient) in
-            session.gradient(&*self.task.rule, &self.energy, batch).unwrap_or_default()
-        {
-            let Some(param) = self.energy.named(&name).filter(|_| session.kernels[0].learns(&name))
-            else {
-                continue;
-            };
-            // The learner adds up the devices' gradients.
-            let shards = session.workers.len();
-            grads.register(param.id, if shards > 1 { gradient / shards as f64 } else { gradient });
-        }
+        let grads = self.task.session.workers[batch.shard].install(|| self.gradients(batch));
         TrainOutput { grads, item: () }
     }
 
@@ -84,6 +73,24 @@ impl TrainStep for Slice {
             energy: if is_kept { energy } else { energy.with_gamma_floor(task.gamma_floor) },
             task,
         }
+    }
+}
+
+impl Slice {
+    fn gradients(&self, batch: Batch) -> GradientsParams {
+        let (session, mut grads) = (&self.task.session, GradientsParams::new());
+        for (name, gradient) in
+            session.gradient(&*self.task.rule, &self.energy, batch).unwrap_or_default()
+        {
+            let Some(param) = self.energy.named(&name).filter(|_| session.kernels[0].learns(&name))
+            else {
+                continue;
+            };
+            // The learner adds up the devices' gradients.
+            let shards = session.workers.len();
+            grads.register(param.id, if shards > 1 { gradient / shards as f64 } else { gradient });
+        }
+        grads
     }
 }
 

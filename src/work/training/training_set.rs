@@ -14,6 +14,8 @@ use crate::work::config::Config;
 /// What training draws from, in the oscillators' units.
 pub(crate) struct TrainingSet {
     pub population: Population,
+    /// How many different examples there are.
+    pub rows: usize,
     pub readout: Readout,
     pub modes: Modes,
     pub layout: SampleLayout,
@@ -45,6 +47,7 @@ impl TrainingSet {
                 modes: Modes::single(),
                 layout: SampleLayout::default(),
                 labels: None,
+                rows: usize::MAX,
                 amplitude: mixture.amplitude(),
                 population: Population::Mixture(mixture),
             });
@@ -84,11 +87,14 @@ impl TrainingSet {
         }
         .classify(FailureKind::Config)?;
 
+        layout.extent =
+            (layout.table.is_none() && layout.image.is_none()).then(|| [x.min(), x.max()]);
         let powers: f64 = x.iter().map(|&x| f64::from(x).powi(10)).sum();
 
         Ok(Self {
             amplitude: (powers / x.len() as f64).powf(0.1),
             modes: clusters.describe(&x),
+            rows: count,
             population: Population::Points(x, clusters.members),
             readout,
             layout,

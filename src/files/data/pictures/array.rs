@@ -68,6 +68,7 @@ pub(in crate::files::data) fn from_array(
             pixels: (0..pixels).map(pixel).collect(),
             is_deep: false,
             has_more_frames: false,
+            range: None,
         }
     };
     let mut survey = Survey::default();

@@ -53,7 +53,7 @@ impl LeftOut<'_> {
             let place = EXTENSIONS.iter().position(|known| *known == extension(path));
             let place = place.context("not PNG, JPEG, TIFF, BMP, WebP or GIF")?;
             ensure!(place < 3 || !is_plain, "this format needs data.readout = \"fitted\"");
-            Picture::read(path, is_plain)
+            Picture::read(path, is_plain, None)
                 .map(|picture| (Survey::of(&picture), picture.has_more_frames))
         };
         let (looks, mut kept): (Vec<_>, _) = (files.par_iter().map(look).collect(), Vec::new());
@@ -108,7 +108,7 @@ pub(in crate::files::data) fn load_folder(data: &DataSettings) -> Result<Example
     let files: Vec<_> = files.into_iter().collect();
     let read = |index: usize| {
         let (.., path) = &files[index];
-        Picture::read(path, is_plain).with_context(|| path.display().to_string())
+        Picture::read(path, is_plain, survey.range()).with_context(|| path.display().to_string())
     };
     let mut examples = gather(files.len(), read, &survey, data)?;
     examples.labels =

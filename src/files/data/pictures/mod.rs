@@ -7,6 +7,7 @@ mod resize;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod tiff;
 
 use std::path::Path;
 
@@ -27,14 +28,17 @@ use survey::Survey;
 pub(super) const EXTENSIONS: [&str; 8] =
     ["png", "jpg", "jpeg", "tif", "tiff", "bmp", "webp", "gif"];
 
-/// The grey frame for pictures of this height and width: `data.side` is its longer side.
+/// The grey frame for pictures of this height and width: `data.side` is its longer side, and
+/// a side of 0 is their own, up to a limit.
 pub(super) fn frame_for(shape: [usize; 2], data: &DataSettings) -> Frame {
+    const LONGEST_UNASKED: usize = 28;
     let longer = shape[0].max(shape[1]);
+    let side = if data.side == 0 { longer.min(LONGEST_UNASKED) } else { data.side };
     let [height, width] = shape.map(|length| match data.is_fitted() && data.keep_shape {
-        true => ((data.side * length + longer / 2) / longer).max(1),
-        false => data.side,
+        true => ((side * length + longer / 2) / longer).max(1),
+        false => side,
     });
-    Frame { height, width, ..data.side.into() }
+    Frame { height, width, ..side.into() }
 }
 
 pub(super) fn ensure_fits(count: usize, frame: Frame) -> Result<()> {
@@ -71,7 +75,7 @@ fn gather(
 
 /// One picture at its own size, as a model with this frame would hold it.
 pub(super) fn read_one(path: &Path, model: Option<Frame>) -> Result<Vec<f32>> {
-    let picture = Picture::read(path, false)?;
+    let picture = Picture::read(path, false, None)?;
     let [height, width] = picture.shape;
     let frame = Frame { height, width, ..model.unwrap_or(1.into()) };
     if let Some(model) = model {

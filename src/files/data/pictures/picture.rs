@@ -21,13 +21,22 @@ pub(super) struct Picture {
     /// Whether the file has over 8 bits a channel, which a camera may not fill.
     pub is_deep: bool,
     pub has_more_frames: bool,
+    /// The lowest and the highest level, with 0, if the file's type has no range of its own.
+    pub range: Option<[f64; 2]>,
 }
 
 impl Picture {
-    /// Upright. A plain one is 8-bit grey, with transparency as black.
-    pub fn read(path: &Path, is_plain: bool) -> Result<Self> {
+    /// Upright. A plain one is 8-bit grey, with transparency as black. `range` is black and white for
+    /// a picture that has no range of its own.
+    pub fn read(path: &Path, is_plain: bool, range: Option<[f64; 2]>) -> Result<Self> {
         let bytes = crate::files::formats::read(path, 2.0)?;
         let format = image::guess_format(&bytes)?;
+        if format == ImageFormat::Tiff
+            && !is_plain
+            && let Some(picture) = super::tiff::read(&bytes, range)?
+        {
+            return Ok(picture);
+        }
         ensure!(format != ImageFormat::Jpeg || jpeg_is_whole(&bytes), "the file is cut short");
         let mut decoder = ImageReader::with_format(Cursor::new(&bytes), format).into_decoder()?;
         let (width, height) = decoder.dimensions();
@@ -46,6 +55,7 @@ impl Picture {
             shape,
             is_deep: !is_plain && colour.bytes_per_pixel() > colour.channel_count(),
             has_more_frames: has_more_frames(&bytes, format),
+            range: None,
             pixels: match is_plain {
                 true => picture.into_luma_alpha8().pixels().map(|pixel| shade(pixel.0)).collect(),
                 false => picture.into_rgba16().pixels().map(|pixel| pixel.0).collect(),

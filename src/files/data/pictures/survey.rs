@@ -11,6 +11,8 @@ use crate::model::Frame;
 pub(super) struct Survey {
     shapes: BTreeMap<[usize; 2], usize>,
     has_colour: bool,
+    /// Over the pictures that have no range of their own.
+    levels: Option<[f64; 2]>,
     /// The highest level in the deep pictures.
     deepest: u16,
     opaque_pictures: usize,
@@ -32,6 +34,7 @@ impl Survey {
         let drawn = || visible().filter(|_| !is_opaque);
         Self {
             shapes: [(picture.shape, 1)].into(),
+            levels: picture.range,
             has_colour: visible()
                 .any(|pixel| highest(pixel) - pixel[0].min(pixel[1]).min(pixel[2]) > tint),
             deepest,
@@ -48,11 +51,20 @@ impl Survey {
             .iter()
             .for_each(|(&shape, count)| *self.shapes.entry(shape).or_default() += count);
         self.has_colour |= other.has_colour;
+        let both = self.levels.into_iter().chain(other.levels);
+        self.levels = both.reduce(|[a, b], [c, d]| [a.min(c), b.max(d)]);
         self.deepest = self.deepest.max(other.deepest);
         self.opaque_pictures += other.opaque_pictures;
         self.cover += other.cover;
         self.light += other.light;
         self.brightest = self.brightest.max(other.brightest);
+    }
+
+    /// Black and white for those pictures. Floats that fill most of 0 to 1 mean just that.
+    pub fn range(&self) -> Option<[f64; 2]> {
+        self.levels.map(|[low, high]| {
+            if low == 0.0 && (0.5..=1.0).contains(&high) { [0.0, 1.0] } else { [low, high] }
+        })
     }
 
     /// What is drawn on transparency gets the background that it stands out from.
@@ -83,7 +95,23 @@ impl Survey {
         let stretched: usize =
             self.shapes.iter().filter(is_stretched).map(|(_, count)| count).sum();
         let background = if self.is_on_white() { "white" } else { "black" };
+        let enlarged = self
+            .shapes
+            .iter()
+            .filter(|(shape, _)| shape[0] < frame.height && shape[1] < frame.width);
+        let enlarged: usize = enlarged.map(|(_, count)| count).sum();
+        let [low, high] = self.range().unwrap_or([0.0, 1.0]);
         let notes = [
+            (
+                enlarged > 0,
+                format!(
+                    "{enlarged} pictures are enlarged to {frame}; data.side = 0 keeps their usual size"
+                ),
+            ),
+            (
+                [low, high] != [0.0, 1.0],
+                format!("in the TIFF files, {low} is taken for black and {high} for white"),
+            ),
             (
                 stretched > 0,
                 format!("{stretched} pictures have another shape than {frame}, and are stretched"),

@@ -1,4 +1,5 @@
-//! What a column of text holds. A doubt is an error that names the line and the key that settles it.
+//! What a column holds. A typed one keeps its type, and only written cells are guessed at. A doubt is
+//! an error that names the line and the key that settles it.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -8,9 +9,10 @@ use unicode_normalization::UnicodeNormalization;
 use super::Chosen;
 use crate::files::data::DataSettings;
 use crate::files::data::settings::ColumnType;
+use crate::files::formats::cells::{Cells, Quantity, Texts};
 use crate::files::formats::dates::{DateOrder, Spelling, Timestamp};
-use crate::files::formats::number::{is_missing, parse, without_signs};
-use crate::files::formats::sheet::{Cells, Sheet};
+use crate::files::formats::number::{is_missing, is_number, parse, telling_mark, without_signs};
+use crate::files::formats::sheet::Sheet;
 use crate::model::table::{Calendar, Content};
 
 const MOST_CATEGORIES: usize = 1000;
@@ -21,7 +23,7 @@ const GLANCE: usize = 300;
 
 pub(super) enum Typed {
     Kept { content: Content, values: Vec<f64>, note: Option<String> },
-    LeftOut(&'static str),
+    LeftOut(String),
 }
 
 impl Typed {
@@ -30,7 +32,7 @@ impl Typed {
     }
 
     /// A mark for a missing cell is one more category, so that Namibia's NA stays what it is.
-    pub fn categories(cells: &Cells) -> Result<Self> {
+    pub fn categories(cells: &Texts) -> Result<Self> {
         let mut names: Vec<&str> = cells.iter().collect::<HashSet<_>>().into_iter().collect();
         ensure!(
             names.len() <= MOST_CATEGORIES,
@@ -52,27 +54,8 @@ impl Typed {
 pub(super) struct Guess<'a> {
     data: &'a DataSettings,
     sheet: &'a Sheet,
-    /// The decimal mark that the table as a whole shows.
+    /// The decimal mark that the table's numeric columns show.
     mark: Option<char>,
-}
-
-/// The decimal mark of most of the numbers that have only one reading.
-fn telling_mark<'a>(cells: impl Iterator<Item = &'a str>) -> Option<char> {
-    let vote = |cell: &str| {
-        let (_, bare, _) = without_signs(cell);
-        i64::from(parse(&bare, '.').is_some()) - i64::from(parse(&bare, ',').is_some())
-    };
-    match cells
-        .filter(|cell| cell.contains(['.', ',']))
-        .map(vote)
-        .filter(|&vote| vote != 0)
-        .take(GLANCE)
-        .sum()
-    {
-        0 => None,
-        1.. => Some('.'),
-        _ => Some(','),
-    }
 }
 
 /// Digits that are a name: with a leading zero, or more than a float holds.
@@ -116,9 +99,22 @@ fn names_an_identifier(name: &str) -> bool {
 
 impl<'a> Guess<'a> {
     pub fn new(data: &'a DataSettings, sheet: &'a Sheet, chosen: &[Chosen]) -> Self {
-        let cells =
-            chosen.iter().flat_map(|column| sheet.columns[column.index].iter().take(GLANCE));
-        Self { data, sheet, mark: telling_mark(cells) }
+        let numeric = chosen.iter().filter_map(|column| {
+            let Cells::Written(cells) = &sheet.columns[column.index] else { return None };
+            let glance = Vec::from_iter(cells.iter().filter(|cell| !is_missing(cell)).take(GLANCE));
+            let strays = glance.iter().filter(|cell| !is_number(&without_signs(cell).1)).count();
+            let is_numeric =
+                column.as_type.map_or(20 * strays <= glance.len(), |own| own == ColumnType::Number);
+            is_numeric.then_some(glance)
+        });
+        let mark = sheet.delimiter.map_or(Some('.'), |_| telling_mark(numeric.flatten()));
+        Self { data, sheet, mark }
+    }
+
+    /// `None` if the numbers were no text.
+    pub fn decimal_mark(&self) -> Option<char> {
+        let customary = if self.sheet.delimiter? == b';' { ',' } else { '.' };
+        self.data.decimal.chars().next().or(self.mark).or(Some(customary))
     }
 
     fn is_missing(&self, cell: &str) -> bool {
@@ -131,18 +127,17 @@ impl<'a> Guess<'a> {
     }
 
     fn place(&self, column: &Chosen, row: usize) -> String {
-        format!("line {}, {}", self.sheet.lines[row], column.title())
+        format!("{}, {}", self.sheet.place(row), column.title())
     }
 
     /// A header of years or other numbers passes for data, but for its word above the categories.
-    pub fn ensure_no_header(&self, column: &Chosen, cells: &Cells) -> Result<()> {
+    pub fn ensure_no_header(&self, column: &Chosen, cells: &Texts) -> Result<()> {
         let first = cells.iter().next().unwrap_or_default();
         let others: HashSet<&str> = cells.iter().skip(1).collect();
         let is_word = first.starts_with(char::is_alphabetic) && !self.is_missing(first);
         let starts_with_digit =
             |cell: &&str| cell.starts_with(|letter: char| letter.is_ascii_digit());
-        let is_unlike =
-            8 * others.len() < self.sheet.lines.len() || others.iter().all(starts_with_digit);
+        let is_unlike = 8 * others.len() < self.sheet.rows || others.iter().all(starts_with_digit);
         ensure!(
             !is_word || others.contains(first) || !is_unlike,
             "{}: {first:?} could be a header or data. Set data.header to \"present\" or \"absent\"",
@@ -152,6 +147,66 @@ impl<'a> Guess<'a> {
     }
 
     pub fn typed(&self, column: &Chosen, cells: &Cells) -> Result<Typed> {
+        let spelled = || Texts::from_iter((0..self.sheet.rows).map(|row| cells.get(row).spelled()));
+        match (cells, column.as_type) {
+            (_, Some(ColumnType::Skip)) => Ok(Typed::LeftOut("as data.types says".to_owned())),
+            (Cells::Unusable(kind), _) => {
+                ensure!(
+                    !column.is_named,
+                    "{} holds {kind}, which cannot be learned",
+                    column.title()
+                );
+                Ok(Typed::LeftOut(format!("because it holds {kind}")))
+            }
+            (Cells::Quantities(..), Some(ColumnType::Category)) | (Cells::Categories(_), None) => {
+                Typed::categories(&spelled()).with_context(|| column.title())
+            }
+            (Cells::Quantities(_, Quantity::Number), Some(ColumnType::Date)) => {
+                self.of_text(column, &spelled(), true)
+            }
+            (Cells::Quantities(values, quantity), _) => {
+                self.of_quantities(column, values, quantity)
+            }
+            (Cells::Written(texts), _) => self.of_text(column, texts, true),
+            (Cells::Text(texts) | Cells::Categories(texts), _) => {
+                self.of_text(column, texts, false)
+            }
+        }
+    }
+
+    fn of_quantities(&self, column: &Chosen, values: &[f64], quantity: &Quantity) -> Result<Typed> {
+        let marks = Vec::from_iter(self.data.missing.iter().filter_map(|mark| parse(mark, '.')));
+        let mut values =
+            Vec::from_iter(values.iter().map(|x| if marks.contains(x) { f64::NAN } else { *x }));
+        if let Some(row) = values.iter().position(|value| value.is_infinite()) {
+            bail!("{}: the value is infinite", self.place(column, row));
+        }
+        let known = || values.iter().filter(|value| !value.is_nan());
+        if !column.is_named && *quantity == Quantity::Number && names_an_identifier(&column.name) {
+            let distinct = known().map(|value| value.to_bits()).collect::<HashSet<_>>().len();
+            if 2 * distinct > known().count()
+                && distinct > FEW
+                && known().all(|value| value.fract() == 0.0)
+            {
+                return Ok(Typed::LeftOut("as an identifier".to_owned()));
+            }
+        }
+        let (prefix, suffix) = Default::default();
+        let content = match column.as_type {
+            _ if known().next().is_none() => Content::Empty,
+            Some(ColumnType::Number) => Content::number(),
+            _ => match quantity.calendar(&mut values).with_context(|| column.title())? {
+                Some(calendar) => Content::Date(calendar),
+                None => {
+                    Content::Number { prefix, suffix, is_duration: *quantity == Quantity::Duration }
+                }
+            },
+        };
+        Ok(Typed::kept(content, values))
+    }
+
+    /// Unless it `is_written`, the source has said that this is text.
+    fn of_text(&self, column: &Chosen, cells: &Texts, is_written: bool) -> Result<Typed> {
         let present: Vec<(usize, &str)> =
             cells.iter().enumerate().filter(|(_, cell)| !self.is_missing(cell)).collect();
         let as_categories = || Typed::categories(cells).with_context(|| column.title());
@@ -159,14 +214,13 @@ impl<'a> Guess<'a> {
             present.iter().step_by(present.len() / GLANCE + 1).map(|(_, cell)| *cell).collect();
         let as_numbers = || self.numbers(column, &present);
         match column.as_type {
-            Some(ColumnType::Skip) => return Ok(Typed::LeftOut("as data.types says")),
             Some(ColumnType::Category) => return as_categories(),
             _ if present.is_empty() => {
-                return Ok(Typed::kept(Content::Empty, vec![f64::NAN; self.sheet.lines.len()]));
+                return Ok(Typed::kept(Content::Empty, vec![f64::NAN; self.sheet.rows]));
             }
             Some(ColumnType::Number) => return as_numbers(),
             Some(ColumnType::Date) => return self.dates(column, &present, spellings_of(&glance)),
-            None => {}
+            None | Some(ColumnType::Skip) => {}
         }
         let distinct = present.iter().map(|(_, cell)| *cell).collect::<HashSet<_>>().len();
         let mostly_differ = 2 * distinct > present.len() && distinct > FEW;
@@ -175,8 +229,16 @@ impl<'a> Guess<'a> {
             && names_an_identifier(&column.name)
             && !glance.iter().any(|cell| cell.contains('.'))
         {
-            return Ok(Typed::LeftOut("as an identifier"));
+            return Ok(Typed::LeftOut("as an identifier".to_owned()));
         }
+        let all_differ = distinct == present.len() && distinct > FEW;
+        let is_free_text = all_differ
+            || distinct > MOST_CATEGORIES
+            || distinct > 50 && 4 * distinct > present.len();
+        // Frames often hold ISO dates as text. They have one reading, and come back as they were.
+        let is_iso = |cell: &&str| {
+            cell.get(..10).is_some_and(|day| day.parse::<chrono::NaiveDate>().is_ok())
+        };
         let is_numeric = |cell: &str| {
             let (_, bare, _) = without_signs(cell);
             parse(&bare, '.').or_else(|| parse(&bare, ',')).is_some()
@@ -189,7 +251,8 @@ impl<'a> Guess<'a> {
                 && cell.bytes().all(|byte| byte.is_ascii_digit())
                 && !Spelling::all_of(cell).is_empty()
         };
-        if 2 * strays.len() > present.len() || glance.iter().all(is_compact_date) {
+        let may_be_dates = 2 * strays.len() > present.len() || glance.iter().all(is_compact_date);
+        if if is_written { may_be_dates } else { distinct > FEW && glance.iter().all(is_iso) } {
             let spellings = spellings_of(&glance);
             if !spellings.is_empty() {
                 return self.dates(column, &present, spellings);
@@ -199,25 +262,23 @@ impl<'a> Guess<'a> {
         let has_codes = present.iter().any(|(_, cell)| cell.len() > 3 && is_code(cell));
         let words = strays.iter().map(|(_, cell)| *cell).collect::<HashSet<_>>().len();
         let has_few_strays = 20 * strays.len() <= present.len() || words <= 5 && words < distinct;
-        if !has_codes && (strays.is_empty() || has_few_strays && distinct > FEW) {
+        if is_written && !has_codes && (strays.is_empty() || has_few_strays && distinct > FEW) {
             return as_numbers();
         }
-        let all_differ = distinct == present.len() && distinct > FEW;
-        if all_differ || distinct > MOST_CATEGORIES || distinct > 50 && 4 * distinct > present.len()
-        {
+        if is_free_text {
             ensure!(
                 !column.is_named,
                 "{} holds identifiers or free text; set its data.types to \"category\" or \"skip\"",
                 column.title()
             );
             return Ok(Typed::LeftOut(
-                "as identifiers or free text (data.types can say otherwise)",
+                "as identifiers or free text (data.types can say otherwise)".to_owned(),
             ));
         }
         let mut typed = as_categories()?;
         if let Typed::Kept { note, .. } = &mut typed {
             let place = |row: usize| self.place(column, row);
-            let stray = strays.first().filter(|_| words < distinct).map(|&(row, word)| {
+            let stray = strays.first().filter(|_| is_written && words < distinct).map(|&(row, word)| {
                 format!(
                     "note: {}: {word:?} stands among numbers, so the column is taken for categories",
                     place(row)
@@ -236,9 +297,12 @@ impl<'a> Guess<'a> {
 
     fn numbers(&self, column: &Chosen, present: &[(usize, &str)]) -> Result<Typed> {
         let own = || telling_mark(present.iter().map(|(_, cell)| *cell));
-        let known = self.data.decimal.chars().next().or_else(own).or(self.mark);
-        let mark = known.unwrap_or(self.sheet.customary_mark);
-        let (mut values, mut signs) = (vec![f64::NAN; self.sheet.lines.len()], ("", ""));
+        // Between commas, a cell such as 1,5 may as well be a list, and so settles no other column.
+        let is_contested = self.mark == Some(',') && self.sheet.delimiter == Some(b',');
+        let known =
+            self.data.decimal.chars().next().or_else(own).or(self.mark.filter(|_| !is_contested));
+        let mark = known.or(self.decimal_mark()).unwrap_or('.');
+        let (mut values, mut signs) = (vec![f64::NAN; self.sheet.rows], ("", ""));
         for &(row, cell) in present {
             let (prefix, bare, suffix) = without_signs(cell);
             let has_signs = !(prefix.is_empty() && suffix.is_empty());
@@ -270,7 +334,7 @@ impl<'a> Guess<'a> {
             }
         }
         let [prefix, suffix] = [signs.0, signs.1].map(|sign| sign.replace(char::is_control, " "));
-        Ok(Typed::kept(Content::Number { prefix, suffix }, values))
+        Ok(Typed::kept(Content::Number { prefix, suffix, is_duration: false }, values))
     }
 
     fn dates(
@@ -322,7 +386,7 @@ impl<'a> Guess<'a> {
         let glance: Vec<&str> =
             present.iter().step_by(present.len() / GLANCE + 1).map(|(_, cell)| *cell).collect();
         let calendar = Calendar::of(spellings[index].closest_pattern(&glance), &moments);
-        let mut values = vec![f64::NAN; self.sheet.lines.len()];
+        let mut values = vec![f64::NAN; self.sheet.rows];
         present
             .iter()
             .zip(moments)

@@ -8,14 +8,14 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use nalgebra::DMatrix;
 use rayon::prelude::*;
 
 use super::settings::ColumnType;
 use super::{DataSettings, Examples};
-use crate::files::formats::npy::Array;
-use crate::files::formats::sheet::{Cells, Sheet};
+use crate::files::formats::cells::Cells;
+use crate::files::formats::sheet::Sheet;
 use crate::files::formats::table::{chosen_columns, find_column};
 use crate::files::formats::{Column, Header};
 use crate::ground::cells::{aligned, row};
@@ -88,50 +88,18 @@ pub(super) fn from_sheet(sheet: Sheet, data: &DataSettings) -> Result<Examples> 
     let typed = typed.into_iter().collect::<Result<Vec<_>>>();
     if sheet.names.is_empty() && data.header == Header::Auto {
         for column in &chosen {
-            guess.ensure_no_header(column, &sheet.columns[column.index])?;
+            if let Cells::Written(cells) | Cells::Text(cells) = &sheet.columns[column.index] {
+                guess.ensure_no_header(column, cells)?;
+            }
         }
     }
-    let place = |row: usize| format!("line {}", sheet.lines[row]);
-    assemble(&chosen, typed?, !sheet.names.is_empty(), sheet.notes.clone(), place)
+    let mut examples = assemble(&chosen, typed?, &sheet)?;
+    examples.layout.decimal = guess.decimal_mark();
+    Ok(examples)
 }
 
-pub(super) fn from_array(array: &Array, data: &DataSettings) -> Result<Examples> {
-    let width = array.values.len() / array.shape[0];
-    let chosen = Chosen::all(data, width, &[])?;
-    let marks: Vec<f64> = data.missing.iter().filter_map(|mark| mark.parse().ok()).collect();
-    let typed = |column: &Chosen| {
-        let values =
-            array.values[column.index..].iter().step_by(width).map(|&x| array.as_written(x));
-        let values: Vec<f64> =
-            values.map(|x| if marks.contains(&x) { f64::NAN } else { x }).collect();
-        if let Some(row) = values.iter().position(|value| value.is_infinite()) {
-            anyhow::bail!("row {}, column {}: the value is infinite", row + 1, column.index + 1);
-        }
-        Ok(match column.as_type {
-            Some(ColumnType::Skip) => Typed::LeftOut("as data.types says"),
-            Some(ColumnType::Date) => anyhow::bail!("data.types: an array holds no dates"),
-            Some(ColumnType::Category) => {
-                let mut cells = Cells::default();
-                values.iter().for_each(|value| {
-                    cells.push(&if value.is_nan() { String::new() } else { value.to_string() })
-                });
-                Typed::categories(&cells).with_context(|| column.title())?
-            }
-            _ if values.iter().all(|value| value.is_nan()) => Typed::kept(Content::Empty, values),
-            _ => Typed::kept(Content::number(), values),
-        })
-    };
-    let typed = chosen.iter().map(typed).collect::<Result<_>>()?;
-    assemble(&chosen, typed, false, Vec::new(), |row| format!("row {}", row + 1))
-}
-
-fn assemble(
-    chosen: &[Chosen],
-    typed: Vec<Typed>,
-    has_header: bool,
-    mut notes: Vec<String>,
-    place: impl Fn(usize) -> String,
-) -> Result<Examples> {
+fn assemble(chosen: &[Chosen], typed: Vec<Typed>, sheet: &Sheet) -> Result<Examples> {
+    let (has_header, mut notes) = (!sheet.names.is_empty(), sheet.notes.clone());
     let (mut fields, mut columns) = (Vec::new(), Vec::new());
     for (column, typed) in chosen.iter().zip(typed) {
         match typed {
@@ -150,7 +118,7 @@ fn assemble(
                     notes.push(format!(
                         "warning: {}, {}: the value lies far from all others, and comes back as rarely as it is \
                          in the data. If it marks a missing value, list it in data.missing",
-                        place(row),
+                        sheet.place(row),
                         column.title()
                     ));
                 }
@@ -222,6 +190,7 @@ impl ColumnReadout {
     pub(crate) fn type_name(&self) -> &'static str {
         match &self.field.content {
             _ if self.field.is_label => "the label",
+            Content::Number { is_duration: true, .. } => "durations",
             Content::Number { .. } if self.rounding.is_some_and(|of| of.decimals == 0) => {
                 "whole numbers"
             }

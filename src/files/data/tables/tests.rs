@@ -1,8 +1,8 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::files::data::from_text;
-use crate::files::formats::sheet::Source;
+use crate::files::data::from_source;
+use crate::files::formats::source::Source;
 use crate::ground::random::Key;
 use crate::ground::statistics::{normal_score, normal_share};
 use crate::testing::*;
@@ -10,7 +10,7 @@ use crate::work::config::Config;
 
 fn read(text: &str, keys: &str) -> Result<Examples> {
     let config = Config::parse(&format!("[data]\nsource = 'file'\nreadout = 'fitted'\n{keys}"))?;
-    from_text(Source { text: text.to_owned(), header: None, notes: Vec::new() }, &config.data)
+    from_source(Source::Delimited(text.to_owned()), &config.data)
 }
 
 /// Beside a column of numbers.
@@ -165,4 +165,121 @@ fn respelled_categories_and_a_row_of_dashes_are_named() {
     assert!(read(&beside(&["A+", "A-", "A", "A+"]), "").unwrap().notes.is_empty());
     let examples = read("kind,x,y\n,-,-\na,1,2\nb,3,5\na,4,1\n", "").unwrap();
     assert_eq!(examples.notes, ["note: line 2 is left out as a row of units"]);
+}
+
+#[test]
+fn a_delimiter_explains_the_header_and_the_quotes() {
+    let numbered = |row: fn(usize) -> String| (0..60).map(row).collect::<String>();
+    for (text, names, rows) in [
+        (
+            format!("plan,tools\n{}", "free,saw;drill\npaid,file;lathe\n".repeat(20)),
+            "plan tools",
+            40,
+        ),
+        (
+            format!(
+                "age,tools,n\n{}",
+                numbered(|row| format!("{},\"saw;drill\",{row}\n", row % 9))
+            ),
+            "age tools n",
+            60,
+        ),
+        (
+            format!("town,score\n{}", "Upper Mill,1.5\nLower Ford,\nUpper Mill,\n".repeat(20)),
+            "town score",
+            60,
+        ),
+        (format!("hall\n{}", "Hall 101\nHall 102\n".repeat(30)), "hall", 60),
+        (
+            format!(
+                "rating,price\n{}",
+                numbered(|row| format!("{},{row}.5\n", ["Good", "Average"][row / 30]))
+            ),
+            "rating price",
+            60,
+        ),
+        (format!("kind,mass\n{}Average,3\n", "a,1\nb,2\n".repeat(9)), "kind mass", 19),
+        (format!("kind,mass\n{}Total,27\nAverage,1.5\n", "a,1\nb,2\n".repeat(9)), "kind mass", 18),
+        (format!("a,b,c\n{}west,,\n", "east,1,2\nwest,3,\n".repeat(9)), "a b c", 19),
+    ] {
+        let examples = read(&text, "").unwrap();
+        assert_eq!(
+            (examples.layout.columns.join(" "), examples.len()),
+            (names.to_owned(), rows),
+            "{text}"
+        );
+    }
+    for text in [
+        "plan,tools;x\nfree,saw;drill\npaid,file;lathe\n",
+        "tools\nsaw;drill\nfile;lathe\nsaw;drill\n",
+    ] {
+        assert!(message(read(text, "")).contains("data.delimiter"), "{text}");
+        assert!(read(text, "delimiter = 'none'").unwrap().layout.columns.len() == 1);
+    }
+    assert!(message(read("a,b\n1,2\n3,\"4\n5,6\n", "")).contains("line 3: a quoted cell"));
+}
+
+#[test]
+fn a_list_in_one_column_is_no_decimal_mark_for_another() {
+    let table = |picks: [&str; 2]| {
+        let rows = (0..60).map(|row| format!("{}.101,\"{}\"\n", 1 + row % 7, picks[row % 2]));
+        read(&format!("weight,picks\n{}", rows.collect::<String>()), "")
+    };
+    assert_eq!(table(["1,2", "1,2,3"]).unwrap().table.unwrap().cells[(0, 0)], 1.101);
+    assert!(message(table(["1,2", "2,3"])).contains("data.decimal"));
+}
+
+proptest! {
+#![proptest_config(seeded(1500))]
+
+#[test]
+fn a_random_table_in_a_random_dialect_is_read_back_or_asked_about(
+kinds in prop::collection::vec(0..4usize, 1..5), rows in 14..40usize, delimiter in 0..4usize,
+comma: bool, quote_all: bool, title in 0..3usize, seed: u64,
+) {
+use rand::RngExt;
+const WORDS: [&str; 8] = ["Upper Mill", "saw;drill", "a,b", "Average", "x|y", "5\" nail", "Total", "plain"];
+let (mut rng, delimiter) = (Key::new(seed).rng(), b",;\t|"[delimiter]);
+let words = [(); 3].map(|()| WORDS[rng.random_range(0..WORDS.len())]);
+let mut cell = |kind: usize| match kind {
+0 => rng.random_range(-50..5000).to_string(),
+1 => format!("{:.2}", rng.random_range(-9.0..900.0)),
+2 if kinds.len() > 1 && rng.random_bool(0.4) => String::new(),
+2 => format!("{:.3}", rng.random_range(1.0..9.0)),
+_ => words[rng.random_range(0..3)].to_owned(),
+};
+let mut cells = Vec::from_iter((0..rows).map(|_| Vec::from_iter(kinds.iter().map(|&kind| cell(kind)))));
+cells.retain(|row| row.iter().any(|cell| !cell.is_empty()));
+let names = Vec::from_iter((0..kinds.len()).map(|index| format!("name {index}x")));
+let style = if quote_all { csv::QuoteStyle::Always } else { csv::QuoteStyle::Necessary };
+let above = ["", "Survey\n\n", "# made on Monday\n"][if kinds.len() > 1 { title } else { 0 }];
+let mut writer = csv::WriterBuilder::new().delimiter(delimiter).quote_style(style).from_writer(Vec::from(above));
+writer.write_record(&names).unwrap();
+for row in &cells {
+writer.write_record(row.iter().map(|cell| if comma { cell.replace('.', ",") } else { cell.clone() })).unwrap();
+}
+let text = String::from_utf8(writer.into_inner().unwrap()).unwrap();
+// Only three decimals can also be read as thousands, and then the delimiter's custom decides.
+let is_against_custom = kinds.contains(&2) && !kinds.contains(&1) && comma != (delimiter == b';');
+let table = match read(&text, "") {
+Ok(examples) => examples.table.unwrap(),
+Err(error) => {
+let error = format!("{error:#}");
+let is_question = error.contains("Set data.delimiter") && (kinds.len() == 1 || kinds.contains(&3)) || error.contains("data.decimal") && (is_against_custom || comma);
+prop_assert!(is_question, "{error}\n{text}");
+return Ok(());
+}
+};
+prop_assert_eq!(Vec::from_iter(table.fields.iter().map(|field| field.name.clone())), names, "{}", text);
+prop_assert_eq!(table.len(), cells.len(), "{}", text);
+for (index, field) in table.fields.iter().enumerate() {
+for (row, value) in cells.iter().zip(table.column(index)) {
+let is_same = match field.content.names() {
+Some(names) => names[value as usize] == row[index],
+None => row[index].parse().map_or(value.is_nan(), |own: f64| own == value),
+};
+prop_assert!(is_same, "{} became {value} in\n{text}", row[index]);
+}
+}
+}
 }

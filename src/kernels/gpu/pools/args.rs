@@ -13,6 +13,8 @@ pub(super) struct KernelArgs {
     pub states: usize,
     pub first: usize,
     pub batch: usize,
+    /// The workspace's rows, without the derivatives.
+    pub rows: usize,
     /// Whether each number carries its derivative along a nudge.
     #[cube(comptime)]
     pub dual: bool,

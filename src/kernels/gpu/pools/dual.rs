@@ -16,7 +16,7 @@ pub(super) fn read(args: &KernelArgs, workspace: &[f32], row: usize, state: usiz
     let at = row * args.states + state;
     let mut derivative = 0.0f32;
     if comptime![args.dual] {
-        derivative = workspace[at + workspace.len() / 2];
+        derivative = workspace[at + args.rows * args.states];
     }
     Dual { value: workspace[at], derivative }
 }
@@ -29,7 +29,7 @@ pub(super) fn write(
     state: usize,
     number: Dual,
 ) {
-    let (at, half) = (row * args.states + state, workspace.len() / 2);
+    let (at, half) = (row * args.states + state, args.rows * args.states);
     workspace[at] = number.value;
     if comptime![args.dual] {
         workspace[at + half] = number.derivative;

@@ -83,7 +83,15 @@ impl GpuKernels {
         }
         let (values, (count, dim)) = (self.gpu.empty(statics.len()), line(statics.len()));
         let wires = self.forest.layout.start(Part::Wires);
-        settle::prepare::launch(&self.gpu.client, count, dim, statics.arg(), values.arg(), wires);
+        settle::prepare::launch(
+            &self.gpu.client,
+            count,
+            dim,
+            statics.arg(),
+            values.arg(),
+            wires,
+            values.len(),
+        );
         *last = Some([statics, values.clone()]);
         values
     }
@@ -139,7 +147,15 @@ impl Circuit<'_> {
         let (gpu, sites) = (&self.kernels.gpu, self.kernels.topology.oscillators());
         self.settle(x, None, share, false, |args, workspace, states| {
             let (count, dim) = grid(sites, states);
-            settle::pull::launch(&gpu.client, count, dim, args, workspace.arg(), force.arg());
+            settle::pull::launch(
+                &gpu.client,
+                count,
+                dim,
+                args,
+                workspace.arg(),
+                force.arg(),
+                sites,
+            );
         });
     }
 
@@ -185,7 +201,15 @@ impl Circuit<'_> {
             let workspace = gpu.empty(depth * states);
             let args = || {
                 let (map, values) = (forest.map(), self.values.arg());
-                KernelArgsLaunch::new(map, values, states, first, self.batch, nudge.is_some())
+                KernelArgsLaunch::new(
+                    map,
+                    values,
+                    states,
+                    first,
+                    self.batch,
+                    forest.rows,
+                    nudge.is_some(),
+                )
             };
             for launch in phases::launches(&self.kernels.phases[..wanted], states) {
                 let [x, nudge, labels, drives] =

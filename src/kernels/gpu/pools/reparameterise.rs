@@ -25,7 +25,15 @@ impl GpuKernels {
         let zeros = layout.length + VISIBLE.len() * span;
         let (physical, (count, dim)) = (self.gpu.empty(zeros + sites), line(zeros + sites));
         let learned = self.learned(knobs, natural);
-        forward::launch(&self.gpu.client, count, dim, learned, physical.arg(), span);
+        forward::launch(
+            &self.gpu.client,
+            count,
+            dim,
+            learned,
+            physical.arg(),
+            span,
+            physical.len(),
+        );
         let mut values = super::views(&physical, &layout.segments);
         for (index, kind) in VISIBLE.into_iter().enumerate() {
             let own = physical.part(layout.length + index * span, [sites * layout.lines]);
@@ -44,7 +52,12 @@ impl GpuKernels {
         let ([length], gpu) = (knobs.dims(), &self.gpu);
         let of_pools = self.stocked(&self.forest.layout.segments, |name| gradient[name].clone());
         let [of_alpha, of_f_ext] = VISIBLE.map(|kind| gpu.adopt(gradient[kind.name()].clone()));
-        let physical = PhysicalGradientLaunch::new(of_pools.arg(), of_alpha.arg(), of_f_ext.arg());
+        let physical = PhysicalGradientLaunch::new(
+            of_pools.arg(),
+            of_alpha.arg(),
+            of_f_ext.arg(),
+            of_alpha.len(),
+        );
         let (gradients, (count, dim)) = (gpu.empty(length), line(length));
         let learned = self.learned(knobs, natural);
         backward::launch(&gpu.client, count, dim, learned, physical, gradients.arg());
@@ -72,6 +85,8 @@ struct PhysicalGradient {
     layout: Box<[f32]>,
     alpha: Box<[f32]>,
     f_ext: Box<[f32]>,
+    /// Of each of those two.
+    length: usize,
 }
 
 #[cube]
@@ -103,7 +118,7 @@ fn drive(learned: &Knobs, which: usize, group: usize, slice: usize, exponent: f3
 }
 
 #[cube(launch)]
-fn forward(learned: &Knobs, physical: &mut [f32], span: usize) {
+fn forward(learned: &Knobs, physical: &mut [f32], span: usize, length: usize) {
     let (at, map) = (entry(), &learned.map);
     let mut value = 0.0f32;
     if at >= learned.visible {
@@ -127,7 +142,7 @@ fn forward(learned: &Knobs, physical: &mut [f32], span: usize) {
     } else {
         value = learned.knobs[at];
     }
-    if at < physical.len() {
+    if at < length {
         physical[at] = value;
     }
 }
@@ -136,12 +151,12 @@ fn forward(learned: &Knobs, physical: &mut [f32], span: usize) {
 #[cube(launch)]
 fn backward(learned: &Knobs, physical: &PhysicalGradient, gradients: &mut [f32]) {
     let (at, map) = (entry(), &learned.map);
-    if at < gradients.len() {
+    if at < learned.visible + 2 * map.stride {
         let mut derivative = 0.0f32;
         if at >= map.drives {
             let (index, slice) = ((at - map.drives) / map.stride, (at - map.drives) % map.stride);
             if slice < map.lines && at >= learned.visible {
-                for own in range_stepped(slice, physical.alpha.len(), map.lines) {
+                for own in range_stepped(slice, physical.length, map.lines) {
                     derivative +=
                         select(index == 3 * map.groups, physical.alpha[own], physical.f_ext[own]);
                 }

@@ -190,10 +190,10 @@ pub(super) fn send_down(
 
 /// A thread for each oscillator and state.
 #[cube(launch)]
-pub(super) fn pull(args: &KernelArgs, workspace: &[f32], force: &mut [f32]) {
+pub(super) fn pull(args: &KernelArgs, workspace: &[f32], force: &mut [f32], sites: usize) {
     let (map, site, state) = (&args.map, row(), column());
     let at = in_batch(args, site, state);
-    if at < force.len() && state < args.states {
+    if site < sites && state < args.states {
         let mut total = 0.0f32;
         for index in 0..map.groups {
             let group = group_of(map, index);
@@ -232,9 +232,9 @@ pub(super) fn energy(args: &KernelArgs, workspace: &[f32], energies: &mut [f32])
 
 /// Copies the static values, with exp V for the links before `wires`.
 #[cube(launch)]
-pub(super) fn prepare(statics: &[f32], values: &mut [f32], wires: usize) {
+pub(super) fn prepare(statics: &[f32], values: &mut [f32], wires: usize, length: usize) {
     let at = entry();
-    if at < values.len() {
+    if at < length {
         values[at] = select(at < wires, statics[at].exp(), statics[at]);
     }
 }

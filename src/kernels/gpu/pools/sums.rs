@@ -17,7 +17,7 @@ pub(super) fn of_all(
     sums: &mut [f32],
 ) {
     let at = entry();
-    if at < sums.len() {
+    if at < args.map.drives + 3 * args.map.groups * args.map.stride {
         let (group, part) = (group_at(&args.map, at), part_at(&args.map, at));
         let mut sum = 0.0f32;
         if args.first > 0 {

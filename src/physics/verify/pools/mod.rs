@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use burn::tensor::{DType, Device, Tensor};
 
-use super::check::{relative_error, worst};
+use super::check::{largest, relative_error, worst};
 use super::gradients::apply;
 use super::{Check, Subject, definitions, every_form, usual_form};
 use crate::ground::Backend;
@@ -133,9 +133,15 @@ fn errors(energy: &Energy, ours: &Values, reference: &Values) -> Vec<(String, f6
             });
         }
     }
+    // A part whose true gradient is zero, as with one unit to a pool, is judged against the others.
+    const LEAST_SHARE: f64 = 0.01;
+    let of_pools = parts.iter().filter(|(part, _)| Kind::all().all(|kind| kind.name() != part));
+    let references =
+        of_pools.flat_map(|(_, [_, reference])| reference.iter().cloned().flat_map(download_f64));
+    let least = LEAST_SHARE * largest(&Vec::from_iter(references));
     let error = |(part, pieces): (String, [Vec<Tensor<1>>; 2])| {
         let [ours, reference] = pieces.map(|pieces| Tensor::cat(pieces, 0));
-        (part, relative_error(ours, reference, 0.0))
+        (part, relative_error(ours, reference, least))
     };
     parts.into_iter().map(error).collect()
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Preconditioning;
+use crate::ground::progress::notice;
 use crate::ground::random::Purpose;
 use crate::ground::transfer::download;
 use crate::model::terms::pools::Part;
@@ -29,6 +30,10 @@ pub(super) fn bias(
         .enumerate()
         .for_each(|(index, &label)| members.entry(label).or_default().push(index));
     if members.len() > MOST_CLASSES {
+        notice(format!(
+            "warning: the data has {} classes, and pools can be steered to at most {MOST_CLASSES}, so the model has none",
+            members.len()
+        ));
         return None;
     }
     // The s at which the class is being chosen: classes lie apart as the root of the dimension.

@@ -22,7 +22,7 @@ use crate::kernels::Kernels;
 use crate::kernels::pools::reparameterise::PoolKnobMap;
 use crate::model::{ClassBias, Energy};
 use crate::physics::rules::{Contrast, PoolRule, denoising_loss, hebbian};
-use crate::work::config::{Config, Rule};
+use crate::work::config::{Config, Rule, Shape};
 use knobs::PoolKnobs;
 use preconditioning::Preconditioning;
 
@@ -30,7 +30,14 @@ const VALIDATION_BATCH: usize = 128;
 
 pub(super) fn check(config: &Config, devices: usize, is_external: bool) -> Result<()> {
     if config.has_pools() {
+        /// The drives' natural sizes grow as e^τ, and their gradients' squares must fit f32.
+        const LONGEST_TAU: f64 = 20.0;
         require!(Config, devices == 1, "pools learn on one device");
+        require!(
+            Config,
+            config.process.tau <= LONGEST_TAU,
+            "pools diverge with a process.tau above {LONGEST_TAU}, where the data has faded beyond what f32 holds. It has faded enough by 5"
+        );
         require!(
             Config,
             !is_external && config.device.is_ideal() || config.pools.nudge > 0.0,
@@ -38,6 +45,29 @@ pub(super) fn check(config: &Config, devices: usize, is_external: bool) -> Resul
         );
     }
     Ok(())
+}
+
+fn warn_of_uncovered(trainer: &Trainer) {
+    let topology = trainer.kernels().topology();
+    let mut is_covered = vec![false; topology.oscillators()];
+    topology
+        .pools()
+        .iter()
+        .flat_map(|group| group.all_sites())
+        .for_each(|&site| is_covered[site as usize] = true);
+    let bare = Vec::from_iter((0..is_covered.len()).filter(|&site| !is_covered[site]));
+    if !bare.is_empty() && trainer.config.network.topology == Shape::None {
+        let first = Vec::from_iter(
+            bare.iter()
+                .take(8)
+                .map(|&site| format!("{site} (`{}`)", trainer.data.layout.column_name(site))),
+        );
+        notice(format!(
+            "warning: no pool covers {} oscillators, such as {}. They share α and f_ext with all others, so their values will be wrong",
+            bare.len(),
+            first.join(", ")
+        ));
+    }
 }
 
 /// The pools on their way through the learner.
@@ -129,6 +159,7 @@ pub(super) fn train(
     show_progress: bool,
 ) -> Result<(Learned, Option<ClassBias>)> {
     let pools = PoolTraining::new(trainer);
+    warn_of_uncovered(trainer);
     let (preconditioning, validation) = (&pools.knobs.preconditioning, &pools.rounds.validation);
     let (values, [before, after]) = pools.rounds.train(run, || pools.start(), show_progress)?;
     if !trainer.external {

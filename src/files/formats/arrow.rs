@@ -1,0 +1,194 @@
+//! Arrow's record batches, as Parquet files and data frames give them.
+
+use std::ops::Range;
+
+use anyhow::{Context, Result, ensure};
+use arrow_array::cast::AsArray;
+use arrow_array::types::*;
+use arrow_array::{Array, RecordBatch};
+use arrow_schema::{ArrowError, DataType, Schema, TimeUnit};
+
+use super::cells::{Cell, Cells, Quantity};
+use super::dates::Zone;
+use super::number::as_written;
+use super::sheet::Sheet;
+
+/// A table in Arrow's format for streams.
+#[cfg(feature = "python")]
+pub(crate) fn from_stream(bytes: &[u8]) -> Result<Sheet> {
+    let reader = arrow_ipc::reader::StreamReader::try_new(bytes, None)?;
+    let mut sheet = empty(&reader.schema())?;
+    append(&mut sheet, reader, 0)?;
+    Ok(without_row_numbers(sheet))
+}
+
+/// The columns of a schema, with no rows yet.
+pub(super) fn empty(schema: &Schema) -> Result<Sheet> {
+    // Parquet has no type for categories that are numbers, so pandas notes them beside the schema.
+    let pandas: serde_json::Value =
+        schema.metadata().get("pandas").and_then(|text| text.parse().ok()).unwrap_or_default();
+    let is_categorical = |name: &str| {
+        let mut columns = pandas["columns"].as_array().into_iter().flatten();
+        columns.any(|column| column["field_name"] == name && column["pandas_type"] == "categorical")
+    };
+    let mut sheet = Sheet::default();
+    for field in schema.fields() {
+        sheet.names.push(field.name().clone());
+        sheet.columns.push(match field.data_type() {
+            _ if is_categorical(field.name()) => Cells::Categories(Default::default()),
+            own => column_of(own).with_context(|| format!("the column `{}`", field.name()))?,
+        });
+    }
+    Ok(sheet)
+}
+
+fn column_of(kind: &DataType) -> Result<Cells> {
+    use DataType::*;
+    let quantity = match kind {
+        Boolean | Dictionary(..) => return Ok(Cells::Categories(Default::default())),
+        Utf8 | LargeUtf8 | Utf8View | Binary | LargeBinary | BinaryView | Null => {
+            return Ok(Cells::Text(Default::default()));
+        }
+        Date32 | Date64 => Quantity::Date,
+        Time32(_) | Time64(_) => Quantity::TimeOfDay,
+        Duration(_) => Quantity::Duration,
+        Timestamp(_, zone) => Quantity::Timestamp(zone.as_deref().map(Zone::named).transpose()?),
+        _ if kind.is_numeric() => Quantity::Number,
+        _ => return Ok(Cells::Unusable(kind.to_string())),
+    };
+    Ok(Cells::Quantities(Vec::new(), quantity))
+}
+
+/// Adds the batches' rows to the first columns. There will be about `expected` rows in all.
+pub(super) fn append(
+    sheet: &mut Sheet,
+    batches: impl Iterator<Item = Result<RecordBatch, ArrowError>>,
+    expected: usize,
+) -> Result<()> {
+    let (mut text, mut seen) = (0.0, 0.0);
+    for batch in batches {
+        let batch = batch?;
+        // Strings that a file shares are about to be copied for each row.
+        text += batch.columns().iter().map(|array| text_length(array, 0..array.len())).sum::<f64>();
+        seen += batch.num_rows() as f64;
+        let rows = (expected as f64).max(seen);
+        Sheet::ensure_fits(rows * sheet.columns.len() as f64, text * rows / seen.max(1.0))?;
+        for (column, array) in sheet.columns.iter_mut().zip(batch.columns()) {
+            let cells = (0..array.len()).map(|row| cell(array, row));
+            match column {
+                Cells::Written(texts) | Cells::Text(texts) | Cells::Categories(texts) => {
+                    cells.for_each(|cell| texts.push(&cell.spelled()))
+                }
+                Cells::Quantities(values, _) => values.extend(cells.map(|cell| match cell {
+                    Cell::Quantity(value, _) => value,
+                    _ => f64::NAN,
+                })),
+                Cells::Unusable(_) => {}
+            }
+        }
+        sheet.rows += batch.num_rows();
+    }
+    ensure!(sheet.rows > 0 || expected > 0, "the table has no rows");
+    Ok(())
+}
+
+/// Leaves out an index that pandas has stored, unless it has a name.
+pub(super) fn without_row_numbers(mut sheet: Sheet) -> Sheet {
+    while let Some(index) = sheet.names.iter().position(|name| name.starts_with("__index_level_")) {
+        sheet.names.remove(index);
+        sheet.columns.remove(index);
+        sheet.notes.push("note: the index has no name, so it is left out".to_owned());
+    }
+    sheet
+}
+
+fn bytes_at(array: &dyn Array, row: usize) -> Option<&[u8]> {
+    Some(match array.data_type() {
+        DataType::Utf8 => array.as_string::<i32>().value(row).as_bytes(),
+        DataType::LargeUtf8 => array.as_string::<i64>().value(row).as_bytes(),
+        DataType::Utf8View => array.as_string_view().value(row).as_bytes(),
+        DataType::Binary => array.as_binary::<i32>().value(row),
+        DataType::LargeBinary => array.as_binary::<i64>().value(row),
+        DataType::BinaryView => array.as_binary_view().value(row),
+        _ => return None,
+    })
+}
+
+/// The array and the row that hold a dictionary's cell, or the cell's own. `None` if it is missing.
+fn resolved(array: &dyn Array, row: usize) -> Option<(&dyn Array, usize)> {
+    match array.as_any_dictionary_opt() {
+        _ if array.is_null(row) => None,
+        Some(dictionary) => resolved(dictionary.values(), number(dictionary.keys(), row)? as usize),
+        None => Some((array, row)),
+    }
+}
+
+fn text_length(array: &dyn Array, rows: Range<usize>) -> f64 {
+    let cells = rows.filter_map(|row| resolved(array, row));
+    cells.map_while(|(array, row)| bytes_at(array, row)).map(|bytes| bytes.len() as f64).sum()
+}
+
+/// Its quantity is the column's to say.
+fn cell(array: &dyn Array, row: usize) -> Cell {
+    let Some((array, row)) = resolved(array, row) else { return Cell::Missing };
+    if let Some(flags) = array.as_boolean_opt() {
+        return Cell::Text(flags.value(row).to_string());
+    }
+    if let Some(bytes) = bytes_at(array, row) {
+        return Cell::Text(String::from_utf8_lossy(bytes).into_owned());
+    }
+    match (number(array, row), column_of(array.data_type())) {
+        (Some(value), Ok(Cells::Quantities(_, quantity))) if !value.is_nan() => {
+            Cell::Quantity(value, quantity)
+        }
+        _ => Cell::Missing,
+    }
+}
+
+/// Times are in seconds.
+fn number(array: &dyn Array, row: usize) -> Option<f64> {
+    use {DataType::*, TimeUnit::*};
+    macro_rules! value {
+        ($type:ty) => {
+            array.as_primitive::<$type>().value(row)
+        };
+        ($type:ty, $per_second:expr) => {{
+            let (ticks, per_second): (i64, i64) = (value!($type).into(), $per_second);
+            // To the microsecond, which a double still holds of a date.
+            (i128::from(ticks) * 1_000_000 / i128::from(per_second)) as f64 / 1e6
+        }};
+    }
+    let decimal = |digits: String| digits.parse().ok();
+    Some(match array.data_type() {
+        Int8 => value!(Int8Type).into(),
+        Int16 => value!(Int16Type).into(),
+        Int32 => value!(Int32Type).into(),
+        Int64 => value!(Int64Type) as f64,
+        UInt8 => value!(UInt8Type).into(),
+        UInt16 => value!(UInt16Type).into(),
+        UInt32 => value!(UInt32Type).into(),
+        UInt64 => value!(UInt64Type) as f64,
+        Float16 => value!(Float16Type).into(),
+        Float32 => as_written(value!(Float32Type)),
+        Float64 => value!(Float64Type),
+        Decimal32(..) => decimal(array.as_primitive::<Decimal32Type>().value_as_string(row))?,
+        Decimal64(..) => decimal(array.as_primitive::<Decimal64Type>().value_as_string(row))?,
+        Decimal128(..) => decimal(array.as_primitive::<Decimal128Type>().value_as_string(row))?,
+        Decimal256(..) => decimal(array.as_primitive::<Decimal256Type>().value_as_string(row))?,
+        Date32 => f64::from(value!(Date32Type)) * 86_400.0,
+        Date64 => value!(Date64Type, 1000),
+        Time32(Second) => value!(Time32SecondType, 1),
+        Time32(_) => value!(Time32MillisecondType, 1000),
+        Time64(Microsecond) => value!(Time64MicrosecondType, 1_000_000),
+        Time64(_) => value!(Time64NanosecondType, 1_000_000_000),
+        Timestamp(Second, _) => value!(TimestampSecondType, 1),
+        Timestamp(Millisecond, _) => value!(TimestampMillisecondType, 1000),
+        Timestamp(Microsecond, _) => value!(TimestampMicrosecondType, 1_000_000),
+        Timestamp(Nanosecond, _) => value!(TimestampNanosecondType, 1_000_000_000),
+        Duration(Second) => value!(DurationSecondType, 1),
+        Duration(Millisecond) => value!(DurationMillisecondType, 1000),
+        Duration(Microsecond) => value!(DurationMicrosecondType, 1_000_000),
+        Duration(Nanosecond) => value!(DurationNanosecondType) as f64 / 1e9,
+        _ => return None,
+    })
+}

@@ -1,0 +1,212 @@
+//! Finding a text file's delimiter. A reading must explain the whole file: its header, the width
+//! of every row, and its quotes. Where two do, the user is asked.
+
+use anyhow::{Result, bail};
+
+use super::number::{is_missing, is_number};
+use super::table::TableSettings;
+use super::table_layout::{Header, Row, SAMPLE, rows};
+
+/// The delimiter of a file with one column. No text holds it.
+pub(super) const NONE: u8 = 0;
+
+/// What one delimiter makes of the file.
+struct Reading {
+    delimiter: u8,
+    width: usize,
+    /// The rows above the table, other than comments.
+    titles: usize,
+    /// The rows within or below the table that have another width.
+    misfits: usize,
+    /// Whether the first row of the table has words above numbers, or cells that never come again.
+    has_header: bool,
+    /// The share of numbers among the cells below it.
+    numbers: f64,
+}
+
+/// The first line on which a quoted cell does not end where its quotes do, or never ends.
+fn misquoted(text: &str, delimiter: u8) -> Option<usize> {
+    let (mut bytes, mut line, mut at_start) = (text.bytes().peekable(), 1, true);
+    while let Some(byte) = bytes.next() {
+        if byte == b'"' && at_start {
+            let opened = line;
+            loop {
+                match bytes.next() {
+                    None => return Some(opened),
+                    Some(b'"') if bytes.next_if_eq(&b'"').is_none() => break,
+                    Some(other) => line += usize::from(other == b'\n'),
+                }
+            }
+            while delimiter != b' ' && bytes.next_if_eq(&b' ').is_some() {}
+            if bytes.peek().is_some_and(|&next| next != delimiter && next != b'\n') {
+                return Some(opened);
+            }
+        }
+        line += usize::from(byte == b'\n');
+        at_start = byte == delimiter || byte == b'\n';
+    }
+    None
+}
+
+/// Whether the delimiter parts a quoted cell, as `;` does in `1,"a;b"`.
+fn splits_quotes(row: &Row) -> bool {
+    let mut odd = row.cells.iter().filter(|cell| cell.matches('"').count() % 2 == 1);
+    odd.next().is_some_and(|cell| {
+        cell.split('"').next().is_some_and(|before| before.ends_with([',', ';', '\t', '|']))
+    })
+}
+
+impl Reading {
+    fn of(text: &str, delimiter: u8) -> Option<Self> {
+        if !text.as_bytes().contains(&delimiter) || misquoted(text, delimiter).is_some() {
+            return None;
+        }
+        let is_comment = |row: &Row| row.cells[0].starts_with('#');
+        let sample = Vec::from_iter(rows(text, delimiter).take(SAMPLE));
+        let mut widths = Vec::from_iter(sample.iter().map(|row| row.written));
+        widths.sort_unstable();
+        // Of two widths that are as common, the larger.
+        let width = widths.chunk_by(|a, b| a == b).max_by_key(|same| same.len())?[0];
+        let top = sample.iter().position(|row| row.written >= width)?;
+        let (first, body) = (&sample[top], &sample[top + 1..]);
+        if width < 2 || sample.iter().any(splits_quotes) {
+            return None;
+        }
+        let column = |index: usize| body.iter().filter_map(move |row| row.cells.get(index));
+        let mostly_numbers = |index: usize| {
+            let known = column(index).filter(|cell| !is_missing(cell));
+            2 * known.clone().filter(|cell| is_number(cell)).count() > known.count()
+        };
+        let names = || first.cells.iter().enumerate();
+        let is_unique = |(index, name): (usize, &String)| {
+            !is_number(name) && column(index).all(|cell| cell != name)
+        };
+        let repeats = |index: usize| {
+            column(index).collect::<std::collections::HashSet<_>>().len() * 2 <= body.len()
+        };
+        let is_evident = |(index, name): (usize, &String)| {
+            is_unique((index, name)) && (mostly_numbers(index) || repeats(index))
+        };
+        let has_header = names()
+            .all(|(index, name)| name.is_empty() || is_unique((index, name)) || is_number(name))
+            && names().any(is_evident);
+        let cells = || {
+            sample[top + usize::from(has_header)..]
+                .iter()
+                .flat_map(|row| &row.cells)
+                .filter(|cell| !is_missing(cell))
+        };
+        let others = rows(text, delimiter).skip(top).filter(|row| !is_comment(row));
+        Some(Self {
+            delimiter,
+            width,
+            titles: sample[..top].iter().filter(|row| !is_comment(row)).count(),
+            misfits: others.filter(|row| row.written != width).count(),
+            has_header,
+            numbers: cells().filter(|cell| is_number(cell)).count() as f64
+                / cells().count().max(1) as f64,
+        })
+    }
+
+    fn is_whole(&self) -> bool {
+        self.titles + self.misfits == 0
+    }
+}
+
+fn ask<T>(first: u8, second: u8, remark: &str) -> Result<T> {
+    let [first, second] = [first, second].map(|delimiter| match delimiter {
+        NONE => "\"none\"".to_owned(),
+        other => format!("{:?}", char::from(other).to_string()),
+    });
+    bail!("the file can be read in two ways{remark}. Set data.delimiter to {first} or {second}")
+}
+
+pub(super) fn find(text: &str, settings: &TableSettings) -> Result<u8> {
+    let declared = text.strip_prefix("sep=").and_then(|rest| rest.bytes().next());
+    let delimiter = match (settings.delimiter.as_bytes(), declared.filter(u8::is_ascii)) {
+        (b"none", _) => NONE,
+        ([given], _) => *given,
+        (_, Some(declared)) => declared,
+        _ => guess(text, settings)?,
+    };
+    if let Some(line) = misquoted(text, delimiter) {
+        bail!("line {line}: a quoted cell does not end with its quotes; is the file cut short?");
+    }
+    Ok(delimiter)
+}
+
+/// No delimiter fits. If the first line has one, the file is damaged, and reading it so names the
+/// line. Otherwise it has a single column.
+fn of_first_line(text: &str) -> u8 {
+    let splits = |&own: &u8| {
+        rows(text, own).next().is_some_and(|first| first.written > 1)
+            && rows(text, own).skip(1).any(|row| row.written > 1)
+    };
+    b"\t;,|".iter().copied().find(splits).unwrap_or(NONE)
+}
+
+fn guess(text: &str, settings: &TableSettings) -> Result<u8> {
+    let candidates = b"\t;,|".iter().filter_map(|&delimiter| Reading::of(text, delimiter));
+    let mut readings: Vec<Reading> = candidates.collect();
+    let merit = |own: &Reading| {
+        (own.is_whole(), own.has_header, own.misfits == 0, (10.0 * own.numbers) as u8)
+    };
+    readings.sort_by_key(|own| std::cmp::Reverse(merit(own)));
+    // Words and grouped digits have spaces too, so those part columns only where nothing else does.
+    let spaced = || {
+        let groups_digits =
+            rows(text, b' ').take(SAMPLE).skip(1).all(|row| is_number(&row.cells.join(" ")));
+        Reading::of(text, b' ').filter(|own| !groups_digits && own.numbers > 0.0)
+    };
+    let is_doubtful = |best: &Reading| !best.is_whole() && !best.has_header && best.numbers < 0.9;
+    let best = match &readings[..] {
+        // Decimal commas among spaces.
+        [best]
+            if best.delimiter == b','
+                && is_doubtful(best)
+                && spaced().is_some_and(|own| own.numbers >= 0.9) =>
+        {
+            return Ok(b' ');
+        }
+        [best, next, ..] if merit(best) == merit(next) && best.delimiter != b'\t' => {
+            return ask(best.delimiter, next.delimiter, "");
+        }
+        [best, ..] => best,
+        [] => {
+            return match spaced() {
+                Some(own) if own.width == 2 && own.numbers < 0.9 && own.is_whole() => {
+                    ask(b' ', NONE, "")
+                }
+                Some(own)
+                    if own.numbers >= 0.9
+                        || own.width > 2 && own.has_header && own.misfits == 0 =>
+                {
+                    Ok(b' ')
+                }
+                _ => Ok(of_first_line(text)),
+            };
+        }
+    };
+    let is_settled = best.is_whole()
+        || best.has_header
+        || best.delimiter == b'\t'
+        || settings.header != Header::Auto
+        || settings.is_verbatim;
+    if is_settled || misquoted(text, NONE).is_some() || best.titles == 0 && best.numbers >= 0.9 {
+        return Ok(best.delimiter);
+    }
+    // There is no header, so what stands above the table could be the name of a single column.
+    let are_numbers =
+        rows(text, NONE).take(SAMPLE).skip(best.titles).all(|row| is_number(&row.cells[0]));
+    match &*settings.decimal {
+        "," if are_numbers => Ok(NONE),
+        "." if are_numbers => Ok(best.delimiter),
+        _ if are_numbers => ask(
+            best.delimiter,
+            NONE,
+            ": as two columns, or one with decimal commas (data.decimal says which)",
+        ),
+        _ if best.titles > 1 && best.misfits == 0 => Ok(best.delimiter),
+        _ => ask(best.delimiter, NONE, ""),
+    }
+}

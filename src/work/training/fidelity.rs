@@ -1,0 +1,186 @@
+//! What a model has lost of its data: spreads, orders, tight relations, and hours of the day.
+
+use chrono::{Datelike, Timelike};
+use nalgebra::DMatrix;
+
+use crate::files::formats::dates::Timestamp;
+use crate::ground::cells::figure;
+use crate::ground::statistics::{deviation, mean, sorted};
+use crate::model::table::{Content, Table};
+
+/// Pairs are compared among at most this many columns.
+const MOST_COLUMNS: usize = 64;
+/// With fewer rows, an order or an empty hour may be chance.
+const FEWEST_ROWS: usize = 30;
+/// The share of samples that may do what the data never does.
+const TOLERATED: f64 = 0.05;
+
+struct Column<'a> {
+    name: &'a str,
+    content: &'a Content,
+    /// In the data, and in the samples.
+    values: [Vec<f64>; 2],
+}
+
+fn known(values: &[f64]) -> Vec<f64> {
+    sorted(values.iter().copied().filter(|value| !value.is_nan()))
+}
+
+/// One warning for each kind of loss. `rows` is how many different examples the data has.
+pub(super) fn warnings([data, samples]: [&Table; 2], rows: usize, are_pixels: bool) -> Vec<String> {
+    let columns =
+        data.fields.iter().enumerate().filter(|(_, field)| {
+            matches!(field.content, Content::Number { .. } | Content::Date(_))
+        });
+    let columns = columns.map(|(index, field)| Column {
+        name: &field.name,
+        content: &field.content,
+        values: [data, samples].map(|table| table.column(index)),
+    });
+    let columns = Vec::from_iter(
+        columns.filter(|own| own.values.iter().all(|values| known(values).len() >= 16)),
+    );
+    let few = &columns
+        [..if are_pixels || rows < FEWEST_ROWS { 0 } else { columns.len().min(MOST_COLUMNS) }];
+    let spreads = if are_pixels {
+        Vec::from_iter(pixel_spread(&columns))
+    } else {
+        columns.iter().filter_map(spread).collect()
+    };
+    let pairs = few.iter().flat_map(|early| few.iter().map(move |late| [early, late]));
+    let derive = "Train on their difference, or leave out what can be computed from the rest";
+    let findings = [
+        (
+            spreads,
+            "Try more train.steps, or a larger process.spacing, which puts more slices near the data",
+        ),
+        (pairs.filter_map(order).collect(), derive),
+        (relations(few), derive),
+        (
+            few.iter().flat_map(|own| cycles(own, rows)).collect(),
+            "Give the hour or the weekday a column of its own",
+        ),
+    ];
+    let warning = |(found, advice): (Vec<String>, &str)| {
+        let more =
+            if found.len() > 3 { format!("; and {} more", found.len() - 3) } else { String::new() };
+        (!found.is_empty())
+            .then(|| format!("warning: {}{more}. {advice}", found[..found.len().min(3)].join("; ")))
+    };
+    findings.into_iter().filter_map(warning).collect()
+}
+
+fn is_far(ratio: f64) -> bool {
+    ratio.max(ratio.recip()) > 1.4
+}
+
+/// A long tail makes the deviation unsteady, and a rare cluster the quantiles, so both must be off.
+fn spread(column: &Column) -> Option<String> {
+    let values = column.values.each_ref().map(|values| known(values));
+    let [wanted, made] = values.each_ref().map(|own| deviation(own));
+    let [wide, narrow] =
+        values.map(|own| own[own.len() - 1 - own.len() / 10] - own[own.len() / 10]);
+    (wanted > 0.0 && is_far(made / wanted) && is_far(narrow / wide)).then(|| {
+        format!(
+            "samples of `{}` have a deviation of {}, and the data has {}",
+            column.name,
+            figure(made),
+            figure(wanted)
+        )
+    })
+}
+
+fn pixel_spread(pixels: &[Column]) -> Option<String> {
+    let [wanted, made] = [0, 1].map(|side| {
+        mean(&Vec::from_iter(pixels.iter().map(|own| deviation(&own.values[side]).powi(2)))).sqrt()
+    });
+    is_far(made / wanted).then(|| {
+        format!(
+            "the samples' pixels vary by {}, and the data's by {}",
+            figure(made),
+            figure(wanted)
+        )
+    })
+}
+
+fn order([early, late]: [&Column; 2]) -> Option<String> {
+    let are_comparable = match (early.content, late.content) {
+        (Content::Date(a), Content::Date(b)) => a.unit == b.unit,
+        (a, b) => a == b,
+    };
+    let [in_data, in_samples] = [0, 1].map(|side| {
+        let gaps = early.values[side].iter().zip(&late.values[side]).map(|(a, b)| b - a);
+        mean(&Vec::from_iter(gaps.filter(|gap| !gap.is_nan()).map(|gap| f64::from(gap < 0.0))))
+    });
+    (are_comparable && in_data == 0.0 && in_samples > TOLERATED).then(|| {
+        let (early, late, percent) = (early.name, late.name, 100.0 * in_samples);
+        format!(
+            "`{late}` is never below `{early}` in the data, but is in {percent:.0} % of the samples"
+        )
+    })
+}
+
+/// The columns that the others give almost exactly in the data, by a linear fit, and no longer do.
+fn relations(columns: &[Column]) -> Vec<String> {
+    /// A tight relation leaves this share of a column's deviation, and a lost one this many times more.
+    const TIGHT: f64 = 0.1;
+    const LOOSER: f64 = 3.0;
+    let columns =
+        Vec::from_iter(columns.iter().filter(|own| deviation(&known(&own.values[0])) > 0.0));
+    let scales = Vec::from_iter(columns.iter().map(|own| deviation(&known(&own.values[0]))));
+    let precision = |side: usize| {
+        let whole = (0..columns.first()?.values[side].len())
+            .filter(|&row| columns.iter().all(|own| !own.values[side][row].is_nan()));
+        let rows = Vec::from_iter(whole);
+        let mut x = DMatrix::from_fn(columns.len(), rows.len(), |at, row| {
+            columns[at].values[side][rows[row]] / scales[at]
+        });
+        let centre = x.column_mean();
+        x.column_iter_mut().for_each(|mut row| row -= &centre);
+        let covariance =
+            &x * x.transpose() / rows.len() as f64 + DMatrix::identity(x.nrows(), x.nrows()) * 1e-6;
+        covariance.try_inverse().filter(|_| rows.len() >= FEWEST_ROWS + 4 * columns.len())
+    };
+    let Some((wanted, made)) = precision(0).zip(precision(1)) else { return Vec::new() };
+    let mut found = Vec::new();
+    for index in 0..columns.len() {
+        let [before, after] = [&wanted, &made].map(|own| own[(index, index)].sqrt().recip());
+        let related = (0..columns.len())
+            .filter(|&other| wanted[(index, other)].abs() > 0.1 * wanted[(index, index)]);
+        let names =
+            Vec::from_iter(related.map(|other| format!("`{}`", columns[other].name))).join(", ");
+        let finding =
+            format!("{names} are tightly related in the data, and more loosely in the samples");
+        if before < TIGHT && after > (LOOSER * before).max(0.02) && !found.contains(&finding) {
+            found.push(finding);
+        }
+    }
+    found
+}
+
+/// Hours of the day, and days of the week, in which the data has nothing.
+fn cycles(column: &Column, rows: usize) -> Vec<String> {
+    type Cycle = (&'static str, usize, fn(Timestamp) -> u32);
+    const CYCLES: [Cycle; 2] = [
+        ("hours of the day", 24, |time| time.hour()),
+        ("days of the week", 7, |time| time.weekday() as u32),
+    ];
+    let Content::Date(calendar) = column.content else { return Vec::new() };
+    let of_cycle = |(words, length, phase): Cycle| {
+        let [data, samples] = column.values.each_ref().map(|values| {
+            Vec::from_iter(
+                known(values).into_iter().filter_map(|count| calendar.time_at(count)).map(phase),
+            )
+        });
+        let stray = mean(&Vec::from_iter(samples.iter().map(|own| f64::from(!data.contains(own)))));
+        // So many strays would have shown in the data, had they been as likely there.
+        (stray > TOLERATED && stray * rows as f64 > length as f64).then(|| {
+            format!(
+                "{:.0} % of the samples of `{}` fall in {words} that the data never has",
+                100.0 * stray,
+                column.name
+            )
+        })
+    };
+    CYCLES.into_iter().filter_map(of_cycle).collect()
+}
