@@ -1,5 +1,5 @@
 # Builds wheels and binaries for a tag, and attaches them to a draft release.
-# Untried: this file has been linted with actionlint, but never run.
+# Untried: this file has never been run.
 name: release
 
 on:
@@ -14,24 +14,26 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        os: [ubuntu-22.04, macos-14, windows-2022]
+        os: [ubuntu-24.04, macos-15, windows-2025]
     runs-on: ${{ matrix.os }}
     defaults:
       run:
         shell: bash
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
       - name: Install Rust and maturin
         run: |
           rustup toolchain install 1.95 --profile minimal
           rustup default 1.95
-          pip install "maturin>=1.9.4,<2"
+          pip install "maturin[zig]>=1.9.4,<2"
       - name: Build the wheel and the binary
         run: |
-          maturin build --release --out dist
+          # zig links against an old glibc, so that Rocky 8 can install the wheel.
+          if [ "$RUNNER_OS" = Linux ]; then old="--zig --compatibility manylinux_2_28"; fi
+          maturin build --release --out dist $old
           cargo build --release --locked
           binary=$(find target/release -maxdepth 1 -type f \( -name oscillon -o -name oscillon.exe \))
           tar -czf "dist/oscillon-$GITHUB_REF_NAME-$RUNNER_OS-$RUNNER_ARCH.tar.gz" \
@@ -42,18 +44,18 @@ jobs:
           cd "$RUNNER_TEMP"
           oscillon verify
           python -c "import oscillon; print(oscillon.load('digits').sample(2).shape)"
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         with:
           name: ${{ matrix.os }}
           path: dist
 
   publish:
     needs: build
-    runs-on: ubuntu-22.04
+    runs-on: ubuntu-24.04
     permissions:
       contents: write
     steps:
-      - uses: actions/download-artifact@v4
+      - uses: actions/download-artifact@v7
         with:
           path: dist
           merge-multiple: true

@@ -8,6 +8,7 @@ mod lab;
 mod pools;
 mod real_data;
 mod runs;
+mod stated;
 mod stored;
 mod sweeps;
 mod tables;
