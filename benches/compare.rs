@@ -26,6 +26,8 @@ enum Part {
     Pools,
     /// Our side only, which is quicker.
     Alone,
+    /// The paper's springs as a formula, against the built-in ones.
+    Formula,
     Scaling,
     Transfers,
 }
@@ -61,6 +63,7 @@ fn main() -> Result<()> {
             Part::Peer => options.against_peer()?,
             Part::Pools => options.pools()?,
             Part::Alone => options.alone()?,
+            Part::Formula => options.formula()?,
             Part::Scaling => options.scaling()?,
             Part::Transfers => options.transfers()?,
         }
@@ -205,6 +208,22 @@ impl Options {
             best = [best[0].min(time(1, &slow)?), best[1].min(time(1, &fast)?)];
         }
         Ok(best[0] / best[1])
+    }
+
+    fn formula(&self) -> Result<()> {
+        const STEPS: usize = 400;
+        let own = Workload::new(12, 6, self.batch, self.backend)?;
+        let (formula, built_in, scratch) =
+            (own.as_formula()?, own.with_springs_only()?, tempfile::tempdir()?);
+        let sampling = self.ratio(|| formula.sample(STEPS), || built_in.sample(STEPS))?;
+        let training = self.ratio(
+            || formula.train(STEPS, scratch.path()),
+            || built_in.train(STEPS, scratch.path()),
+        )?;
+        println!(
+            "12x12 range 6, a formula's time against the built-in: sampling {sampling:.2}, training {training:.2}"
+        );
+        Ok(())
     }
 
     fn scaling(&self) -> Result<()> {

@@ -49,8 +49,8 @@ pub use files::lab::Lab;
 pub use ground::{Backend, Failure, FailureKind, Interrupt};
 pub use kernels::{Kernels, Wave};
 pub use model::{
-    Coefficients, Energy, Inputs, Kind, Parameter, PoolGroup, Positions, Protocol, Term, Topology,
-    Values,
+    Coefficients, Energy, Formula, Inputs, Kind, Parameter, PoolGroup, Positions, Protocol, Term,
+    Topology, Values,
 };
 pub use physics::dynamics::{Integrator, Leg, Measure};
 pub use physics::energetics::{Energetics, Running};

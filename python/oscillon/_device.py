@@ -1,6 +1,6 @@
 """A lab device as a Python object."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,14 @@ Knobs = dict[str, Floats]
 
 @dataclass(frozen=True)
 class Network:
-    """The network that a device is to be. `pools` is as in the lab link's `hello`."""
+    """The network that a device is to be. `pools` and `formulas` are as in the lab link's `hello`."""
 
     oscillators: int
     edges: NDArray[np.int64]
     modes: int
     kT: float
     pools: list[dict[str, Any]]
+    formulas: dict[str, dict[str, str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -95,35 +96,38 @@ def _numbers(op: str, result: object, shape: tuple[int, ...] | None) -> Floats:
     return array.astype(np.float64)
 
 
-def answer(device: Device, request: dict[str, Any]) -> dict[str, object]:
+def answer(
+    device: Device, request: dict[str, Any], packed: list[tuple[str, bytes]]
+) -> dict[str, object] | Floats:
     """Serves one request of the lab link. `device` need not derive from `Device`."""
+    arrays = {name: np.frombuffer(own, np.float32).astype(np.float64) for name, own in packed}
     op = request["op"]
     if op == "hello":
         edges = np.array(request["edges"], np.int64).reshape(-1, 2)
         size, pools = request["oscillators"], request.get("pools", [])
         if hasattr(device, "connect"):
-            device.connect(Network(size, edges, request["modes"], request["kT"], pools))
+            formulas = request.get("formulas", {})
+            device.connect(Network(size, edges, request["modes"], request["kT"], pools, formulas))
         return {"version": request["version"]}
     if not hasattr(device, op):
         raise DeviceError(f"the device has no `{op}`")
     if op == "set":
-        device.set(_arrays(request["knobs"]))
+        device.set(arrays)
         return {}
     if op == "load":
         knobs = [_arrays(at_time) for at_time in request["knobs"]]
         device.load(np.array(request["times"]), knobs, _arrays(request.get("static", {})))
         return {}
-    x, modes = np.array(request["x"], np.float64), np.array(request["modes"], np.int64)
+    modes = np.array(request["modes"], np.int64)
+    x = arrays["x"].reshape(len(modes), -1)
     if op == "clamp":
         force = device.clamp(x, modes, request["measure"], request["seed"])
-        return {"force": _numbers(op, force, x.shape).tolist()}
+        return _numbers(op, force, x.shape)
     if op == "release":
         ends = device.release(x, modes, request["duration"], request["paired"], request["seed"])
-        return {"x": _numbers(op, ends, x.shape).tolist()}
+        return _numbers(op, ends, x.shape)
     if op == "correlate":
         sums = device.correlate(x, modes, np.array(request["emphasis"], np.float64))
         return {"sums": {name: _numbers(op, sums[name], None).ravel().tolist() for name in sums}}
     leg = Leg(*(request[key] for key in ("from", "to", "duration", "measure", "steps")))
-    rows = _numbers(op, device.run(x, modes, leg, request["seed"]), x.shape)
-    largest = np.finfo(np.float32).max
-    return {"x": [row.tolist() if abs(row).max() <= largest else None for row in rows]}
+    return _numbers(op, device.run(x, modes, leg, request["seed"]), x.shape)

@@ -67,7 +67,10 @@ class Host:
         else:
             print(message, file=sys.stderr)
 
-    def ask(self, request: bytes) -> bytes:
+    def ask(self, request: bytes, arrays: list[tuple[str, bytes]]) -> tuple[bytes, bytes]:
         if self.device is None:
             raise ConfigError("there is no device")
-        return json.dumps(answer(self.device, json.loads(request))).encode()
+        reply = answer(self.device, json.loads(request), arrays)
+        if isinstance(reply, dict):
+            return json.dumps(reply).encode(), b""
+        return b"{}", reply.tobytes()

@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
 
 import numpy as np
@@ -16,7 +17,7 @@ from ._device import Device
 from ._errors import ConfigError, DataError
 from ._frames import from_cells, pack, pack_given
 from ._host import Host
-from ._protocol import protocol_file
+from ._protocol import Terms, protocol_file
 from ._verification import Verification
 
 
@@ -27,6 +28,7 @@ class Dynamics(TypedDict, total=False):
     given: object
     particles: int | None
     steps: int | None
+    duration: float | None
     integrator: str
     start: str
     equilibrium: bool
@@ -54,6 +56,7 @@ class Model:
     Attributes:
         kT: The temperature of the bath.
         times: The forward time of each slice, ascending from the data to the noise.
+        duration: The laboratory time of one run.
         oscillators: How many there are.
         columns: The names of a table's columns, if it had any.
         classes: What `label` can be.
@@ -69,6 +72,7 @@ class Model:
         self._zones: list[str | None] = outline["zones"]
         self.kT: float = outline["kT"]
         self.times: NDArray[np.float64] = np.array(outline["times"])
+        self.duration: float = outline["duration"]
         self.oscillators: int = outline["oscillators"]
         self.columns: list[str] = outline["columns"]
         self.classes: list[str] = outline["classes"]
@@ -84,14 +88,17 @@ class Model:
         return _from_contents, (self._native.contents(Host()),)
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, ArrayLike], *, kT: float) -> Self:
+    def from_arrays(
+        cls, arrays: Mapping[str, ArrayLike], *, kT: float, terms: Terms | None = None
+    ) -> Self:
         """A model from the tensors of a protocol file, such as `arrays` gives.
 
         `times` [T] and `alpha` [T, N] are needed. The paper's other coefficients default to zero,
         `edges` to none, and the samples' units to the oscillators' own. A table's arrays give a
-        model of its scores.
+        model of its scores. `terms` holds formulas, as `describe()["formulas"]` does, and `arrays`
+        then their knobs. Limits, lines and a duration are not carried over.
         """
-        return cls(_native.Model.from_bytes(Host(), protocol_file(arrays, kT)))
+        return cls(_native.Model.from_bytes(Host(), protocol_file(arrays, kT, terms or {})))
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """Copies of the protocol's tensors: `times`, `edges`, `alpha` [T, N], `kappa` [T, E], ..."""
@@ -100,6 +107,16 @@ class Model:
     def save(self, path: StrPath) -> None:
         """Writes the protocol file, in the safetensors format."""
         self._native.save(Host(), path)
+
+    def export_drive(
+        self,
+        path: StrPath,
+        rate: float = 100.0,
+        mode: int | None = None,
+        duration: float | None = None,
+    ) -> list[Path]:
+        """Writes the drive signals as CSV, as `oscillon export` does. Returns the files beside it."""
+        return self._native.export_drive(Host(), path, rate, mode, _duration(duration))
 
     def describe(self) -> dict[str, Any]:
         """Sizes and ranges, with the keys of `oscillon inspect --json`."""
@@ -125,6 +142,7 @@ class Model:
                 or data frame with some of the columns. Samples take the rows in turn.
             particles: With `given`, how many trajectories compete for each sample.
             steps: Force evaluations per trajectory.
+            duration: The laboratory time of a run, by default the model's own.
             integrator: "heun" or "euler".
             start: "gaussian" or "relaxed".
             equilibrium: Run one chain at t = 0 instead of the reverse process.
@@ -229,6 +247,7 @@ class Model:
             "seed": secrets.randbits(64) if seed is None else whole_number(seed, "seed"),
             "label": None if label is None else str(label),
             "given": given,
+            "duration": _duration(dynamics.get("duration")),
             "integrator": dynamics.get("integrator", "heun"),
             "start": dynamics.get("start", "gaussian"),
             "equilibrium": dynamics.get("equilibrium", False),
@@ -250,6 +269,12 @@ class Model:
         rows, each = positions.astype(np.float32).tobytes(), np.broadcast_to(chosen, states).ravel()
         values = self._native.measure(Host(), rows, each.tolist(), t, wants_force)
         return _unpack(values, positions.shape if wants_force else states)
+
+
+def _duration(value: float | None) -> float | None:
+    if value is not None and not np.isfinite(value):
+        raise ConfigError(f"duration must be a positive number, not {value}")
+    return None if value is None else float(value)
 
 
 def _unpack(values: bytes, shape: tuple[int, ...]) -> NDArray[np.floating]:

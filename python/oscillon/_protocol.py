@@ -1,5 +1,7 @@
 """A protocol file from arrays. The native reader then checks it as it does any other."""
 
+import json
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from ._convert import real_array
 from ._errors import ConfigError
+
+Terms = Mapping[str, Mapping[str, str]]
 
 LOCAL = ("alpha", "beta", "gamma", "f_ext")
 PAIR = ("kappa", "lambda", "chi", "omega")
@@ -22,12 +26,15 @@ OF_SCORES = {
 INDICES = ("edges", "classes", "sites", "parents", "parent_group")
 
 
-def protocol_file(arrays: Mapping[str, ArrayLike], kT: float) -> bytes:
+def protocol_file(arrays: Mapping[str, ArrayLike], kT: float, terms: Terms) -> bytes:
     known = {*LOCAL, *PAIR, *OTHERS, *(f"mode_{name}" for name in OF_MODES)}
+    known |= {
+        name for term in terms.values() for name in re.findall(r"\w+", term.get("energy", ""))
+    }
     tensors = {}
     for stored, values in arrays.items():
         # A table's read-out is more than tensors, so its scores take the place of the data.
-        if stored == "table_knots":
+        if stored == "table_knots" or stored.startswith("mix."):
             continue
         name = OF_SCORES.get(stored, stored)
         if name not in known and not name.startswith("pool"):
@@ -51,4 +58,11 @@ def protocol_file(arrays: Mapping[str, ArrayLike], kT: float) -> bytes:
         tensors = {"shift": np.zeros(oscillators), "scale": np.ones(oscillators)} | tensors
     version = 3 if any(name.startswith("pool") for name in tensors) else 2 if is_latent else 1
     metadata = {"format": "oscillon-protocol", "version": str(version), "kT": repr(float(kT))}
+    if terms:
+        formulas = {name: dict(term) for name, term in terms.items()}
+        metadata |= {
+            "version": "5",
+            "terms": json.dumps(list(terms)),
+            "formulas": json.dumps(formulas),
+        }
     return bytes(safetensors.numpy.save(tensors, metadata))

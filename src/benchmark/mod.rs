@@ -18,7 +18,7 @@ use crate::ground::random::Key;
 use crate::ground::transfer::{download, transfers};
 use crate::kernels::Kernels;
 use crate::kernels::simd::Instructions;
-use crate::model::{Energy, NoiseLevel, Place, Positions, Protocol, SampleLayout, Setting};
+use crate::model::{Energy, Kind, NoiseLevel, Place, Positions, Protocol, SampleLayout, Setting};
 use crate::physics::dynamics::Integrator;
 use crate::physics::rules::force_matching;
 use crate::physics::sampling::Sampler;
@@ -55,6 +55,23 @@ impl Workload {
             .with("data.side", side)?
             .with("network.range", range)?
             .with("train.batch", batch)?;
+        Self::of(config, backend)
+    }
+
+    /// The same network with the paper's springs as a formula, in place of the built-in ones.
+    pub fn as_formula(&self) -> Result<Self> {
+        let mut config = self.config.with(
+            "terms.own",
+            r#"{ on = "couplings", energy = "k * (x - y)^2 / 2 + l * (x - y)^4 / 4" }"#,
+        )?;
+        for kind in Kind::PAIR {
+            config = config.with(&format!("knobs.{}.absent", kind.name()), true)?;
+        }
+        Self::of(config.with("knobs.l.rate", 0.1)?, self.backend)
+    }
+
+    fn of(config: Config, backend: Backend) -> Result<Self> {
+        let (side, batch) = (config.data.side, config.train.batch);
         let (data, layout) = (random_images(&config)?, SampleLayout::of_images(side));
         let kernels = Kernels::new(topology_of(&config, &data, &[])?, backend)?;
         let (topology, host) = (kernels.topology().clone(), Backend::Flex.device()?);
@@ -63,6 +80,7 @@ impl Workload {
                 let value = if parameter.place == Place::Coupling { 1e-5 } else { 0.5 };
                 burn::Tensor::full([parameter.count(&topology)], value, &host)
             })
+            .limited(1.0, None)
         };
         let (kt, readout) = (config.process.kt, data.readout.clone());
         let setting = Setting { readout, layout, ..Setting::plain(kt, vec![0.0, 0.1], &topology) };
@@ -86,6 +104,14 @@ impl Workload {
             protocol,
             at,
         })
+    }
+
+    /// Samples with χ and ω at zero, as mnist28.toml leaves them.
+    pub fn with_springs_only(&self) -> Result<Self> {
+        Self::of(
+            self.config.with("knobs.chi.absent", true)?.with("knobs.omega.absent", true)?,
+            self.backend,
+        )
     }
 
     /// Also learns χ and ω, which mnist28.toml leaves at zero.
@@ -141,7 +167,7 @@ impl Workload {
         )?;
         let (start, progress) = (trainer.start(), Arc::new(Progress::new("", 0, false)));
         trainer
-            .fit(config.process.slices / 2, &start, &scratch.join("slice.bpk"), &progress)
+            .fit(config.process.slices / 2, &start, None, &scratch.join("slice.bpk"), &progress)
             .map(drop)
     }
 }

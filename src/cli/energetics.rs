@@ -40,7 +40,8 @@ pub(super) struct Energetics {
 
 impl Energetics {
     pub fn run(self) -> Result<()> {
-        let (backend, model) = (self.compute.start()?, Model::load(&self.model)?);
+        let (backend, model) =
+            (self.compute.start()?, Model::load(&self.model, self.dynamics.duration)?);
         let sampler = self.dynamics.sampler(&model, backend, &["device"], None)?;
         let energetics = sampler.energetics(self.count as usize)?;
         self.plot.as_ref().map(|path| energetics.plot(path)).transpose()?;
@@ -59,9 +60,12 @@ impl Energetics {
             ("change in energy", energetics.change, energetics.change_error),
             ("first law: work − heat − change", energetics.residual, energetics.residual_error),
         ];
-        let rows = rows.map(|(name, value, error)| {
-            row![name, figure(value), figure(error), format!("{:.3e}", value * joules)]
-        });
+        let kinetic = ("kinetic energy at the end", energetics.kinetic, energetics.kinetic_error);
+        let rows = rows.into_iter().chain((energetics.kinetic > 0.0).then_some(kinetic)).map(
+            |(name, value, error)| {
+                row![name, figure(value), figure(error), format!("{:.3e}", value * joules)]
+            },
+        );
         print_table(
             [row![
                 "per trajectory",

@@ -40,7 +40,8 @@ pub(super) struct Eval {
 
 impl Eval {
     pub fn run(self) -> Result<()> {
-        let (backend, model) = (self.compute.start()?, Model::load(&self.model)?);
+        let (backend, model) =
+            (self.compute.start()?, Model::load(&self.model, self.dynamics.duration)?);
         let mut sampler =
             self.dynamics.sampler(&model, backend, &["data", "device"], Some(&self.lab))?;
         let config = model

@@ -1,13 +1,14 @@
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 
+use super::model::Model;
 use super::options::{ending_in, positive};
 use super::output::print;
 use crate::files::formats::extension;
 use crate::ground::progress::notice;
-use crate::model::Protocol;
+use crate::work::config::Override;
 
 /// Write a protocol file, or the drive signals for a device
 #[derive(Args)]
@@ -27,11 +28,27 @@ pub(super) struct Export {
     /// For .csv: the mode whose offsets are added, from 0
     #[arg(long, value_name = "N")]
     mode: Option<usize>,
+    /// The laboratory time of a run [default: the model's own]
+    #[arg(long, value_name = "TIME", value_parser = positive)]
+    duration: Option<f64>,
+    /// For .csv: override a key of the device that the drives are for, such as device.lag=0.1
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    overrides: Vec<Override>,
 }
 
 impl Export {
     pub fn run(self) -> Result<()> {
-        let protocol = Protocol::load(&self.run)?;
+        let model = Model::load(&self.run, self.duration)?;
+        for Override { key, .. } in &self.overrides {
+            ensure!(
+                key.starts_with("device.") && extension(&self.out) != "safetensors",
+                "--set {key}: export takes only keys of [device], and not for a protocol file"
+            );
+        }
+        let protocol = match self.overrides.is_empty() {
+            true => model.protocol,
+            false => model.protocol.for_device(&model.host(None, &self.overrides)?),
+        };
         if extension(&self.out) == "csv" {
             let beside = protocol.export_drive(&self.out, self.rate.unwrap_or(100.0), self.mode)?;
             let (drive, summary) = (self.out.display(), beside[0].display());
@@ -44,6 +61,9 @@ impl Export {
             notice(
                 "warning: --rate and --mode have no effect, because a protocol file holds every slice and mode",
             );
+        }
+        if let Err(broken) = protocol.check_limits() {
+            notice(format!("warning: {broken}"));
         }
         protocol.save(&self.out)?;
         print(format!("wrote {}", self.out.display()))

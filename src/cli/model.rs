@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 
-use super::options::{LabLink, from_one_to};
+use super::options::{LabLink, from_one_to, positive};
 use crate::ground::Backend;
 use crate::ground::progress::notice;
 use crate::model::{LearnedOn, Protocol};
@@ -20,9 +20,21 @@ pub(super) struct Model {
 }
 
 impl Model {
-    pub fn load(path: &Path) -> Result<Self> {
+    pub fn load(path: &Path, duration: Option<f64>) -> Result<Self> {
         let protocol = Protocol::load(path)?;
+        let protocol = duration.map_or(Ok(protocol.clone()), |own| protocol.with_duration(own))?;
         Ok(Self { config: Config::of_model(path, &protocol)?, protocol })
+    }
+
+    /// A config with the `device` of that file or else the model's own, and these changes to it.
+    pub fn host(&self, device: Option<&Path>, changes: &[Override]) -> Result<Config> {
+        let mut host = Config::default();
+        match (device, &self.protocol.setting().learned_on) {
+            (Some(config), _) => host.device = Config::load(config)?.device,
+            (None, LearnedOn::Simulator(device)) => host.device = device.clone(),
+            (None, LearnedOn::External) => {}
+        }
+        host.overridden(changes).context("--set")
     }
 }
 
@@ -34,6 +46,9 @@ pub(super) struct Dynamics {
     /// Force evaluations per trajectory [default: 400, or more for a stiff protocol]
     #[arg(long, value_name = "N", value_parser = from_one_to(10_000_000))]
     steps: Option<usize>,
+    /// The laboratory time of a run: faster or slower, in the same bath [default: the model's own]
+    #[arg(long, value_name = "TIME", value_parser = positive)]
+    pub duration: Option<f64>,
     /// How to step through time
     #[arg(long, value_enum, default_value_t)]
     integrator: Integrator,
@@ -72,18 +87,13 @@ impl Dynamics {
             .integrator(self.integrator)
             .start(self.start)
             .show_progress(true);
-        let (mut host, changes) = (Config::default(), self.overrides_of("device"));
+        let changes = self.overrides_of("device");
         let is_chosen = self.device.is_some() || !changes.is_empty();
         ensure!(
             !(is_chosen && lab.is_some_and(LabLink::is_set)),
             "--device and --set device.* describe a simulated device, so they cannot go with --device-command"
         );
-        match (&self.device, &model.protocol.setting().learned_on) {
-            (Some(config), _) => host.device = Config::load(config)?.device,
-            (None, LearnedOn::Simulator(device)) => host.device = device.clone(),
-            (None, LearnedOn::External) => {}
-        }
-        let host = host.overridden(&changes).context("--set")?;
+        let host = model.host(self.device.as_deref(), &changes)?;
         if !host.device.is_ideal() && !lab.is_some_and(LabLink::is_set) {
             notice("running on a simulated imperfect device");
         }

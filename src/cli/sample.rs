@@ -52,7 +52,8 @@ pub(super) struct Sample {
 
 impl Sample {
     pub fn run(self) -> Result<()> {
-        let (backend, model) = (self.compute.start()?, Model::load(&self.model)?);
+        let (backend, model) =
+            (self.compute.start()?, Model::load(&self.model, self.dynamics.duration)?);
         let protocol = &model.protocol;
         let mut sampler = self
             .dynamics

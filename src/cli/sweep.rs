@@ -21,11 +21,14 @@ pub(super) struct Sweep {
     /// A TOML file, or a built-in config
     config: PathBuf,
     /// A key and its values
-    #[arg(long, value_name = "KEY=A,B,C", num_args = 1.., required_unless_present = "seeds")]
+    #[arg(long, value_name = "KEY=A,B,C", num_args = 1.., required_unless_present_any = ["seeds", "duration"])]
     grid: Vec<GridAxis>,
     /// The values of train.seed [default: the config's]
     #[arg(long, value_name = "A,B,C", value_delimiter = ',')]
     seeds: Vec<u64>,
+    /// The values of process.duration
+    #[arg(long, value_name = "A,B,C")]
+    duration: Option<String>,
     /// The folder for the runs, results.csv and results.png
     #[arg(long, value_name = "DIR", default_value = "sweep")]
     out: PathBuf,
@@ -49,6 +52,9 @@ impl Sweep {
     pub fn run(mut self, program: Option<PathBuf>) -> Result<()> {
         let base =
             Config::load_with(&self.config, &self.overrides)?.with_data(self.data.as_deref())?;
+        let durations =
+            self.duration.map(|values| format!("process.duration={values}").parse::<GridAxis>());
+        self.grid.extend(durations.transpose().map_err(anyhow::Error::msg)?);
         self.grid.extend((!self.seeds.is_empty()).then(|| GridAxis::seeds(&self.seeds)));
         let sweep = sweep::Sweep::over(&self.out, &base, self.grid)?;
         // A login node need not have the GPU that the jobs will.

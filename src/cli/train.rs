@@ -6,6 +6,7 @@ use clap::Args;
 
 use super::options::{Compute, LabLink, from_one_to};
 use super::output::print;
+use crate::model::Protocol;
 use crate::work::config::{Config, Override};
 use crate::work::training::{RunDir, Training};
 
@@ -31,6 +32,9 @@ pub(super) struct Train {
     /// Continue the run in RUN, or start it if there is none
     #[arg(long)]
     resume: bool,
+    /// Go on from this model: a run directory, a protocol file or a pretrained one
+    #[arg(long, value_name = "MODEL")]
+    from: Option<PathBuf>,
     #[command(flatten)]
     compute: Compute,
     /// Share each batch among this many devices
@@ -50,6 +54,9 @@ impl Train {
             .devices(self.devices)
             .resume(self.resume)
             .show_progress(true);
+        if let Some(model) = &self.from {
+            training = training.start(&Protocol::load(model).context("--from")?);
+        }
         if self.lab.is_set() {
             let lab = self.lab.clone();
             training = training.substrate(move |topology| {

@@ -32,7 +32,7 @@ use fused::Fused;
 pub(crate) use noise::reference_normal;
 use simd::pools::PoolKernels;
 use simd::{Instructions, SimdKernels};
-pub(crate) use stage::Stage;
+pub(crate) use stage::{Inertia, Stage};
 use tensor::{Layout, TensorKernels};
 pub(crate) use terms::{GAUSS_LEGENDRE, Memory, Projection};
 pub(crate) use wave::Variable;

@@ -18,4 +18,17 @@ pub(crate) struct Stage {
     pub draw: usize,
     pub from_kept: bool,
     pub keep: Option<f32>,
+    pub inertia: Option<Inertia>,
+}
+
+/// With mass, a stage acts on the velocity instead:
+///
+/// ```text
+/// v ← retained · v + drift + per_noise · w
+/// x ← x + travel · v
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Inertia {
+    pub retained: f32,
+    pub travel: f32,
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Kernels, Memory, Stage, Variable, Wave};
+use super::{Inertia, Kernels, Memory, Stage, Variable, Wave};
 use crate::model::{Energy, Protocol};
 
 pub(super) fn integrate(
@@ -14,7 +14,8 @@ pub(super) fn integrate(
 ) {
     let device = kernels.device();
     let mut at = wave.positions(device);
-    let mut kept = at.x.clone();
+    let velocities = wave.tensor(Variable::Velocity, device);
+    let (has_mass, mut kept) = (velocities.is_some(), velocities.unwrap_or_else(|| at.x.clone()));
     let mut resident: BTreeMap<usize, Energy> = BTreeMap::new();
     let interrupt = wave.interrupt.clone();
     for stage in stages.iter().take_while(|_| !interrupt.is_raised()) {
@@ -29,8 +30,9 @@ pub(super) fn integrate(
         let drift =
             kernels.add_scaled(force * stage.per_force, stage.per_position.into(), at.x.clone());
         let to_keep = stage.keep.map(|keep| (drift.clone(), keep));
-        let base = if stage.from_kept { kept.clone() } else { at.x.clone() };
-        let mut after = kernels.add_scaled(drift, 1.0, base);
+        let base = if stage.from_kept || has_mass { kept.clone() } else { at.x.clone() };
+        let retained = stage.inertia.map_or(1.0, |inertia| inertia.retained);
+        let mut after = kernels.add_scaled(drift, retained.into(), base);
         if stage.per_noise != 0.0 {
             let kicks = kernels.normal(wave.key.child(stage.draw), wave.columns());
             after = kernels.add_scaled(after, stage.per_noise.into(), kicks);
@@ -38,7 +40,13 @@ pub(super) fn integrate(
         if let Some((drift, keep)) = to_keep {
             kept = drift * keep + after.clone();
         }
+        if let Some(Inertia { travel, .. }) = stage.inertia {
+            (kept, after) = (after.clone(), kernels.add_scaled(at.x, travel.into(), after));
+        }
         at.x = after;
+    }
+    if has_mass {
+        wave.set_tensor(Variable::Velocity, kept);
     }
     wave.set_tensor(Variable::Position, at.x);
 }

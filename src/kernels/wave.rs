@@ -30,6 +30,8 @@ pub struct Wave {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Variable {
     Position,
+    /// If the oscillators have mass.
+    Velocity,
     /// What noisy instruments have read of the positions. The oscillators do not feel it.
     Reading,
     /// With slow hidden units: each group's pull Σ h W, and the pull at which it would settle.

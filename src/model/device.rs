@@ -33,12 +33,14 @@ pub(crate) struct DeviceSettings {
     pub wire_mismatch: f64,
     #[serde(default)]
     pub hidden_lag: f64,
+    pub mass: f64,
+    pub compensate_lag: bool,
     pub ranges: BTreeMap<Kind, f64>,
 }
 
 impl DeviceSettings {
     pub fn is_ideal(&self) -> bool {
-        *self == Self { seed: self.seed, ..Self::default() }
+        *self == Self { seed: self.seed, compensate_lag: self.compensate_lag, ..Self::default() }
     }
 
     /// The largest magnitude that knobs reach, if they have one. `None` is any other term's knob.
@@ -65,6 +67,8 @@ impl Default for DeviceSettings {
             wire_bits: 0,
             wire_mismatch: 0.0,
             hidden_lag: 0.0,
+            mass: 0.0,
+            compensate_lag: true,
             ranges: Kind::all().map(|kind| (kind, 0.0)).collect(),
         }
     }

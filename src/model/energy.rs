@@ -209,16 +209,20 @@ impl Energy {
         values.map(|(name, values)| (name.to_owned(), values.without_autodiff())).collect()
     }
 
-    pub(crate) fn with_gamma_floor(mut self, floor: f64) -> Self {
-        for (parameter, param) in self.topology.parameters().iter().zip(&mut self.params) {
-            if parameter.kind() == Some(Kind::Gamma) {
-                *param = param.clone().map(|gamma| {
-                    let tracked = gamma.is_require_grad();
-                    gamma.without_autodiff().clamp_min(floor).autodiff().set_require_grad(tracked)
-                });
-            }
+    /// The same burn parameters, which an optimiser knows by their identity, with another's values.
+    pub(crate) fn holding(mut self, other: &Self) -> Self {
+        for (param, new) in self.params.iter_mut().zip(&other.params) {
+            *param = param.clone().map(|old| {
+                new.val().without_autodiff().autodiff().set_require_grad(old.is_require_grad())
+            });
         }
         self
+    }
+
+    pub(crate) fn with_gamma_floor(&self, floor: f64) -> Self {
+        self.mapped(|parameter, values| {
+            if parameter.kind() == Some(Kind::Gamma) { values.clamp_min(floor) } else { values }
+        })
     }
 
     /// Refuses values at which the pools are not defined. Links are checked only if `links` is set.

@@ -2,8 +2,11 @@
 
 mod device;
 mod energy;
+pub(crate) mod formula;
 mod kind;
+mod knobs;
 mod layout;
+mod limits;
 mod module;
 mod parameter;
 mod pool_group;
@@ -17,8 +20,11 @@ mod topology;
 
 pub(crate) use device::{DeviceSettings, LearnedOn};
 pub use energy::Energy;
+pub use formula::Formula;
 pub use kind::{Coefficients, Kind};
+pub(crate) use knobs::{Knob, Knobs, Mix, Window};
 pub(crate) use layout::{Frame, SampleLayout};
+pub(crate) use limits::AtLimit;
 pub use parameter::{Parameter, Values};
 pub(crate) use parameter::{Place, Role, by_name};
 pub use pool_group::PoolGroup;
@@ -26,7 +32,7 @@ pub use positions::Positions;
 pub(crate) use positions::columns;
 pub(crate) use process::{EnergyMap, NoiseLevel};
 pub use protocol::Protocol;
-pub(crate) use protocol::{ClassBias, MAX_SLICES, MAX_TIME, Modes, Setting};
+pub(crate) use protocol::{ClassBias, MAX_SLICES, MAX_TIME, Modes, STRETCHES, Setting};
 pub(crate) use readout::Readout;
 pub use terms::{Inputs, Term};
 pub use topology::Topology;

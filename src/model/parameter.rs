@@ -28,6 +28,10 @@ pub struct Parameter {
 pub(crate) enum Role {
     Paper(Kind),
     Pool(Part),
+    /// A formula's knob that multiplies part of it.
+    Linear,
+    /// A formula's knob inside a function, such as a phase.
+    Nonlinear,
     Other,
 }
 
@@ -104,6 +108,18 @@ impl Parameter {
             Place::Mode | Place::Slice => topology.oscillators() * topology.banks(),
             Place::Shared => topology.slices(),
             Place::Array(shape) => shape.iter().product(),
+        }
+    }
+
+    /// The name of one of its knobs, such as `kappa_0_1`.
+    pub(crate) fn label(&self, topology: &Topology, index: usize) -> String {
+        match self.place {
+            Place::Coupling => {
+                let [n, m] = topology.edges()[index];
+                format!("{}_{n}_{m}", self.name)
+            }
+            Place::Shared => self.name.clone(),
+            _ => format!("{}_{index}", self.name),
         }
     }
 

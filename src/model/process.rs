@@ -37,7 +37,12 @@ pub(crate) struct EnergyMap {
 impl EnergyMap {
     pub const IDENTITY: Self = Self { learned: 1.0, bare: 0.0 };
     /// The paper's reverse process.
-    pub const PAPER: Self = Self { learned: 2.0, bare: 1.0 };
+    pub const PAPER: Self = Self::stretched(1.0);
+
+    /// The reverse process that takes η times as long, through the same densities.
+    pub const fn stretched(eta: f64) -> Self {
+        Self { learned: 1.0 + 1.0 / eta, bare: 1.0 / eta }
+    }
 
     pub fn energy(self, learned: Tensor<1>, x: Tensor<2>) -> Tensor<1> {
         learned * self.learned - x.square().sum_dim(0).flatten(0, 1) * (0.5 * self.bare)
@@ -60,8 +65,8 @@ impl EnergyMap {
     pub fn knob(self, parameter: &Parameter) -> (f64, f64) {
         match parameter.role {
             Role::Paper(Kind::Alpha) => (self.learned, -self.bare),
-            Role::Paper(_) | Role::Pool(Part::Weight) => (self.learned, 0.0),
-            Role::Pool(_) | Role::Other => (1.0, 0.0),
+            Role::Paper(_) | Role::Linear | Role::Pool(Part::Weight) => (self.learned, 0.0),
+            Role::Pool(_) | Role::Nonlinear | Role::Other => (1.0, 0.0),
         }
     }
 }

@@ -1,3 +1,5 @@
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -5,13 +7,15 @@ use burn::module::Module;
 use burn::tensor::Device;
 use nalgebra::DMatrix;
 
-use super::{DeviceSettings, Energy, LearnedOn, Readout, SampleLayout, Topology};
+use super::{DeviceSettings, Energy, LearnedOn, Mix, Readout, SampleLayout, Topology};
 use crate::ground::require;
 use crate::ground::transfer::view;
 
 pub(crate) const MAX_SLICES: usize = 10_000;
 /// The data has faded by a time of 10, so this is far beyond any use, and still can be stepped through.
 pub(crate) const MAX_TIME: f64 = 1e6;
+
+pub(crate) const STRETCHES: RangeInclusive<f64> = 1e-3..=1e4;
 
 /// The schedule of a network's coefficients over time: all that sampling needs.
 #[derive(Module, Debug)]
@@ -27,6 +31,10 @@ pub(crate) struct Setting {
     pub kt: f64,
     /// At least two forward times, ascending.
     pub times: Vec<f64>,
+    /// η, the laboratory time that a unit of forward time takes.
+    pub stretch: f64,
+    /// For each parameter whose knobs share lines.
+    pub mixes: BTreeMap<String, Mix>,
     pub readout: Readout,
     pub modes: Modes,
     pub layout: SampleLayout,
@@ -43,6 +51,8 @@ impl Setting {
         Self {
             kt,
             times,
+            stretch: 1.0,
+            mixes: BTreeMap::new(),
             readout: Readout::uniform(topology.oscillators(), 0.0, 1.0),
             modes: Modes { weights, ..Modes::single() },
             layout: SampleLayout::default(),
@@ -162,6 +172,27 @@ impl Protocol {
         Ok(self.changed(|setting| setting.modes.weights = weights))
     }
 
+    /// The laboratory time of one run. Unless it was set, that is τ.
+    pub fn duration(&self) -> f64 {
+        self.setting.stretch * (self.tau() - self.times()[0])
+    }
+
+    /// The same protocol, run faster or slower in the same bath. With η = duration/τ the network is
+    /// driven by E = (1 + 1/η) Ê − Σx²/(2η), which carries the same densities.
+    pub fn with_duration(&self, duration: f64) -> Result<Self> {
+        let span = self.tau() - self.times()[0];
+        // The times are f32, so a duration that is τ as the user wrote it differs by a rounding.
+        let stretch = if duration as f32 == span as f32 { 1.0 } else { duration / span };
+        let [shortest, longest] =
+            [STRETCHES.start(), STRETCHES.end()].map(|own| (own * span) as f32);
+        require!(
+            Config,
+            STRETCHES.contains(&stretch),
+            "the duration must be from {shortest} to {longest}, not {duration}"
+        );
+        Ok(self.changed(|setting| setting.stretch = stretch))
+    }
+
     pub(crate) fn changed(&self, change: impl FnOnce(&mut Setting)) -> Self {
         let mut setting = (*self.setting).clone();
         change(&mut setting);
@@ -200,7 +231,7 @@ impl Protocol {
                 "`{name}` is static, so it must be the same in every slice"
             );
         }
-        Ok(Self::assemble(slices, self.setting.clone()))
+        Ok(Self::assemble(slices, Setting { mixes: BTreeMap::new(), ..(*self.setting).clone() }))
     }
 
     /// The forward times of the slices, ascending. Sampling runs through them backwards.

@@ -5,8 +5,10 @@ use anyhow::Result;
 use burn::tensor::{Device, Tensor};
 use rand::seq::SliceRandom;
 
-use super::terms::{Cubic, OnSite, Pools, Springs};
-use super::{Energy, Frame, Inputs, Kind, Parameter, Place, PoolGroup, Positions, Term};
+use super::terms::{Cubic, OnSite, Pools, Springs, downcast};
+use super::{
+    Energy, Formula, Frame, Inputs, Kind, Knob, Knobs, Parameter, Place, PoolGroup, Positions, Term,
+};
 use crate::ground::random::Key;
 use crate::ground::{FailureKind, require};
 
@@ -23,6 +25,8 @@ pub struct Topology {
     offsets: Vec<Kind>,
     pools: Option<Arc<Pools>>,
     added: Vec<Arc<dyn Term>>,
+    /// They say how the knobs may be set, and are no part of the network's identity.
+    knobs: Arc<Knobs>,
     /// Above 1 in a stacked network.
     slices: usize,
     /// Follows from the rest. Checkpoints depend on the order.
@@ -36,6 +40,10 @@ impl PartialEq for Topology {
             && self.edges == other.edges
             && self.pools == other.pools
             && self.terms().map(Term::name).eq(other.terms().map(Term::name))
+            && self
+                .formulas()
+                .map(|own| &own.definition)
+                .eq(other.formulas().map(|own| &own.definition))
             && (self.parameters.iter().map(Parameter::name))
                 .eq(other.parameters.iter().map(Parameter::name))
     }
@@ -70,6 +78,7 @@ impl Topology {
             offsets: Vec::new(),
             pools: None,
             added: Vec::new(),
+            knobs: Arc::default(),
             slices: 1,
             parameters: Vec::new(),
         };
@@ -176,6 +185,13 @@ impl Topology {
         let name = term.name();
         let is_new = self.terms().all(|known| known.name() != name);
         require!(Config, is_new, "the network has a term `{name}` already");
+        let is_on_couplings = downcast::<Formula>(&*term)
+            .is_some_and(|own| own.definition.on == super::formula::On::Couplings);
+        require!(
+            Config,
+            !is_on_couplings || !self.edges.is_empty(),
+            "term `{name}` acts on couplings, and the network has none"
+        );
         let mut taken: Vec<String> = self.parameters.iter().map(|p| p.name().to_owned()).collect();
         for parameter in term.parameters() {
             let own = parameter.name();
@@ -201,6 +217,33 @@ impl Topology {
         let network = self.listed();
         network.check_shapes(&*term)?;
         Ok(network)
+    }
+
+    pub(crate) fn with_knobs(self, knobs: Knobs) -> Result<Self> {
+        for (name, knob) in &knobs {
+            let names = self
+                .parameters
+                .iter()
+                .filter(|own| !own.kind().is_some_and(Kind::is_mode))
+                .map(Parameter::name);
+            require!(
+                Config,
+                names.clone().any(|own| own == name),
+                "the network has no knob `{name}`; it has {}",
+                Vec::from_iter(names).join(", ")
+            );
+            knob.validate()
+                .map_err(|cause| FailureKind::Config.because(format!("knob `{name}`: {cause}")))?;
+        }
+        Ok(Self { knobs: Arc::new(knobs), ..self })
+    }
+
+    pub(crate) fn knobs(&self) -> &Knobs {
+        &self.knobs
+    }
+
+    pub(crate) fn knob(&self, name: &str) -> Knob {
+        self.knobs.get(name).copied().unwrap_or_default()
     }
 
     /// A wrong shape would broadcast in silence.
@@ -232,8 +275,8 @@ impl Topology {
 
     pub(crate) fn pools_alone(&self) -> Self {
         let (edges, added, parameters) = Default::default();
-        let pools = self.pools.clone();
-        Self { edges, added, parameters, offsets: Vec::new(), pools, slices: 1, ..*self }
+        let (pools, knobs) = (self.pools.clone(), self.knobs.clone());
+        Self { edges, added, parameters, offsets: Vec::new(), pools, knobs, slices: 1, ..*self }
             .with_offsets(1, &[])
     }
 
@@ -261,6 +304,17 @@ impl Topology {
     /// The terms from [`with_term`](Self::with_term).
     pub(crate) fn added(&self) -> impl Iterator<Item = &dyn Term> {
         self.added.iter().map(|term| &**term)
+    }
+
+    pub(crate) fn formulas(&self) -> impl Iterator<Item = &Formula> {
+        self.added().filter_map(downcast)
+    }
+
+    /// The first term that no setting of its knobs is known to scale as a whole.
+    pub(crate) fn unscalable_term(&self) -> Option<&str> {
+        self.added()
+            .find(|&term| downcast(term).is_none_or(Formula::has_fixed_part))
+            .map(Term::name)
     }
 
     pub(crate) fn shared_terms(&self) -> &[Arc<dyn Term>] {

@@ -19,7 +19,7 @@ use crate::physics::verify::verify;
 use crate::work::config::Config;
 use crate::work::model::device_in;
 
-#[pyclass(frozen, module = "oscillon._native")]
+#[pyclass(frozen, from_py_object, module = "oscillon._native")]
 #[derive(Clone)]
 pub(super) struct Model {
     pub protocol: Protocol,
@@ -69,6 +69,22 @@ impl Model {
         watch(host, move |_| protocol.save(path))
     }
 
+    fn export_drive(
+        &self,
+        host: &Bound<'_, PyAny>,
+        path: PathBuf,
+        rate: f64,
+        mode: Option<usize>,
+        duration: Option<f64>,
+    ) -> PyResult<Vec<PathBuf>> {
+        let own = self.protocol.clone();
+        watch(host, move |_| {
+            duration
+                .map_or(Ok(own.clone()), |time| own.with_duration(time))?
+                .export_drive(path, rate, mode)
+        })
+    }
+
     /// The few facts that the wrapper keeps at hand.
     fn outline(&self) -> String {
         let (protocol, layout) = (&self.protocol, &self.protocol.setting().layout);
@@ -88,6 +104,7 @@ impl Model {
         "zones": zones.collect::<Vec<_>>(),
             "kT": protocol.kt(),
             "times": protocol.times(),
+        "duration": protocol.duration(),
             "oscillators": protocol.topology().oscillators(),
             "width": protocol.setting().width(),
             "columns": protocol.columns(),

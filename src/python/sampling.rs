@@ -29,6 +29,7 @@ struct Dynamics {
     n: Option<usize>,
     seed: u64,
     steps: Option<usize>,
+    duration: Option<f64>,
     integrator: String,
     start: String,
     backend: String,
@@ -105,9 +106,13 @@ fn with_sampler<T: Send + 'static>(
     tables: &'static [&'static str],
     work: impl FnOnce(&Model, &Dynamics, Sampler) -> Result<T> + Send + 'static,
 ) -> PyResult<T> {
-    let model = model.clone();
+    let mut model = model.clone();
     watch(host, move |caller| {
-        let (dynamics, protocol): (Dynamics, _) = (parsed(&dynamics)?, &model.protocol);
+        let dynamics: Dynamics = parsed(&dynamics)?;
+        if let Some(duration) = dynamics.duration {
+            model.protocol = model.protocol.with_duration(duration)?;
+        }
+        let protocol = &model.protocol;
         for (key, _) in &dynamics.overrides {
             let is_allowed = key.split_once('.').is_some_and(|(table, _)| tables.contains(&table));
             require!(

@@ -44,7 +44,12 @@ struct Run {
 }
 
 #[pyfunction]
-pub(super) fn train(host: &Bound<'_, PyAny>, run: String, payload: &[u8]) -> PyResult<Model> {
+pub(super) fn train(
+    host: &Bound<'_, PyAny>,
+    run: String,
+    payload: &[u8],
+    start: Option<Model>,
+) -> PyResult<Model> {
     let payload = payload.to_vec();
     watch(host, move |caller| {
         let run: Run = parsed(&run)?;
@@ -58,6 +63,9 @@ pub(super) fn train(host: &Bound<'_, PyAny>, run: String, payload: &[u8]) -> PyR
         let examples = run.data.map(|data| data.examples(&payload, &config.data)).transpose()?;
         let kt = config.kt();
         let mut training = examples.into_iter().fold(Training::new(config), Training::examples);
+        if let Some(start) = &start {
+            training = training.start(&start.protocol);
+        }
         if run.has_device {
             let caller = caller.clone();
             training = training.substrate(move |topology| Ok(Box::new(caller.lab(topology, kt)?)));

@@ -19,8 +19,8 @@ const PATIENCE: Duration = Duration::from_millis(50);
 pub(super) enum Event {
     Notice(String),
     Progress(String, f64),
-    /// A request of the lab link, and where its answer goes.
-    Ask(Vec<u8>, Sender<Vec<u8>>),
+    /// A request of the lab link with its arrays apart, and where its answer and that one's rows go.
+    Ask(Vec<u8>, Vec<(String, Vec<f32>)>, Sender<(Vec<u8>, Vec<f64>)>),
     Done,
 }
 
@@ -94,9 +94,15 @@ fn handle(host: &Bound<'_, PyAny>, event: Event) -> PyResult<()> {
     match event {
         Event::Notice(message) => host.call_method1("notice", (message,)).map(drop),
         Event::Progress(label, share) => host.call_method1("progress", (label, share)).map(drop),
-        Event::Ask(request, answer) => {
-            let reply = host.call_method1("ask", (PyBytes::new(host.py(), &request),))?;
-            let _ = answer.send(reply.extract::<&[u8]>()?.to_vec());
+        Event::Ask(request, arrays, answer) => {
+            let bytes = |data: &[u8]| PyBytes::new(host.py(), data);
+            let arrays = Vec::from_iter(
+                arrays.iter().map(|(name, values)| (name, bytes(bytemuck::cast_slice(values)))),
+            );
+            let reply = host.call_method1("ask", (bytes(&request), arrays))?;
+            let (line, rows): (Bound<PyBytes>, Bound<PyBytes>) = reply.extract()?;
+            let _ = answer
+                .send((line.as_bytes().to_vec(), bytemuck::pod_collect_to_vec(rows.as_bytes())));
             Ok(())
         }
         Event::Done => Ok(()),

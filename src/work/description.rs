@@ -10,9 +10,10 @@ use super::training::RunDir;
 use crate::ground::cells::{aligned, figure, row};
 use crate::ground::random::Key;
 use crate::ground::transfer::view;
+use crate::model::formula::Definition;
 use crate::model::table::ColumnReadout;
 use crate::model::terms::pools::connects;
-use crate::model::{Parameter, Place, Protocol, SampleLayout};
+use crate::model::{AtLimit, Parameter, Place, Protocol, SampleLayout, Term};
 use crate::physics::dynamics::default_steps;
 
 /// A model's sizes and ranges. It prints as a table, and serialises with more.
@@ -27,7 +28,7 @@ pub struct Description {
     parameters: usize,
     /// The signals that differ from each other and change during a run.
     pub drive_lines: usize,
-    /// The pools' wires and links, and the coupling coefficients that stay at one value other than 0.
+    /// The pools' wires and links, the weights of shared lines, and the coupling coefficients that stay at one value other than 0.
     pub static_wires: usize,
     /// The units of all pools.
     pub hidden_units: usize,
@@ -35,6 +36,9 @@ pub struct Description {
     #[serde(rename = "kT")]
     kt: f64,
     tau: f64,
+    duration: f64,
+    formulas: BTreeMap<String, Definition>,
+    at_limits: Vec<AtLimit>,
     values_per_sample: usize,
     image_side: Option<usize>,
     image_shape: Option<[usize; 3]>,
@@ -112,6 +116,12 @@ impl Protocol {
             pools: pools.collect(),
             kt: self.kt(),
             tau: self.tau(),
+            duration: self.duration(),
+            formulas: topology
+                .formulas()
+                .map(|own| (own.name().to_owned(), own.definition.clone()))
+                .collect(),
+            at_limits: self.at_limits(),
             values_per_sample: setting.width(),
             image_side: setting.layout.image_side(),
             image_shape: setting
@@ -130,7 +140,7 @@ impl Protocol {
 
     /// A mode's offset rides on the line of its oscillator's own knob.
     fn lines_and_wires(&self) -> (usize, usize) {
-        let (topology, mut wires) = (self.topology(), 0);
+        let (topology, mut wires, mut shared) = (self.topology(), 0, 0);
         // For each knob, a checksum of its values over time, and whether they change.
         let mut knobs: BTreeMap<&str, Vec<(Key, bool)>> = BTreeMap::new();
         for parameter in topology.parameters() {
@@ -140,6 +150,13 @@ impl Protocol {
                 } else {
                     0
                 };
+                continue;
+            }
+            if let Some(mix) =
+                self.setting().mixes.get(parameter.name()).filter(|mix| mix.lines() > 0)
+            {
+                (shared, wires) =
+                    (shared + mix.lines(), wires + mix.lines() * parameter.count(topology));
                 continue;
             }
             let per_knob = if parameter.place == Place::Mode { topology.modes() } else { 1 };
@@ -169,7 +186,10 @@ impl Protocol {
             }
         }
         let driven = knobs.values().flatten().filter(|(_, changes)| *changes);
-        (driven.map(|(checksum, _)| checksum.seed()).collect::<HashSet<u64>>().len(), wires)
+        (
+            shared + driven.map(|(checksum, _)| checksum.seed()).collect::<HashSet<u64>>().len(),
+            wires,
+        )
     }
 }
 
@@ -209,6 +229,7 @@ impl fmt::Display for Description {
             row!["parameters", self.parameters],
             row!["kT", self.kt],
             row!["tau", self.tau],
+            row!["duration", self.duration as f32],
             row!["sample", sample],
             row!["default steps", self.default_steps],
             row!["drive lines", self.drive_lines],
@@ -228,13 +249,22 @@ impl fmt::Display for Description {
             .coefficients
             .iter()
             .map(|(name, extent)| row![name, figure(extent.min.into()), figure(extent.max.into())]);
+        let formulas = self.formulas.iter().map(|(name, own)| {
+            row![
+                format!("term {}", name.escape_debug()),
+                own.energy.split_whitespace().collect::<Vec<_>>().join(" ")
+            ]
+        });
         let header = row!["coefficient", "min", "max"];
         write!(
             f,
             "{}\n\n{}",
-            aligned(sizes.into_iter().chain(groups)),
+            aligned(sizes.into_iter().chain(groups).chain(formulas)),
             aligned([header].into_iter().chain(extents))
         )?;
+        for (index, limit) in self.at_limits.iter().enumerate() {
+            write!(f, "{}\n{limit}", if index == 0 { "\n" } else { "" })?;
+        }
         self.layout.table.iter().try_for_each(|table| write!(f, "\n\n{}", table.summary()))
     }
 }

@@ -52,6 +52,12 @@ impl Protocol {
         Ok(protocol.changed(|setting| setting.learned_on = learned_on))
     }
 
+    /// The same protocol, meant for the simulated device in a config's `[device]` table. Sampling
+    /// and the drive export then take that one.
+    pub fn for_device(&self, config: &Config) -> Self {
+        self.changed(|setting| setting.learned_on = LearnedOn::Simulator(config.device.clone()))
+    }
+
     /// The config that made the protocol, without its folders, if the file has one that can be read.
     pub fn config(&self) -> Option<Config> {
         let parsed = Config::parse(self.setting().config.as_deref()?);

@@ -89,7 +89,8 @@ impl Reading {
         };
         let has_header = names()
             .all(|(index, name)| name.is_empty() || is_unique((index, name)) || is_number(name))
-            && names().any(is_evident);
+            && names().any(is_evident)
+            && !body.is_empty();
         let cells = || {
             sample[top + usize::from(has_header)..]
                 .iter()

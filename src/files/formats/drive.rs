@@ -4,12 +4,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
+use nalgebra::{DMatrix, DVector};
+
 use super::atomic;
 use crate::ground::cells::row;
+use crate::ground::progress::notice;
 use crate::ground::transfer::download;
 use crate::ground::{FailureKind, Remedy, require};
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, EnergyMap, LearnedOn, Parameter, Place, Protocol};
+use crate::model::{Energy, EnergyMap, LearnedOn, Mix, Parameter, Place, Protocol};
 use crate::physics::substrate::Chip;
 
 /// A signal, and its value at each slice.
@@ -20,17 +23,22 @@ struct Signal {
 
 impl Protocol {
     /// Writes the drive signals as CSV, with `rate` rows per unit of laboratory time. Beside it go
-    /// each knob's range and fastest slew and, for pools, the static wires. Returns those files.
+    /// each knob's range and fastest slew and, for pools and shared lines, the static wires and mixes. Returns those files.
     /// A network with several modes needs one chosen. The signals keep to the range and the bits of
-    /// the device that the protocol learned on.
+    /// the device that the protocol learned on, and run ahead of its lag.
     pub fn export_drive(
         &self,
         path: impl AsRef<Path>,
         rate: f64,
         mode: Option<usize>,
     ) -> Result<Vec<PathBuf>> {
+        self.check_limits()?;
         let applied = match &self.setting().learned_on {
-            LearnedOn::Simulator(device) => Chip::nominal(self.topology(), device)?.protocol(self),
+            LearnedOn::Simulator(device) => {
+                let (drives, short) = self.ahead_of_lag(device);
+                self.haste(device, short.as_deref()).into_iter().for_each(notice);
+                Chip::nominal(self.topology(), device)?.protocol(&drives)
+            }
             LearnedOn::External => self.clone(),
         };
         applied.write_drive(path.as_ref(), rate, mode)
@@ -46,7 +54,7 @@ impl Protocol {
                 FailureKind::Config.because(message).remedy(Remedy::ChooseMode)
             })?;
         let lines = self.lines(mode)?;
-        let duration = self.tau() - times[0];
+        let (duration, stretch) = (self.duration(), self.setting().stretch);
         let intervals = (duration * rate - 1e-6).ceil().max(1.0);
         let values = (intervals + 1.0) * lines.len() as f64;
         if values > MAX_VALUES {
@@ -60,13 +68,15 @@ impl Protocol {
             lines.iter().try_for_each(|line| write!(file, ",{}", line.name))?;
             for tick in 0..=intervals as usize {
                 let elapsed = (tick as f64 / rate).min(duration);
-                let (early, weight) = self.locate(self.tau() - elapsed);
+                let (early, weight) = self.locate(self.tau() - elapsed / stretch);
                 write!(file, "\n{elapsed}")?;
                 for Signal { values, .. } in &lines {
+                    // Rounding must not carry a knob past a limit that both ends keep.
+                    let (a, b) = (values[early], values[early + 1]);
                     write!(
                         file,
                         ",{}",
-                        values[early] * (1.0 - weight) + values[early + 1] * weight
+                        (a * (1.0 - weight) + b * weight).max(a.min(b)).min(a.max(b))
                     )?;
                 }
             }
@@ -75,8 +85,9 @@ impl Protocol {
 
         let summarise = |Signal { name, values }: &Signal| {
             let spans = values.windows(2).zip(times.windows(2));
-            let slews =
-                spans.map(|(ends, span)| (ends[1] - ends[0]).abs() / (span[1] - span[0]) as f32);
+            let slews = spans.map(|(ends, span)| {
+                (ends[1] - ends[0]).abs() / ((span[1] - span[0]) * stretch) as f32
+            });
             let (least, most) = (
                 values.iter().copied().fold(f32::MAX, f32::min),
                 values.iter().copied().fold(f32::MIN, f32::max),
@@ -90,6 +101,10 @@ impl Protocol {
             written.push(path.with_extension("wires.csv"));
             write_static(&written[1], &self.slices()[0])?;
         }
+        if !self.setting().mixes.is_empty() {
+            written.push(path.with_extension("mix.csv"));
+            self.write_mixes(&written[written.len() - 1])?;
+        }
         Ok(written)
     }
 
@@ -98,13 +113,30 @@ impl Protocol {
         let (topology, mut lines) = (self.topology(), Vec::new());
         require!(
             Config,
-            topology.added().next().is_none(),
-            "the drive of an added term is not known, because only the term can say what doubles it"
+            topology.added().count() == topology.formulas().count(),
+            "the drive of a term in Rust is not known, because only the term can say what doubles it; a formula's is"
         );
-        let is_driven = |p: &&Parameter| !p.is_static() && p.place != Place::Mode;
+        let map = EnergyMap::stretched(self.setting().stretch);
+        if let Some(name) = topology.unscalable_term() {
+            notice(format!(
+                "warning: part of term `{name}` has no linear knob. The device must hold that part {} times as strong as the formula has it",
+                map.learned as f32
+            ));
+        }
+        let is_driven = |p: &&Parameter| {
+            !p.is_static() && p.place != Place::Mode && !topology.knob(p.name()).absent
+        };
         for parameter in topology.parameters().iter().filter(is_driven) {
             let slices: Vec<Vec<f32>> =
-                self.slices().iter().map(|slice| physical(slice, parameter, mode)).collect();
+                self.slices().iter().map(|slice| physical(slice, parameter, mode, map)).collect();
+            if let Some(mix) = self.setting().mixes.get(parameter.name()) {
+                lines.extend(shared_signals(
+                    parameter,
+                    &physical_mix(mix, parameter, map),
+                    &slices,
+                )?);
+                continue;
+            }
             let line = |name: String, index: usize| Signal {
                 name,
                 values: slices.iter().map(|all| all[index]).collect(),
@@ -117,31 +149,105 @@ impl Protocol {
                 );
                 continue;
             }
-            lines.extend((0..slices[0].len()).map(|index| match parameter.place {
-                Place::Coupling => {
-                    let [n, m] = topology.edges()[index];
-                    line(format!("{name}_{n}_{m}"), index)
-                }
-                _ => line(format!("{name}_{index}"), index),
-            }));
+            lines.extend(
+                (0..slices[0].len()).map(|index| line(parameter.label(topology, index), index)),
+            );
         }
         Ok(lines)
     }
+
+    /// A knob is the sum of its weights times their lines. The line `constant` is 1.
+    fn write_mixes(&self, path: &Path) -> Result<()> {
+        let (topology, setting) = (self.topology(), self.setting());
+        atomic::write_with(path, |file| {
+            writeln!(file, "knob,line,weight")?;
+            for parameter in topology.parameters() {
+                let Some(mix) = setting.mixes.get(parameter.name()) else { continue };
+                let mut mix = physical_mix(mix, parameter, EnergyMap::stretched(setting.stretch));
+                if mix.lines() == 0 {
+                    mix.0[0] = physical(
+                        &self.slices()[0],
+                        parameter,
+                        0,
+                        EnergyMap::stretched(setting.stretch),
+                    );
+                }
+                for index in 0..parameter.count(topology) {
+                    let knob = parameter.label(topology, index);
+                    for (line, weights) in mix.0.iter().enumerate() {
+                        match line < mix.lines() {
+                            true => writeln!(
+                                file,
+                                "{knob},{}_line_{line},{}",
+                                parameter.name(),
+                                weights[index]
+                            )?,
+                            false if weights[index] != 0.0 || line == 0 => {
+                                writeln!(file, "{knob},constant,{}", weights[index])?
+                            }
+                            false => {}
+                        }
+                    }
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+/// With its constants in E. The signals take up the factor on the rest.
+fn physical_mix(mix: &Mix, parameter: &Parameter, map: EnergyMap) -> Mix {
+    let ((factor, offset), mut physical) = (map.knob(parameter), mix.clone());
+    physical.0[mix.lines()].iter_mut().for_each(|own| *own = factor as f32 * *own + offset as f32);
+    physical
+}
+
+/// The signals from which the mix gives these slices.
+fn shared_signals(parameter: &Parameter, mix: &Mix, slices: &[Vec<f32>]) -> Result<Vec<Signal>> {
+    let (name, lines, constants) = (parameter.name(), mix.lines(), &mix.0[mix.lines()]);
+    if lines == 0 {
+        return Ok(Vec::new());
+    }
+    let weights =
+        DMatrix::from_fn(constants.len(), lines, |knob, line| f64::from(mix.0[line][knob]));
+    let gram = weights.tr_mul(&weights);
+    let inverse = gram.clone().pseudo_inverse(1e-14 * gram.trace()).map_err(anyhow::Error::msg)?;
+    let mut signals = Vec::from_iter(
+        (0..lines).map(|line| Signal { name: format!("{name}_line_{line}"), values: Vec::new() }),
+    );
+    for slice in slices {
+        let wanted =
+            DVector::from_fn(slice.len(), |knob, _| f64::from(slice[knob] - constants[knob]));
+        let levels = &inverse * weights.tr_mul(&wanted);
+        let error = (&weights * &levels - &wanted).amax();
+        require!(
+            Config,
+            error <= 1e-3 * wanted.amax() + 1e-5,
+            "the knobs of {name} are no mix of its {lines} lines; has the device's range clipped them?"
+        );
+        signals
+            .iter_mut()
+            .zip(levels.iter())
+            .for_each(|(signal, &level)| signal.values.push(level as f32));
+    }
+    Ok(signals)
 }
 
 /// A parameter's values in E.
-fn physical(slice: &Energy, parameter: &Parameter, mode: usize) -> Vec<f32> {
+fn physical(slice: &Energy, parameter: &Parameter, mode: usize, map: EnergyMap) -> Vec<f32> {
     let offsets = parameter.kind().and_then(|kind| slice.param(kind.offset()?));
     let offsets = offsets.map(|param| download(param.val()));
     let offset = |site: usize| {
         offsets.as_ref().map_or(0.0, |all| all[site * slice.topology().modes() + mode])
     };
-    let (factor, bare) = EnergyMap::PAPER.knob(parameter);
+    let (factor, bare) = map.knob(parameter);
+    // The protocol has been held to these, to within a rounding.
+    let [min, max] = slice.topology().knob(parameter.name()).bounds().map(|end| end as f32);
     let values = download(slice.value(parameter.name()));
     values
         .iter()
         .enumerate()
-        .map(|(site, value)| factor as f32 * (value + offset(site)) + bare as f32)
+        .map(|(site, value)| (factor as f32 * (value + offset(site)) + bare as f32).clamp(min, max))
         .collect()
 }
 

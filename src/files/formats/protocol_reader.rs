@@ -13,10 +13,11 @@ use super::{EXTERNAL_DEVICE, PROTOCOL_FORMAT};
 use crate::ground::FailureKind;
 use crate::ground::progress::notice;
 use crate::ground::transfer::{transposed, upload};
+use crate::model::formula::Definition;
 use crate::model::table::TableReadout;
 use crate::model::{
-    Energy, Frame, Kind, LearnedOn, MAX_SLICES, MAX_TIME, Modes, Parameter, Place, Protocol,
-    Readout, SampleLayout, Setting, Term, Topology,
+    Energy, Formula, Frame, Kind, Knobs, LearnedOn, MAX_SLICES, MAX_TIME, Mix, Modes, Parameter,
+    Place, Protocol, Readout, STRETCHES, SampleLayout, Setting, Term, Topology,
 };
 
 impl Protocol {
@@ -77,8 +78,8 @@ impl Reader<'_> {
         );
         let version = self.text("version")?;
         ensure!(
-            ["1", "2", "3", "4"].contains(&version),
-            "the file has format version {version}, and this oscillon reads versions 1 to 4; a newer one may read it"
+            ["1", "2", "3", "4", "5"].contains(&version),
+            "the file has format version {version}, and this oscillon reads versions 1 to 5; a newer one may read it"
         );
         let kt = self.text("kT")?;
         let kt = kt
@@ -109,16 +110,26 @@ impl Reader<'_> {
         if version >= "3" {
             topology = topology.with_pools(self.pool_groups()?)?;
         }
+        let mut formulas: BTreeMap<String, Definition> = self.json("formulas")?;
         for name in self.names("terms")? {
+            if let Some(definition) = formulas.remove(&name) {
+                topology = topology.with_term(Arc::new(Formula::new(&name, definition)?))?;
+                continue;
+            }
             let term = terms.iter().find(|term| term.name() == name).with_context(|| {
                 format!("the energy has a term `{name}` that is not built in; only a program that defines it can load the file")
             })?;
             topology = topology.with_term(term.clone())?;
         }
-        let topology = Arc::new(topology);
+        ensure!(formulas.is_empty(), "the metadata's `terms` must list each of its `formulas`");
+        // Unfinished pools are without the other terms, whose knobs the run has described too.
+        let mut knobs: Knobs = self.json("knobs")?;
+        knobs.retain(|name, _| topology.parameters().iter().any(|own| own.name() == name));
+        let topology = Arc::new(topology.with_knobs(knobs)?);
         let slices = self.slices(&topology, times.len())?;
-        let readout = self.readout(sites, version)?;
-        let table = (version == "4").then(|| self.table_readout(readout.width())).transpose()?;
+        let has_table = version == "4" || version == "5" && self.metadata.contains_key("table");
+        let readout = self.readout(sites, version, has_table)?;
+        let table = has_table.then(|| self.table_readout(readout.width())).transpose()?;
         let mut layout = match table {
             Some(table) => self.table_layout(table)?,
             None => self.layout(readout.width())?,
@@ -134,12 +145,38 @@ impl Reader<'_> {
             layout,
             config,
             class_bias,
+            stretch: self.json::<Option<f64>>("stretch")?.unwrap_or(1.0),
+            mixes: self.mixes(&topology)?,
             ..Setting::plain(kt, times, &topology)
         };
+        ensure!(
+            STRETCHES.contains(&setting.stretch),
+            "the metadata's `stretch` must be within {STRETCHES:?}"
+        );
         if self.metadata.get("learned_on").is_some_and(|device| device == EXTERNAL_DEVICE) {
             setting.learned_on = LearnedOn::External;
         }
         Ok(Protocol::assemble(slices, setting))
+    }
+
+    fn json<T: Default + serde::de::DeserializeOwned>(&self, key: &str) -> Result<T> {
+        let parsed = self.metadata.get(key).map(|text| serde_json::from_str(text)).transpose();
+        Ok(parsed.with_context(|| format!("the metadata's `{key}`"))?.unwrap_or_default())
+    }
+
+    fn mixes(&self, topology: &Topology) -> Result<BTreeMap<String, Mix>> {
+        let mut mixes = BTreeMap::new();
+        for parameter in topology.parameters() {
+            let (name, count) = (format!("mix.{}", parameter.name()), parameter.count(topology));
+            if self.has(&name) {
+                let rows = self.floats(&name, &[self.length(&name, 0)?.clamp(1, 257), count])?;
+                mixes.insert(
+                    parameter.name().to_owned(),
+                    Mix(rows.chunks(count).map(<[f32]>::to_vec).collect()),
+                );
+            }
+        }
+        Ok(mixes)
     }
 
     fn times(&self) -> Result<Vec<f64>> {
@@ -221,8 +258,8 @@ impl Reader<'_> {
         Ok(Modes { weights, classes, centres: centres.transpose()? })
     }
 
-    fn readout(&self, sites: usize, version: &str) -> Result<Readout> {
-        let [shift, scale, offset, matrix] = readout_names(version == "4");
+    fn readout(&self, sites: usize, version: &str, has_table: bool) -> Result<Readout> {
+        let [shift, scale, offset, matrix] = readout_names(has_table);
         if !self.has(matrix) {
             return Ok(Readout::Direct {
                 shift: self.floats(shift, &[sites])?,

@@ -16,7 +16,7 @@ use super::protocol_reader::{readout_names, stored_shape};
 use super::table_readout::KNOTS;
 use super::{EXTERNAL_DEVICE, PROTOCOL_FORMAT, atomic};
 use crate::ground::transfer::{download, transposed};
-use crate::model::{Kind, LearnedOn, Parameter, Place, Protocol, Readout};
+use crate::model::{Kind, LearnedOn, Mix, Parameter, Place, Protocol, Readout, Term};
 
 enum Content {
     Floats(Vec<f32>),
@@ -81,8 +81,13 @@ impl Protocol {
 
     fn metadata(&self) -> BTreeMap<&'static str, String> {
         let setting = self.setting();
+        let formulas = BTreeMap::from_iter(
+            self.topology().formulas().map(|own| (own.name(), &own.definition)),
+        );
+        let knobs = self.topology().knobs();
         // The lowest that holds the model, so that older readers keep working.
         let version = match setting.readout {
+            _ if !formulas.is_empty() || !knobs.is_empty() || setting.stretch != 1.0 => "5",
             _ if setting.layout.table.is_some() => "4",
             _ if !self.topology().is_polynomial() => "3",
             Readout::Linear { .. } => "2",
@@ -112,6 +117,9 @@ impl Protocol {
             ("extent", setting.layout.extent.map(|ends| json!(ends).to_string())),
             ("config", setting.config.clone()),
             ("terms", names(&terms)),
+            ("formulas", (!formulas.is_empty()).then(|| json!(formulas).to_string())),
+            ("knobs", (!knobs.is_empty()).then(|| json!(knobs).to_string())),
+            ("stretch", (setting.stretch != 1.0).then(|| setting.stretch.to_string())),
             ("learned_on", is_external.then(|| EXTERNAL_DEVICE.to_owned())),
         ];
         entries.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
@@ -174,7 +182,10 @@ impl Protocol {
         }
         let named =
             tensors.into_iter().map(|(name, shape, content)| (name.to_owned(), shape, content));
-        named.chain(self.pool_layout()).collect()
+        let mix = |(name, Mix(rows)): (&String, &Mix)| {
+            (format!("mix.{name}"), vec![rows.len(), rows[0].len()], Content::Floats(rows.concat()))
+        };
+        named.chain(self.pool_layout()).chain(setting.mixes.iter().map(mix)).collect()
     }
 
     fn pool_layout(&self) -> Vec<(String, Vec<usize>, Content)> {

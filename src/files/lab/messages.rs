@@ -5,15 +5,25 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use crate::model::formula::Definition;
 use crate::physics::dynamics::Measure;
 
-/// One row per state of the network.
-pub(super) type Rows = Vec<Vec<f32>>;
-pub(super) type Knobs = BTreeMap<String, Vec<f32>>;
+/// One row of `width` values per state of the network.
+pub(crate) struct Rows {
+    pub values: Vec<f32>,
+    pub width: usize,
+}
+
+impl Serialize for Rows {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.values.chunks(self.width))
+    }
+}
+pub(crate) type Knobs = BTreeMap<String, Vec<f32>>;
 
 /// A group of pools.
 #[derive(Serialize)]
-pub(super) struct Group<'a> {
+pub(crate) struct Group<'a> {
     pub sites: Vec<&'a [u32]>,
     pub units: usize,
     pub parent_group: Option<usize>,
@@ -22,7 +32,7 @@ pub(super) struct Group<'a> {
 
 #[derive(Serialize)]
 #[serde(tag = "op", rename_all = "snake_case")]
-pub(super) enum Request<'a> {
+pub(crate) enum Request<'a> {
     Hello {
         protocol: &'static str,
         version: u32,
@@ -35,6 +45,8 @@ pub(super) enum Request<'a> {
         pools: Vec<Group<'a>>,
         #[serde(skip_serializing_if = "Vec::is_empty")]
         terms: Vec<&'a str>,
+        #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+        formulas: BTreeMap<&'a str, &'a Definition>,
     },
     Set {
         knobs: Knobs,
@@ -76,7 +88,7 @@ pub(super) enum Request<'a> {
 }
 
 #[derive(Deserialize)]
-pub(super) struct Reply {
+pub(crate) struct Reply {
     pub version: Option<u32>,
     error: Option<String>,
     pub force: Option<Vec<Vec<f64>>>,
@@ -85,7 +97,7 @@ pub(super) struct Reply {
     pub x: Option<Vec<Option<Vec<f64>>>>,
 }
 
-pub(super) fn parse_reply(line: &[u8]) -> Result<Reply> {
+pub(crate) fn parse_reply(line: &[u8]) -> Result<Reply> {
     let reply: Reply = serde_json::from_slice(line).map_err(|error| {
         let text = String::from_utf8_lossy(line);
         let start: String = text.trim().chars().take(80).collect();

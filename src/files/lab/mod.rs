@@ -11,10 +11,11 @@ use burn::tensor::Tensor;
 use crate::ground::transfer::{download, transposed, upload};
 use crate::ground::{Classify, FailureKind, require};
 use crate::kernels::{Variable, Wave};
-use crate::model::{Energy, Parameter, Positions, Protocol, Topology, Values};
+use crate::model::{Energy, Parameter, Positions, Protocol, Term, Topology, Values};
 use crate::physics::dynamics::{Leg, Measure};
 use crate::physics::substrate::{Release, Substrate};
-use messages::{Group, Knobs, Reply, Request, Rows, joined, parse_reply};
+use messages::{Group, Knobs, Rows, joined};
+pub(crate) use messages::{Reply, Request, parse_reply};
 use process::LabProcess;
 pub(crate) use process::{split_command, stop_labs};
 
@@ -24,17 +25,17 @@ pub struct Lab {
     oscillators: usize,
 }
 
-/// What carries the lines.
+/// What carries the messages.
 pub(crate) trait Link: Send {
-    fn ask(&mut self, request: Vec<u8>) -> Result<Vec<u8>>;
+    fn ask(&mut self, request: Request) -> Result<Reply>;
 
     /// Ends the link after a failure, and adds what it knows of the cause.
     fn abandon(&mut self, error: Error) -> Error;
 }
 
 impl Link for LabProcess {
-    fn ask(&mut self, request: Vec<u8>) -> Result<Vec<u8>> {
-        LabProcess::ask(self, request)
+    fn ask(&mut self, request: Request) -> Result<Reply> {
+        parse_reply(&LabProcess::ask(self, serde_json::to_vec(&request)?)?)
     }
 
     fn abandon(&mut self, error: Error) -> Error {
@@ -73,8 +74,9 @@ impl Lab {
             kt,
             pools: pools.collect(),
             terms: topology.added().map(|term| term.name()).collect(),
+            formulas: topology.formulas().map(|own| (own.name(), &own.definition)).collect(),
         };
-        lab.exchange("hello", &hello, |reply| match reply.version {
+        lab.exchange("hello", hello, |reply| match reply.version {
             Some(answer) if answer == version => Ok(()),
             Some(other) => {
                 bail!("it speaks version {other} of the protocol, and this network needs {version}")
@@ -87,21 +89,16 @@ impl Lab {
     fn exchange<T>(
         &mut self,
         name: &str,
-        request: &Request,
+        request: Request,
         read: impl FnOnce(Reply) -> Result<T>,
     ) -> Result<T> {
-        let line = self.link.ask(serde_json::to_vec(request)?);
-        let answer = line.and_then(|line| read(parse_reply(&line)?));
-        answer.map_err(|error| {
+        self.link.ask(request).and_then(read).map_err(|error| {
             self.link.abandon(error.context(format!("the device program failed at `{name}`")))
         })
     }
 
     fn rows(&self, by_oscillator: &[f32]) -> Rows {
-        transposed(by_oscillator, self.oscillators)
-            .chunks(self.oscillators)
-            .map(<[f32]>::to_vec)
-            .collect()
+        Rows { values: transposed(by_oscillator, self.oscillators), width: self.oscillators }
     }
 }
 
@@ -124,13 +121,13 @@ fn like(at: &Positions, rows: impl Iterator<Item = f64>) -> Tensor<2> {
 
 impl Substrate for Lab {
     fn set(&mut self, knobs: &Energy) -> Result<()> {
-        self.exchange("set", &Request::Set { knobs: knobs_of(knobs, |_| true) }, |_| Ok(()))
+        self.exchange("set", Request::Set { knobs: knobs_of(knobs, |_| true) }, |_| Ok(()))
     }
 
     fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>> {
         let (x, shape) = (self.rows(&download(at.x.clone())), [at.len(), self.oscillators]);
         let request = Request::Clamp { x, modes: &at.banks, measure, seed: portable(seed) };
-        let force = self.exchange("clamp", &request, |reply| {
+        let force = self.exchange("clamp", request, |reply| {
             joined(
                 reply.force.map(|rows| rows.into_iter().map(Some).collect()),
                 "force",
@@ -143,11 +140,11 @@ impl Substrate for Lab {
 
     fn release(&mut self, from: &Positions, release: Release) -> Result<Tensor<2>> {
         let (x, shape) = (self.rows(&download(from.x.clone())), [from.len(), self.oscillators]);
-        let (before, Release { duration, paired, seed }) = (x.concat(), release);
+        let (before, Release { duration, paired, seed }) = (x.values.clone(), release);
         let request =
             Request::Release { x, modes: &from.banks, duration, paired, seed: portable(seed) };
         let after =
-            self.exchange("release", &request, |reply| joined(reply.x, "x", shape, false))?;
+            self.exchange("release", request, |reply| joined(reply.x, "x", shape, false))?;
         Ok(like(
             from,
             after.into_iter().zip(before).map(|(after, before)| after - f64::from(before)),
@@ -160,7 +157,7 @@ impl Substrate for Lab {
             modes: &at.banks,
             emphasis,
         };
-        let sums = self.exchange("correlate", &request, |reply| {
+        let sums = self.exchange("correlate", request, |reply| {
             let sums = reply.sums.context("the answer has no `sums`")?;
             ensure!(
                 sums.values().flatten().all(|sum| sum.is_finite()),
@@ -179,7 +176,7 @@ impl Substrate for Lab {
         let knobs =
             protocol.slices().iter().map(|slice| knobs_of(slice, |p| !p.is_static())).collect();
         let shared = knobs_of(&protocol.slices()[0], Parameter::is_static);
-        self.exchange("load", &Request::Load { times: protocol.times(), knobs, shared }, |_| Ok(()))
+        self.exchange("load", Request::Load { times: protocol.times(), knobs, shared }, |_| Ok(()))
     }
 
     fn run(&mut self, leg: &Leg, wave: &mut Wave) -> Result<()> {
@@ -196,7 +193,7 @@ impl Substrate for Lab {
             steps,
             seed: portable(wave.seed()),
         };
-        let rows = self.exchange("run", &request, |reply| joined(reply.x, "x", shape, true))?;
+        let rows = self.exchange("run", request, |reply| joined(reply.x, "x", shape, true))?;
         let rows = Vec::from_iter(rows.into_iter().map(|value| value as f32));
         wave.set_values(Variable::Position, Some(transposed(&rows, shape[0])));
         Ok(())

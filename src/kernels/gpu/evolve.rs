@@ -9,14 +9,19 @@ use super::noise::{Stream, normal, stream};
 use super::pools::Circuit;
 use super::tile::{Tiling, tile_row, tile_vector};
 use crate::ground::transfer::view;
-use crate::kernels::{Stage, Variable, Wave};
+use crate::kernels::{Fused, Stage, Variable, Wave};
 use crate::model::{Kind, Protocol};
 
 pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
     let at = wave.positions(&kernels.device);
     let (gpu, shape) = (&kernels.gpu, at.x.dims());
     let (mut x, modes) = (Buffer::of(at.x.clone()), kernels.modes(&at.banks));
-    let [mut next, mut spare, kept] = [(); 3].map(|()| gpu.empty(x.len()));
+    let [mut next, mut spare] = [(); 2].map(|()| gpu.empty(x.len()));
+    // A copy, because a clone of the wave may share the velocities.
+    let velocities = wave
+        .tensor(Variable::Velocity, &kernels.device)
+        .map(|own| Buffer::of(kernels.add_scaled(own.clone(), 0.0, own)));
+    let kept = velocities.clone().unwrap_or_else(|| gpu.empty(x.len()));
     let (tiling, edges) = (Tiling::new(shape[0], shape[1]), kernels.topology.edges().len());
     let mut circuit: Option<Circuit> = None;
     /// Multiply-adds, roughly.
@@ -54,7 +59,10 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
                 stage.keep.unwrap_or_default(),
                 stage.keep.is_some().into(),
                 stage.from_kept.into(),
+                stage.inertia.map_or(0.0, |inertia| inertia.retained),
+                stage.inertia.map_or(0.0, |inertia| inertia.travel),
                 circuit.is_some(),
+                stage.inertia.is_some(),
             );
             advance::launch(
                 &gpu.client,
@@ -74,6 +82,7 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
         }
     }
     wave.set_tensor(Variable::Position, x.tensor(shape));
+    velocities.into_iter().for_each(|own| wave.set_tensor(Variable::Velocity, own.tensor(shape)));
 }
 
 /// A [`Stage`], which states the formulas.
@@ -85,8 +94,12 @@ struct Update {
     keep: f32,
     keeps: u32,
     from_kept: u32,
+    retained: f32,
+    travel: f32,
     #[cube(comptime)]
     adds_force: bool,
+    #[cube(comptime)]
+    has_mass: bool,
 }
 
 /// With `adds_force`, `next` holds the force of the other terms at first.
@@ -113,6 +126,9 @@ fn advance<N: Size>(
             let drift =
                 Vector::new(update.per_force) * force + Vector::new(update.per_position) * x[at];
             let mut after = drift + select(update.from_kept == 1, kept[at], x[at]);
+            if comptime![update.has_mass] {
+                after = drift + Vector::new(update.retained) * kept[at];
+            }
             if update.per_noise != 0.0 {
                 let mut kicks = Vector::<f32, N>::new(0.0f32);
                 #[unroll]
@@ -123,6 +139,10 @@ fn advance<N: Size>(
             }
             if update.keeps == 1 {
                 kept[at] = after + Vector::new(update.keep) * drift;
+            }
+            if comptime![update.has_mass] {
+                kept[at] = after;
+                after = x[at] + Vector::new(update.travel) * after;
             }
             next[at] = after;
         }

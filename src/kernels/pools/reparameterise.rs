@@ -13,7 +13,7 @@ use burn::tensor::Tensor;
 use rayon::prelude::*;
 
 use super::{ParameterLayout, Segment};
-use crate::ground::transfer::{upload, view};
+use crate::ground::transfer::{download_f64, upload, view};
 use crate::kernels::Kernels;
 use crate::model::terms::pools::{Part, levels};
 use crate::model::{Energy, Kind, Values};
@@ -107,6 +107,45 @@ impl PoolKnobMap {
             drives.map(|drive| drive as f32)
         };
         (0..self.layout.lines).map(at_slice).collect()
+    }
+
+    /// The knobs whose [`forward`](Self::forward) gives these slices. α and f_ext are taken at their means.
+    pub fn inverse(&self, slices: &[Energy]) -> Vec<f32> {
+        let mut knobs = vec![0.0; self.layout.knobs()];
+        for Segment { name, range, .. } in self
+            .layout
+            .segments
+            .iter()
+            .filter(|own| [Part::Links, Part::Wires, Part::Bias].contains(&own.part))
+        {
+            knobs[range.clone()].copy_from_slice(&view(slices[0].value(name)));
+        }
+        let mut last_logs = vec![0.0; self.layout.groups()];
+        for (slice, energy) in slices.iter().enumerate() {
+            let mean =
+                |name: &str| crate::ground::statistics::mean(&download_f64(energy.value(name)));
+            for (index, kind) in [Kind::Alpha, Kind::FExt].into_iter().enumerate() {
+                let [alpha, unit] =
+                    [2, index].map(|line| self.natural(self.layout.visible(line), slice));
+                knobs[self.layout.visible(index)][slice] =
+                    ((mean(kind.name()) - if index == 0 { alpha } else { 0.0 }) / unit) as f32;
+            }
+            for (group, last_log) in last_logs.iter_mut().enumerate() {
+                let [gain, threshold, weight] = Part::DRIVES.map(|part| {
+                    mean(&part.of(group)) / self.natural(self.layout.range(part, group), slice)
+                });
+                let step = (gain.ln() - *last_log) / if slice == 0 { LEVEL_UNIT } else { 1.0 };
+                *last_log = gain.ln();
+                for (part, knob) in Part::DRIVES.into_iter().zip([
+                    step,
+                    (threshold / gain - 1.0) / THRESHOLD_UNIT,
+                    (weight * gain).ln(),
+                ]) {
+                    knobs[self.layout.range(part, group)][slice] = knob as f32;
+                }
+            }
+        }
+        knobs
     }
 
     /// The chain rule: the gradient in the knobs, from that in [`forward`](Self::forward)'s result.

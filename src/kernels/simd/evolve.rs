@@ -3,20 +3,22 @@
 use fearless_simd::{dispatch, prelude::*};
 
 use super::force::{Field, Tile};
+use super::formula::{Setting, Strip};
 use super::noise::{ROWS_AT_ONCE, fill_normal};
-use super::pack::{Packed, has_cubic_couplings};
+use super::pack::{Packed, pair_kinds};
 use super::tile::{Aligned, LINE, load, store, tiling};
 use super::{SimdKernels, for_each};
 use crate::ground::random::Key;
-use crate::kernels::{Stage, Variable, Wave};
+use crate::kernels::{Inertia, Stage, Variable, Wave};
 use crate::model::Protocol;
 
 /// Tiles that share the interpolation of the coefficients.
 struct Band {
     tiles: Vec<Tile>,
-    /// For each tile, if a stage keeps anything.
+    /// For each tile, if a stage keeps anything. With mass, these are the velocities.
     kept: Vec<Aligned>,
     blended: Vec<f32>,
+    strip: Strip,
 }
 
 impl SimdKernels {
@@ -25,13 +27,16 @@ impl SimdKernels {
         const MOST_TILES: usize = 4;
         let (batch, threads) = (wave.modes.len(), rayon::current_num_threads());
         let (places, x) = (tiling(batch, self.instructions), wave.values(Variable::Position));
+        let velocities = wave.values(Variable::Velocity);
         let count = places.len().div_ceil(MOST_TILES).next_multiple_of(threads).min(places.len());
         let band = |index: usize| {
             let own = &places[index * places.len() / count..(index + 1) * places.len() / count];
             let tiles = Vec::from_iter(own.iter().map(|place| Tile::cut(&x, batch, place.clone())));
-            let kept =
-                tiles.iter().map(|tile| Aligned::zeros(if keeps { tile.x.len() } else { 0 }));
-            Band { kept: kept.collect(), tiles, blended: Vec::new() }
+            let kept = tiles.iter().map(|tile| match velocities.is_empty() {
+                true => Aligned::zeros(if keeps { tile.x.len() } else { 0 }),
+                false => Aligned::cut(&velocities, batch, tile.width, &tile.columns),
+            });
+            Band { kept: kept.collect(), tiles, blended: Vec::new(), strip: Strip::default() }
         };
         (0..count).map(band).collect()
     }
@@ -41,20 +46,24 @@ impl SimdKernels {
         let mut bands = self.bands(wave, stages.iter().any(|stage| stage.keep.is_some()));
         let (Some(first), Some(last)) = (stages.first(), stages.last()) else { return };
         let met = protocol.locate(last.time).0..=protocol.locate(first.time).0 + 1;
-        let cubic = protocol.slices()[met].iter().any(has_cubic_couplings);
+        let kinds = protocol.slices()[met].iter().map(pair_kinds).max().unwrap_or(0);
         let mut previous: Option<(usize, Packed)> = None;
         for segment in
             stages.chunk_by(|a, b| protocol.locate(a.time).0 == protocol.locate(b.time).0)
         {
             let index = protocol.locate(segment[0].time).0;
-            let early = self.pack(&protocol.slices()[index], cubic, Vec::new());
+            let early = self.pack(&protocol.slices()[index], kinds, Vec::new());
             // Time runs backwards, so a segment's late end is usually the last one's early end.
             let known = previous.take().filter(|(known, _)| *known == index + 1);
             let follows_on = known.is_some();
-            let pack_late = || self.pack(&protocol.slices()[index + 1], cubic, Vec::new());
+            let pack_late = || self.pack(&protocol.slices()[index + 1], kinds, Vec::new());
             let change = known.map_or_else(pack_late, |(_, late)| late).since(&early);
-            let operations = self.operations(batch).saturating_mul(segment.len());
-            for_each(bands.iter_mut(), operations, |Band { tiles, kept, blended }| {
+            let knobs = Vec::from_iter(self.formulas.iter().map(|formula| {
+                [index, index + 1].map(|slice| formula.knobs_of(&protocol.slices()[slice]))
+            }));
+            let of_formulas: usize = self.formulas.iter().map(|own| own.operations(batch)).sum();
+            let operations = (self.operations(batch) + of_formulas).saturating_mul(segment.len());
+            for_each(bands.iter_mut(), operations, |Band { tiles, kept, blended, strip }| {
                 for tile in tiles.iter_mut() {
                     let modes = &wave.modes[tile.columns.clone()];
                     let [last_early, _] = std::mem::take(&mut tile.offsets);
@@ -66,6 +75,9 @@ impl SimdKernels {
                 for stage in segment.iter().take_while(|_| !wave.interrupt.is_raised()) {
                     let weight = protocol.locate(stage.time).1;
                     self.force_on(Field { start: &early, change: &change, weight }, tiles, blended);
+                    for (formula, [early, late]) in self.formulas.iter().zip(&knobs) {
+                        formula.add_force(Setting { ends: [early, late], weight }, tiles, strip);
+                    }
                     let (level, key) = (self.instructions.level, wave.key.child(stage.draw));
                     for (tile, kept) in tiles.iter_mut().zip(kept.iter_mut()) {
                         dispatch!(level, simd => advance(simd, tile, kept, stage, key, wave.first, &mut noise));
@@ -74,7 +86,8 @@ impl SimdKernels {
             });
             previous = Some((index, early));
         }
-        for tile in bands.iter().flat_map(|band| &band.tiles) {
+        for (tile, kept) in bands.iter().flat_map(|band| band.tiles.iter().zip(&band.kept)) {
+            kept.paste(wave.values_mut(Variable::Velocity), batch, tile.width, &tile.columns);
             tile.x.paste(wave.positions_mut(), batch, tile.width, &tile.columns);
         }
     }
@@ -104,6 +117,13 @@ fn advance<S: Simd>(
             let before = load(simd, x, at);
             let drift = load(simd, force, at).mul_add(stage.per_force, before * stage.per_position);
             let kick = load(simd, noise, at - start);
+            if let Some(Inertia { retained, travel }) = stage.inertia {
+                let velocity =
+                    kick.mul_add(stage.per_noise, load(simd, kept, at).mul_add(retained, drift));
+                store::<S>(velocity, kept, at);
+                store::<S>(velocity.mul_add(travel, before), x, at);
+                continue;
+            }
             let base = if stage.from_kept { load(simd, kept, at) } else { before };
             let after = kick.mul_add(stage.per_noise, base + drift);
             if let Some(keep) = stage.keep {

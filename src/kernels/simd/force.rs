@@ -7,7 +7,7 @@ use burn::tensor::Tensor;
 use fearless_simd::{dispatch, prelude::*};
 
 use super::noise::ROWS_AT_ONCE;
-use super::pack::{Packed, TileOffsets, has_cubic_couplings};
+use super::pack::{Packed, TileOffsets, pair_kinds};
 use super::plan::Run;
 use super::tile::{Aligned, copy_lanes, load, store, tiling};
 use super::{SimdKernels, for_each};
@@ -43,7 +43,7 @@ impl SimdKernels {
     pub fn force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
         let room = || self.spare_slots.lock().unwrap_or_else(PoisonError::into_inner);
         let spare = std::mem::take(&mut *room());
-        let (packed, batch) = (self.pack(energy, has_cubic_couplings(energy), spare), at.len());
+        let (packed, batch) = (self.pack(energy, pair_kinds(energy), spare), at.len());
         let positions: &[f32] = &view(at.x.clone());
         let places = tiling(batch, self.instructions);
         let mut tiles = Vec::from_iter(places.iter().map(|_| Tile::default()));

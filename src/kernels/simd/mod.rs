@@ -7,6 +7,7 @@
 mod adam;
 mod evolve;
 mod force;
+mod formula;
 mod instructions;
 mod noise;
 mod pack;
@@ -19,12 +20,14 @@ use std::sync::{Arc, Mutex};
 
 use crate::model::Topology;
 pub(crate) use adam::AdamStep;
+pub(super) use formula::FormulaKernel;
 pub(crate) use instructions::Instructions;
 use plan::Plan;
 
 pub(super) struct SimdKernels {
     topology: Arc<Topology>,
     plan: Plan,
+    pub formulas: Vec<FormulaKernel>,
     /// The memory of the last force's coefficients, which need not be cleared for the next.
     spare_slots: Mutex<Vec<f32>>,
     pub instructions: Instructions,
@@ -32,7 +35,17 @@ pub(super) struct SimdKernels {
 
 impl SimdKernels {
     pub fn new(topology: Arc<Topology>, instructions: Instructions) -> Self {
-        Self { plan: Plan::new(&topology), spare_slots: Mutex::default(), topology, instructions }
+        let formulas = topology
+            .formulas()
+            .map(|own| FormulaKernel::new(own, &topology, instructions))
+            .collect();
+        Self {
+            plan: Plan::new(&topology),
+            formulas,
+            spare_slots: Mutex::default(),
+            topology,
+            instructions,
+        }
     }
 }
 

@@ -25,11 +25,16 @@ pub(super) struct Packed {
 /// For each mode kind, its degree and the offset that each lane of a tile feels.
 pub(super) type TileOffsets = Vec<(i32, Aligned)>;
 
-pub(super) fn has_cubic_couplings(energy: &Energy) -> bool {
+fn has_any(energy: &Energy, kinds: &[Kind]) -> bool {
     // Whole chunks are compared without a branch, which vectorises.
     let any_in = |chunk: &[f32]| chunk.iter().fold(false, |any, &value| any | (value != 0.0));
-    let cubic = [Kind::Chi, Kind::Omega].into_iter().filter_map(|kind| energy.param(kind));
-    cubic.into_iter().any(|param| view(param.val().without_autodiff()).chunks(1024).any(any_in))
+    let mut params = kinds.iter().filter_map(|&kind| energy.param(kind));
+    params.any(|param| view(param.val().without_autodiff()).chunks(1024).any(any_in))
+}
+
+/// How many of the pair kinds the kernel must take: none, the springs, or all four.
+pub(super) fn pair_kinds(energy: &Energy) -> usize {
+    [4, 2].into_iter().find(|&count| has_any(energy, &Kind::PAIR[count - 2..count])).unwrap_or(0)
 }
 
 impl Packed {
@@ -53,8 +58,8 @@ impl Packed {
 }
 
 impl SimdKernels {
-    /// Without `cubic`, χ and ω must be zero. `room` is memory to use again, with any contents.
-    pub(super) fn pack(&self, energy: &Energy, cubic: bool, room: Vec<f32>) -> Packed {
+    /// All but the first so many pair `kinds` must be zero. `room` is memory to use again, with any contents.
+    pub(super) fn pack(&self, energy: &Energy, kinds: usize, room: Vec<f32>) -> Packed {
         let coefficients = energy.coefficients();
         let fetch = |kind: Kind| coefficients.get(&kind).cloned().map(view);
         let (local, pairs) = (Kind::LOCAL.map(fetch), Kind::PAIR.map(fetch));
@@ -62,13 +67,22 @@ impl SimdKernels {
             local.each_ref().map(|v| v.as_deref().unwrap_or_default());
         let pairs = pairs.each_ref().map(|v| self.plan.sorted(v.as_deref().unwrap_or_default()));
         let pairs = pairs.each_ref().map(|values| &values[..]);
-        let (pairs, squares) =
-            if cubic { self.slots::<4>(pairs, room) } else { self.slots::<2>(pairs, room) };
+        let (pairs, squares) = match kinds {
+            0 => (Vec::new(), vec![0.0; alpha.len()]),
+            2 => self.slots::<2>(pairs, room),
+            _ => self.slots::<4>(pairs, room),
+        };
         let local = (0..alpha.len())
             .map(|n| [-f_ext[n], -alpha[n], squares[n], -beta[n], -gamma[n]])
             .collect();
         let offsets = Kind::MODE.into_iter().filter_map(|kind| Some((kind.degree(), fetch(kind)?)));
-        Packed { local, pairs, cubic, offsets: offsets.collect(), modes: self.topology.modes() }
+        Packed {
+            local,
+            pairs,
+            cubic: kinds == 4,
+            offsets: offsets.collect(),
+            modes: self.topology.modes(),
+        }
     }
 
     /// The slots, and the coefficient of x² that the cubic couplings leave in each oscillator's force.

@@ -1,5 +1,6 @@
 //! The one seam through which a term meets the rules and the integrators.
 
+mod formula;
 mod polynomial;
 
 use std::ops::Add;
@@ -8,7 +9,7 @@ use burn::tensor::Tensor;
 
 use super::{Kernels, Wave};
 use crate::model::terms::{Cubic, OnSite, Pools, Springs, downcast};
-use crate::model::{Energy, Inputs, Positions, Protocol, Term, Values};
+use crate::model::{Energy, Formula, Inputs, Positions, Protocol, Term, Values};
 pub(crate) use polynomial::GAUSS_LEGENDRE;
 
 /// Asks for `factor · Σ_batch (bath · ∇²φ + ∇φ · vectors)`, with φ = ∂Ê/∂θ for every parameter θ.
@@ -86,7 +87,8 @@ fn kernels_of(term: &dyn Term) -> Option<&dyn TermKernels> {
     if downcast::<Springs>(term).is_some() || downcast::<Cubic>(term).is_some() {
         return None;
     }
-    let own: [Option<&dyn TermKernels>; 2] = [
+    let own: [Option<&dyn TermKernels>; 3] = [
+        downcast::<Formula>(term).map(|formula| formula as _),
         downcast::<OnSite>(term).map(|_| &polynomial::Polynomial as _),
         downcast::<Pools>(term).map(|pools| pools as _),
     ];

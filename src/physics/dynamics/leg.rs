@@ -1,8 +1,9 @@
 use anyhow::Result;
 
-use super::{Integrator, Measure, step_times};
+use super::{Integrator, Measure, inertia, step_times};
 use crate::ground::require;
 use crate::kernels::Stage;
+use crate::model::EnergyMap;
 
 const MAX_STEPS: usize = 10_000_000;
 
@@ -21,6 +22,8 @@ pub struct Leg {
     /// The force evaluations that a simulator should spend.
     pub steps: usize,
     pub(crate) integrator: Integrator,
+    /// η. A user's substrate gets every leg at 1, with a schedule to match.
+    pub(crate) stretch: f64,
     /// Whether the positions are read at the end.
     pub(crate) read: bool,
 }
@@ -45,8 +48,15 @@ impl Leg {
             measure: Measure::Full,
             steps,
             integrator,
+            stretch: 1.0,
             read: false,
         }
+    }
+
+    /// Under the energy of a run that takes `stretch` times as long.
+    pub(crate) fn stretched(self, stretch: f64) -> Self {
+        let duration = if self.from == self.to { self.duration } else { self.duration * stretch };
+        Self { duration, stretch, ..self }
     }
 
     /// The knobs stand still at forward time `time`.
@@ -67,7 +77,8 @@ impl Leg {
             (1..=MAX_STEPS).contains(&steps),
             "the number of steps must be from 1 to {MAX_STEPS}, not {steps}"
         );
-        let keeps_pace = from == to || (duration - (from - to)).abs() <= 1e-9 * duration;
+        let keeps_pace =
+            from == to || (duration - (from - to) * self.stretch).abs() <= 1e-9 * duration;
         require!(
             Config,
             0.0 <= to && to <= from && duration.is_finite() && duration >= 0.0 && keeps_pace,
@@ -77,6 +88,10 @@ impl Leg {
         Ok(())
     }
 
+    pub(crate) fn stages_with_mass(&self, kt: f64, mass: f64) -> Vec<Stage> {
+        inertia::stages(&Self { integrator: Integrator::Euler, ..*self }.stages(kt), mass, kt)
+    }
+
     /// Exactly `steps` stages. Evaluations that are left over become Euler steps at the start.
     pub(crate) fn stages(&self, kt: f64) -> Vec<Stage> {
         let spare = self.steps % self.integrator.evaluations();
@@ -84,9 +99,15 @@ impl Leg {
         let mut stages = Vec::with_capacity(self.steps);
         for (draw, span) in step_times(self.from, self.to, count).windows(2).enumerate() {
             let (from, to) = (span[0], span[1]);
-            let length =
-                if self.from == self.to { self.duration / count as f64 } else { from - to };
-            let map = self.measure.map();
+            let length = if self.from == self.to {
+                self.duration / count as f64
+            } else {
+                (from - to) * self.stretch
+            };
+            let map = match self.measure {
+                Measure::Direct => EnergyMap::IDENTITY,
+                Measure::Full => EnergyMap::stretched(self.stretch),
+            };
             let [per_force, per_position] =
                 [map.learned, map.bare].map(|own| (own * length) as f32);
             let whole = Stage {
@@ -98,6 +119,7 @@ impl Leg {
                 draw,
                 from_kept: false,
                 keep: None,
+                inertia: None,
             };
             let integrator = if draw < spare { Integrator::Euler } else { self.integrator };
             stages.extend(integrator.scheme().stages(whole, [from, to]));

@@ -1,6 +1,8 @@
 //! Stretches of the dynamics, and their division into time steps.
 
 mod clock;
+mod confinement;
+mod inertia;
 mod integrators;
 mod leg;
 mod stiffness;
@@ -9,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::EnergyMap;
 pub(crate) use clock::step_times;
+pub(crate) use confinement::{unconfined_term, undefined_term};
 pub use integrators::Integrator;
 pub use leg::Leg;
 pub(crate) use stiffness::default_steps;

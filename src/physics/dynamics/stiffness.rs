@@ -17,16 +17,21 @@ pub(crate) fn default_steps(protocol: &Protocol) -> usize {
     /// bulk needs Heun's variance within 2 %, and the tails need only stability.
     const DEMANDS: [(f64, f32); 2] = [(8.0, 0.0), (1.5, 4.5)];
     let ticks = clock(protocol.tau()) - clock(protocol.times()[0]);
-    let mut steps = USUAL;
+    // Over forward time, the learned force of a slow run is so much stronger.
+    let stretch = protocol.setting().stretch;
+    let slowness = (0.5 * (1.0 + stretch)).max(1.0);
+    let mut steps = USUAL * slowness;
     for (slice, &time) in protocol.slices().iter().zip(protocol.times()) {
         let noise = NoiseLevel::at(time, protocol.kt()).noise as f32;
         let wells = Wells::of(slice, &protocol.setting().modes.weights, noise);
         for (resolution, deviations) in DEMANDS {
-            let rate = EnergyMap::PAPER.stiffness(wells.stiffest(deviations * noise).into());
+            let rate = stretch
+                * EnergyMap::stretched(stretch)
+                    .stiffness(wells.stiffest(deviations * noise).into());
             steps = steps.max(resolution * rate * tick_length(time) * ticks);
         }
     }
-    (steps.min(MOST) as usize).next_multiple_of(100)
+    (steps.min(MOST * slowness).min(5e6) as usize).next_multiple_of(100)
 }
 
 /// The coefficients of 1, x² and x⁴ in ∂²Ê/∂x² of each oscillator in each mode that can be drawn,

@@ -3,7 +3,7 @@ use burn::tensor::Tensor;
 
 use crate::ground::FailureKind;
 use crate::ground::transfer::download_f64;
-use crate::kernels::Wave;
+use crate::kernels::{Variable, Wave};
 use crate::model::{Energy, EnergyMap, Positions, Protocol};
 use crate::physics::sampling::SamplingContext;
 use crate::physics::substrate::Simulator;
@@ -21,6 +21,8 @@ pub(super) struct Snapshot {
     pub time: f64,
     knobs: Energy,
     at: Positions,
+    /// Each trajectory's kinetic energy, in kT.
+    pub kinetic: Vec<f64>,
     /// The part of the force that slow hidden units add, which has no energy. They do its work.
     lag_force: Option<Tensor<2>>,
 }
@@ -41,7 +43,7 @@ impl Meter {
         let own =
             context.felt.as_ref().and_then(|felt| Some((felt.clone(), felt.protocol.clone()?)));
         let (simulator, felt) = own.context(FailureKind::Config.because(unknown))?;
-        Ok(Self { simulator, felt, map: EnergyMap::PAPER })
+        Ok(Self { simulator, map: EnergyMap::stretched(felt.setting().stretch), felt })
     }
 
     /// `elapsed` is the laboratory time from the wave's last force to its next.
@@ -49,12 +51,20 @@ impl Meter {
         let device = self.simulator.kernels.device();
         let knobs = self.felt.energy_at(time).moved_to(device);
         let lag_force = self.simulator.lag_force(&knobs, wave, elapsed);
-        Snapshot { time, knobs, at: wave.positions(device), lag_force }
+        let kinetic = match wave.tensor(Variable::Velocity, device) {
+            Some(v) => {
+                self.in_kt(v.square().sum_dim(0).flatten::<1>(0, 1) * (0.5 * self.simulator.mass))
+            }
+            None => vec![0.0; wave.modes.len()],
+        };
+        Snapshot { time, knobs, at: wave.positions(device), kinetic, lag_force }
     }
 
-    /// E of each trajectory.
-    pub fn energy(&self, Snapshot { knobs, at, .. }: &Snapshot) -> Vec<f64> {
-        self.in_kt(self.map.energy(self.simulator.kernels.energy(knobs, at), at.x.clone()))
+    /// E of each trajectory, and its kinetic energy.
+    pub fn energy(&self, Snapshot { knobs, at, kinetic, .. }: &Snapshot) -> Vec<f64> {
+        let potential =
+            self.in_kt(self.map.energy(self.simulator.kernels.energy(knobs, at), at.x.clone()));
+        potential.iter().zip(kinetic).map(|(potential, kinetic)| potential + kinetic).collect()
     }
 
     /// One step's work and heat, for each trajectory.
@@ -79,7 +89,9 @@ impl Meter {
         let all = self.in_kt(all.flatten(0, 1));
         let step = |index: usize| {
             let [work, heat, other_heat] = [0, 1, 2].map(|row| all[row * batch + index]);
-            Step { work, heat, roughness: (heat - other_heat).abs() }
+            // What the force gives the motion has not reached the bath yet.
+            let stored = after.kinetic[index] - before.kinetic[index];
+            Step { work, heat: heat - stored, roughness: (heat - other_heat).abs() }
         };
         (0..batch).map(step).collect()
     }

@@ -40,7 +40,7 @@ pub struct Energetics {
     /// Of the heat.
     #[serde(rename = "heat_kT_stderr")]
     pub heat_error: f64,
-    /// E at the end less E at the start.
+    /// The energy at the end less that at the start, with any kinetic energy.
     #[serde(rename = "energy_change_kT")]
     pub change: f64,
     /// Of the change.
@@ -52,6 +52,12 @@ pub struct Energetics {
     /// Of the residual.
     #[serde(rename = "first_law_residual_kT_stderr")]
     pub residual_error: f64,
+    /// At the end of the run; 0 without mass.
+    #[serde(rename = "kinetic_energy_kT")]
+    pub kinetic: f64,
+    /// Of the kinetic energy.
+    #[serde(rename = "kinetic_energy_kT_stderr")]
+    pub kinetic_error: f64,
     /// The running totals.
     pub over_time: Vec<Running>,
     /// Each trajectory's work, as Jarzynski's equality needs.
@@ -79,6 +85,7 @@ struct Ledger {
     work: f64,
     heat: f64,
     change: f64,
+    kinetic: f64,
     /// The work and the heat at each recorded step.
     history: Vec<[f64; 2]>,
 }
@@ -100,8 +107,11 @@ impl Sampler<'_> {
         let times = step_times(context.protocol.tau(), context.protocol.times()[0], steps);
         let recorded: Vec<usize> =
             (0..steps).step_by(steps.div_ceil(MOST_POINTS)).chain([steps]).collect();
-        let at_step =
-            |&step: &usize| Running { time: times[0] - times[step], ..Running::default() };
+        let stretch = context.protocol.setting().stretch;
+        let at_step = |&step: &usize| Running {
+            time: (times[0] - times[step]) * stretch,
+            ..Running::default()
+        };
         let mut over_time: Vec<Running> = recorded.iter().map(at_step).collect();
         let (mut redraws, mut ledgers) = (Redraws::new(count, context.steps), Vec::new());
 
@@ -129,7 +139,11 @@ impl Sampler<'_> {
                 }
                 let (last, ends) = (stepper.meter.energy(&now), wave.read());
                 let close = |(index, ledger): (usize, Ledger)| {
-                    let ledger = Ledger { change: last[index] - initial[index], ..ledger };
+                    let ledger = Ledger {
+                        change: last[index] - initial[index],
+                        kinetic: now.kinetic[index],
+                        ..ledger
+                    };
                     (!has_escaped(ends.column(index)) && ledger.residual().is_finite())
                         .then_some(ledger)
                 };
@@ -166,7 +180,7 @@ impl Energetics {
         let works = all(|ledger| ledger.work);
         let heats = all(|ledger| ledger.heat);
         let changes = all(|ledger| ledger.change);
-        let residuals = all(Ledger::residual);
+        let (residuals, kinetic) = (all(Ledger::residual), all(|ledger| ledger.kinetic));
         Self {
             trajectories: ledgers.len(),
             escaped,
@@ -179,6 +193,8 @@ impl Energetics {
             change_error: standard_error(&changes),
             residual: mean(&residuals),
             residual_error: standard_error(&residuals),
+            kinetic: mean(&kinetic),
+            kinetic_error: standard_error(&kinetic),
             over_time,
             works,
         }

@@ -7,7 +7,6 @@ use anyhow::Result;
 
 use super::meter::{Meter, Snapshot, Step};
 use crate::kernels::Wave;
-use crate::physics::dynamics::Leg;
 use crate::physics::sampling::SamplingContext;
 
 const PARTS: usize = 4;
@@ -33,7 +32,7 @@ impl AdaptiveStepper<'_> {
         limit: Option<(f64, usize)>,
     ) -> Result<Vec<Step>> {
         let (before, from, integrator) = (wave.clone(), now.time, self.context.integrator);
-        let leg = Leg::reverse(from, to, integrator.evaluations(), integrator);
+        let leg = self.context.leg(from, to, integrator.evaluations());
         let elapsed = leg.duration / leg.steps as f64;
         self.context.advance(&leg, wave)?;
         let earlier = std::mem::replace(now, self.meter.snapshot(to, wave, elapsed));

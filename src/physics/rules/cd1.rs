@@ -6,7 +6,7 @@ use crate::ground::random::Key;
 use crate::ground::transfer::download_f64;
 use crate::kernels::{GAUSS_LEGENDRE, Kernels, Projection};
 use crate::model::{Coefficients, Energy, Positions, Values};
-use crate::physics::substrate::Release;
+use crate::physics::substrate::{Release, Substrate};
 
 /// The gradient of the score-matching loss, to first order in δ, from how far the network moved
 /// when it was released at `from` for a time δ:
@@ -53,6 +53,19 @@ impl Rule for Cd1 {
         let release = Release { duration: self.delta, paired: self.paired, seed: key.seed() };
         let displacements = substrate.release(&starts, release)?;
         Ok(kernels.gradient_sums(knobs, &projection(&starts, displacements, self.delta, kt)))
+    }
+
+    fn measure(
+        &self,
+        substrate: &mut dyn Substrate,
+        at: &Positions,
+        seed: u64,
+    ) -> Option<Result<Tensor<2>>> {
+        let starts = at.moved_to(at.x.clone().repeat_dim(1, self.repeats));
+        let moves =
+            substrate.release(&starts, Release { duration: self.delta, paired: self.paired, seed });
+        let shape = [at.x.dims()[0], self.repeats, at.len()];
+        Some(moves.map(|moves| moves.reshape(shape).mean_dim(1).reshape(at.x.dims()) / self.delta))
     }
 
     fn bias_warning(&self, kernels: &Kernels, energy: &Energy, at: &Positions) -> Option<String> {

@@ -113,42 +113,53 @@ impl<'a> Quadratic<'a> {
         }
     }
 
-    /// The minimiser subject to γ ≥ `floor`, by Lawson and Hanson's active-set method. The kinds in
-    /// `frozen` keep the values that they have there.
+    /// The minimiser with each value within its `bounds`, by Lawson and Hanson's active-set method.
     pub fn solve(
         &self,
         kt: f64,
-        floor: f64,
-        frozen: &BTreeMap<Kind, Vec<f64>>,
+        bounds: impl Fn(Kind, usize) -> [f64; 2],
     ) -> Result<BTreeMap<Kind, Vec<f64>>> {
-        let span = |kind: Kind| self.starts[&kind]..self.starts[&kind] + self.topology.count(kind);
-        let mut theta = DVector::zeros(self.laplacian.len());
-        let mut fixed = Vec::new();
-        for (&kind, values) in frozen {
-            theta.as_mut_slice()[span(kind)].copy_from_slice(values);
-            fixed.extend(span(kind));
+        let mut all = vec![[0.0; 2]; self.laplacian.len()];
+        for (&kind, &start) in &self.starts {
+            (0..self.topology.count(kind))
+                .for_each(|index| all[start + index] = bounds(kind, index));
         }
-        let bounded = span(Kind::Gamma);
-        bounded.clone().for_each(|index| theta[index] = floor.max(theta[index]));
-        let mut pinned: Vec<usize> = Vec::new();
+        let within = |theta: DVector<f64>| {
+            theta.map_with_location(|index, _, value| value.max(all[index][0]).min(all[index][1]))
+        };
+        let mut theta = within(DVector::zeros(all.len()));
+        let fixed = Vec::from_iter((0..all.len()).filter(|&index| all[index][0] == all[index][1]));
+        let bounded = all.iter().filter(|ends| ends.iter().any(|end| end.is_finite())).count();
+        // With the way in which each is free to move.
+        let mut pinned: Vec<(usize, f64)> = Vec::new();
         let downhill = |theta: &DVector<f64>| &self.laplacian * kt - &self.curvature * theta;
-        for _ in 0..10 * (bounded.len() + 1) {
-            let step = self.newton_step(&downhill(&theta), &[&fixed[..], &pinned].concat())?;
-            let crossing = bounded.clone().filter(|&index| theta[index] + step[index] < floor);
-            let shares = crossing.map(|index| (index, (floor - theta[index]) / step[index]));
-            if let Some((index, share)) = shares.min_by(|a, b| a.1.total_cmp(&b.1)) {
-                theta += step * share;
-                theta[index] = floor;
-                pinned.push(index);
+        for _ in 0..10 * (bounded + 1) {
+            let held =
+                Vec::from_iter(fixed.iter().copied().chain(pinned.iter().map(|(index, _)| *index)));
+            let step = self.newton_step(&downhill(&theta), &held)?;
+            let wall = |index: usize| all[index][usize::from(step[index] > 0.0)];
+            let shares = (0..all.len())
+                .filter(|&index| step[index] != 0.0)
+                .map(|index| (index, (wall(index) - theta[index]) / step[index]));
+            if let Some((index, share)) =
+                shares.filter(|(_, share)| *share < 1.0).min_by(|a, b| a.1.total_cmp(&b.1))
+            {
+                theta += &step * share;
+                theta[index] = wall(index);
+                pinned.push((index, -step[index].signum()));
                 continue;
             }
             theta += step;
             // A second step takes out the ridge's bias.
-            theta += self.newton_step(&downhill(&theta), &[&fixed[..], &pinned].concat())?;
-            bounded.clone().for_each(|index| theta[index] = theta[index].max(floor));
+            theta = within(&theta + self.newton_step(&downhill(&theta), &held)?);
             let pull = downhill(&theta);
-            let wants_up = |&index: &usize| pull[index] > 1e-9 * kt * self.laplacian[index].abs();
-            let Some(place) = pinned.iter().position(wants_up) else {
+            let wants_off = |&(index, way): &(usize, f64)| {
+                way * pull[index]
+                    > 1e-9
+                        * (kt * self.laplacian[index].abs())
+                            .max(1e-3 * self.curvature[(index, index)])
+            };
+            let Some(place) = pinned.iter().position(wants_off) else {
                 let of_kind = |(&kind, &start): (&Kind, &usize)| {
                     (kind, theta.as_slice()[start..][..self.topology.count(kind)].to_vec())
                 };
@@ -157,7 +168,7 @@ impl<'a> Quadratic<'a> {
             pinned.remove(place);
         }
         Err(FailureKind::Unstable
-            .because("the exact solve did not settle on which γ lie at their floor")
+            .because("the exact solve did not settle on which knobs lie at their limits")
             .into())
     }
 

@@ -65,6 +65,14 @@ pub(crate) struct ForceMatching {
 }
 
 impl Rule for ForceMatching {
+    fn measure(
+        &self,
+        substrate: &mut dyn Substrate,
+        at: &Positions,
+        seed: u64,
+    ) -> Option<Result<Tensor<2>>> {
+        Some(measured_force(substrate, at, self.measure, seed))
+    }
     fn gradient(&self, apparatus: Apparatus, batch: Batch) -> Result<Values> {
         let Apparatus { kernels, substrate, knobs, kt } = apparatus;
         let forces = measured_force(substrate, &batch.at, self.measure, batch.key.seed())?;
@@ -79,7 +87,7 @@ impl Rule for ForceMatching {
 }
 
 /// f̂, whichever force the substrate can report.
-pub(super) fn measured_force(
+pub(crate) fn measured_force(
     substrate: &mut dyn Substrate,
     at: &Positions,
     measure: Measure,

@@ -10,6 +10,7 @@ mod force_matching;
 pub(crate) mod hebbian;
 mod loss;
 mod pools;
+mod saturation;
 #[cfg(test)]
 mod tests;
 
@@ -23,13 +24,24 @@ use crate::model::{Energy, Positions, Values, columns};
 pub use cd1::cd1;
 pub(crate) use cd1::{Cd1, fastest_rate};
 pub use force_matching::force_matching;
-pub(crate) use force_matching::{Estimator, ForceMatching};
-pub(crate) use loss::{denoising_loss, loss};
+pub(crate) use force_matching::{Estimator, ForceMatching, measured_force};
+pub(crate) use loss::{denoising_loss, loss, measured_loss};
 pub(crate) use pools::{Contrast, LossWeights, PoolRule};
+pub(crate) use saturation::unwound;
 
 /// A way to get the loss's gradient from a batch.
 pub(crate) trait Rule: Send + Sync {
     fn gradient(&self, apparatus: Apparatus, batch: Batch) -> Result<Values>;
+
+    /// f̂ as the rule's own instruments find it, if it has any.
+    fn measure(
+        &self,
+        _substrate: &mut dyn Substrate,
+        _at: &Positions,
+        _seed: u64,
+    ) -> Option<Result<Tensor<2>>> {
+        None
+    }
 
     /// Why the rule may have been biased at this energy, if there is a reason.
     fn bias_warning(

@@ -119,7 +119,11 @@ fn the_exact_solve_finds_the_reference_optima_with_gamma_at_its_floor() {
         let mixture = Mixture::new(&Config::default().data).at(NoiseLevel::at(time, kt));
         let (points, weights) = mixture.quadrature().unwrap();
         quadratic.add(&points, &vec![0; weights.len()], &weights).unwrap();
-        let optimum = quadratic.solve(kt, 1e-3, &Default::default()).unwrap();
+        let optimum = quadratic
+            .solve(kt, |kind, _| {
+                [if kind == Kind::Gamma { 1e-3 } else { f64::NEG_INFINITY }, f64::INFINITY]
+            })
+            .unwrap();
         optimum.iter().for_each(|(kind, values)| {
             assert_all_near(values, &numbers(&case["parameters"][kind.name()]), 1e-9)
         });

@@ -11,9 +11,14 @@ use crate::physics::dynamics::{Leg, Measure};
 impl SamplingContext<'_> {
     pub(super) fn chain(&mut self, count: usize, emit: Emit) -> Result<Tally> {
         let time = self.protocol.times()[0];
-        let duration = self.protocol.tau() - time;
-        let leg =
-            Leg::resting(time, duration, Measure::Direct, self.steps, self.integrator).then_read();
+        let leg = Leg::resting(
+            time,
+            self.protocol.duration(),
+            Measure::Direct,
+            self.steps,
+            self.integrator,
+        );
+        let leg = leg.stretched(self.protocol.setting().stretch).then_read();
         let (mut redraws, mut alive) = (Redraws::new(count, self.steps), None);
         for read in 0..count {
             self.report(read as f64, count)?;

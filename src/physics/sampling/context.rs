@@ -12,7 +12,7 @@ use crate::ground::{Backend, Interrupt, require};
 use crate::kernels::simd::Instructions;
 use crate::kernels::{Kernels, Wave};
 use crate::model::{DeviceSettings, LearnedOn, Protocol};
-use crate::physics::dynamics::{Integrator, Leg, Measure, default_steps};
+use crate::physics::dynamics::{Integrator, Leg, Measure, default_steps, unconfined_term};
 use crate::physics::substrate::{Checked, Imperfect, Simulator, Substrate};
 
 /// Takes finished samples as columns, in the oscillators' units.
@@ -56,6 +56,45 @@ impl<'a> SamplingContext<'a> {
                 DeviceSettings::default()
             }
         };
+        let stretch = protocol.setting().stretch;
+        require!(
+            Config,
+            sampler.given.is_none() || stretch == 1.0 && device.mass == 0.0,
+            "given values are weighed for oscillators with no mass, at a duration of τ"
+        );
+        require!(
+            Config,
+            device.mass == 0.0 || integrator == Integrator::default(),
+            "a device with mass has an integrator of its own, so none can be chosen"
+        );
+        require!(
+            Config,
+            !sampler.equilibrium || stretch == 1.0 || sampler.substrate.is_none(),
+            "an equilibrium chain on an external device takes no other duration than τ"
+        );
+        if let Err(broken) = protocol.check_limits() {
+            // Real hardware could come to harm.
+            if sampler.substrate.is_some() {
+                return Err(broken);
+            }
+            notice(format!("warning: {broken}"));
+        }
+        if let Some((name, time)) = protocol
+            .slices()
+            .iter()
+            .zip(protocol.times())
+            .find_map(|(slice, time)| Some((unconfined_term(slice)?, time)))
+        {
+            notice(format!(
+                "warning: term `{name}` does not confine at t = {time:.2}: far from the origin it pushes outwards, so trajectories may escape. Limit its knobs"
+            ));
+        }
+        let (drives, short) = protocol.ahead_of_lag(&device);
+        protocol
+            .haste(&device, short.as_deref())
+            .filter(|_| !sampler.equilibrium)
+            .into_iter()
+            .for_each(notice);
         let (substrate, felt): (Box<dyn Substrate + 'a>, _) = match sampler.substrate {
             Some(substrate) => {
                 require!(
@@ -70,7 +109,7 @@ impl<'a> SamplingContext<'a> {
             None => {
                 let kernels = Kernels::new(protocol.topology().clone(), backend)?;
                 let mut own = Imperfect::new(&kernels, protocol.kt(), &device)?;
-                own.load(&protocol)?;
+                own.load(&drives)?;
                 let felt = own.ideal.clone();
                 (Box::new(own), Some(felt))
             }
@@ -133,13 +172,19 @@ impl<'a> SamplingContext<'a> {
         let key = self.key.of(Purpose::Sampling);
         let mut wave = Wave::at(x, modes, first, key.of(Purpose::Start));
         wave.interrupt = self.interrupt.clone();
+        self.felt.iter().for_each(|felt| felt.thermalise(&mut wave));
         if self.start == Start::Relaxed {
             let (tau, steps) = (self.protocol.tau(), self.steps.max(100));
             let rest = Leg::resting(tau, RELAXATION, Measure::Full, steps, self.integrator);
-            self.substrate.run(&rest, &mut wave)?;
+            self.substrate.run(&rest.stretched(self.protocol.setting().stretch), &mut wave)?;
         }
         wave.key = key;
         Ok(wave)
+    }
+
+    /// The reverse process between two forward times.
+    pub fn leg(&self, from: f64, to: f64, steps: usize) -> Leg {
+        Leg::reverse(from, to, steps, self.integrator).stretched(self.protocol.setting().stretch)
     }
 
     /// Runs one of several legs in a row, with noise of its own.

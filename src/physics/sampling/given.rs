@@ -12,6 +12,7 @@ use crate::model::{Protocol, Readout, Setting};
 /// Known oscillators and their positions.
 type Held = Vec<(usize, f32)>;
 
+#[derive(Clone)]
 pub(crate) struct Given {
     /// A value for each column, the label too, and NaN for one that is to be drawn.
     cases: Vec<Vec<f64>>,

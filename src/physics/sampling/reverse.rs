@@ -7,7 +7,7 @@ use super::context::Emit;
 use super::{Redraws, Sampler, Samples, SamplingContext, Tally, has_escaped};
 use crate::ground::require;
 use crate::kernels::Wave;
-use crate::physics::dynamics::{Leg, step_times};
+use crate::physics::dynamics::step_times;
 
 /// Each trajectory's reading, unless it has escaped.
 pub(super) fn survivors(wave: &Wave) -> Vec<Option<DVector<f32>>> {
@@ -17,7 +17,7 @@ pub(super) fn survivors(wave: &Wave) -> Vec<Option<DVector<f32>>> {
 impl SamplingContext<'_> {
     pub(super) fn reverse(&mut self, count: usize, emit: Emit) -> Result<Tally> {
         let (from, to) = (self.protocol.tau(), self.protocol.times()[0]);
-        let leg = Leg::reverse(from, to, self.steps, self.integrator).then_read();
+        let leg = self.leg(from, to, self.steps).then_read();
         let (mut redraws, size) = (Redraws::new(count, self.steps), self.wave_size());
         for start in (0..count).step_by(size) {
             self.report(start as f64, count)?;
@@ -58,12 +58,7 @@ impl Sampler<'_> {
             let mut seen = vec![survivors(&wave)];
             for (frame, span) in times.windows(2).enumerate() {
                 context.report(frame as f64, frames)?;
-                let leg = Leg::reverse(
-                    span[0],
-                    span[1],
-                    context.steps.div_ceil(frames),
-                    context.integrator,
-                );
+                let leg = context.leg(span[0], span[1], context.steps.div_ceil(frames));
                 context.advance(&leg, &mut wave)?;
                 seen.push(survivors(&wave));
             }

@@ -145,7 +145,7 @@ impl<'a> Sampler<'a> {
 
     /// Hands the samples to `sink` in pieces, so that memory does not grow with `count`.
     pub(crate) fn stream(
-        mut self,
+        self,
         count: usize,
         mut sink: impl FnMut(Samples) -> Result<()>,
     ) -> Result<Tally> {
@@ -155,7 +155,8 @@ impl<'a> Sampler<'a> {
             (1..=MAX_COUNT).contains(&count),
             "the number of samples must be from 1 to {MAX_COUNT}, not {count}"
         );
-        let (given, particles, equilibrium) = (self.given.take(), self.particles, self.equilibrium);
+        let (given, particles, equilibrium) =
+            (self.given.clone(), self.particles, self.equilibrium);
         require!(
             Config,
             given.is_none() || !equilibrium,

@@ -81,12 +81,14 @@ impl<S: DerefMut<Target: Substrate> + Send> Substrate for Checked<S> {
     }
 
     fn load(&mut self, protocol: &Protocol) -> Result<()> {
-        self.inner.load(protocol).map_err(blame("load"))
+        self.inner.load(&protocol.unstretched()?).map_err(blame("load"))
     }
 
     fn run(&mut self, leg: &Leg, wave: &mut Wave) -> Result<()> {
         let (sites, modes) = (wave.oscillators(), wave.modes.clone());
-        self.inner.run(leg, wave).map_err(blame("run"))?;
+        let leg =
+            Leg { from: leg.from * leg.stretch, to: leg.to * leg.stretch, stretch: 1.0, ..*leg };
+        self.inner.run(&leg, wave).map_err(blame("run"))?;
         require!(
             Device,
             wave.oscillators() == sites && wave.modes == modes,

@@ -44,6 +44,14 @@ impl Chip {
             if let Some(first) = first.filter(|_| parameter.is_static()) {
                 return first.value(parameter.name());
             }
+            // What the hardware lacks has no offset either.
+            let base = parameter
+                .kind()
+                .and_then(Kind::shifted)
+                .map_or(parameter.name(), |kind| kind.name());
+            if knobs.topology().knob(base).absent {
+                return setting;
+            }
             let value =
                 self.flaws.iter().fold(setting.clone(), |value, flaw| flaw.knob(parameter, value));
             // A flaw takes away neither the confinement that the settings ask for, nor a pool's definition.

@@ -22,7 +22,7 @@ impl Imperfect {
         let chip = Chip::new(kernels.topology(), settings)?;
         let surroundings = chip.surroundings(kt);
         let mut ideal = Simulator::new(kernels.clone(), surroundings.kt);
-        ideal.hidden_lag = surroundings.hidden_lag;
+        (ideal.hidden_lag, ideal.mass) = (surroundings.hidden_lag, surroundings.mass);
         Ok(Self { ideal, chip, surroundings })
     }
 

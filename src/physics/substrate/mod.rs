@@ -3,6 +3,7 @@
 
 mod checked;
 mod chip;
+mod drives;
 mod flaws;
 mod imperfect;
 mod simulator;

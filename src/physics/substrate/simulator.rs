@@ -2,10 +2,10 @@ use anyhow::{Context, Result};
 use burn::tensor::Tensor;
 
 use super::{Release, Substrate};
-use crate::ground::random::Key;
-use crate::ground::transfer::moved;
+use crate::ground::random::{Key, Purpose};
+use crate::ground::transfer::{moved, view};
 use crate::ground::{FailureKind, require};
-use crate::kernels::{Kernels, Memory, Wave};
+use crate::kernels::{Kernels, Memory, Variable, Wave};
 use crate::model::{Energy, Positions, Protocol, Values};
 use crate::physics::dynamics::{Leg, Measure};
 
@@ -15,6 +15,7 @@ pub struct Simulator {
     pub(crate) kernels: Kernels,
     kt: f64,
     pub(super) hidden_lag: f64,
+    pub(crate) mass: f64,
     knobs: Option<Energy>,
     pub(crate) protocol: Option<Protocol>,
 }
@@ -22,7 +23,7 @@ pub struct Simulator {
 impl Simulator {
     /// A simulator whose knobs are not set yet.
     pub fn new(kernels: Kernels, kt: f64) -> Self {
-        Self { kernels, kt, hidden_lag: 0.0, knobs: None, protocol: None }
+        Self { kernels, kt, hidden_lag: 0.0, mass: 0.0, knobs: None, protocol: None }
     }
 
     /// The knobs, and the positions on the simulator's own device.
@@ -37,6 +38,18 @@ impl Simulator {
     fn force(&self, at: &Positions) -> Result<Tensor<2>> {
         let (knobs, here) = self.held_at(at)?;
         Ok(moved(self.kernels.force(knobs, &here), &at.x.device()))
+    }
+
+    /// Gives a new wave the bath's velocities, if the oscillators have mass.
+    pub(crate) fn thermalise(&self, wave: &mut Wave) {
+        if self.mass > 0.0 {
+            let normal =
+                self.kernels.normal(wave.key.of(Purpose::Substrate).child(0), wave.columns());
+            wave.set_values(
+                Variable::Velocity,
+                Some(view(normal * (self.kt / self.mass).sqrt()).to_vec()),
+            );
+        }
     }
 
     /// What slow hidden units would add to f̂ in a stage that came `elapsed` after the wave's last.
@@ -98,7 +111,12 @@ impl Substrate for Simulator {
         leg.check()?;
         self.kernels.check_batch(wave.modes.len())?;
         protocol.topology().check_states(wave.oscillators(), &wave.modes)?;
-        self.kernels.integrate(protocol, &leg.stages(self.kt), wave, self.hidden_lag);
+        let stages = if self.mass > 0.0 {
+            leg.stages_with_mass(self.kt, self.mass)
+        } else {
+            leg.stages(self.kt)
+        };
+        self.kernels.integrate(protocol, &stages, wave, self.hidden_lag);
         wave.interrupt.check()
     }
 }

@@ -28,6 +28,12 @@ fn batch_for(topology: &Topology) -> usize {
 
 /// The range of a parameter's random values, such that no term drowns the others.
 fn span(topology: &Topology, parameter: &Parameter) -> std::ops::Range<f64> {
+    // Far from its start, such a knob may leave the formula's domain.
+    if parameter.role == Role::Nonlinear {
+        let start = topology.knob(parameter.name()).start.unwrap_or(parameter.start);
+        let spread = if start == 0.0 { 0.2 } else { 0.2 * start.abs() };
+        return start - spread..start + spread;
+    }
     let size = match &parameter.place {
         Place::Coupling => topology.mean_degree().max(1.0).sqrt().recip(),
         Place::Array(shape) if parameter.role == Role::Pool(Part::Wires) => {

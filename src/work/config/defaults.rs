@@ -30,7 +30,14 @@ impl Default for Config {
                 mode_offsets: vec![Kind::Alpha, Kind::FExt],
             },
             pools: PoolsConfig::default(),
-            process: ProcessConfig { kt: 0.1, tau: 5.0, slices: 15, spacing: 1.0, earliest: 0.0 },
+            process: ProcessConfig {
+                kt: 0.1,
+                tau: 5.0,
+                slices: 15,
+                spacing: 1.0,
+                earliest: 0.0,
+                duration: 0.0,
+            },
             train: TrainConfig {
                 rule: Rule::ForceMatching,
                 steps: 400,
@@ -51,6 +58,8 @@ impl Default for Config {
                 start: start(-1.0, 1.0, 1.0),
             },
             device: DeviceSettings::default(),
+            terms: BTreeMap::new(),
+            knobs: BTreeMap::new(),
         }
     }
 }
@@ -62,8 +71,7 @@ impl Config {
         if source == Source::Mixture {
             return config;
         }
-        config.process =
-            ProcessConfig { kt: 0.02, tau: 5.0, slices: 20, spacing: 1.0, earliest: 0.02 };
+        config.process = ProcessConfig { kt: 0.02, slices: 20, earliest: 0.02, ..config.process };
         config.train = TrainConfig {
             steps: 250,
             batch: 128,

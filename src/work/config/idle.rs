@@ -140,6 +140,7 @@ impl Config {
                 "train.steps train.batch",
                 "the exact rule integrates a small mixture",
             ),
+            (device.lag == 0.0, "device.compensate_lag", "the device has no lag"),
             (!is_drawn, "device.seed", "the device has no flaw that is drawn"),
         ]
     }

@@ -136,8 +136,16 @@ impl Config {
     /// The first key that differs, other than in the folder of a file, and its two values.
     pub(crate) fn difference(&self, other: &Self) -> Option<(String, Value, Value)> {
         let [ours, theirs] = [self, other].map(|config| leaves(&config.portable().table(), ""));
-        let mut pairs = ours.into_iter().zip(theirs);
-        pairs.find(|(a, b)| a != b).map(|((key, ours), (_, theirs))| (key, ours, theirs))
+        let find = |all: &[(String, Value)], key: &str| {
+            all.iter()
+                .find(|(own, _)| own == key)
+                .map_or("unset".into(), |(_, value)| value.clone())
+        };
+        let mut all = ours
+            .iter()
+            .chain(&theirs)
+            .map(|(key, _)| (key.clone(), find(&ours, key), find(&theirs, key)));
+        all.find(|(_, ours, theirs)| ours != theirs)
     }
 
     /// The config with which to resume a run that began before `data.readout` existed. The built-in
@@ -202,6 +210,10 @@ fn merge(defaults: &mut Table, given: Table, prefix: &str) -> Result<()> {
     for (name, value) in given {
         match (defaults.get_mut(&name), value) {
             (Some(columns), value) if prefix == "data." && name == "types" => *columns = value,
+            // Their entries have the user's names.
+            (None, value) if prefix.is_empty() && ["terms", "knobs"].contains(&&*name) => {
+                drop(defaults.insert(name, value))
+            }
             (Some(Value::Table(inner)), Value::Table(value)) => {
                 merge(inner, value, &format!("{prefix}{name}."))?
             }

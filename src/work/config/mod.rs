@@ -1,6 +1,7 @@
 //! The settings of a run. docs/config.md describes each key.
 
 mod defaults;
+mod hardware;
 mod idle;
 mod load;
 mod pools;
@@ -16,7 +17,8 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use crate::files::data::{DataSettings, Source};
 pub(crate) use crate::model::DeviceSettings;
-use crate::model::Kind;
+use crate::model::formula::Definition;
+use crate::model::{Kind, Knobs};
 use crate::physics::dynamics::Measure;
 use crate::physics::rules::Estimator;
 pub(crate) use load::Override;
@@ -35,6 +37,10 @@ pub struct Config {
     pub(crate) process: ProcessConfig,
     pub(crate) train: TrainConfig,
     pub(crate) device: DeviceSettings,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) terms: BTreeMap<String, Definition>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) knobs: Knobs,
 }
 
 impl Config {
@@ -92,9 +98,19 @@ pub(crate) struct ProcessConfig {
     pub slices: usize,
     pub spacing: f64,
     pub earliest: f64,
+    /// 0 stands for τ.
+    pub duration: f64,
 }
 
 impl ProcessConfig {
+    /// η
+    pub fn stretch(&self) -> f64 {
+        if self.duration == 0.0 || self.duration == self.tau {
+            1.0
+        } else {
+            self.duration / f64::from(self.tau as f32)
+        }
+    }
     /// The slices' times, rounded to f32 as the protocol file stores them.
     pub fn times(&self) -> Vec<f64> {
         let share = |slice: usize| (slice as f64 / (self.slices - 1) as f64).powf(self.spacing);

@@ -28,6 +28,7 @@ impl Config {
         self.train.validate()?;
         self.device.validate()?;
         self.validate_pools()?;
+        self.validate_hardware()?;
         let (train, process) = (&self.train, &self.process);
         let denoises = train.estimator == Estimator::Denoising && train.rule == Rule::ForceMatching;
         ensure!(
@@ -200,6 +201,9 @@ impl DeviceSettings {
         within("device.dead_couplings", self.dead_couplings, 0.0..=1.0)?;
         within("device.temperature_error", self.temperature_error, -1.0..=100.0)?;
         within("device.lag", self.lag, 0.0..=1e3)?;
+        if self.mass != 0.0 {
+            within("device.mass", self.mass, 1e-9..=1e6)?;
+        }
         within("device.hidden_lag", self.hidden_lag, 0.0..=1e3)?;
         within("device.wire_mismatch", self.wire_mismatch, 0.0..=2.0)?;
         if self.wire_bits != 0 {

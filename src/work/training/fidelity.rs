@@ -149,8 +149,14 @@ fn relations(columns: &[Column]) -> Vec<String> {
             .filter(|&other| wanted[(index, other)].abs() > 0.1 * wanted[(index, index)]);
         let names =
             Vec::from_iter(related.map(|other| format!("`{}`", columns[other].name))).join(", ");
-        let finding =
-            format!("{names} are tightly related in the data, and more loosely in the samples");
+        let finding = match names.contains("`, `") {
+            true => {
+                format!("{names} are tightly related in the data, and more loosely in the samples")
+            }
+            false => format!(
+                "{names} follows tightly from the other columns in the data, and more loosely in the samples"
+            ),
+        };
         if before < TIGHT && after > (LOOSER * before).max(0.02) && !found.contains(&finding) {
             found.push(finding);
         }

@@ -19,7 +19,7 @@ use crate::ground::random::{Key, Purpose};
 use crate::ground::transfer::{download_f64, upload};
 use crate::ground::{Backend, Interrupt};
 use crate::kernels::Kernels;
-use crate::model::{Energy, Kind, NoiseLevel, Parameter, Topology};
+use crate::model::{Energy, Kind, NoiseLevel, Parameter, Protocol, Topology};
 use crate::physics::rules::autodiff::Autodiff;
 use crate::physics::rules::exact::Quadratic;
 use crate::physics::rules::{self, Cd1, ForceMatching};
@@ -35,9 +35,21 @@ pub(crate) struct Trainer {
     /// Whether the substrate is the user's.
     pub(super) external: bool,
     pub(super) interrupt: Interrupt,
+    /// The model that training goes on from.
+    pub(super) origin: Option<Protocol>,
     /// About the slices that have fitted badly.
     pub(super) complaints: Vec<String>,
     has_warned_of_bias: bool,
+}
+
+/// The coefficients that the first slice starts from.
+pub(super) fn start_of(config: &Config, topology: &Arc<Topology>) -> Energy {
+    Energy::build(topology.clone(), |parameter| {
+        let given = parameter.kind().and_then(|kind| config.train.start.get(&kind));
+        let value =
+            topology.knob(parameter.name()).start.or(given.copied()).unwrap_or(parameter.start);
+        Tensor::full([parameter.count(topology)], value, &Device::flex())
+    })
 }
 
 impl Trainer {
@@ -77,6 +89,7 @@ impl Trainer {
             backend,
             external: is_external,
             interrupt: Interrupt::default(),
+            origin: None,
             complaints: Vec::new(),
             has_warned_of_bias: false,
         })
@@ -86,14 +99,8 @@ impl Trainer {
         &self.workers[0].kernels
     }
 
-    /// The coefficients that the first slice starts from.
     pub fn start(&self) -> Energy {
-        let topology = self.kernels().topology();
-        Energy::build(topology.clone(), |parameter| {
-            let given = parameter.kind().and_then(|kind| self.config.train.start.get(&kind));
-            let value = given.copied().unwrap_or(parameter.start);
-            Tensor::full([parameter.count(topology)], value, &Device::flex())
-        })
+        start_of(&self.config, self.kernels().topology())
     }
 
     pub(super) fn plan(&self, slice: usize) -> SlicePlan<'_> {
@@ -111,6 +118,8 @@ impl Trainer {
             workers: self.workers.clone(),
             kernels: self.workers.iter().map(|worker| worker.kernels.learning(&learns)).collect(),
             kt: self.config.process.kt,
+            measure: Some(self.config.train.measure)
+                .filter(|_| self.external && self.config.train.rule == Rule::ForceMatching),
             interrupt: self.interrupt.clone(),
             stop: Interrupter::new(),
             prefetch: Prefetch::default(),
@@ -131,15 +140,24 @@ impl Trainer {
             }),
             Rule::Autodiff | Rule::Exact => Box::new(Autodiff),
         };
-        SliceTask { session, rule, level: plan.level, gamma_floor: plan.gamma_floor() }
+        let stretch = self.config.process.stretch();
+        SliceTask {
+            session,
+            rule,
+            level: plan.level,
+            gamma_floor: plan.gamma_floor(),
+            stretch,
+            neighbour: None,
+        }
     }
 
-    /// Fits slice `index` from `start`, and writes its checkpoint. Returns it, on the host, with
-    /// its validation loss.
+    /// Fits slice `index` from `start`, within reach of a finished `neighbour` and its number, and
+    /// writes its checkpoint. Returns it, on the host, with its validation loss.
     pub fn fit(
         &mut self,
         index: usize,
         start: &Energy,
+        neighbour: Option<(&Energy, usize)>,
         checkpoint: &Path,
         progress: &Arc<Progress>,
     ) -> Result<(Energy, f64)> {
@@ -152,42 +170,65 @@ impl Trainer {
         let (key, steps) = (Key::new(train.seed).child(index), config.visible_steps());
         let examples = self.forward(vec![plan.level], key.of(Purpose::Training), train.batch);
         let size = (VALIDATION_POSITIONS / self.data.oscillators()).clamp(16, 4096);
+        // Measurements are dear, and a device need take no larger batch than it trains on.
+        let (size, batches) =
+            if self.external { (train.batch.max(4), 1) } else { (size, VALIDATION_BATCHES) };
         let mut validation = self.forward(vec![plan.level], key.of(Purpose::Validation), size);
         validation.devices.truncate(1);
         let session = self.session(|own| plan.rate(own, self.kernels().topology()) > 0.0);
-        let (task, probe) = (Arc::new(self.task(&plan, session)), validation.batch(0, 0));
-        let loss_of = |energy: &Energy| download_f64(task.loss(energy, &probe))[0];
-        let start = start.moved_to(self.kernels().device());
-        let before = loss_of(&start);
+        let placed = |(slice, other): (&Energy, usize)| {
+            (slice.moved_to(self.kernels().device()), (config.process.times()[other] - time).abs())
+        };
+        let task =
+            Arc::new(SliceTask { neighbour: neighbour.map(placed), ..self.task(&plan, session) });
+        let probe = validation.batch(0, 0);
+        let loss_of = |energy: &Energy| anyhow::Ok(download_f64(task.loss(energy, &probe)?)[0]);
+        let start = task.limited(&start.moved_to(self.kernels().device()));
+        let before = loss_of(&start)?;
 
         let (energy, loss) = if train.rule == Rule::Exact {
-            let energy = self.solve(&examples, &start, &task)?;
+            let energy = self.solve(&examples, &start, &task, &plan)?;
             checkpoint::save(checkpoint, &energy)?;
             progress.advance(steps * train.batch);
-            (energy.clone(), loss_of(&energy))
+            (energy.clone(), loss_of(&energy)?)
         } else {
             let epoch = Epoch {
                 examples: &examples,
                 steps: 0..steps,
-                validation: (&validation, VALIDATION_BATCHES),
+                validation: (&validation, batches),
                 rates: [1.0, 0.0],
                 checkpoint: Some(checkpoint),
                 progress,
             };
             let optimiser = optimiser(&start, &plan, train.weight_decay, self.kernels());
             let (slice, loss) = task.session.launch(
-                Slice { energy: start, task: task.clone() },
+                Slice { energy: start.clone(), task: task.clone() },
                 optimiser,
                 epoch,
             )?;
             (slice.energy, loss)
         };
+        let energy = match self.external && energy.topology().hidden_units() == 0 {
+            true => {
+                let energy = task.limited(&self.unwound([&start, &energy], &task, &probe)?);
+                checkpoint::save(checkpoint, &energy)?;
+                energy
+            }
+            false => energy,
+        };
 
         let on_host = energy.moved_to(&Device::flex());
-        let losses = Losses { before, after: loss_of(&energy), gaussian: gaussian_loss(&probe.at) };
-        losses.check(&on_host, self.data.oscillators() as f64 / config.process.kt, train)?;
-        // An external device's losses are those of the ideal network at its knob settings.
-        let complaint = losses.complaint().filter(|_| !self.external);
+        let losses =
+            Losses { before, after: loss_of(&energy)?, gaussian: gaussian_loss(&probe.at) };
+        // With releases alone, a device's losses are only those of the ideal network at its settings.
+        let is_known = !self.external || task.session.measure.is_some();
+        let bath = if is_known {
+            self.data.oscillators() as f64 / config.process.kt
+        } else {
+            f64::INFINITY
+        };
+        losses.check(&on_host, bath, train)?;
+        let complaint = losses.complaint().filter(|_| is_known);
         self.complaints
             .extend(complaint.map(|what| format!("in slice {index} (t = {time:.3}) {what}")));
         if !self.has_warned_of_bias
@@ -199,7 +240,29 @@ impl Trainer {
         Ok((on_host, loss))
     }
 
-    fn solve(&self, examples: &Forward, start: &Energy, task: &SliceTask) -> Result<Energy> {
+    fn unwound(
+        &self,
+        ends: [&Energy; 2],
+        task: &SliceTask,
+        probe: &rules::Batch,
+    ) -> Result<Energy> {
+        rules::unwound(&task.session.kernels[0], ends, &probe.at, |knobs, draw| {
+            let substrate = &mut **self.workers[0].substrate();
+            substrate.set(knobs)?;
+            let seed = probe.key.child(draw as usize).seed();
+            task.rule
+                .measure(substrate, &probe.at, seed)
+                .context("only a local rule learns on a device")?
+        })
+    }
+
+    fn solve(
+        &self,
+        examples: &Forward,
+        start: &Energy,
+        task: &SliceTask,
+        plan: &SlicePlan,
+    ) -> Result<Energy> {
         let (kernels, topology) = (self.kernels(), self.kernels().topology());
         let mut quadratic = Quadratic::new(topology);
         let rule = match &self.data.population {
@@ -219,12 +282,22 @@ impl Trainer {
                 )?;
             }
         }
-        let frozen = start
-            .coefficients()
-            .into_iter()
-            .filter(|(kind, _)| !task.session.kernels[0].learns(kind.name()));
-        let frozen: BTreeMap<Kind, Vec<f64>> =
-            frozen.map(|(kind, values)| (kind, download_f64(values))).collect();
+        let of_kind = |(kind, values): (Kind, Tensor<1>)| {
+            let window = plan.window(&kind.into(), topology);
+            let others = task
+                .neighbour
+                .as_ref()
+                .map(|(slice, gap)| (download_f64(slice.value(kind.name())), *gap));
+            let ends =
+                |(index, own): (usize, f64)| match task.session.kernels[0].learns(kind.name()) {
+                    true => window
+                        .beside(others.as_ref().map(|(all, gap)| (all[index] as f32, *gap)))
+                        .map(f64::from),
+                    false => [if kind == Kind::Gamma { own.max(task.gamma_floor) } else { own }; 2],
+                };
+            (kind, Vec::from_iter(download_f64(values).into_iter().enumerate().map(ends)))
+        };
+        let bounds = BTreeMap::from_iter(start.coefficients().into_iter().map(of_kind));
         let tensor = |(kind, values): (Kind, Vec<f64>)| {
             (
                 kind,
@@ -235,7 +308,12 @@ impl Trainer {
                 ),
             )
         };
-        let optimum = quadratic.solve(self.config.process.kt, task.gamma_floor, &frozen)?;
-        Energy::new(topology.clone(), optimum.into_iter().map(tensor).collect(), kernels.device())
+        let optimum =
+            quadratic.solve(self.config.process.kt, |kind, index| bounds[&kind][index])?;
+        Ok(task.limited(&Energy::new(
+            topology.clone(),
+            optimum.into_iter().map(tensor).collect(),
+            kernels.device(),
+        )?))
     }
 }

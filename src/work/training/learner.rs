@@ -25,8 +25,9 @@ use super::renderer::Renderer;
 use crate::ground::progress::Progress;
 use crate::ground::{FailureKind, Interrupt};
 use crate::kernels::Kernels;
-use crate::model::{Energy, Values};
-use crate::physics::rules::{Apparatus, Batch, Rule};
+use crate::model::{Energy, Positions, Values};
+use crate::physics::dynamics::Measure;
+use crate::physics::rules::{Apparatus, Batch, Rule, measured_force};
 use crate::physics::substrate::Substrate;
 
 /// One device's share of the work.
@@ -55,6 +56,8 @@ pub(super) struct Session {
     /// Each worker's, for those parameters.
     pub kernels: Vec<Kernels>,
     pub kt: f64,
+    /// Set on a user's device that can be clamped.
+    pub measure: Option<Measure>,
     pub interrupt: Interrupt,
     pub stop: Interrupter,
     pub prefetch: Prefetch,
@@ -84,11 +87,32 @@ impl Session {
         let apparatus = Apparatus { kernels, substrate, knobs, kt: self.kt };
         let gradient = ready.and_then(|()| rule.gradient(apparatus, batch));
         self.prefetch.begin();
-        let fail = |error: Error| {
-            self.failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
-            self.stop.stop(None);
+        gradient.map_err(|error| self.fail(error)).ok()
+    }
+
+    fn fail(&self, error: Error) {
+        self.failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
+        self.stop.stop(None);
+    }
+
+    /// For a validation step, which cannot return an error either.
+    pub fn reported(&self, loss: Result<Tensor<1>>) -> Loss {
+        Loss(loss.unwrap_or_else(|error| {
+            self.fail(error);
+            Tensor::zeros([1], self.kernels[0].device())
+        }))
+    }
+
+    /// The forces by which a fit is judged. On a user's device, only a measurement knows them.
+    pub fn forces(&self, knobs: &Energy, at: &Positions, seed: u64) -> Result<Tensor<2>> {
+        let (worker, substrate) = (&self.workers[0], &mut **self.workers[0].substrate());
+        let Some(measure) = self.measure else {
+            return Ok(worker.kernels.force(&substrate.realised(knobs), at));
         };
-        gradient.map_err(fail).ok()
+        // A link that has failed is not asked again.
+        anyhow::ensure!(!self.stop.should_stop(), "the device has failed");
+        substrate.set(knobs)?;
+        measured_force(substrate, at, measure, seed)
     }
 
     /// The model after the course, and its validation loss.

@@ -21,6 +21,7 @@ mod slice;
 #[cfg(test)]
 mod tests;
 mod training_set;
+mod warm_start;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -37,9 +38,11 @@ use crate::files::formats::source::Source;
 use crate::ground::progress::notice;
 use crate::ground::{Backend, Classify, FailureKind, Interrupt, require};
 use crate::model::{Protocol, Term, Topology};
+use crate::physics::dynamics::{unconfined_term, undefined_term};
 use crate::physics::substrate::{Checked, Substrate, blame};
 pub(crate) use batches::Forward;
 pub(crate) use fit::Trainer;
+use fit::start_of;
 pub(crate) use log::LossRow;
 pub(crate) use network::{topology_of, topology_without_training};
 pub(crate) use plan::SlicePlan;
@@ -47,6 +50,24 @@ pub(crate) use pools::benchmark_round;
 use run_dir::Identity;
 pub(crate) use run_dir::{RunDir, finished_protocol, lock_folder};
 pub(crate) use training_set::{Population, TrainingSet};
+
+/// At their starting values, before anything is written.
+fn check_formulas(config: &Config, topology: &Topology, amplitude: f64) -> Result<()> {
+    if topology.formulas().next().is_none() {
+        return Ok(());
+    }
+    let start =
+        start_of(config, &Arc::new(topology.clone())).limited(config.process.stretch(), None);
+    if let Some(name) = undefined_term(&start, amplitude.max(config.kt().sqrt())) {
+        anyhow::bail!(FailureKind::Config.because(format!("term `{name}` is no finite number at its knobs' start. It must be defined at every position, of either sign")));
+    }
+    if let Some(name) = unconfined_term(&start) {
+        notice(format!(
+            "warning: term `{name}` does not confine at its knobs' start: far from the origin it pushes outwards"
+        ));
+    }
+    Ok(())
+}
 
 /// Opens a substrate for a network.
 type Connect = Box<dyn Fn(&Arc<Topology>) -> Result<Box<dyn Substrate>>>;
@@ -61,6 +82,7 @@ pub struct Training {
     examples: Option<Examples>,
     connect: Option<Connect>,
     terms: Vec<Arc<dyn Term>>,
+    start: Option<Protocol>,
     interrupt: Interrupt,
 }
 
@@ -76,6 +98,7 @@ impl Training {
             examples: None,
             connect: None,
             terms: Vec::new(),
+            start: None,
             interrupt: Interrupt::default(),
         }
     }
@@ -104,6 +127,12 @@ impl Training {
     pub fn term(mut self, term: Arc<dyn Term>) -> Self {
         self.terms.push(term);
         self
+    }
+
+    /// Goes on from a trained model's knobs. It needs the same oscillators and pools; its times,
+    /// couplings, modes and other terms may differ.
+    pub fn start(self, model: &Protocol) -> Self {
+        Self { start: Some(model.clone()), ..self }
     }
 
     /// Stops early if this is raised.
@@ -196,20 +225,33 @@ impl Training {
             notice(table.summary());
         }
         let topology = topology_of(&self.config, &data, &self.terms)?;
+        pools::check_knobs(&topology)?;
+        all_times::shared::is_needed(&self.config, &topology, self.devices)?;
+        let kept_start = RunDir::start_in(directory);
+        if self.start.is_none() && self.resume && kept_start.exists() {
+            self.start = Some(Protocol::read(&kept_start, &self.terms)?);
+        }
+        self.start.iter().try_for_each(|model| warm_start::check(model, &topology))?;
         let idle_here = self.config.keys_idle_for(data.layout.image.is_some());
         for (key, reason) in self.config.idle_keys().into_iter().chain(idle_here) {
             notice(format!("warning: {key} has no effect, because {reason}"));
         }
 
         let open = |path: &Path, config: &Config| {
-            let identity = Identity::new(&fingerprint, &topology, self.connect.is_some());
+            let identity =
+                Identity::new(&fingerprint, &topology, self.connect.is_some(), self.start.as_ref());
             RunDir::open(path, config, identity, self.resume)
         };
         let trainer_of = |topology: Topology| self.trainer(&data, topology, &devices);
         // A device that cannot be reached should leave no directory behind.
         let stacked = self.config.has_pools().then(|| topology.stacked(self.config.process.slices));
         let mut trainer = trainer_of(stacked.unwrap_or_else(|| topology.clone()))?;
+        check_formulas(&self.config, &topology, data.amplitude)?;
         let run = open(directory, &self.config)?;
+        self.start
+            .iter()
+            .filter(|_| !kept_start.exists())
+            .try_for_each(|model| model.save(&kept_start))?;
         let budget = self.config.network.budget;
         let prunes = budget > 0 && topology.degrees().into_iter().any(|degree| degree > budget);
         let mut pooled = None;
@@ -246,7 +288,7 @@ impl Training {
         );
         require!(
             Config,
-            self.terms.is_empty() || config.network.budget == 0,
+            self.terms.is_empty() && config.terms.is_empty() || config.network.budget == 0,
             "pruning judges the paper's couplings only, so an added term needs network.budget = 0"
         );
         require!(
@@ -283,7 +325,7 @@ impl Training {
             external.map(|substrate| Box::new(Checked::new(substrate)) as Box<dyn Substrate>);
         let mut trainer =
             Trainer::new(&self.config, data.clone(), topology, self.backend, devices, external)?;
-        trainer.interrupt = self.interrupt.clone();
+        (trainer.interrupt, trainer.origin) = (self.interrupt.clone(), self.start.clone());
         Ok(trainer)
     }
 }

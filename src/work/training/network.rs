@@ -34,7 +34,12 @@ pub(crate) fn topology_without_training(config: &Config) -> Result<Topology> {
         Some(sites) => {
             let image = (config.data.source != Source::Mixture).then(|| config.data.side.into());
             let layout = SampleLayout { image, ..SampleLayout::default() };
-            sized(config, sites, config.modes().max(1), &layout).classify(FailureKind::Config)
+            with_hardware(
+                config,
+                sized(config, sites, config.modes().max(1), &layout)
+                    .classify(FailureKind::Config)?,
+                &[],
+            )
         }
         None => {
             topology_of(config, &TrainingSet::new(config, TrainingSet::examples(config)?)?, &[])
@@ -48,12 +53,16 @@ pub(crate) fn topology_of(
     terms: &[Arc<dyn Term>],
 ) -> Result<Topology> {
     let bare = sized(config, data.oscillators(), data.modes.weights.len(), &data.layout);
-    let topology =
-        terms.iter().cloned().try_fold(bare.classify(FailureKind::Config)?, Topology::with_term)?;
+    let topology = with_hardware(config, bare.classify(FailureKind::Config)?, terms)?;
     if config.train.rule == Rule::Exact {
         exact::ensure_small(&topology)?;
     }
     Ok(topology)
+}
+
+fn with_hardware(config: &Config, bare: Topology, terms: &[Arc<dyn Term>]) -> Result<Topology> {
+    let mut all = terms.iter().cloned().chain(config.formulas()?);
+    all.try_fold(bare, Topology::with_term)?.with_knobs(config.knobs.clone())
 }
 
 fn check_size(config: &Config, sites: usize, modes: usize) -> Result<()> {

@@ -9,7 +9,7 @@ use burn::tensor::{Device, Tensor};
 use super::SlicePlan;
 use crate::kernels::Kernels;
 use crate::kernels::simd::AdamStep;
-use crate::model::{Energy, Kind, Place};
+use crate::model::{Energy, Place, Window};
 
 pub(super) const UNBOUNDED: [f32; 2] = [f32::NEG_INFINITY, f32::INFINITY];
 pub(super) const BETAS: [f32; 2] = [0.9, 0.999];
@@ -52,16 +52,9 @@ pub(super) fn optimiser(
         kernels: kernels.clone(),
     };
     energy.params().fold(ModuleOptimizer::from(idle.clone()), |optimiser, (parameter, param)| {
-        let floor = if parameter.kind() == Some(Kind::Gamma) {
-            plan.gamma_floor() as f32
-        } else {
-            UNBOUNDED[0]
-        };
+        let Window { low, high, .. } = plan.window(parameter, energy.topology());
         let adam = ScaledAdam {
-            sections: Section::whole(
-                plan.rate(parameter, energy.topology()),
-                [floor, UNBOUNDED[1]],
-            ),
+            sections: Section::whole(plan.rate(parameter, energy.topology()), [low, high]),
             decay: if parameter.place == Place::Coupling { weight_decay } else { 0.0 },
             ..idle.clone()
         };

@@ -2,7 +2,9 @@
 
 use crate::work::config::Config;
 
-use crate::model::{Energy, GAMMA_FLOOR, Kind, NoiseLevel, Parameter, Place, Role, Topology};
+use crate::model::{
+    Energy, GAMMA_FLOOR, Kind, NoiseLevel, Parameter, Place, Role, Topology, Window,
+};
 
 pub(crate) struct SlicePlan<'a> {
     config: &'a Config,
@@ -32,7 +34,9 @@ impl<'a> SlicePlan<'a> {
         let rescales = |parameter: &Parameter| {
             self.config.train.rescale
                 && !parameter.is_static()
-                && (parameter.kind().is_some() || parameter.relative_rate > 0.0)
+                && parameter.role != Role::Nonlinear
+                && !result.topology().knob(parameter.name()).absent
+                && (parameter.kind().is_some() || self.rate(parameter, result.topology()) > 0.0)
         };
         result.mapped(|parameter, values| match rescales(parameter) {
             true => values * (self.unit(parameter.kind()) / neighbour.unit(parameter.kind())),
@@ -53,24 +57,42 @@ impl<'a> SlicePlan<'a> {
             Role::Paper(kind) => self.config.train.relative_rates[&kind],
             // They have learned by then.
             Role::Pool(_) => 0.0,
-            Role::Other => parameter.relative_rate,
+            Role::Linear | Role::Nonlinear | Role::Other => parameter.relative_rate,
         };
+        let base =
+            parameter.kind().and_then(Kind::shifted).map_or(parameter.name(), |kind| kind.name());
+        let knob = topology.knob(base);
         self.config.train.rate
             * relative
+            * if knob.absent { 0.0 } else { knob.rate.unwrap_or(1.0) }
             * share
-            * if self.config.train.scaled {
+            * if self.config.train.scaled && parameter.role != Role::Nonlinear {
                 self.unit(parameter.kind()) * self.level.noise / self.size
             } else {
                 1.0
             }
     }
 
+    /// It gives way to the hardware's own limits.
     pub fn gamma_floor(&self) -> f64 {
         let confinement = self.config.train.confinement;
-        if confinement > 0.0 {
+        let floor = if confinement > 0.0 {
             GAMMA_FLOOR.max(confinement * self.unit(Some(Kind::Gamma)))
         } else {
             GAMMA_FLOOR
-        }
+        };
+        let knob = self.config.knobs.get(Kind::Gamma.name()).copied().unwrap_or_default();
+        floor.min(knob.window(&Kind::Gamma.into(), self.config.process.stretch()).high.into())
+    }
+
+    /// A knob's own limits, γ's floor, and the range of a simulated device, beyond which a setting
+    /// would only wind up.
+    pub fn window(&self, parameter: &Parameter, topology: &Topology) -> Window {
+        let own = topology.knob(parameter.name()).window(parameter, self.config.process.stretch());
+        let range = self.config.device.range_of(parameter.kind()).unwrap_or(f64::INFINITY) as f32;
+        let floor =
+            if parameter.kind() == Some(Kind::Gamma) { self.gamma_floor() as f32 } else { -range };
+        let [low, high] = [floor, range.max(floor)].map(|end| end.clamp(own.low, own.high));
+        Window { low, high, ..own }
     }
 }

@@ -9,12 +9,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::checkpoint;
 use super::log::{Log, LossRow, RoundRow};
 use crate::files::formats::{self, atomic};
 use crate::ground::progress::notice;
 use crate::ground::random::fingerprint;
 use crate::ground::{FailureKind, Remedy, require};
-use crate::model::Topology;
+use crate::model::{Protocol, Topology};
 use crate::work::config::Config;
 
 const FORMAT: &str = "oscillon-run";
@@ -22,6 +23,8 @@ const VERSION: u64 = 1;
 const IDENTITY: &str = "run.json";
 const CONFIG: &str = "config.toml";
 const PROTOCOL: &str = "protocol.safetensors";
+const UNFINISHED: &str = "unfinished.safetensors";
+const START: &str = "start.safetensors";
 const LOSSES: &str = "loss.csv";
 const CHECKPOINTS: &str = "checkpoints";
 const LOCK: &str = ".lock";
@@ -36,10 +39,29 @@ pub(super) struct Identity {
     external_device: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     terms: Vec<String>,
+    /// The checksum of the model that the run started from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    start: Option<String>,
 }
 
 impl Identity {
-    pub fn new(data: &str, topology: &Topology, external_device: bool) -> Self {
+    pub fn new(
+        data: &str,
+        topology: &Topology,
+        external_device: bool,
+        start: Option<&Protocol>,
+    ) -> Self {
+        let of_model = |model: &Protocol| {
+            fingerprint(
+                model
+                    .slices()
+                    .iter()
+                    .map(checkpoint::checksum)
+                    .collect::<String>()
+                    .bytes()
+                    .map(f32::from),
+            )
+        };
         let edges = fingerprint(topology.edges().iter().flatten().map(|&end| end as f32));
         Self {
             format: FORMAT.to_owned(),
@@ -47,6 +69,7 @@ impl Identity {
             data: data.to_owned(),
             edges,
             external_device,
+            start: start.map(of_model),
             terms: topology.added().map(|term| term.name().to_owned()).collect(),
         }
     }
@@ -169,6 +192,11 @@ impl RunDir {
                 stored.edges == identity.edges,
                 "cannot resume {shown}: network.edges_file has changed"
             );
+            require!(
+                Config,
+                stored.start == identity.start,
+                "cannot resume {shown}: the model to start from is not the one that it began with"
+            );
             let with = if stored.external_device { "with" } else { "without" };
             ensure!(
                 stored.external_device == identity.external_device,
@@ -243,6 +271,15 @@ impl RunDir {
         self.path.join(PROTOCOL)
     }
 
+    /// The pools at their last checkpoint.
+    pub(super) fn unfinished(&self) -> PathBuf {
+        self.path.join(UNFINISHED)
+    }
+
+    pub(super) fn start_in(path: &Path) -> PathBuf {
+        path.join(START)
+    }
+
     pub(super) fn picture(&self) -> PathBuf {
         Self::picture_in(&self.path)
     }
@@ -252,9 +289,19 @@ impl RunDir {
     }
 }
 
-/// The protocol file of a run, or why it has none.
+/// The protocol file of a run or of its pools so far, or why it has none.
 pub(crate) fn finished_protocol(path: &Path) -> Result<PathBuf> {
     Identity::read(path)?;
+    if !path.join(PROTOCOL).exists() && path.join(UNFINISHED).exists() {
+        let done =
+            Log::<RoundRow>::read(path.join("pools.csv")).rows.last().map_or(0, |row| row.steps);
+        let all = RunDir::config(path)?.train.steps;
+        notice(format!(
+            "note: the run in {} is unfinished. This is the last checkpoint of its pools alone, after {done} of {all} steps",
+            path.display()
+        ));
+        return Ok(path.join(UNFINISHED));
+    }
     if !path.join(PROTOCOL).exists() {
         let (done, all) = (RunDir::losses_in(path).len(), RunDir::config(path)?.process.slices);
         let message =

@@ -1,20 +1,43 @@
 //! The slices in turn, from wherever a run directory left off, and the run's final outputs.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError};
 
 use anyhow::{Context, Result};
 use nalgebra::DMatrix;
 
 use super::all_times::{self, Learned};
-use super::{LossRow, RunDir, Trainer, checkpoint, fidelity, health};
+use super::{LossRow, RunDir, Trainer, checkpoint, fidelity, health, pools};
 use crate::files::formats::atomic;
 use crate::ground::FailureKind;
 use crate::ground::progress::{Progress, notice};
 use crate::ground::random::{Key, Purpose};
-use crate::model::{ClassBias, Energy, LearnedOn, Parameter, Protocol, Setting};
+use crate::model::{ClassBias, Energy, LearnedOn, Mix, Protocol, Role, Setting};
 use crate::physics::sampling::{Sampler, Samples};
 use crate::work::config::Direction;
 use crate::work::figures;
+
+impl Trainer {
+    pub(super) fn setting(&self) -> Setting {
+        let (config, data) = (&self.config, &self.data);
+        Setting {
+            kt: config.process.kt,
+            times: config.process.times(),
+            stretch: config.process.stretch(),
+            mixes: BTreeMap::new(),
+            readout: data.readout.clone(),
+            modes: data.modes.clone(),
+            layout: data.layout.clone(),
+            config: Some(config.portable().to_toml()),
+            learned_on: if self.external {
+                LearnedOn::External
+            } else {
+                LearnedOn::Simulator(config.device.clone())
+            },
+            class_bias: None,
+        }
+    }
+}
 
 /// `pooled` is what the pools have learned, if the network has any and the run is not finished.
 pub(super) fn train(
@@ -23,32 +46,25 @@ pub(super) fn train(
     pooled: Option<(Learned, Option<ClassBias>)>,
     show_progress: bool,
 ) -> Result<Protocol> {
-    let learned_on = match trainer.external {
-        true => LearnedOn::External,
-        false => LearnedOn::Simulator(trainer.config.device.clone()),
-    };
+    let setting = trainer.setting();
     let protocol = if run.is_finished() {
         let terms = trainer.kernels().topology().shared_terms();
-        Protocol::read(&run.protocol(), terms)?.changed(|setting| setting.learned_on = learned_on)
+        Protocol::read(&run.protocol(), terms)?.changed(|own| own.learned_on = setting.learned_on)
     } else {
         let (pooled, class_bias) = pooled.unzip();
-        let slices = visible_terms(&mut trainer, run, pooled, show_progress)?;
-        let (config, data) = (&trainer.config, &trainer.data);
-        health::warning(&trainer.complaints, &config.train).into_iter().for_each(notice);
-        let setting = Setting {
-            kt: config.process.kt,
-            times: config.process.times(),
-            readout: data.readout.clone(),
-            modes: data.modes.clone(),
-            layout: data.layout.clone(),
-            config: Some(config.portable().to_toml()),
-            learned_on,
-            class_bias: class_bias.flatten(),
-        };
-        let protocol = Protocol::assemble(slices, setting);
+        let (slices, mixes) = visible_terms(&mut trainer, run, pooled, show_progress)?;
+        health::warning(&trainer.complaints, &trainer.config.train).into_iter().for_each(notice);
+        let protocol = Protocol::assemble(
+            slices,
+            Setting { mixes, class_bias: class_bias.flatten(), ..setting },
+        );
         protocol.save(run.protocol())?;
         protocol
     };
+    let _ = std::fs::remove_file(run.unfinished());
+    if show_progress {
+        protocol.at_limits().iter().for_each(|limit| notice(format!("note: {limit}")));
+    }
     // The protocol is safe by now, and one that samples badly is still a result.
     if !run.picture().exists()
         && let Err(error) = draw_picture(trainer, &protocol, run, show_progress)
@@ -67,22 +83,41 @@ fn visible_terms(
     run: &RunDir,
     pooled: Option<Learned>,
     show_progress: bool,
-) -> Result<Vec<Energy>> {
-    let (start, topology) = (trainer.start(), trainer.kernels().topology().clone());
-    let widened = |slice: &Energy| {
-        start.mapped(|parameter, start| {
-            slice.named(parameter.name()).map_or(start, |param| param.val())
+) -> Result<(Vec<Energy>, BTreeMap<String, Mix>)> {
+    let (start, topology, warm) =
+        (trainer.start(), trainer.kernels().topology().clone(), trainer.warm_slices());
+    let is_warm = warm.is_some();
+    // A warm start has its own visible terms already.
+    let takes_visible = !is_warm || pools::are_alone(&topology);
+    let widened = |(index, slice): (usize, &Energy)| {
+        warm.as_ref().map_or(&start, |slices| &slices[index]).mapped(|parameter, start| {
+            let pooled = slice
+                .named(parameter.name())
+                .filter(|_| takes_visible || matches!(parameter.role, Role::Pool(_)));
+            pooled.map_or(start, |param| param.val())
         })
     };
-    let starts = pooled.as_ref().map(|pooled| Vec::from_iter(pooled.slices.iter().map(widened)));
-    let is_done = |pooled: &Learned| pooled.slices[0].params().count() == start.params().count();
-    let is_shared = |own: &Parameter| own.is_static() && trainer.plan(0).rate(own, &topology) > 0.0;
-    let Learned { slices, losses } = match pooled.filter(is_done) {
-        Some(pooled) => Learned { slices: starts.unwrap_or_default(), ..pooled },
-        None if topology.parameters().iter().any(is_shared) => {
+    let starts = pooled
+        .as_ref()
+        .map(|pooled| Vec::from_iter(pooled.slices.iter().enumerate().map(widened)))
+        .or(warm);
+    let is_shared =
+        all_times::shared::is_needed(&trainer.config, &topology, trainer.workers.len())?;
+    let (Learned { slices, losses }, mixes) = match (pooled, starts) {
+        (Some(pooled), Some(slices)) if pools::are_alone(&topology) => {
+            (Learned { slices, ..pooled }, BTreeMap::new())
+        }
+        (_, Some(starts)) if is_shared && is_warm => {
             all_times::shared::train(trainer, run, starts, show_progress)?
         }
-        None => return fit_slices(trainer, run, starts.as_deref(), show_progress),
+        (_, starts) => {
+            // While one slice learns, the static mix can give it any setting.
+            let slices = fit_slices(trainer, run, starts.as_deref(), show_progress)?;
+            if !is_shared {
+                return Ok((slices, BTreeMap::new()));
+            }
+            all_times::shared::train(trainer, run, slices, show_progress)?
+        }
     };
     let (times, mut log) = (trainer.config.process.times(), run.losses());
     let row = |(slice, loss): (usize, f64)| {
@@ -91,7 +126,7 @@ fn visible_terms(
     };
     log.rows.clear();
     log.extend(losses.into_iter().enumerate().map(row))?;
-    Ok(slices)
+    Ok((slices, mixes))
 }
 
 /// Each slice goes on from its own entry in `starts` or, without those, from its neighbour's result.
@@ -127,8 +162,15 @@ fn fit_slices(
                 .last()
                 .map(|result| plan(index).inherit(&plan(order[slices.len() - 1]), result)),
         };
+        let neighbour = slices.last().map(|result| (result, order[slices.len() - 1]));
         let (energy, loss) = trainer
-            .fit(index, inherited.as_ref().unwrap_or(&start), &run.checkpoint(index), &progress)
+            .fit(
+                index,
+                inherited.as_ref().unwrap_or(&start),
+                neighbour,
+                &run.checkpoint(index),
+                &progress,
+            )
             .with_context(|| format!("slice {index} (t = {:.3})", times[index]))?;
         let checksum = checkpoint::checksum(&energy);
         log.extend([LossRow { slice: index, time: times[index] as f32, loss, checksum }])?;

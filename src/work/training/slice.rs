@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use anyhow::Result;
 use burn::lr_scheduler::module_lr_scheduler::ModuleLearningRate;
 use burn::module::Module;
 use burn::optim::{GradientsParams, ModuleOptimizer};
@@ -10,8 +11,8 @@ use burn::tensor::Tensor;
 use burn::train::{InferenceStep, TrainOutput, TrainStep};
 
 use super::learner::{Loss, Session};
-use crate::model::{Energy, Kind, NoiseLevel};
-use crate::physics::rules::{Batch, Rule, denoising_loss, loss};
+use crate::model::{Energy, Formula, Kind, NoiseLevel, Positions, Topology};
+use crate::physics::rules::{Batch, Rule, denoising_loss, loss, measured_loss};
 
 /// What a step needs besides the coefficients.
 pub(super) struct SliceTask {
@@ -19,6 +20,9 @@ pub(super) struct SliceTask {
     pub rule: Box<dyn Rule>,
     pub level: NoiseLevel,
     pub gamma_floor: f64,
+    pub stretch: f64,
+    /// The slice before, and the forward time from it, if some knob has a limit to its slew.
+    pub neighbour: Option<(Energy, f64)>,
 }
 
 impl fmt::Debug for SliceTask {
@@ -28,19 +32,39 @@ impl fmt::Debug for SliceTask {
 }
 
 impl SliceTask {
-    pub fn loss(&self, knobs: &Energy, batch: &Batch) -> Tensor<1> {
-        let (worker, kt) = (&self.session.workers[0], self.session.kt);
-        let (kernels, energy) = (&worker.kernels, worker.substrate().realised(knobs));
-        if knobs.topology().hidden_units() == 0 {
-            return loss(kernels, &energy, &batch.at, kt);
+    pub fn loss(&self, knobs: &Energy, batch: &Batch) -> Result<Tensor<1>> {
+        let (session, topology, noise) = (&self.session, knobs.topology(), self.level.noise);
+        let (worker, kt) = (&session.workers[0], session.kt);
+        let forces = |at: &Positions, seed: u64| session.forces(knobs, at, seed);
+        if topology.hidden_units() > 0 || noise > 0.0 && topology.formulas().any(Formula::has_kink)
+        {
+            Ok(denoising_loss(
+                forces(&batch.at, batch.key.seed())?,
+                batch.epsilon.clone(),
+                noise,
+                kt,
+            ))
+        } else if session.measure.is_some() {
+            // Short against the noise, and against the bath's own width where there is none yet.
+            let step = 0.1 * noise.max(0.3 * kt.sqrt());
+            measured_loss(&worker.kernels, &batch.at, [kt, step], batch.key, forces)
+        } else {
+            Ok(loss(&worker.kernels, &worker.substrate().realised(knobs), &batch.at, kt))
         }
-        denoising_loss(
-            kernels.force(&energy, &batch.at),
-            batch.epsilon.clone(),
-            self.level.noise,
-            kt,
-        )
     }
+
+    pub fn limited(&self, energy: &Energy) -> Energy {
+        energy.limited(self.stretch, self.neighbour.as_ref().map(|(slice, gap)| (slice, *gap)))
+    }
+}
+
+/// Whether some limit is more than the optimiser's bounds can keep.
+pub(super) fn needs_projection(topology: &Topology) -> bool {
+    let limits_a_sum = |offset: &Kind| {
+        offset.shifted().is_some_and(|kind| topology.knob(kind.name()).is_limited())
+    };
+    topology.knobs().values().any(|knob| knob.slew.is_some())
+        || topology.offsets().iter().any(limits_a_sum)
 }
 
 #[derive(Module, Debug)]
@@ -69,10 +93,11 @@ impl TrainStep for Slice {
         let Self { energy, task } = optimiser.step(rate, self, grads);
         // The optimiser keeps the floor of a γ that it moves.
         let is_kept = task.session.kernels[0].learns(Kind::Gamma.name());
-        Self {
-            energy: if is_kept { energy } else { energy.with_gamma_floor(task.gamma_floor) },
-            task,
+        let mut kept = (!is_kept).then(|| energy.with_gamma_floor(task.gamma_floor));
+        if needs_projection(energy.topology()) {
+            kept = Some(task.limited(kept.as_ref().unwrap_or(&energy)));
         }
+        Self { energy: kept.iter().fold(energy, Energy::holding), task }
     }
 }
 
@@ -99,6 +124,6 @@ impl InferenceStep for Slice {
     type Output = Loss;
 
     fn step(&self, batch: Batch) -> Loss {
-        Loss(self.task.loss(&self.energy, &batch))
+        self.task.session.reported(self.task.loss(&self.energy, &batch))
     }
 }

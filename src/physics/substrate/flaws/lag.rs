@@ -9,7 +9,8 @@ impl Flaw for Lag {
         if self.0 == 0.0 {
             return protocol;
         }
-        let (times, slices) = lagging(protocol.times(), protocol.slices(), self.0);
+        let lag = self.0 / protocol.setting().stretch;
+        let (times, slices) = lagging(protocol.times(), protocol.slices(), lag);
         Protocol::assemble(slices, Setting { times, ..(**protocol.setting()).clone() })
     }
 }

@@ -4,6 +4,7 @@ mod bath;
 mod dead;
 mod instruments;
 mod lag;
+mod mass;
 mod mismatch;
 mod resolution;
 mod slow_units;
@@ -37,6 +38,7 @@ pub(crate) struct Surroundings {
     pub force_noise: f64,
     pub position_noise: f64,
     pub hidden_lag: f64,
+    pub mass: f64,
 }
 
 pub(super) fn of(topology: &Topology, settings: &DeviceSettings) -> Result<Vec<Box<dyn Flaw>>> {
@@ -60,6 +62,7 @@ pub(super) fn of(topology: &Topology, settings: &DeviceSettings) -> Result<Vec<B
         Box::new(mismatch::Mismatch::new(topology, settings)),
         Box::new(dead::Dead::new(topology, settings)),
         Box::new(lag::Lag(settings.lag)),
+        Box::new(mass::Mass(settings.mass)),
         Box::new(bath::WarmBath(settings.temperature_error)),
         Box::new(instruments::NoisyInstruments::new(settings)),
         Box::new(slow_units::SlowUnits(settings.hidden_lag)),

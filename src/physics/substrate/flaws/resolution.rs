@@ -17,6 +17,12 @@ impl Resolution {
             settings.bits == 0 || settings.range > 0.0 || topology.is_polynomial(),
             "the device has bits, but no range for the knobs of the terms beyond the paper's"
         );
+        require!(
+            Config,
+            settings.bits == 0
+                || topology.knobs().values().all(|knob| knob.lines.is_none_or(|lines| lines == 0)),
+            "the device's bits round each knob on its own, so they cannot go with shared lines"
+        );
         Ok(Self(settings.clone()))
     }
 }

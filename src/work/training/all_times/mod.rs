@@ -2,6 +2,7 @@
 //! the slices have in common. All that is learned is one array, so an update is one pass.
 
 mod adam;
+mod lines;
 pub(super) mod shared;
 
 use std::fmt;
@@ -41,7 +42,7 @@ pub(super) trait Reparameterisation: Send + Sync {
     fn sections(&self) -> Vec<Section>;
     /// The rule's gradient, through the chain rule. `None` after a failure.
     fn gradient(&self, values: Tensor<1>, batch: Batch) -> Option<Tensor<1>>;
-    fn loss(&self, values: Tensor<1>, batch: Batch) -> Tensor<1>;
+    fn loss(&self, values: Tensor<1>, batch: Batch) -> Loss;
     /// Keeps, after each update, what the sections' bounds cannot.
     fn constrain(&self, values: Tensor<1>) -> Tensor<1> {
         values
@@ -92,6 +93,7 @@ impl Rounds {
         &self,
         run: &RunDir,
         start: impl FnOnce() -> Vec<f32>,
+        after_round: &dyn Fn(Tensor<1>) -> Result<()>,
         show_progress: bool,
     ) -> Result<(Tensor<1>, [f64; 2])> {
         let (name, mut log) = (self.form.name(), run.rounds(self.form.name()));
@@ -116,6 +118,7 @@ impl Rounds {
             (values, row) = self
                 .round(values, &moments, first..last, &path_of(round), &progress)
                 .with_context(|| format!("step {last} of the {name}"))?;
+            after_round(values.clone())?;
             log.extend([row])?;
             if let Some(old) = round.checked_sub(KEPT) {
                 let _ = std::fs::remove_file(path_of(old));
@@ -211,6 +214,6 @@ impl InferenceStep for Knobs {
     type Output = Loss;
 
     fn step(&self, batch: Batch) -> Loss {
-        Loss(self.form.0.loss(self.values(), batch))
+        self.form.0.loss(self.values(), batch)
     }
 }

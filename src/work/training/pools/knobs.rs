@@ -5,18 +5,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use burn::tensor::Tensor;
+use burn::tensor::{Device, Tensor};
 
 use super::{Preconditioning, stored};
-use crate::ground::transfer::view;
+use crate::ground::transfer::{upload, view};
 use crate::kernels::pools::reparameterise::{LEVEL_UNIT, PoolKnobMap};
-use crate::model::Values;
 use crate::model::terms::pools::Part;
+use crate::model::{Energy, Topology, Values};
 use crate::physics::rules::{Batch, PoolRule};
 use crate::work::config::Config;
 use crate::work::training::all_times::{Arrays, Reparameterisation};
 use crate::work::training::health::Losses;
-use crate::work::training::learner::Session;
+use crate::work::training::learner::{Loss, Session};
 use crate::work::training::optimiser::{Section, UNBOUNDED};
 
 /// Beyond this a link changes nothing that could be sampled.
@@ -36,9 +36,21 @@ pub(super) struct PoolKnobs {
     pub rule: PoolRule,
     pub preconditioning: Preconditioning,
     pub map: PoolKnobMap,
+    /// The network of the pools alone.
+    pub alone: Arc<Topology>,
 }
 
 impl PoolKnobs {
+    /// On the host, and within the knobs' limits.
+    pub fn slices(&self, values: Tensor<1>) -> Vec<Energy> {
+        let (stacked, process) =
+            (self.map.forward(values).moved_to(&Device::flex()), &self.config.process);
+        let slices = Vec::from_iter(
+            self.preconditioning.slices().map(|slice| stacked.unstacked(&self.alone, slice)),
+        );
+        Energy::limited_in_turn(slices.iter().zip(&process.times()), process.stretch())
+    }
+
     /// From the static values that are given. All else starts at its natural size.
     pub fn starting_at(&self, mut start: Values) -> Vec<f32> {
         let mut values = vec![0.0; self.map.layout.knobs()];
@@ -82,12 +94,19 @@ impl Reparameterisation for PoolKnobs {
         Some(self.map.backward(values, &gradient))
     }
 
-    fn loss(&self, values: Tensor<1>, batch: Batch) -> Tensor<1> {
-        let worker = &self.session.workers[0];
-        let forces = worker
-            .kernels
-            .force(&worker.substrate().realised(&self.map.forward(values)), &batch.at);
-        self.rule.weights.loss(&batch, forces, self.preconditioning.kt) / batch.at.len() as f64
+    fn loss(&self, values: Tensor<1>, batch: Batch) -> Loss {
+        let forces = self.session.forces(&self.map.forward(values), &batch.at, batch.key.seed());
+        let loss = |forces| {
+            self.rule.weights.loss(&batch, forces, self.preconditioning.kt) / batch.at.len() as f64
+        };
+        self.session.reported(forces.map(loss))
+    }
+
+    fn constrain(&self, values: Tensor<1>) -> Tensor<1> {
+        if !self.alone.parameters().iter().any(|own| self.alone.knob(own.name()).is_limited()) {
+            return values;
+        }
+        upload(self.map.inverse(&self.slices(values.clone())), values.dims(), &values.device())
     }
 
     fn check(&self, values: Tensor<1>, loss: f64) -> Result<()> {

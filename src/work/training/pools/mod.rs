@@ -9,7 +9,6 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use burn::tensor::Device;
 
 use super::all_times::{Learned, Rounds};
 use super::health::Losses;
@@ -20,7 +19,8 @@ use crate::ground::require;
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
 use crate::kernels::pools::reparameterise::PoolKnobMap;
-use crate::model::{ClassBias, Energy};
+use crate::model::terms::pools::Part;
+use crate::model::{ClassBias, Energy, Kind, Protocol, Role, Topology};
 use crate::physics::rules::{Contrast, PoolRule, denoising_loss, hebbian};
 use crate::work::config::{Config, Rule, Shape};
 use knobs::PoolKnobs;
@@ -43,6 +43,39 @@ pub(super) fn check(config: &Config, devices: usize, is_external: bool) -> Resul
             !is_external && config.device.is_ideal() || config.pools.nudge > 0.0,
             "on a device, pools learn by two clamps: set pools.nudge, to 0.1 for example"
         );
+    }
+    Ok(())
+}
+
+/// Whether the pools are all that learns. α and f_ext then have one line each, and β and γ stay at zero.
+pub(super) fn are_alone(topology: &Topology) -> bool {
+    !topology.pools().is_empty() && topology.edges().is_empty() && topology.added().next().is_none()
+}
+
+/// Refuses what the pools' own knobs cannot be told.
+pub(super) fn check_knobs(topology: &Topology) -> Result<()> {
+    for parameter in topology.parameters() {
+        let (name, knob) = (parameter.name(), topology.knob(parameter.name()));
+        let ([min, max], is_plain) =
+            (knob.bounds(), knob.start.or(knob.rate).is_none() && knob.lines.is_none());
+        let (is_possible, why) = match parameter.role {
+            Role::Pool(Part::Level) => {
+                (knob == Default::default(), "a level follows from its unit's wires")
+            }
+            Role::Pool(Part::Gain | Part::Weight) => (
+                is_plain && max > 0.0,
+                "a pool's gain and weight take limits only, and stay above 0",
+            ),
+            Role::Pool(_) => (is_plain, "a pool's knobs take limits only"),
+            Role::Paper(Kind::Alpha | Kind::FExt) if are_alone(topology) => {
+                (is_plain, "beside pools alone it has one line, and takes limits only")
+            }
+            Role::Paper(_) if are_alone(topology) => {
+                (is_plain && min <= 0.0 && max >= 0.0, "beside pools alone it stays at 0")
+            }
+            _ => continue,
+        };
+        require!(Config, is_possible, "knobs.{name} cannot be obeyed: {why}");
     }
     Ok(())
 }
@@ -98,7 +131,9 @@ impl<'a> PoolTraining<'a> {
         };
         let examples = forward(Purpose::Training, config.train.batch);
         let validation = forward(Purpose::Validation, VALIDATION_BATCH);
+        let alone = Arc::new(kernels.topology().pools_alone());
         let knobs = Arc::new(PoolKnobs {
+            alone: alone.clone(),
             config: config.clone(),
             session: session.clone(),
             rule: PoolRule {
@@ -116,23 +151,20 @@ impl<'a> PoolTraining<'a> {
             validation,
             steps: config.train.steps,
         };
-        let alone = Arc::new(kernels.topology().pools_alone());
         let alone = Kernels::on(alone, trainer.backend, kernels.device().clone());
         Self { trainer, knobs, rounds, alone, key }
     }
 
     fn start(&self) -> Vec<f32> {
+        if let Some(origin) = &self.trainer.origin {
+            let times = self.trainer.config.process.times();
+            return self
+                .knobs
+                .map
+                .inverse(&Vec::from_iter(times.into_iter().map(|time| origin.energy_at(time))));
+        }
         let example = |key: Key| self.knobs.preconditioning.example(&self.trainer.data, key);
         self.knobs.starting_at(hebbian::start(&self.alone, &example, self.key))
-    }
-
-    fn slices(&self, stacked: &Energy) -> Vec<Energy> {
-        let on_host = stacked.moved_to(&Device::flex());
-        self.knobs
-            .preconditioning
-            .slices()
-            .map(|slice| on_host.unstacked(self.alone.topology(), slice))
-            .collect()
     }
 }
 
@@ -143,7 +175,7 @@ pub(crate) fn benchmark_round(
     let pools = PoolTraining::new(trainer);
     let start = pools.start();
     let values = burn::Tensor::from_floats(&start[..], trainer.kernels().device());
-    let slices = pools.slices(&pools.knobs.map.forward(values));
+    let slices = pools.knobs.slices(values);
     (
         move |steps: usize, checkpoint: &Path| {
             pools.rounds.first_round(start.clone(), steps, checkpoint)
@@ -161,30 +193,31 @@ pub(super) fn train(
     let pools = PoolTraining::new(trainer);
     warn_of_uncovered(trainer);
     let (preconditioning, validation) = (&pools.knobs.preconditioning, &pools.rounds.validation);
-    let (values, [before, after]) = pools.rounds.train(run, || pools.start(), show_progress)?;
-    if !trainer.external {
-        let losses = Losses { before, after, gaussian: preconditioning.loss_of_nothing() };
-        let complaints =
-            Vec::from_iter(losses.complaint().map(|what| format!("for the pools {what}")));
-        health::warning(&complaints, &trainer.config.train).into_iter().for_each(notice);
-    }
-    let stacked = pools.knobs.map.forward(values);
+    let so_far = |values| {
+        Protocol::assemble(pools.knobs.slices(values), trainer.setting()).save(run.unfinished())
+    };
+    let (values, [before, after]) =
+        pools.rounds.train(run, || pools.start(), &so_far, show_progress)?;
+    let losses = Losses { before, after, gaussian: preconditioning.loss_of_nothing() };
+    let complaints = Vec::from_iter(losses.complaint().map(|what| format!("for the pools {what}")));
+    health::warning(&complaints, &trainer.config.train).into_iter().for_each(notice);
+    let stacked = pools.knobs.map.forward(values.clone());
     let realised = trainer.workers[0].substrate().realised(&stacked);
     let slice_loss = |slice: usize| {
         let key = validation.key.child(slice);
         let clean = validation.examples(key, 0..VALIDATION_BATCH);
         let batch = validation.at_slices(key, clean, vec![slice as u32; VALIDATION_BATCH]);
-        let forces = trainer.kernels().force(&realised, &batch.at);
-        download_f64(denoising_loss(
+        let forces = pools.rounds.session.forces(&stacked, &batch.at, key.seed())?;
+        Ok(download_f64(denoising_loss(
             forces,
             batch.epsilon,
             preconditioning.levels[slice].noise,
             preconditioning.kt,
-        ))[0]
+        ))[0])
     };
     let learned = Learned {
-        losses: preconditioning.slices().map(slice_loss).collect(),
-        slices: pools.slices(&stacked),
+        losses: preconditioning.slices().map(slice_loss).collect::<Result<_>>()?,
+        slices: pools.knobs.slices(values),
     };
     Ok((learned, classes::bias(validation, preconditioning, &realised)))
 }

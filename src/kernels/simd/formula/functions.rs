@@ -1,0 +1,124 @@
+//! A formula's functions in f32, with no branch and no call, so that loops over them vectorise.
+
+use std::f32::consts::{FRAC_1_PI, FRAC_1_SQRT_2, LN_2, LOG2_E};
+
+use crate::model::formula::tape::Function;
+
+/// Adding it leaves the nearest integer in the low bits.
+const ROUNDER: f32 = 12_582_912.0;
+/// Below this a series takes over from a difference that would cancel.
+const SMALL: f32 = 0.2;
+
+#[inline(always)]
+pub(super) fn apply(function: Function, values: &mut [f32]) {
+    macro_rules! each {
+        (|$x:ident| $result:expr) => {
+            for value in values {
+                let $x = *value;
+                *value = $result;
+            }
+        };
+    }
+    match function {
+        Function::Exp => each!(|x| exp(x)),
+        Function::Log => each!(|x| log(x)),
+        Function::Sqrt => each!(|x| x.sqrt()),
+        Function::Reciprocal => each!(|x| 1.0 / x),
+        Function::Sin => each!(|x| sine(x, 0.0)),
+        Function::Cos => each!(|x| sine(x, 0.5)),
+        Function::Tanh => each!(|x| tanh(x)),
+        Function::LogCosh => each!(|x| log_cosh(x)),
+        Function::Abs => each!(|x| x.abs()),
+        Function::Sign => each!(|x| f32::from(x > 0.0) - f32::from(x < 0.0)),
+    }
+}
+
+/// The coefficients descend.
+#[inline(always)]
+fn polynomial<const N: usize>(x: f32, coefficients: [f32; N]) -> f32 {
+    let mut sum = coefficients[0];
+    for coefficient in &coefficients[1..] {
+        sum = sum * x + coefficient;
+    }
+    sum
+}
+
+#[inline(always)]
+fn exp(x: f32) -> f32 {
+    let rounded = x * LOG2_E + ROUNDER;
+    let whole = rounded - ROUNDER;
+    // ln 2 in two parts, of which the first multiplies exactly.
+    let rest = x - whole * (355.0 / 512.0) + whole * 2.121_944_4e-4;
+    let series = polynomial(rest, [1.0 / 720.0, 1.0 / 120.0, 1.0 / 24.0, 1.0 / 6.0, 0.5, 1.0, 1.0]);
+    let power = f32::from_bits(series.to_bits().wrapping_add(rounded.to_bits() << 23));
+    let outside = if x < 0.0 { 0.0 } else { x * f32::INFINITY };
+    if (-87.0..88.7).contains(&x) { power } else { outside }
+}
+
+#[inline(always)]
+fn log(x: f32) -> f32 {
+    let bits = x.to_bits().wrapping_sub(FRAC_1_SQRT_2.to_bits());
+    let mantissa = f32::from_bits((bits & 0x007F_FFFF) + FRAC_1_SQRT_2.to_bits());
+    let z = (mantissa - 1.0) / (mantissa + 1.0);
+    let result = (bits.cast_signed() >> 23) as f32 * LN_2
+        + z * polynomial(z * z, [2.0 / 9.0, 2.0 / 7.0, 0.4, 2.0 / 3.0, 2.0]);
+    let outside = if x.abs() < f32::MIN_POSITIVE {
+        f32::NEG_INFINITY
+    } else if x < 0.0 {
+        f32::NAN
+    } else {
+        x
+    };
+    if (f32::MIN_POSITIVE..f32::INFINITY).contains(&x) { result } else { outside }
+}
+
+/// sin(x + shift · π)
+#[inline(always)]
+fn sine(x: f32, shift: f32) -> f32 {
+    let rounded = (x * FRAC_1_PI + shift) + ROUNDER;
+    let turns = (rounded - ROUNDER) - shift;
+    // π in three parts, of which the first two multiply exactly.
+    let rest = x - turns * (201.0 / 64.0) - turns * (2029.0 / 2_097_152.0) - turns * 1.509_958e-7;
+    let taylor =
+        [-1.0 / 39_916_800.0, 1.0 / 362_880.0, -1.0 / 5040.0, 1.0 / 120.0, -1.0 / 6.0, 1.0];
+    f32::from_bits((rest * polynomial(rest * rest, taylor)).to_bits() ^ (rounded.to_bits() << 31))
+}
+
+#[inline(always)]
+fn tanh(x: f32) -> f32 {
+    let fading = exp(-2.0 * x.abs());
+    let series = x * polynomial(x * x, [-17.0 / 315.0, 2.0 / 15.0, -1.0 / 3.0, 1.0]);
+    if x.abs() < SMALL { series } else { ((1.0 - fading) / (1.0 + fading)).copysign(x) }
+}
+
+#[inline(always)]
+fn log_cosh(x: f32) -> f32 {
+    let series = x * x * polynomial(x * x, [-17.0 / 2520.0, 1.0 / 45.0, -1.0 / 12.0, 0.5]);
+    let whole = x.abs() + log(0.5 + 0.5 * exp(-2.0 * x.abs()));
+    if x.abs() < SMALL { series } else { whole }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use Function::*;
+
+    #[test]
+    fn each_function_agrees_with_f64_at_its_ends_too() {
+        let ends = [0.0, 1e-20, 88.5, 100.0, -100.0, f32::NAN];
+        let points = Vec::from_iter((-4000..4000).map(|step| step as f32 * 0.0173).chain(ends));
+        for function in [Exp, Log, Sqrt, Reciprocal, Sin, Cos, Tanh, LogCosh, Abs, Sign] {
+            let mut results = points.clone();
+            apply(function, &mut results);
+            for (&x, ours) in points.iter().zip(results) {
+                let exact = function.of(x.into()) as f32;
+                let is_close =
+                    exact.is_finite() && (ours - exact).abs() <= 5e-7 * (0.5 + exact.abs());
+                assert!(
+                    is_close || ours == exact || ours.is_nan() && exact.is_nan(),
+                    "{function:?}({x}) = {ours}, not {exact}"
+                );
+            }
+        }
+    }
+}

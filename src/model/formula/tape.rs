@@ -1,0 +1,225 @@
+//! Expressions as a list of simple operations, and their values in f64 and in tensors.
+
+use std::collections::HashMap;
+use std::f64::consts::LN_2;
+
+use burn::tensor::Tensor;
+
+use super::graph::{Expression, Graph, Node, Real};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Symbol {
+    /// At the first or the second end.
+    Position(usize),
+    /// A local rule's vector, at the first or the second end.
+    Vector(usize),
+    Knob(usize),
+    /// A local rule's factor on the Laplacian.
+    Bath,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Function {
+    Exp,
+    Log,
+    Sqrt,
+    Reciprocal,
+    Sin,
+    Cos,
+    Tanh,
+    LogCosh,
+    Abs,
+    Sign,
+}
+
+impl Function {
+    pub fn of(self, x: f64) -> f64 {
+        match self {
+            Self::Exp => x.exp(),
+            Self::Log => x.ln(),
+            Self::Sqrt => x.sqrt(),
+            Self::Reciprocal => x.recip(),
+            Self::Sin => x.sin(),
+            Self::Cos => x.cos(),
+            Self::Tanh => x.tanh(),
+            Self::LogCosh => x.abs() + (-2.0 * x.abs()).exp().ln_1p() - LN_2,
+            Self::Abs => x.abs(),
+            Self::Sign => f64::from(x > 0.0) - f64::from(x < 0.0),
+        }
+    }
+
+    fn of_tensor(self, x: Tensor<2>) -> Tensor<2> {
+        match self {
+            Self::Exp => x.exp(),
+            Self::Log => x.log(),
+            Self::Sqrt => x.sqrt(),
+            Self::Reciprocal => x.recip(),
+            Self::Sin => x.sin(),
+            Self::Cos => x.cos(),
+            // Some GPUs take it as a quotient of exponentials, which overflow.
+            Self::Tanh => x.clamp(-20.0, 20.0).tanh(),
+            Self::LogCosh => (x.clone().abs() * -2.0).exp().log1p() + x.abs() - LN_2,
+            Self::Abs => x.abs(),
+            Self::Sign => x.sign(),
+        }
+    }
+}
+
+/// Its operands are the numbers of earlier operations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Operation {
+    Number(Real),
+    Symbol(Symbol),
+    Product(usize, usize),
+    /// a + ratio · b
+    Sum(usize, Real, usize),
+    Call(Function, usize),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Tape {
+    pub operations: Vec<Operation>,
+    /// Each is a factor times an operation's result.
+    pub outputs: Vec<(f64, usize)>,
+}
+
+struct Recorder<'a> {
+    graph: &'a Graph,
+    operations: Vec<Operation>,
+    known: HashMap<Operation, usize>,
+    of_nodes: HashMap<usize, usize>,
+}
+
+impl Recorder<'_> {
+    fn record(&mut self, operation: Operation) -> usize {
+        *self.known.entry(operation).or_insert_with(|| {
+            self.operations.push(operation);
+            self.operations.len() - 1
+        })
+    }
+
+    fn times(&mut self, own: usize, factor: Real) -> usize {
+        if factor.get() == 1.0 {
+            return own;
+        }
+        let factor = self.record(Operation::Number(factor));
+        self.record(Operation::Product(own, factor))
+    }
+
+    fn power(&mut self, base: usize, exponent: i32) -> usize {
+        let operation = match exponent {
+            1 => return base,
+            _ if exponent < 0 => Operation::Call(Function::Reciprocal, self.power(base, -exponent)),
+            _ if exponent % 2 == 1 => Operation::Product(self.power(base, exponent - 1), base),
+            _ => {
+                let root = self.power(base, exponent / 2);
+                Operation::Product(root, root)
+            }
+        };
+        self.record(operation)
+    }
+
+    fn node(&mut self, node: usize) -> usize {
+        if let Some(&known) = self.of_nodes.get(&node) {
+            return known;
+        }
+        let found = match self.graph.nodes[node] {
+            Node::Symbol(symbol) => self.record(Operation::Symbol(symbol)),
+            Node::Sum(a, ratio, b) => {
+                let [a, b] = [a, b].map(|part| self.node(part));
+                self.record(Operation::Sum(a, ratio, b))
+            }
+            Node::Product(ref factors) => {
+                let mut product = None;
+                for (&factor, &exponent) in factors.iter().rev() {
+                    let base = self.node(factor);
+                    let power = self.power(base, exponent);
+                    product =
+                        Some(product.map_or(power, |so_far| {
+                            self.record(Operation::Product(so_far, power))
+                        }));
+                }
+                product.unwrap_or_else(|| self.record(Operation::Number(Real::new(1.0))))
+            }
+            Node::Call(function, scale, inner) => {
+                let inner = self.node(inner);
+                let argument = self.times(inner, scale);
+                self.record(Operation::Call(function, argument))
+            }
+            Node::Power(scale, inner, exponent) => {
+                let inner = self.node(inner);
+                let base = self.times(inner, scale);
+                let logarithm = self.record(Operation::Call(Function::Log, base));
+                let product = self.times(logarithm, exponent);
+                self.record(Operation::Call(Function::Exp, product))
+            }
+        };
+        self.of_nodes.insert(node, found);
+        found
+    }
+}
+
+impl Tape {
+    pub(super) fn new(graph: &Graph, outputs: &[Expression]) -> Self {
+        let mut recorder = Recorder {
+            graph,
+            operations: Vec::new(),
+            known: HashMap::new(),
+            of_nodes: HashMap::new(),
+        };
+        let outputs =
+            outputs.iter().map(|output| (output.scale, recorder.node(output.node))).collect();
+        Self { operations: recorder.operations, outputs }
+    }
+
+    pub(super) fn numbers(&self) -> impl Iterator<Item = f64> {
+        let within = self.operations.iter().filter_map(|operation| match operation {
+            Operation::Number(number) | Operation::Sum(_, number, _) => Some(number.get()),
+            _ => None,
+        });
+        within.chain(self.outputs.iter().map(|(factor, _)| *factor))
+    }
+
+    /// `forced` gives some operations a result of its own.
+    pub fn values(&self, symbols: impl Fn(Symbol) -> f64, forced: &[(usize, f64)]) -> Vec<f64> {
+        let mut results: Vec<f64> = Vec::new();
+        for (index, operation) in self.operations.iter().enumerate() {
+            let result = match *operation {
+                Operation::Number(number) => number.get(),
+                Operation::Symbol(symbol) => symbols(symbol),
+                Operation::Product(a, b) => results[a] * results[b],
+                Operation::Sum(a, ratio, b) => results[a] + ratio.get() * results[b],
+                Operation::Call(function, of) => function.of(results[of]),
+            };
+            results.push(
+                forced.iter().find(|(at, _)| *at == index).map_or(result, |(_, value)| *value),
+            );
+        }
+        self.outputs.iter().map(|&(factor, at)| factor * results[at]).collect()
+    }
+
+    /// Each output has the shape of `zeros`, to which the symbols broadcast.
+    pub fn tensors(
+        &self,
+        zeros: &Tensor<2>,
+        symbols: impl Fn(Symbol) -> Tensor<2>,
+    ) -> Vec<Tensor<2>> {
+        let mut results: Vec<Tensor<2>> = Vec::new();
+        for operation in &self.operations {
+            let result = |at: usize| results[at].clone();
+            results.push(match *operation {
+                Operation::Number(number) => {
+                    Tensor::full([1, 1], number.get(), (&zeros.device(), zeros.dtype()))
+                }
+                Operation::Symbol(symbol) => symbols(symbol),
+                Operation::Product(a, b) => result(a) * result(b),
+                Operation::Sum(a, ratio, b) => result(a) + result(b) * ratio.get(),
+                Operation::Call(function, of) => function.of_tensor(result(of)),
+            });
+        }
+        self.outputs
+            .iter()
+            .map(|&(factor, at)| results[at].clone() * factor + zeros.clone())
+            .collect()
+    }
+}

@@ -1,0 +1,54 @@
+//! The user's own terms and knobs.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+
+use super::{Config, Rule};
+use crate::model::{Formula, Kind, STRETCHES, Term};
+use crate::physics::rules::Estimator;
+
+impl Config {
+    pub(crate) fn formulas(&self) -> Result<Vec<Arc<dyn Term>>> {
+        let term = |(name, definition): (&String, &super::Definition)| {
+            Ok(Arc::new(Formula::new(name, definition.clone())?) as _)
+        };
+        self.terms.iter().map(term).collect()
+    }
+
+    pub(super) fn validate_hardware(&self) -> Result<()> {
+        const MOST_TERMS: usize = 64;
+        let Self { train, process, .. } = self;
+        ensure!(self.terms.len() <= MOST_TERMS, "a config has at most {MOST_TERMS} terms");
+        let needs_curvature = train.rule == Rule::Autodiff
+            || train.rule == Rule::ForceMatching && train.estimator == Estimator::Laplacian;
+        for (name, definition) in &self.terms {
+            let formula = Formula::new(name, definition.clone())?;
+            ensure!(
+                !(needs_curvature && formula.has_kink()),
+                "the force of term `{name}` jumps where an `abs` turns, and a Laplacian misses that. Use force matching with train.estimator = \"denoising\", or CD1"
+            );
+        }
+        for (name, knob) in &self.knobs {
+            knob.validate().with_context(|| format!("knobs.{name}"))?;
+            let has_offsets = self.modes() != 1
+                && self.network.mode_offsets.iter().any(|kind: &Kind| kind.name() == name);
+            ensure!(
+                !has_offsets
+                    || knob.lines.is_none() && !(knob.is_limited() && train.rule == Rule::Exact),
+                "knobs.{name}: each mode has its own offset to this knob, which cannot go with lines, or with limits under the exact rule. Take it out of network.mode_offsets"
+            );
+        }
+        let [shortest, longest] = [STRETCHES.start(), STRETCHES.end()].map(|own| own * process.tau);
+        ensure!(
+            STRETCHES.contains(&process.stretch()),
+            "process.duration must be 0, for τ, or from {shortest} to {longest}, not {}",
+            process.duration
+        );
+        ensure!(
+            self.device.mass == 0.0 || train.rule != Rule::Cd1,
+            "CD1 takes a short release to measure the force, which it does not with device.mass. Use force matching"
+        );
+        Ok(())
+    }
+}
