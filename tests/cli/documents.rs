@@ -46,3 +46,16 @@ fn the_manuals_python_reader_draws_the_mixture() {
         within(&value.parse::<f64>().unwrap().into(), expected - slack..=expected + slack);
     }
 }
+
+#[test]
+fn the_guide_takes_its_bench_from_limits_to_drives() {
+    let desk = Desk::new();
+    desk.write("bench.toml", blocks("docs/own-hardware.md", "toml").concat());
+    let script = blocks("docs/own-hardware.md", "sh").concat();
+    script
+        .lines()
+        .filter_map(|line| line.strip_prefix("oscillon "))
+        .for_each(|arguments| drop(desk.ok(arguments)));
+    within(&desk.ks("runs/bench"), 0.0..=0.12);
+    assert_eq!(desk.text("drive.csv").lines().next().unwrap().split(',').count(), 1 + 8);
+}

@@ -4,6 +4,7 @@ mod commands;
 mod documents;
 mod experiments;
 mod faults;
+mod hardware;
 mod lab;
 mod pools;
 mod real_data;

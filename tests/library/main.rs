@@ -2,6 +2,7 @@
 
 mod api;
 mod failures;
+mod hardware;
 mod layers;
 mod pools;
 mod settings;

@@ -70,3 +70,18 @@ def test_a_wrong_answer_is_refused(words, spoil):
 
     with pytest.raises(oscillon.DeviceError, match=words):
         oscillon.train("mixture", device=Wrong())
+
+
+
+def test_formulas_limits_durations_and_warm_starts_work_from_python(mixture):
+    bench = {
+        "terms": {"junction": {"on": "couplings", "energy": "-j * cos(x - y)"}},
+        "knobs": {"j": {"min": 0, "max": 0.5}},
+    }
+    model = oscillon.train("mixture", overrides=bench | {"train.steps": 60}, start=mixture)
+    assert model.arrays()["j"].min() >= 0 and model.arrays()["j"].max() <= 0.25
+    assert (model.sample(2000, duration=20)[:, 0] < 0).mean() == pytest.approx(0.35, abs=0.06)
+    assert model.energetics(8, duration=20)["over_time"][-1]["time"] == pytest.approx(20)
+    copy = oscillon.Model.from_arrays(model.arrays(), kT=model.kT, terms=bench["terms"])
+    assert np.array_equal(copy.sample(5), model.sample(5))
+    assert "j_0_1" in model.export_drive("drive.csv")[0].read_text()

@@ -112,11 +112,14 @@ pub(super) fn run(study: &Study) -> Result<Findings> {
     );
     let about = "Means of three seeds, with bars over their range. A seed that loses over 5 % of its trajectories \
                  does not work, and is left out. Where two lines coincide, only one shows.";
-    Ok(Findings {
+    let benches = [super::bench::durations(study)?, super::bench::shared_lines(study)?];
+    let numbers =
+        json!({ "tasks": tasks, "durations": benches[0].numbers, "lines": benches[1].numbers });
+    let mut findings = Findings {
         title: "How good must the parts be?".to_owned(),
         summary: "An extension of the paper. A protocol learned on the ideal model and copied to an imperfect device, \
                   against one learned on that device by force matching. Force matching cannot feel the bath, the lag or \
-                  noise on final positions, so there the two are the same. For bits, each kind of knob spans the largest \
+                  noise on final positions, so there the two are the same, and the lag is not made up for. For bits, each kind of knob spans the largest \
                   value that the ideal protocol gives it."
             .to_owned(),
         figures: vec![
@@ -124,9 +127,14 @@ pub(super) fn run(study: &Study) -> Result<Findings> {
             Figure::new("digits", format!("12 × 12 digits. {about}"), tasks[1].figure()?),
         ],
         tables: vec![(caption, [header].into_iter().chain(FLAWS.iter().enumerate().map(of_flaw)).collect())],
-        numbers: json!({ "tasks": tasks }),
-        ..Findings::default()
-    })
+        numbers,
+..Findings::default()
+};
+    for bench in benches {
+        findings.figures.extend(bench.figures);
+        findings.tables.extend(bench.tables);
+    }
+    Ok(findings)
 }
 
 fn measure(
@@ -163,6 +171,9 @@ fn measure(
         let (_, ideal, config) = &ideals[seed];
         let mut changes = if flaw.key == "bits" { spanning(ideal) } else { Vec::new() };
         changes.push(Override::new(&format!("device.{}", flaw.key), &size.to_string()));
+        if flaw.key == "lag" {
+            changes.push(Override::new("device.compensate_lag", "false"));
+        }
         if flaw.acts == Acts::ByChip {
             changes.push(Override::new("device.seed", &seed.to_string()));
         }

@@ -1,5 +1,6 @@
 //! Whole experiments: each trains, samples, and writes figures, numbers and a report.
 
+mod bench;
 mod couplings;
 mod hardware;
 mod latent;

@@ -10,7 +10,7 @@ use burn::train::Interrupter;
 
 use super::health::{Losses, gaussian_loss};
 use super::learner::{Epoch, Session, Worker};
-use super::optimiser::optimiser;
+use super::optimiser::{Pace, optimiser};
 use super::prefetch::Prefetch;
 use super::slice::{Slice, SliceTask};
 use super::{Forward, Population, SlicePlan, TrainingSet, checkpoint};
@@ -200,7 +200,14 @@ impl Trainer {
                 checkpoint: Some(checkpoint),
                 progress,
             };
-            let optimiser = optimiser(&start, &plan, train.weight_decay, self.kernels());
+            let pace = match self.origin {
+                Some(_) => Pace::Eased,
+                None if config.knobs.values().any(|knob| knob.is_limited() && !knob.absent) => {
+                    Pace::Held
+                }
+                None => Pace::Falling,
+            };
+            let optimiser = optimiser(&start, &plan, train.weight_decay, pace, self.kernels());
             let (slice, loss) = task.session.launch(
                 Slice { energy: start.clone(), task: task.clone() },
                 optimiser,

@@ -12,7 +12,6 @@ use crate::kernels::simd::AdamStep;
 use crate::model::{Energy, Place, Window};
 
 pub(super) const UNBOUNDED: [f32; 2] = [f32::NEG_INFINITY, f32::INFINITY];
-pub(super) const BETAS: [f32; 2] = [0.9, 0.999];
 const EPSILON: f32 = 1e-8;
 
 /// The learner's rate runs from 1 to 0, and scales each `rate` and `decay`.
@@ -21,8 +20,38 @@ pub(super) struct ScaledAdam {
     pub sections: Vec<Section>,
     pub decay: f64,
     pub betas: [f32; 2],
+    pub pace: Pace,
     /// They take one pass over memory, where burn's own Adam takes a dozen.
     pub kernels: Kernels,
+}
+
+/// How the step size follows the learner's falling rate.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Pace {
+    Falling,
+    /// Full steps for the first half. Where a knob is limited, the others have further to go.
+    Held,
+    /// Rising over the first quarter, because Adam's first full steps would scatter a warm start.
+    Eased,
+}
+
+impl Pace {
+    fn of(self, falling: f64) -> f64 {
+        match self {
+            Self::Falling => falling,
+            Self::Held => (2.0 * falling).min(1.0),
+            Self::Eased => falling * (4.0 * (1.0 - falling)).clamp(0.03, 1.0),
+        }
+    }
+
+    /// A short memory forgets the large gradients of the first steps.
+    fn betas(self) -> [f32; 2] {
+        match self {
+            Self::Falling => [0.9, 0.999],
+            Self::Held => [0.9, 0.9],
+            Self::Eased => [0.9, 0.99],
+        }
+    }
 }
 
 /// Some of a parameter's values. Together the sections cover them all.
@@ -43,12 +72,14 @@ pub(super) fn optimiser(
     energy: &Energy,
     plan: &SlicePlan,
     weight_decay: f64,
+    pace: Pace,
     kernels: &Kernels,
 ) -> ModuleOptimizer {
     let idle = ScaledAdam {
         sections: Section::whole(0.0, UNBOUNDED),
         decay: 0.0,
-        betas: BETAS,
+        betas: pace.betas(),
+        pace,
         kernels: kernels.clone(),
     };
     energy.params().fold(ModuleOptimizer::from(idle.clone()), |optimiser, (parameter, param)| {
@@ -79,7 +110,7 @@ impl Optimizer for ScaledAdam {
             None => (1, [grad.zeros_like(), grad.zeros_like()]),
         };
         let [first_bias, second_bias] = self.betas.map(|beta| 1.0 - beta.powi(time as i32));
-        let shape = tensor.dims();
+        let (schedule, shape) = (self.pace.of(schedule), tensor.dims());
         let length: usize = shape.iter().product();
         let of_section = |section: &Section| {
             let step = AdamStep {

@@ -9,7 +9,7 @@ use burn::optim::{AdamState, AdaptiveMomentumState, LearningRate, ModuleOptimize
 use burn::tensor::{Device, Tensor};
 
 use crate::kernels::Kernels;
-use crate::work::training::optimiser::{ScaledAdam, Section, reshaped};
+use crate::work::training::optimiser::{Pace, ScaledAdam, Section, reshaped};
 
 /// The second is short, because a unit's gradient changes as it finds its place.
 const BETAS: [f32; 2] = [0.9, 0.99];
@@ -35,7 +35,13 @@ impl AdamMoments {
         steps: usize,
     ) -> ModuleOptimizer {
         ModuleOptimizer::from(LastingAdam {
-            adam: ScaledAdam { sections, decay: 0.0, betas: BETAS, kernels: kernels.clone() },
+            adam: ScaledAdam {
+                sections,
+                decay: 0.0,
+                betas: BETAS,
+                pace: Pace::Falling,
+                kernels: kernels.clone(),
+            },
             moments: self.clone(),
             steps: Arc::new(Mutex::new(steps)),
         })
