@@ -42,9 +42,10 @@ fn scores(protocol: &Protocol, config: &Config) -> MixtureScores {
 fn the_fused_update_is_burns_adam() {
     let kernels =
         crate::Kernels::new(crate::Topology::complete(1).unwrap(), crate::Backend::Flex).unwrap();
-    let (betas, bounds) = (super::optimiser::BETAS, super::optimiser::UNBOUNDED);
+    let (betas, bounds) = ([0.9, 0.999], super::optimiser::UNBOUNDED);
     let sections = super::optimiser::Section::whole(0.1, bounds);
-    let ours = ScaledAdam { sections, decay: 0.01, betas, kernels };
+    let ours =
+        ScaledAdam { sections, decay: 0.01, betas, pace: super::optimiser::Pace::Falling, kernels };
     let burns = burn::optim::AdamConfig::new().with_epsilon(1e-8).build();
     let ends = [false, true].map(|is_ours| {
         let (mut values, mut state) =
