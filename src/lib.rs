@@ -45,6 +45,7 @@ mod python;
 mod testing;
 
 pub use anyhow::{Error, Result};
+pub use files::circuit::{Circuit, Netlist, Ngspice};
 pub use files::lab::Lab;
 pub use ground::{Backend, Failure, FailureKind, Interrupt};
 pub use kernels::{Kernels, Wave};
@@ -61,6 +62,7 @@ pub use physics::substrate::{Release, Simulator, Substrate};
 pub use physics::verify::{Check, verify};
 pub use studies::reproduce::{Experiment, Findings, Study};
 pub use studies::sweep::Sweep;
+pub use work::circuit::Bill;
 pub use work::config::Config;
 pub use work::description::Description;
 pub use work::evaluation::{Judge, Report};

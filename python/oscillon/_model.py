@@ -35,6 +35,7 @@ class Dynamics(TypedDict, total=False):
     backend: str
     overrides: Overrides | None
     device: Device | None
+    ngspice: str | None
     threads: int | None
     progress: bool | None
 
@@ -112,15 +113,59 @@ class Model:
         self,
         path: StrPath,
         rate: float = 100.0,
+        *,
+        volts: bool = False,
         mode: int | None = None,
         duration: float | None = None,
+        overrides: Overrides | None = None,
     ) -> list[Path]:
-        """Writes the drive signals as CSV, as `oscillon export` does. Returns the files beside it."""
-        return self._native.export_drive(Host(), path, rate, mode, _duration(duration))
+        """Writes the drive signals as CSV, as `oscillon export` does. Returns the files beside it.
 
-    def describe(self) -> dict[str, Any]:
-        """Sizes and ranges, with the keys of `oscillon inspect --json`."""
-        return dict(json.loads(self._native.describe(Host())))
+        With `volts` they are in volts and seconds, and `overrides` may change keys of [circuit].
+        """
+        form = {"rate": float(rate), "volts": bool(volts)}
+        return self._export(path, form, mode, duration, overrides)
+
+    def export_circuit(
+        self,
+        path: StrPath,
+        n: int = 1,
+        seed: int = 0,
+        *,
+        netlist: str = "ideal",
+        mode: int | None = None,
+        duration: float | None = None,
+        overrides: Overrides | None = None,
+    ) -> list[Path]:
+        """Writes a deck with which ngspice draws `n` samples. Returns any parts list beside it.
+
+        `netlist` is "ideal" or "parts", and `overrides` may change keys of [circuit].
+        """
+        form = {"n": whole_number(n, "n"), "seed": whole_number(seed, "seed"), "netlist": netlist}
+        return self._export(path, form, mode, duration, overrides)
+
+    def _export(
+        self,
+        path: StrPath,
+        form: Mapping[str, object],
+        mode: int | None,
+        duration: float | None,
+        overrides: Overrides | None,
+    ) -> list[Path]:
+        settings = {
+            "path": path,
+            "mode": None if mode is None else whole_number(mode, "mode"),
+            "duration": _duration(duration),
+            "overrides": dotted(overrides),
+        }
+        return self._native.export(Host(), to_json({**settings, **form}))
+
+    def describe(self, overrides: Overrides | None = None) -> dict[str, Any]:
+        """Sizes and ranges, with the keys of `oscillon inspect --json`.
+
+        `overrides` may change keys of [circuit].
+        """
+        return dict(json.loads(self._native.describe(Host(), dotted(overrides))))
 
     def verify(self, backend: str = "flex") -> Verification:
         """Checks the local rules and the kernels against autodiff, at this model's coefficients."""
@@ -149,6 +194,8 @@ class Model:
             backend: "flex", "ndarray" or "wgpu".
             overrides: Flaws of a simulated device, such as {"device.gain_mismatch": 0.2}.
             device: Run on this `Device` instead of the simulator.
+            ngspice: Run on a circuit in ngspice: "ideal" or "parts". `overrides` then takes keys
+                of [circuit].
             threads: CPU threads, by default all.
             progress: Whether to show a bar; by default in a terminal or a notebook.
         """
@@ -253,6 +300,7 @@ class Model:
             "equilibrium": dynamics.get("equilibrium", False),
             "backend": dynamics.get("backend", "flex"),
             "overrides": dotted(dynamics.get("overrides")),
+            "ngspice": dynamics.get("ngspice"),
             "has_device": device is not None,
         }
         return Host(dynamics.get("progress"), dynamics.get("threads"), device), to_json(settings)

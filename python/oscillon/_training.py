@@ -24,6 +24,7 @@ def train(
     backend: str = "flex",
     devices: int = 1,
     device: Device | None = None,
+    ngspice: str | None = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Model:
@@ -40,6 +41,7 @@ def train(
         backend: "flex", "ndarray" or "wgpu".
         devices: Share each batch among this many of the backend's devices.
         device: Learn on this `Device` instead of the simulator.
+        ngspice: Learn on a circuit in ngspice: "ideal" or "parts".
         threads: CPU threads, by default all. Results do not depend on it.
         progress: Whether to show a bar; by default in a terminal or a notebook.
     """
@@ -58,6 +60,7 @@ def train(
             "devices": whole_number(devices, "devices"),
             "path": path,
             "has_device": device is not None,
+            "ngspice": ngspice,
             "data": source,
         }
         host = stack.enter_context(Host(progress, threads, device))

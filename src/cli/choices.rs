@@ -3,6 +3,7 @@
 use clap::ValueEnum;
 use clap::builder::PossibleValue;
 
+use crate::files::circuit::Netlist;
 use crate::ground::Backend;
 use crate::physics::dynamics::Integrator;
 use crate::physics::sampling::Start;
@@ -44,6 +45,11 @@ choices!(Start {
     Relaxed "relaxed" "Relaxed under the last slice's energy, as hardware would be",
 });
 
+choices!(Netlist {
+Ideal "ideal" "Behavioural sources that give exactly the model's forces",
+Parts "parts" "Capacitors, resistors, multipliers, amplifiers and transistors, with their flaws",
+});
+
 choices!(Experiment {
     Mixture "mixture" "The paper: two Gaussians by force matching, against equilibrium sampling",
     Cd1 "cd1" "The paper: the same by CD1",
@@ -54,4 +60,5 @@ choices!(Experiment {
     Wiring "wiring" "Extension: short-range, random and pruned couplings, with and without modes",
     Latent "latent" "Extension: a latent code against pixels, at equal numbers of couplings",
     Hardware "hardware" "Extension: how imperfect a device may be",
+    Circuit "circuit" "Extension: the mixture from a circuit in ngspice, and its energy bill",
 });

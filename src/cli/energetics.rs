@@ -8,10 +8,10 @@ use super::model::{Dynamics, Model};
 use super::options::{Compute, ending_in, positive};
 use super::output::{print, print_json, print_table};
 
+use crate::files::circuit::{Circuit, Netlist};
 use crate::ground::cells::{figure, row};
+use crate::physics::energetics::BOLTZMANN;
 
-/// Joules per kelvin, exact in the SI.
-const BOLTZMANN: f64 = 1.380_649e-23;
 const SCOPE: &str = "This is the network's share only: it leaves out the control electronics, the read-out and the reset.";
 
 /// Measure the work and heat of one sample
@@ -32,6 +32,9 @@ pub(super) struct Energetics {
     /// Plot work and heat over time to this .png
     #[arg(long, visible_alias = "out", value_name = "FILE", value_parser = ending_in(&["png"]))]
     plot: Option<PathBuf>,
+    /// With `parts`, also let ngspice measure what they draw from their supplies
+    #[arg(long, value_name = "NETLIST", value_parser = ["parts"])]
+    ngspice: Option<String>,
     #[command(flatten)]
     dynamics: Dynamics,
     #[command(flatten)]
@@ -42,15 +45,19 @@ impl Energetics {
     pub fn run(self) -> Result<()> {
         let (backend, model) =
             (self.compute.start()?, Model::load(&self.model, self.dynamics.duration)?);
-        let sampler = self.dynamics.sampler(&model, backend, &["device"], None)?;
+        let sampler = self.dynamics.sampler(&model, backend, &["device", "circuit"], None)?;
+        let netlist = if self.ngspice.is_some() { Netlist::Parts } else { Netlist::Ideal };
+        let circuit = Circuit::new(&model.circuit(&self.dynamics.overrides)?, netlist);
         let energetics = sampler.energetics(self.count as usize)?;
         self.plot.as_ref().map(|path| energetics.plot(path)).transpose()?;
+        let bill = circuit.bill(&model.protocol, &energetics)?;
         let joules = BOLTZMANN * self.temperature;
         if self.json {
             let mut report = json!(energetics);
             report["temperature_K"] = json!(self.temperature);
             report["work_J"] = json!(energetics.work * joules);
             report["heat_J"] = json!(energetics.heat * joules);
+            report["bill"] = json!(bill);
             report["note"] = json!(SCOPE);
             return print_json(&report);
         }
@@ -77,7 +84,7 @@ impl Energetics {
             .chain(rows),
         )?;
         print(format!(
-            "\n{} trajectories, and {} more that escaped. {SCOPE}",
+            "\n{} trajectories, and {} more that escaped. {SCOPE}\n\n{bill}",
             energetics.trajectories, energetics.escaped
         ))
     }

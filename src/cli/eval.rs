@@ -53,7 +53,11 @@ impl Eval {
             .context("--set")?
             .with_data(self.data.as_deref())?;
         let judge = Judge::new(&config)?;
-        let mut lab = self.lab.connect(model.protocol.topology(), model.protocol.kt())?;
+        let mut lab = self.lab.connect(
+            model.protocol.topology(),
+            model.protocol.kt(),
+            &model.circuit(&self.dynamics.overrides)?,
+        )?;
         if let Some(lab) = &mut lab {
             sampler = sampler.substrate(&mut **lab);
         }

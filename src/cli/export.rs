@@ -3,56 +3,107 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::model::Model;
-use super::options::{ending_in, positive};
+use super::model::{Model, only_keys_of};
+use super::options::{ending_in, from_one_to, positive};
 use super::output::print;
+use crate::files::circuit::{Circuit, Netlist};
 use crate::files::formats::extension;
 use crate::ground::progress::notice;
 use crate::work::config::Override;
 
-/// Write a protocol file, or the drive signals for a device
+/// Write a protocol file, the drive signals for a device, or a circuit
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   oscillon export runs/digits --out digits.safetensors
-  oscillon export runs/mixture --out drive.csv --rate 200")]
+  oscillon export runs/mixture --out drive.csv --rate 200
+  oscillon export runs/mixture --out net.cir -n 100 --seed 1")]
 pub(super) struct Export {
     /// A run directory or a protocol file
     run: PathBuf,
-    /// A .safetensors protocol file, or a .csv of the physical coefficients over laboratory time
-    #[arg(long, value_name = "FILE", value_parser = ending_in(&["safetensors", "csv"]))]
+    /// A .safetensors protocol file, a .csv of the physical coefficients over laboratory time, or a .cir deck for ngspice
+    #[arg(long, value_name = "FILE", value_parser = ending_in(&["safetensors", "csv", "cir"]))]
     out: PathBuf,
     /// For .csv: rows per unit of laboratory time [default: 100]
     #[arg(long, value_parser = positive)]
     rate: Option<f64>,
-    /// For .csv: the mode whose offsets are added, from 0
+    /// For .csv: in volts and seconds, by [circuit]
+    #[arg(long)]
+    volts: bool,
+    /// For .csv and .cir: the mode whose offsets are added, from 0
     #[arg(long, value_name = "N")]
     mode: Option<usize>,
     /// The laboratory time of a run [default: the model's own]
     #[arg(long, value_name = "TIME", value_parser = positive)]
     duration: Option<f64>,
-    /// For .csv: override a key of the device that the drives are for, such as device.lag=0.1
+    /// For .cir: how many samples the deck draws [default: 1]
+    #[arg(short = 'n', long, value_parser = from_one_to(1_000_000))]
+    count: Option<usize>,
+    /// For .cir: the seed of its noise [default: 0]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// For .cir: which circuit [default: ideal]
+    #[arg(long, value_enum)]
+    netlist: Option<Netlist>,
+    /// For .csv and .cir: override a key of the device or the circuit, such as device.lag=0.1
     #[arg(long = "set", value_name = "KEY=VALUE")]
     overrides: Vec<Override>,
 }
 
 impl Export {
     pub fn run(self) -> Result<()> {
+        let (format, out) = (extension(&self.out), self.out.display());
+        let is_deck = format == "cir";
+        ensure!(
+            is_deck || self.count.is_none() && self.seed.is_none() && self.netlist.is_none(),
+            "-n, --seed and --netlist are for a .cir file"
+        );
+        ensure!(
+            format == "csv" || !self.volts && !(is_deck && self.rate.is_some()),
+            "--volts and --rate are for a .csv file"
+        );
+        ensure!(
+            format != "safetensors" || self.overrides.is_empty(),
+            "--set is for a .csv or a .cir file"
+        );
+        only_keys_of(
+            &self.overrides,
+            if is_deck || self.volts { &["device", "circuit"] } else { &["device"] },
+        )?;
+
         let model = Model::load(&self.run, self.duration)?;
-        for Override { key, .. } in &self.overrides {
-            ensure!(
-                key.starts_with("device.") && extension(&self.out) != "safetensors",
-                "--set {key}: export takes only keys of [device], and not for a protocol file"
-            );
-        }
-        let protocol = match self.overrides.is_empty() {
-            true => model.protocol,
-            false => model.protocol.for_device(&model.host(None, &self.overrides)?),
+        let circuit =
+            Circuit::new(&model.circuit(&self.overrides)?, self.netlist.unwrap_or_default());
+        let changes = Vec::from_iter(
+            self.overrides.iter().filter(|set| set.key.starts_with("device.")).cloned(),
+        );
+        let protocol = if changes.is_empty() {
+            model.protocol
+        } else {
+            model.protocol.for_device(&model.host(None, &changes)?)
         };
-        if extension(&self.out) == "csv" {
-            let beside = protocol.export_drive(&self.out, self.rate.unwrap_or(100.0), self.mode)?;
-            let (drive, summary) = (self.out.display(), beside[0].display());
-            print(format!("wrote {drive}, and each knob's range and fastest slew to {summary}"))?;
+        if is_deck {
+            let list = circuit.write(
+                &protocol,
+                &self.out,
+                self.count.unwrap_or(1),
+                self.seed.unwrap_or(0),
+                self.mode,
+            )?;
+            let list =
+                list.map_or(String::new(), |path| format!(", and its parts to {}", path.display()));
+            return print(format!("wrote {out}{list}; run it with: ngspice -b {out}"));
+        }
+        if format == "csv" {
+            let rate = self.rate.unwrap_or(100.0);
+            let beside = match self.volts {
+                true => circuit.export_drive(&protocol, &self.out, rate, self.mode)?,
+                false => protocol.export_drive(&self.out, rate, self.mode)?,
+            };
+            print(format!(
+                "wrote {out}, and each knob's range and fastest slew to {}",
+                beside[0].display()
+            ))?;
             return beside[1..].iter().try_for_each(|path| {
                 print(format!("wrote the static wires to {}", path.display()))
             });
@@ -66,6 +117,6 @@ impl Export {
             notice(format!("warning: {broken}"));
         }
         protocol.save(&self.out)?;
-        print(format!("wrote {}", self.out.display()))
+        print(format!("wrote {out}"))
     }
 }

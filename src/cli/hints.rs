@@ -15,10 +15,10 @@ pub(super) fn of(error: &Error) -> Option<String> {
             run.display()
         ),
         Remedy::SameDevice(true) => {
-            "it started with --device-command, so give that again".to_owned()
+            "it started with --device-command or --ngspice, so give that again".to_owned()
         }
         Remedy::SameDevice(false) => {
-            "it started without --device-command, so leave that out".to_owned()
+            "it started without --device-command or --ngspice, so leave that out".to_owned()
         }
         Remedy::NameData => "--data sets data.path".to_owned(),
         Remedy::MoreSteps(steps) => {

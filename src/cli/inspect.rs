@@ -3,9 +3,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
+use super::model::{Model, only_keys_of};
 use super::options::ending_in;
 use super::output::{print, print_json};
-use crate::model::Protocol;
+use crate::files::circuit::{Circuit, Netlist};
+use crate::work::config::Override;
 
 /// Describe a model
 #[derive(Args)]
@@ -22,13 +24,20 @@ pub(super) struct Inspect {
     /// Draw what the pools' wires have learned to this .png
     #[arg(long, visible_alias = "out", value_name = "FILE", value_parser = ending_in(&["png"]))]
     plot: Option<PathBuf>,
+    /// Override a key of the circuit, such as circuit.capacitance=1e-12
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    overrides: Vec<Override>,
 }
 
 impl Inspect {
     pub fn run(self) -> Result<()> {
-        let protocol = Protocol::load(&self.model)?;
+        only_keys_of(&self.overrides, &["circuit"])?;
+        let model = Model::load(&self.model, None)?;
+        let (protocol, circuit) =
+            (&model.protocol, Circuit::new(&model.circuit(&self.overrides)?, Netlist::Ideal));
         self.plot.map(|path| protocol.draw_wires(path)).transpose()?;
-        let description = protocol.describe().with_losses_of(&self.model);
+        let description =
+            protocol.describe().with_losses_of(&self.model).with_circuit(protocol, &circuit)?;
         if self.json { print_json(&description) } else { print(description) }
     }
 }

@@ -26,6 +26,10 @@ impl Model {
         Ok(Self { config: Config::of_model(path, &protocol)?, protocol })
     }
 
+    pub fn circuit(&self, changes: &[Override]) -> Result<Config> {
+        Config::for_circuit(self.config.as_ref(), changes).context("--set")
+    }
+
     /// A config with the `device` of that file or else the model's own, and these changes to it.
     pub fn host(&self, device: Option<&Path>, changes: &[Override]) -> Result<Config> {
         let mut host = Config::default();
@@ -58,9 +62,21 @@ pub(super) struct Dynamics {
     /// Run on the [device] of this config [default: the device that the model learned on]
     #[arg(long, value_name = "CONFIG")]
     device: Option<PathBuf>,
-    /// Override a key of the device, or for `eval` of the data, such as device.gain_mismatch=0.2
+    /// Override a key of the device, the circuit, or for `eval` the data, such as device.gain_mismatch=0.2
     #[arg(long = "set", value_name = "KEY=VALUE")]
     pub overrides: Vec<Override>,
+}
+
+pub(super) fn only_keys_of(overrides: &[Override], tables: &[&str]) -> Result<()> {
+    for Override { key, .. } in overrides {
+        let allowed = key.split_once('.').is_some_and(|(table, _)| tables.contains(&table));
+        ensure!(
+            allowed,
+            "--set {key}: this command takes only keys of [{}]",
+            tables.join("] and [")
+        );
+    }
+    Ok(())
 }
 
 impl Dynamics {
@@ -72,14 +88,8 @@ impl Dynamics {
         tables: &[&str],
         lab: Option<&LabLink>,
     ) -> Result<Sampler<'a>> {
-        for Override { key, .. } in &self.overrides {
-            let allowed = key.split_once('.').is_some_and(|(table, _)| tables.contains(&table));
-            ensure!(
-                allowed,
-                "--set {key}: this command takes only keys of [{}]",
-                tables.join("] and [")
-            );
-        }
+        let circuit = lab.is_some_and(|lab| lab.ngspice.is_some()).then_some(&"circuit");
+        only_keys_of(&self.overrides, &Vec::from_iter(tables.iter().chain(circuit).copied()))?;
         let sampler = Sampler::new(&model.protocol)
             .backend(backend)
             .seed(self.seed)
@@ -91,7 +101,7 @@ impl Dynamics {
         let is_chosen = self.device.is_some() || !changes.is_empty();
         ensure!(
             !(is_chosen && lab.is_some_and(LabLink::is_set)),
-            "--device and --set device.* describe a simulated device, so they cannot go with --device-command"
+            "--device and --set device.* describe a simulated device, so they cannot go with --device-command or --ngspice"
         );
         let host = model.host(self.device.as_deref(), &changes)?;
         if !host.device.is_ideal() && !lab.is_some_and(LabLink::is_set) {

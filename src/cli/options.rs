@@ -7,11 +7,13 @@ use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::{PathBufValueParser, RangedU64ValueParser, TypedValueParser};
 
+use crate::files::circuit::{Circuit, Netlist};
 use crate::files::formats::extension;
 use crate::files::lab::{Lab, split_command};
 use crate::ground::Backend;
 use crate::model::Topology;
 use crate::physics::substrate::Substrate;
+use crate::work::config::Config;
 
 pub(super) fn from_one_to(most: u64) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..=most)
@@ -66,6 +68,9 @@ pub(super) struct LabLink {
     /// A program that stands for the device, such as "python my_lab.py". No shell interprets it
     #[arg(long, value_name = "COMMAND", value_parser = |text: &str| split_command(text).map(LabCommand))]
     device_command: Option<LabCommand>,
+    /// Let ngspice be the device, with this netlist and the values of [circuit]
+    #[arg(long, value_enum, value_name = "NETLIST", conflicts_with = "device_command")]
+    pub ngspice: Option<Netlist>,
     /// How long the program may take over one answer
     #[arg(long, value_name = "SECONDS", default_value_t = 60.0, value_parser = positive)]
     device_timeout: f64,
@@ -73,10 +78,21 @@ pub(super) struct LabLink {
 
 impl LabLink {
     pub fn is_set(&self) -> bool {
-        self.device_command.is_some()
+        self.device_command.is_some() || self.ngspice.is_some()
     }
 
-    pub fn connect(&self, topology: &Topology, kt: f64) -> Result<Option<Box<dyn Substrate>>> {
+    /// `config` has the circuit's values.
+    pub fn connect(
+        &self,
+        topology: &Topology,
+        kt: f64,
+        config: &Config,
+    ) -> Result<Option<Box<dyn Substrate>>> {
+        if let Some(netlist) = self.ngspice {
+            let circuit =
+                Circuit::new(config, netlist).timeout(Duration::from_secs_f64(self.device_timeout));
+            return Ok(Some(Box::new(circuit.connect(kt)?.show_progress(true))));
+        }
         let Some(LabCommand(command)) = &self.device_command else { return Ok(None) };
         Ok(Some(Box::new(Lab::connect(
             command,

@@ -65,7 +65,11 @@ impl Sample {
         if let Some((given, mask)) = self.given.zip(self.mask) {
             sampler = sampler.given_in(given, mask)?.particles(self.particles);
         }
-        let mut lab = self.lab.connect(protocol.topology(), protocol.kt())?;
+        let mut lab = self.lab.connect(
+            protocol.topology(),
+            protocol.kt(),
+            &model.circuit(&self.dynamics.overrides)?,
+        )?;
         if let Some(lab) = &mut lab {
             sampler = sampler.substrate(&mut **lab);
         }

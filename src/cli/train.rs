@@ -49,7 +49,10 @@ impl Train {
         let config =
             Config::load_with(&self.config, &self.overrides)?.with_data(self.data.as_deref())?;
         let (kt, started) = (config.kt(), Instant::now());
-        let mut training = Training::new(config)
+        if self.lab.ngspice.is_some() {
+            config.check_for_ngspice()?;
+        }
+        let mut training = Training::new(config.clone())
             .backend(self.compute.start()?)
             .devices(self.devices)
             .resume(self.resume)
@@ -60,7 +63,7 @@ impl Train {
         if self.lab.is_set() {
             let lab = self.lab.clone();
             training = training.substrate(move |topology| {
-                lab.connect(topology, kt)?.context("there is no device command")
+                lab.connect(topology, kt, &config)?.context("there is no device command")
             });
         }
         let protocol = training.run(&self.out)?;

@@ -8,15 +8,16 @@ use burn::tensor::Device;
 use pyo3::prelude::*;
 use serde_json::json;
 
-use super::chosen;
 use super::watch::watch;
+use super::{chosen, overrides, parsed};
+use crate::files::circuit::Circuit;
 use crate::ground::transfer::{download, transposed, upload};
 use crate::ground::{Backend, Classify, FailureKind, require};
 use crate::kernels::Kernels;
 use crate::model::table::Content;
 use crate::model::{LearnedOn, Positions, Protocol};
 use crate::physics::verify::verify;
-use crate::work::config::Config;
+use crate::work::config::{Config, Override};
 use crate::work::model::device_in;
 
 #[pyclass(frozen, from_py_object, module = "oscillon._native")]
@@ -26,7 +27,39 @@ pub(super) struct Model {
     pub config: Option<Config>,
 }
 
+/// What Python's two exports take.
+#[derive(serde::Deserialize)]
+struct Export {
+    path: PathBuf,
+    mode: Option<usize>,
+    duration: Option<f64>,
+    overrides: Vec<(String, String)>,
+    #[serde(flatten)]
+    form: Form,
+}
+
+#[derive(serde::Deserialize)]
+#[serde(untagged)]
+enum Form {
+    Drive { rate: f64, volts: bool },
+    Deck { n: usize, seed: u64, netlist: String },
+}
+
 impl Model {
+    pub fn circuit(&self, netlist: &str, changes: &[Override]) -> Result<Circuit> {
+        for Override { key, .. } in changes {
+            require!(
+                Config,
+                key.starts_with("circuit."),
+                "{key}: only keys of [circuit] can be overridden here"
+            );
+        }
+        Ok(Circuit::new(
+            &Config::for_circuit(self.config.as_ref(), changes)?,
+            chosen("netlist", netlist)?,
+        ))
+    }
+
     pub fn at(path: &Path) -> Result<Self> {
         let protocol = Protocol::load(path)?;
         Ok(Self { config: Config::of_model(path, &protocol)?, protocol })
@@ -69,19 +102,26 @@ impl Model {
         watch(host, move |_| protocol.save(path))
     }
 
-    fn export_drive(
-        &self,
-        host: &Bound<'_, PyAny>,
-        path: PathBuf,
-        rate: f64,
-        mode: Option<usize>,
-        duration: Option<f64>,
-    ) -> PyResult<Vec<PathBuf>> {
-        let own = self.protocol.clone();
+    /// Returns the files beside the one asked for.
+    fn export(&self, host: &Bound<'_, PyAny>, settings: String) -> PyResult<Vec<PathBuf>> {
+        let model = self.clone();
         watch(host, move |_| {
-            duration
-                .map_or(Ok(own.clone()), |time| own.with_duration(time))?
-                .export_drive(path, rate, mode)
+            let Export { path, mode, duration, overrides: changes, form } = parsed(&settings)?;
+            let protocol = duration
+                .map_or(Ok(model.protocol.clone()), |own| model.protocol.with_duration(own))?;
+            let circuit = |netlist: &str| model.circuit(netlist, &overrides(&changes));
+            match form {
+                Form::Deck { n, seed, netlist } => {
+                    Ok(Vec::from_iter(circuit(&netlist)?.write(&protocol, path, n, seed, mode)?))
+                }
+                Form::Drive { rate, volts: true } => {
+                    circuit("ideal")?.export_drive(&protocol, path, rate, mode)
+                }
+                Form::Drive { rate, .. } => {
+                    require!(Config, changes.is_empty(), "keys of [circuit] need volts=True");
+                    protocol.export_drive(path, rate, mode)
+                }
+            }
         })
     }
 
@@ -117,9 +157,18 @@ impl Model {
         outline.to_string()
     }
 
-    fn describe(&self, host: &Bound<'_, PyAny>) -> PyResult<String> {
-        let protocol = self.protocol.clone();
-        watch(host, move |_| Ok(serde_json::to_string(&protocol.describe())?))
+    fn describe(
+        &self,
+        host: &Bound<'_, PyAny>,
+        changes: Vec<(String, String)>,
+    ) -> PyResult<String> {
+        let model = self.clone();
+        watch(host, move |_| {
+            let circuit = model.circuit("ideal", &overrides(&changes))?;
+            Ok(serde_json::to_string(
+                &model.protocol.describe().with_circuit(&model.protocol, &circuit)?,
+            )?)
+        })
     }
 
     fn verify(&self, host: &Bound<'_, PyAny>, backend: String) -> PyResult<String> {

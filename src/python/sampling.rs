@@ -12,6 +12,7 @@ use super::frames::Data;
 use super::model::Model;
 use super::watch::watch;
 use super::{chosen, overrides, parsed};
+use crate::files::circuit::Circuit;
 use crate::files::data::{Split, given_cases};
 use crate::ground::progress::notice;
 use crate::ground::{FailureKind, require};
@@ -39,6 +40,7 @@ struct Dynamics {
     particles: Option<usize>,
     overrides: Vec<(String, String)>,
     has_device: bool,
+    ngspice: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -58,6 +60,10 @@ impl Dynamics {
         let mut all = overrides(&self.overrides);
         all.retain(|set| set.key.split('.').next() == Some(table));
         all
+    }
+
+    fn circuit(&self, model: &Model) -> Result<Circuit> {
+        model.circuit(self.ngspice.as_deref().unwrap_or("ideal"), &self.overrides_of("circuit"))
     }
 
     fn sampler<'a>(&self, protocol: &'a Protocol) -> Result<Sampler<'a>> {
@@ -114,7 +120,10 @@ fn with_sampler<T: Send + 'static>(
         }
         let protocol = &model.protocol;
         for (key, _) in &dynamics.overrides {
-            let is_allowed = key.split_once('.').is_some_and(|(table, _)| tables.contains(&table));
+            let is_listed = |table: &str| {
+                tables.contains(&table) || table == "circuit" && dynamics.ngspice.is_some()
+            };
+            let is_allowed = key.split_once('.').is_some_and(|(table, _)| is_listed(table));
             require!(
                 Config,
                 is_allowed,
@@ -123,6 +132,16 @@ fn with_sampler<T: Send + 'static>(
             );
         }
         let sampler = dynamics.sampler(protocol)?.interrupt(&caller.interrupt);
+        require!(
+            Config,
+            !dynamics.has_device || dynamics.ngspice.is_none(),
+            "there can be a device or ngspice, and not both"
+        );
+        // The bill alone takes [circuit] as it is, and runs ngspice itself.
+        if dynamics.ngspice.is_some() && !tables.contains(&"circuit") {
+            let mut ngspice = dynamics.circuit(&model)?.connect(protocol.kt())?.show_progress(true);
+            return work(&model, &dynamics, sampler.substrate(&mut ngspice));
+        }
         if !dynamics.has_device {
             return work(&model, &dynamics, sampler);
         }
@@ -246,8 +265,16 @@ pub(super) fn energetics(
     model: &Model,
     dynamics: String,
 ) -> PyResult<(String, Vec<f64>)> {
-    with_sampler(host, model, dynamics, &["device"], |_, dynamics, sampler| {
+    with_sampler(host, model, dynamics, &["device", "circuit"], |model, dynamics, sampler| {
+        require!(
+            Config,
+            dynamics.ngspice.as_deref() != Some("ideal"),
+            "only the netlist of parts has supplies to measure"
+        );
         let energetics = sampler.energetics(dynamics.count()?)?;
-        Ok((serde_json::to_string(&energetics)?, energetics.works))
+        let mut report = serde_json::json!(energetics);
+        report["bill"] =
+            serde_json::json!(dynamics.circuit(model)?.bill(&model.protocol, &energetics)?);
+        Ok((report.to_string(), energetics.works))
     })
 }

@@ -10,6 +10,7 @@ use super::frames::Data;
 use super::model::Model;
 use super::watch::watch;
 use super::{chosen, overrides, parsed};
+use crate::files::circuit::Circuit;
 use crate::files::data::Source;
 use crate::ground::{Backend, require};
 use crate::work::config::Config;
@@ -39,6 +40,7 @@ struct Run {
     resume: bool,
     devices: usize,
     has_device: bool,
+    ngspice: Option<String>,
     path: Option<PathBuf>,
     data: Option<Data>,
 }
@@ -61,10 +63,23 @@ pub(super) fn train(
             "data in memory needs a config with data.source = \"file\", such as `table` or `images`"
         );
         let examples = run.data.map(|data| data.examples(&payload, &config.data)).transpose()?;
-        let kt = config.kt();
+        let (kt, netlist) =
+            (config.kt(), run.ngspice.map(|name| chosen("ngspice", &name)).transpose()?);
+        let circuit = netlist
+            .map(|netlist| config.check_for_ngspice().map(|()| Circuit::new(&config, netlist)))
+            .transpose()?;
+        require!(
+            Config,
+            !run.has_device || circuit.is_none(),
+            "there can be a device or ngspice, and not both"
+        );
         let mut training = examples.into_iter().fold(Training::new(config), Training::examples);
         if let Some(start) = &start {
             training = training.start(&start.protocol);
+        }
+        if let Some(circuit) = circuit {
+            training =
+                training.substrate(move |_| Ok(Box::new(circuit.connect(kt)?.show_progress(true))));
         }
         if run.has_device {
             let caller = caller.clone();

@@ -6,7 +6,9 @@ use std::path::Path;
 
 use serde::Serialize;
 
+use super::circuit::Units;
 use super::training::RunDir;
+use crate::files::circuit::Circuit;
 use crate::ground::cells::{aligned, figure, row};
 use crate::ground::random::Key;
 use crate::ground::transfer::view;
@@ -39,6 +41,8 @@ pub struct Description {
     duration: f64,
     formulas: BTreeMap<String, Definition>,
     at_limits: Vec<AtLimit>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    circuit: Option<Units>,
     values_per_sample: usize,
     image_side: Option<usize>,
     image_shape: Option<[usize; 3]>,
@@ -122,6 +126,7 @@ impl Protocol {
                 .map(|own| (own.name().to_owned(), own.definition.clone()))
                 .collect(),
             at_limits: self.at_limits(),
+            circuit: None,
             values_per_sample: setting.width(),
             image_side: setting.layout.image_side(),
             image_shape: setting
@@ -194,6 +199,10 @@ impl Protocol {
 }
 
 impl Description {
+    /// Adds the protocol's times, voltages, currents and noise in a circuit.
+    pub fn with_circuit(self, protocol: &Protocol, circuit: &Circuit) -> anyhow::Result<Self> {
+        Ok(Self { circuit: Some(Units::of(protocol, &circuit.settings)?), ..self })
+    }
     /// Adds each slice's loss, if `run` is a run directory.
     pub fn with_losses_of(self, run: impl AsRef<Path>) -> Self {
         let mut rows = RunDir::losses_in(run.as_ref());
@@ -265,6 +274,7 @@ impl fmt::Display for Description {
         for (index, limit) in self.at_limits.iter().enumerate() {
             write!(f, "{}\n{limit}", if index == 0 { "\n" } else { "" })?;
         }
+        self.circuit.iter().try_for_each(|units| write!(f, "\n\n{units}"))?;
         self.layout.table.iter().try_for_each(|table| write!(f, "\n\n{}", table.summary()))
     }
 }

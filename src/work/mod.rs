@@ -1,5 +1,6 @@
 //! Configs, training, run directories, evaluation and figures. Nothing here knows a flag.
 
+pub(crate) mod circuit;
 pub(crate) mod config;
 pub(crate) mod description;
 pub(crate) mod evaluation;

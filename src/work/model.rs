@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-use super::config::Config;
+use super::config::{Config, Override};
 use super::pretrained::{PRETRAINED, pretrained};
 use super::training::{RunDir, finished_protocol};
 use crate::ground::progress::notice;
@@ -82,6 +82,17 @@ impl Config {
     pub fn of_model(file_or_run: impl AsRef<Path>, protocol: &Protocol) -> Result<Option<Self>> {
         let path = file_or_run.as_ref();
         if path.is_dir() { RunDir::config(path).map(Some) } else { Ok(protocol.config()) }
+    }
+
+    /// A model's `[circuit]` table, with those of the `changes` that are its keys.
+    pub(crate) fn for_circuit(own: Option<&Self>, changes: &[Override]) -> Result<Self> {
+        let changes =
+            Vec::from_iter(changes.iter().filter(|set| set.key.starts_with("circuit.")).cloned());
+        Self {
+            circuit: own.map(|config| config.circuit.clone()).unwrap_or_default(),
+            ..Self::default()
+        }
+        .overridden(&changes)
     }
 
     /// For a file that another program wrote.

@@ -1,5 +1,6 @@
 //! The binary, run as a user runs it. One test binary, because each takes long to link.
 
+mod circuits;
 mod commands;
 mod documents;
 mod experiments;

@@ -84,7 +84,7 @@ fn given_values_go_by_name_in_the_datas_own_format_and_range() {
     let rows = held("cost;items\n120,75;9\n", "items,cost\n1,0\n");
     assert!(rows[1..].iter().all(|row| row[1] == "9") && rows[1][0] != rows[2][0]);
     desk.write("given.csv", "cost;items\n120,75;90000\n");
-    desk.fails("sample run --given given.csv --mask mask.csv --out x.csv", 1, "items");
+    desk.fails("sample run -n 1 --given given.csv --mask mask.csv --out x.csv", 1, "items");
 }
 
 #[test]
@@ -120,7 +120,7 @@ fn pools_name_what_they_cannot_do() {
     let told =
         desk.told(&format!("{pools} --out part --set 'pools.groups=[{{units=4,sites=[[0,1]]}}]'"));
     assert!(told.contains("no pool covers"), "{told}");
-    desk.fails(&format!("{pools} --out long --set process.tau=50"), 2, "process.tau");
+    desk.fails(&format!("{pools} --out long --set process.tau=50"), 1, "process.tau");
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn what_would_not_fit_under_a_memory_cap_is_refused() {
     use std::io::Write;
     let desk = Desk::new();
     let capped = |arguments: &str| {
-        let script = format!("ulimit -v 2000000; exec oscillon --threads 1 {arguments}");
+        let script = format!("ulimit -v 2000000; exec oscillon {arguments} --threads 1");
         failed(desk.program("sh").args(["-c", &script]).output().unwrap(), 1, "memory");
     };
     let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());

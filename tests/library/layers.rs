@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 const MODULES: &str = "ground model kernels \
     physics::dynamics physics::substrate physics::rules physics::observables physics::sampling \
     physics::energetics physics::verify \
-    files::formats files::data files::lab \
-    work::config work::figures work::samples work::training work::pretrained work::model work::description \
+    files::formats files::data files::lab files::circuit \
+    work::config work::figures work::samples work::training work::pretrained work::model work::circuit work::description \
     work::verification work::evaluation \
     studies::reproduce studies::sweep benchmark cli python";
 

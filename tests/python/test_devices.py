@@ -85,3 +85,14 @@ def test_formulas_limits_durations_and_warm_starts_work_from_python(mixture):
     copy = oscillon.Model.from_arrays(model.arrays(), kT=model.kT, terms=bench["terms"])
     assert np.array_equal(copy.sample(5), model.sample(5))
     assert "j_0_1" in model.export_drive("drive.csv")[0].read_text()
+
+
+
+def test_circuits_are_exported_run_and_billed(mixture):
+    parts = mixture.export_circuit("net.cir", 3, netlist="parts")
+    assert "multiplier" in parts[0].read_text()
+    x = mixture.sample(40, ngspice="ideal", overrides={"circuit.volts": 0.1})
+    assert np.abs(x).mean() == pytest.approx(0.7, abs=0.1)
+    assert mixture.describe({"circuit.resistance": 1e3})["circuit"]["seconds_per_sample"] < 6e-6
+    bill = mixture.energetics(10)["bill"]
+    assert bill["total_J"] == pytest.approx(sum(row["joules"] for row in bill["rows"]))

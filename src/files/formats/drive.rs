@@ -12,13 +12,45 @@ use crate::ground::progress::notice;
 use crate::ground::transfer::download;
 use crate::ground::{FailureKind, Remedy, require};
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, EnergyMap, LearnedOn, Mix, Parameter, Place, Protocol};
+use crate::model::{Energy, EnergyMap, LearnedOn, Mix, Parameter, Place, Protocol, Term};
 use crate::physics::substrate::Chip;
 
 /// A signal, and its value at each slice.
-struct Signal {
+pub(crate) struct Signal {
     name: String,
-    values: Vec<f32>,
+    pub values: Vec<f32>,
+}
+
+/// How far and how fast a signal moves.
+pub(crate) struct Swing {
+    pub min: f32,
+    pub max: f32,
+    slew: f32,
+}
+
+impl Swing {
+    /// A unit of `times` takes `per_time`.
+    pub fn of(values: &[f32], times: &[f64], per_time: f64) -> Self {
+        let spans = values.windows(2).zip(times.windows(2));
+        let slews = spans.map(|(ends, span)| {
+            (ends[1] - ends[0]).abs() / ((span[1] - span[0]) * per_time) as f32
+        });
+        let all = values.iter().copied();
+        Self {
+            min: all.clone().fold(f32::MAX, f32::min),
+            max: all.fold(f32::MIN, f32::max),
+            slew: slews.fold(0.0, f32::max),
+        }
+    }
+
+    /// The frequency of a sine with the same range and the same steepest slope.
+    pub fn bandwidth(&self) -> f32 {
+        if self.slew == 0.0 {
+            0.0
+        } else {
+            self.slew / (std::f32::consts::PI * (self.max - self.min))
+        }
+    }
 }
 
 impl Protocol {
@@ -32,6 +64,25 @@ impl Protocol {
         rate: f64,
         mode: Option<usize>,
     ) -> Result<Vec<PathBuf>> {
+        self.export_drive_in(None, path.as_ref(), rate, mode)
+    }
+
+    pub(crate) fn chosen_mode(&self, mode: Option<usize>) -> Result<usize> {
+        let modes = self.topology().modes();
+        mode.or((modes == 1).then_some(0)).filter(|&mode| mode < modes).with_context(|| {
+            let message = format!("choose one of the model's modes, from 0 to {}", modes - 1);
+            FailureKind::Config.because(message).remedy(Remedy::ChooseMode)
+        })
+    }
+
+    /// `units` are the seconds in a unit of time, and the volts in a unit of a knob.
+    pub(crate) fn export_drive_in(
+        &self,
+        units: Option<[f64; 2]>,
+        path: &Path,
+        rate: f64,
+        mode: Option<usize>,
+    ) -> Result<Vec<PathBuf>> {
         self.check_limits()?;
         let applied = match &self.setting().learned_on {
             LearnedOn::Simulator(device) => {
@@ -41,19 +92,29 @@ impl Protocol {
             }
             LearnedOn::External => self.clone(),
         };
-        applied.write_drive(path.as_ref(), rate, mode)
+        applied.write_drive(units, path, rate, self.chosen_mode(mode)?)
     }
 
-    fn write_drive(&self, path: &Path, rate: f64, mode: Option<usize>) -> Result<Vec<PathBuf>> {
+    fn write_drive(
+        &self,
+        units: Option<[f64; 2]>,
+        path: &Path,
+        rate: f64,
+        mode: usize,
+    ) -> Result<Vec<PathBuf>> {
         const MAX_VALUES: f64 = 1e9;
         require!(Config, rate > 0.0 && rate.is_finite(), "the rate must be positive, not {rate}");
-        let (modes, times) = (self.topology().modes(), self.times());
-        let mode =
-            mode.or((modes == 1).then_some(0)).filter(|&mode| mode < modes).with_context(|| {
-                let message = format!("choose one of the model's modes, from 0 to {}", modes - 1);
-                FailureKind::Config.because(message).remedy(Remedy::ChooseMode)
-            })?;
-        let lines = self.lines(mode)?;
+        if let Some(name) =
+            self.topology().formulas().find(|own| own.has_fixed_part()).map(Term::name)
+        {
+            let strength = EnergyMap::stretched(self.setting().stretch).learned as f32;
+            notice(format!(
+                "warning: part of term `{name}` has no linear knob. The device must hold that part {strength} times as strong as the formula has it"
+            ));
+        }
+        let (times, [seconds, volts], mut lines) =
+            (self.times(), units.unwrap_or([1.0; 2]), self.lines(mode)?);
+        lines.iter_mut().flat_map(|line| &mut line.values).for_each(|value| *value *= volts as f32);
         let (duration, stretch) = (self.duration(), self.setting().stretch);
         let intervals = (duration * rate - 1e-6).ceil().max(1.0);
         let values = (intervals + 1.0) * lines.len() as f64;
@@ -69,7 +130,10 @@ impl Protocol {
             for tick in 0..=intervals as usize {
                 let elapsed = (tick as f64 / rate).min(duration);
                 let (early, weight) = self.locate(self.tau() - elapsed / stretch);
-                write!(file, "\n{elapsed}")?;
+                match units {
+                    Some(_) => write!(file, "\n{:.9e}", elapsed * seconds)?,
+                    None => write!(file, "\n{elapsed}")?,
+                }
                 for Signal { values, .. } in &lines {
                     // Rounding must not carry a knob past a limit that both ends keep.
                     let (a, b) = (values[early], values[early + 1]);
@@ -84,18 +148,14 @@ impl Protocol {
         })?;
 
         let summarise = |Signal { name, values }: &Signal| {
-            let spans = values.windows(2).zip(times.windows(2));
-            let slews = spans.map(|(ends, span)| {
-                (ends[1] - ends[0]).abs() / ((span[1] - span[0]) * stretch) as f32
-            });
-            let (least, most) = (
-                values.iter().copied().fold(f32::MAX, f32::min),
-                values.iter().copied().fold(f32::MIN, f32::max),
-            );
-            row![name, least, most, slews.fold(0.0, f32::max)]
+            let swing = Swing::of(values, times, stretch * seconds);
+            let mut row = row![name, swing.min, swing.max, swing.slew];
+            row.extend(units.map(|_| swing.bandwidth().to_string()));
+            row
         };
         let mut written = vec![path.with_extension("knobs.csv")];
-        let header = row!["knob", "min", "max", "fastest_slew"];
+        let mut header = row!["knob", "min", "max", "fastest_slew"];
+        header.extend(units.map(|_| "bandwidth".to_owned()));
         atomic::write_csv(&written[0], [header].into_iter().chain(lines.iter().map(summarise)))?;
         if !self.topology().pools().is_empty() {
             written.push(path.with_extension("wires.csv"));
@@ -103,13 +163,13 @@ impl Protocol {
         }
         if !self.setting().mixes.is_empty() {
             written.push(path.with_extension("mix.csv"));
-            self.write_mixes(&written[written.len() - 1])?;
+            self.write_mixes(&written[written.len() - 1], volts as f32)?;
         }
         Ok(written)
     }
 
     /// With pools, knobs that all move together are one line, and those that stay at zero none.
-    fn lines(&self, mode: usize) -> Result<Vec<Signal>> {
+    pub(crate) fn lines(&self, mode: usize) -> Result<Vec<Signal>> {
         let (topology, mut lines) = (self.topology(), Vec::new());
         require!(
             Config,
@@ -117,12 +177,6 @@ impl Protocol {
             "the drive of a term in Rust is not known, because only the term can say what doubles it; a formula's is"
         );
         let map = EnergyMap::stretched(self.setting().stretch);
-        if let Some(name) = topology.unscalable_term() {
-            notice(format!(
-                "warning: part of term `{name}` has no linear knob. The device must hold that part {} times as strong as the formula has it",
-                map.learned as f32
-            ));
-        }
         let is_driven = |p: &&Parameter| {
             !p.is_static() && p.place != Place::Mode && !topology.knob(p.name()).absent
         };
@@ -157,7 +211,7 @@ impl Protocol {
     }
 
     /// A knob is the sum of its weights times their lines. The line `constant` is 1.
-    fn write_mixes(&self, path: &Path) -> Result<()> {
+    fn write_mixes(&self, path: &Path, volts: f32) -> Result<()> {
         let (topology, setting) = (self.topology(), self.setting());
         atomic::write_with(path, |file| {
             writeln!(file, "knob,line,weight")?;
@@ -183,7 +237,7 @@ impl Protocol {
                                 weights[index]
                             )?,
                             false if weights[index] != 0.0 || line == 0 => {
-                                writeln!(file, "{knob},constant,{}", weights[index])?
+                                writeln!(file, "{knob},constant,{}", weights[index] * volts)?
                             }
                             false => {}
                         }
@@ -196,14 +250,18 @@ impl Protocol {
 }
 
 /// With its constants in E. The signals take up the factor on the rest.
-fn physical_mix(mix: &Mix, parameter: &Parameter, map: EnergyMap) -> Mix {
+pub(crate) fn physical_mix(mix: &Mix, parameter: &Parameter, map: EnergyMap) -> Mix {
     let ((factor, offset), mut physical) = (map.knob(parameter), mix.clone());
     physical.0[mix.lines()].iter_mut().for_each(|own| *own = factor as f32 * *own + offset as f32);
     physical
 }
 
 /// The signals from which the mix gives these slices.
-fn shared_signals(parameter: &Parameter, mix: &Mix, slices: &[Vec<f32>]) -> Result<Vec<Signal>> {
+pub(crate) fn shared_signals(
+    parameter: &Parameter,
+    mix: &Mix,
+    slices: &[Vec<f32>],
+) -> Result<Vec<Signal>> {
     let (name, lines, constants) = (parameter.name(), mix.lines(), &mix.0[mix.lines()]);
     if lines == 0 {
         return Ok(Vec::new());
@@ -234,7 +292,12 @@ fn shared_signals(parameter: &Parameter, mix: &Mix, slices: &[Vec<f32>]) -> Resu
 }
 
 /// A parameter's values in E.
-fn physical(slice: &Energy, parameter: &Parameter, mode: usize, map: EnergyMap) -> Vec<f32> {
+pub(crate) fn physical(
+    slice: &Energy,
+    parameter: &Parameter,
+    mode: usize,
+    map: EnergyMap,
+) -> Vec<f32> {
     let offsets = parameter.kind().and_then(|kind| slice.param(kind.offset()?));
     let offsets = offsets.map(|param| download(param.val()));
     let offset = |site: usize| {

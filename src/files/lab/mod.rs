@@ -16,8 +16,7 @@ use crate::physics::dynamics::{Leg, Measure};
 use crate::physics::substrate::{Release, Substrate};
 use messages::{Group, Knobs, Rows, joined};
 pub(crate) use messages::{Reply, Request, parse_reply};
-use process::LabProcess;
-pub(crate) use process::{split_command, stop_labs};
+pub(crate) use process::{LabProcess, split_command, stop_labs};
 
 /// A user's program that stands for the device, and answers one line of JSON with another.
 pub struct Lab {

@@ -8,7 +8,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel, sync_channel}
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use crate::ground::{Failure, FailureKind, Remedy};
+use crate::ground::{Failure, FailureKind, Interrupt, Remedy};
 use anyhow::{Context, Error, Result, anyhow};
 
 const MAX_REPLY_BYTES: u64 = 1 << 30;
@@ -39,7 +39,7 @@ fn split(text: &str, windows: bool) -> Result<Vec<String>, String> {
     Ok(words.into_iter().map(|word| word.replace(STAND_IN, "\\")).collect())
 }
 
-pub(super) struct LabProcess {
+pub(crate) struct LabProcess {
     child: Arc<Mutex<Child>>,
     requests: Option<Sender<Vec<u8>>>,
     replies: Receiver<Vec<u8>>,
@@ -65,6 +65,7 @@ impl LabProcess {
         let pipes = child.stdin.take().zip(child.stdout.take()).zip(child.stderr.take());
         let ((mut stdin, stdout), mut errors) = pipes.context("the device program has no pipes")?;
         let child = Arc::new(Mutex::new(child));
+        lock(&RUNNING).retain(|other| other.strong_count() > 0);
         lock(&RUNNING).push(Arc::downgrade(&child));
 
         // Each pipe has a thread, so that a program that stops reading or writing cannot block us.
@@ -108,11 +109,50 @@ impl LabProcess {
         })
     }
 
+    /// Gives the program all of its input, and returns all of its output. Anything on either of its
+    /// pipes is a sign of life.
+    pub fn run_to_end(&mut self, mut input: Vec<u8>, interrupt: &Interrupt) -> Result<String> {
+        const PATIENCE: Duration = Duration::from_millis(100);
+        input.push(b'\n');
+        // The writing thread closes stdin once its sender is gone.
+        let _ = self.requests.replace(channel().0).map(|requests| requests.send(input));
+        let (mut output, mut heard, mut tail) = (Vec::new(), Instant::now(), VecDeque::new());
+        loop {
+            match self.replies.recv_timeout(PATIENCE) {
+                Ok(line) => {
+                    output.extend(line);
+                    heard = Instant::now();
+                }
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Ok(String::from_utf8_lossy(&output).into_owned());
+                }
+                Err(RecvTimeoutError::Timeout) => {
+                    let now = lock(&self.stderr).clone();
+                    if now != tail {
+                        (tail, heard) = (now, Instant::now());
+                    }
+                }
+            }
+            if interrupt.is_raised() {
+                let _ = lock(&self.child).kill();
+                interrupt.check()?;
+            }
+            let silence = format_args!("no sign of life within {} s", self.timeout.as_secs_f64());
+            anyhow::ensure!(
+                heard.elapsed() < self.timeout,
+                FailureKind::Device.because(silence).remedy(Remedy::LongerTimeout)
+            );
+        }
+    }
+
     /// Stops the program, and adds its exit status and last words to the error.
     pub fn abandon(&mut self, error: Error) -> Error {
         let status = self.stop().map_or(String::new(), |status| format!(" ({status})"));
         let _ = self.stderr_closed.recv_timeout(GRACE);
         let tail = String::from_utf8_lossy(lock(&self.stderr).make_contiguous()).trim().to_owned();
+        // A line that a carriage return has overwritten, as a progress count is, says nothing any more.
+        let tail =
+            Vec::from_iter(tail.lines().filter_map(|line| line.rsplit('\r').next())).join("\n");
         let tail = if tail.is_empty() { tail } else { format!("\nThe end of its stderr:\n{tail}") };
         let remedy = error.downcast_ref::<Failure>().and_then(|failure| failure.remedy.clone());
         FailureKind::Device.because(format!("{error:#}{status}{tail}")).remedy(remedy).into()
@@ -136,7 +176,7 @@ fn end(child: &Mutex<Child>) -> Option<std::process::ExitStatus> {
     let (mut child, deadline) = (lock(child), Instant::now() + GRACE);
     let mut status = None;
     while status.is_none() && Instant::now() < deadline {
-        std::thread::sleep(Duration::from_millis(5));
+        std::thread::sleep(Duration::from_millis(1));
         status = child.try_wait().ok().flatten();
     }
     #[cfg(unix)]

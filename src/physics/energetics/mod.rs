@@ -4,6 +4,7 @@
 //! the force under the middle θ, averaged over x and x′, times x′ − x: Stratonovich's product.
 //! Neither is derived from the other, so the first law is a check on both.
 
+mod excursion;
 mod meter;
 mod stepper;
 
@@ -14,8 +15,12 @@ use super::dynamics::step_times;
 use super::sampling::{Redraws, Sampler, SamplingContext, has_escaped};
 use crate::ground::require;
 use crate::ground::statistics::{mean, standard_error};
+pub(crate) use excursion::Excursion;
 use meter::Meter;
 use stepper::AdaptiveStepper;
+
+/// Joules per kelvin, exact in the SI.
+pub(crate) const BOLTZMANN: f64 = 1.380_649e-23;
 
 /// Means per trajectory, for the whole network, in units of kT. Each `_error` is a standard error.
 #[derive(Clone, Debug, Serialize)]

@@ -1,6 +1,7 @@
 //! Whole experiments: each trains, samples, and writes figures, numbers and a report.
 
 mod bench;
+mod circuit;
 mod couplings;
 mod hardware;
 mod latent;
@@ -50,6 +51,8 @@ pub enum Experiment {
     Hardware,
     /// Extension: what each part of the pools brings, and what they need of a device
     Pools,
+    /// Extension: the mixture from a circuit in ngspice, and its energy bill
+    Circuit,
 }
 
 /// Runs whole experiments, and leaves their figures, numbers and report in a folder.
@@ -100,12 +103,16 @@ impl Study {
     pub fn run(&self, experiment: Experiment) -> Result<Findings> {
         // A mistaken change should leave no folder behind.
         let first = match experiment {
-            Experiment::Mixture | Experiment::Cd1 | Experiment::Hardware => "mixture",
+            Experiment::Mixture | Experiment::Cd1 | Experiment::Hardware | Experiment::Circuit => {
+                "mixture"
+            }
             Experiment::Pools => "mnist12-pools",
             _ => "mnist12",
         };
         let config = self.config(first)?;
-        if matches!(experiment, Experiment::Mixture | Experiment::Cd1) {
+        if experiment == Experiment::Circuit {
+            circuit::check(&config)?;
+        } else if matches!(experiment, Experiment::Mixture | Experiment::Cd1) {
             mixture::check(self, &config)?;
         } else if experiment != Experiment::Hardware {
             require!(
@@ -125,6 +132,7 @@ impl Study {
             Experiment::Wiring => couplings::run(self),
             Experiment::Latent => latent::run(self),
             Experiment::Hardware => hardware::run(self),
+            Experiment::Circuit => circuit::run(self),
         }?;
         findings.write(&self.out, &self.overrides)?;
         Ok(findings)

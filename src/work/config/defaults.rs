@@ -58,6 +58,7 @@ impl Default for Config {
                 start: start(-1.0, 1.0, 1.0),
             },
             device: DeviceSettings::default(),
+            circuit: CircuitSettings::default(),
             terms: BTreeMap::new(),
             knobs: BTreeMap::new(),
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 
 use super::{Config, Rule};
+use crate::ground::require;
 use crate::model::{Formula, Kind, STRETCHES, Term};
 use crate::physics::rules::Estimator;
 
@@ -14,6 +15,21 @@ impl Config {
             Ok(Arc::new(Formula::new(name, definition.clone())?) as _)
         };
         self.terms.iter().map(term).collect()
+    }
+
+    /// Before a run directory is made for what ngspice would refuse.
+    pub(crate) fn check_for_ngspice(&self) -> Result<()> {
+        require!(
+            Config,
+            !self.has_pools(),
+            "pools cannot learn in ngspice; they learn on the simulator, and then run in the circuit"
+        );
+        require!(
+            Config,
+            self.train.rule == Rule::ForceMatching,
+            "a circuit in ngspice learns by train.rule = \"force-matching\" only"
+        );
+        Ok(())
     }
 
     pub(super) fn validate_hardware(&self) -> Result<()> {

@@ -15,6 +15,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::files::circuit::CircuitSettings;
 pub(crate) use crate::files::data::{DataSettings, Source};
 pub(crate) use crate::model::DeviceSettings;
 use crate::model::formula::Definition;
@@ -37,6 +38,7 @@ pub struct Config {
     pub(crate) process: ProcessConfig,
     pub(crate) train: TrainConfig,
     pub(crate) device: DeviceSettings,
+    pub(crate) circuit: CircuitSettings,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) terms: BTreeMap<String, Definition>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]

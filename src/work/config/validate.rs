@@ -27,6 +27,7 @@ impl Config {
         self.process.validate()?;
         self.train.validate()?;
         self.device.validate()?;
+        self.circuit.validate()?;
         self.validate_pools()?;
         self.validate_hardware()?;
         let (train, process) = (&self.train, &self.process);

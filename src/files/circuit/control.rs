@@ -1,0 +1,128 @@
+//! What a deck asks of ngspice.
+
+use super::network::{Network, Number, card, noise_steps};
+use crate::physics::dynamics::Leg;
+
+/// Where the trajectories start.
+#[derive(Clone, Copy)]
+pub(super) enum Starts<'a> {
+    /// So many, from the bath's own distribution.
+    Drawn(usize),
+    /// The positions of each and, if it has any yet, its velocities.
+    Given(&'a [Vec<f32>]),
+}
+
+impl Network<'_> {
+    /// ngspice's tolerances are absolute, so they follow the circuit's units.
+    fn options(&self, deck: &mut String, relative: f64) {
+        let (volts, amperes) = (self.settings.volts.min(1.0), self.settings.amperes().min(1e-4));
+        let [vntol, abstol, chgtol] =
+            [1e-5 * volts, 1e-5 * amperes, 1e-5 * self.settings.capacitance * volts].map(Number);
+        card!(
+            deck,
+            "\n.option reltol={} vntol={vntol} abstol={abstol} chgtol={chgtol} itl2=200 itl4=100 trtol=50",
+            Number(relative)
+        );
+    }
+
+    /// Prints `sample` and the positions of each trajectory, or `lost`. Velocities and the energy from
+    /// the supplies follow on lines of their own.
+    pub fn transient(
+        &self,
+        deck: &mut String,
+        leg: &Leg,
+        starts: Starts,
+        seed: u64,
+        has_supplies: bool,
+    ) {
+        let (sites, kt, volts) =
+            (self.protocol.topology().oscillators(), self.protocol.kt(), self.settings.volts);
+        let end = leg.duration * self.settings.seconds();
+        let step = end / noise_steps(leg) as f64;
+        let variables = [("x", "sample", kt), ("v", "velocity", kt / self.mass)];
+        let variables = &variables[..1 + usize::from(self.mass > 0.0)];
+        self.options(deck, 1e-3);
+        // trnoise ignores the seed, and trrandom obeys it if it is a positive int.
+        card!(deck, ".option seed={}", 1 + seed % (i32::MAX as u64 - 1));
+        for (letter, ..) in variables {
+            (0..sites).for_each(|site| card!(deck, ".save v({letter}{site})"));
+        }
+        if has_supplies {
+            card!(deck, ".save i(vplus) i(vminus)");
+        }
+        card!(deck, "\n.control");
+        let trajectory = |deck: &mut String, given: &[f32]| {
+            for (index, (letter, _, variance)) in variables.iter().enumerate() {
+                for site in 0..sites {
+                    let drawn = || format!("{}*sgauss(0)", Number(variance.sqrt() * volts));
+                    let start = given
+                        .get(index * sites + site)
+                        .map_or_else(drawn, |&own| Number(f64::from(own) * volts).to_string());
+                    card!(deck, "alter @c.xo{site}.c{letter}[ic] = {start}");
+                }
+            }
+            card!(
+                deck,
+                "tran {step:e} {end:e} 0 {step:e} uic\nlet last = length(time) - 1\nif time[last] gt {:e}",
+                end - 0.5 * step
+            );
+            for (letter, word, _) in variables {
+                card!(deck, "echo -n {word}");
+                (0..sites).for_each(|site| {
+                    card!(
+                        deck,
+                        "let value = v({letter}{site})[last] / {volts:e}\necho -n \" $&value\""
+                    )
+                });
+                card!(deck, "echo");
+            }
+            if has_supplies {
+                card!(
+                    deck,
+                    "let used = integ({} * (i(vminus) - i(vplus)))\nlet value = used[last]\necho supplies $&value",
+                    self.settings.supply
+                );
+            }
+            card!(deck, "else\necho lost\nend\ndestroy all");
+        };
+        match starts {
+            Starts::Drawn(count) => {
+                card!(deck, "repeat {count}");
+                trajectory(deck, &[]);
+                card!(deck, "end");
+            }
+            Starts::Given(rows) => rows.iter().for_each(|row| trajectory(deck, row)),
+        }
+        card!(deck, "quit\n.endc\n.end");
+    }
+
+    /// Holds the nodes at each row in turn. Prints, for each oscillator, `force` and the currents that takes.
+    pub fn clamps(&self, deck: &mut String, rows: &[Vec<f32>]) {
+        let sites = 0..self.protocol.topology().oscillators();
+        card!(deck, "\nVrow row 0 0");
+        for site in sites.clone() {
+            // A table needs two points.
+            let points = (0..=rows.len()).map(|row| {
+                format!(
+                    ",{row},{}",
+                    Number(f64::from(rows[row % rows.len()][site]) * self.settings.volts)
+                )
+            });
+            card!(
+                deck,
+                "Bhold{site} hold{site} 0 V=pwl(V(row){})\nVhold{site} x{site} hold{site} 0\n.save i(vhold{site})",
+                String::from_iter(points)
+            );
+        }
+        self.options(deck, 1e-5);
+        card!(deck, ".control\ndc vrow 0 {} 1", rows.len() - 1);
+        sites.for_each(|site| {
+            card!(
+                deck,
+                "let value = i(vhold{site}) / {:e}\necho force $&value",
+                self.settings.amperes()
+            )
+        });
+        card!(deck, "quit\n.endc\n.end");
+    }
+}

@@ -1,0 +1,229 @@
+//! A network as a circuit: decks for ngspice, and ngspice as a device. docs/circuit.md explains them.
+
+mod control;
+mod ideal;
+mod network;
+mod ngspice;
+mod parts;
+mod settings;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::formats::atomic;
+use crate::ground::cells::row;
+use crate::ground::limits::ensure_memory;
+use crate::ground::progress::notice;
+use crate::ground::require;
+use crate::model::{DeviceSettings, LearnedOn, Place, Protocol};
+use crate::physics::dynamics::{Integrator, Leg, default_steps};
+use control::Starts;
+use network::{Network, Number, card};
+pub use ngspice::Ngspice;
+use parts::{Board, Listed};
+pub(crate) use settings::CircuitSettings;
+
+/// Which circuit stands for the network.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Netlist {
+    /// Behavioural sources that give exactly the model's forces
+    #[default]
+    Ideal,
+    /// Capacitors, resistors, multipliers, amplifiers and transistors, with their flaws
+    Parts,
+}
+
+/// A way to build networks as circuits, in which an oscillator is a node with a capacitor.
+#[derive(Clone, Debug)]
+pub struct Circuit {
+    pub(crate) settings: CircuitSettings,
+    pub(crate) netlist: Netlist,
+    pub(crate) timeout: Duration,
+}
+
+pub(crate) fn mass_of(protocol: &Protocol) -> f64 {
+    match &protocol.setting().learned_on {
+        LearnedOn::Simulator(device) => device.mass,
+        LearnedOn::External => 0.0,
+    }
+}
+
+fn whole_run(protocol: &Protocol) -> Leg {
+    Leg::reverse(
+        protocol.tau(),
+        protocol.times()[0],
+        default_steps(protocol),
+        Integrator::default(),
+    )
+    .stretched(protocol.setting().stretch)
+}
+
+impl Circuit {
+    /// How long ngspice may give no sign of life. The default is a minute.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    fn network<'a>(&'a self, protocol: &'a Protocol, mode: usize) -> Network<'a> {
+        let is_fixed = self.netlist == Netlist::Parts && protocol.topology().pools().is_empty();
+        Network { protocol, settings: &self.settings, mode, mass: mass_of(protocol), is_fixed }
+    }
+
+    /// The deck without its commands, and its parts.
+    fn deck(&self, network: &Network, leg: &Leg) -> Result<(String, Vec<Listed>)> {
+        let (mut deck, settings, topology) =
+            (String::new(), &self.settings, network.protocol.topology());
+        let (driven, all) = (
+            topology.coefficients() as f64,
+            topology.parameters().iter().map(|own| own.count(topology) as f64).sum::<f64>(),
+        );
+        let per_knob = if self.netlist == Netlist::Parts { 1500.0 } else { 300.0 };
+        ensure_memory(
+            60.0 * driven * network.protocol.times().len() as f64 + per_knob * all,
+            || "the netlist".to_owned(),
+        )?;
+        let [volts, seconds, amperes] =
+            [settings.volts, settings.seconds(), settings.amperes()].map(Number);
+        card!(
+            deck,
+            "oscillon: {} oscillators and {} couplings",
+            topology.oscillators(),
+            topology.edges().len()
+        );
+        card!(
+            deck,
+            "* ngspice -b on this file prints, for each trajectory, the word sample and then every x."
+        );
+        card!(
+            deck,
+            "* x is the voltage of node x0, x1, ... over {volts} V. A unit of time is {seconds} s, and of force {amperes} A."
+        );
+        if self.netlist == Netlist::Ideal {
+            ideal::write(network, &mut deck, leg)?;
+            return Ok((deck, Vec::new()));
+        }
+        let mut board = Board::new(network, &mut deck);
+        board.write(leg)?;
+        let list = board.list;
+        Ok((deck, list))
+    }
+
+    /// What the circuit lacks of the protocol's device, or cannot do of the protocol.
+    fn warnings(&self, network: &Network) -> Vec<String> {
+        let (protocol, mut warnings) = (network.protocol, Vec::new());
+        if let LearnedOn::Simulator(device) = &protocol.setting().learned_on {
+            let only_mass = DeviceSettings { mass: device.mass, ..DeviceSettings::default() };
+            warnings.extend(protocol.haste(&only_mass, None));
+            if !(DeviceSettings { mass: 0.0, ..device.clone() }).is_ideal() {
+                warnings.push("warning: the circuit has the mass of the model's simulated device, and none of its other flaws".to_owned());
+            }
+        }
+        for parameter in protocol
+            .topology()
+            .parameters()
+            .iter()
+            .filter(|own| network.is_fixed && own.place != Place::Mode)
+        {
+            let (largest, range) = (network.largest(parameter), network.knob_range(parameter));
+            if largest > range * (1.0 + 1e-6) {
+                warnings.push(format!("warning: {} reaches {largest:.1}, and its drive clips at {range}; circuit.knob_range sets that", parameter.name()));
+            }
+        }
+        if self.netlist == Netlist::Parts
+            && self.settings.position_range * self.settings.volts > 0.8 * self.settings.supply
+        {
+            warnings.push(
+                "warning: circuit.position_range times circuit.volts lies beyond the rails"
+                    .to_owned(),
+            );
+        }
+        warnings
+    }
+
+    /// Writes a deck that draws `count` samples, whole or not at all. A network with several modes
+    /// needs one chosen. Returns the parts list's file, if there is one.
+    pub fn write(
+        &self,
+        protocol: &Protocol,
+        path: impl AsRef<Path>,
+        count: usize,
+        seed: u64,
+        mode: Option<usize>,
+    ) -> Result<Option<PathBuf>> {
+        /// Knobs and wires. ngspice then takes over a minute for a sample.
+        const LARGE: usize = 20_000;
+        require!(
+            Config,
+            (1..=1_000_000).contains(&count),
+            "a deck draws 1 to 1000000 samples, not {count}"
+        );
+        protocol.check_limits()?;
+        let (network, leg, topology) = (
+            self.network(protocol, protocol.chosen_mode(mode)?),
+            whole_run(protocol),
+            protocol.topology(),
+        );
+        let (mut deck, list) = self.deck(&network, &leg)?;
+        self.warnings(&network).into_iter().for_each(notice);
+        if protocol.setting().learned_on == LearnedOn::External && self.netlist == Netlist::Ideal {
+            notice(
+                "warning: the protocol learned on an external device, and the ideal circuit lacks the flaws that it makes up for",
+            );
+        }
+        network.transient(
+            &mut deck,
+            &leg,
+            Starts::Drawn(count),
+            seed,
+            self.netlist == Netlist::Parts,
+        );
+        atomic::write(path.as_ref(), deck)?;
+        let size: usize = topology.parameters().iter().map(|own| own.count(topology)).sum();
+        if size > LARGE {
+            notice(format!(
+                "note: with {size} knobs and wires, this deck is too large for ngspice to run in a useful time"
+            ));
+        }
+        if list.is_empty() {
+            return Ok(None);
+        }
+        let unit = |kind: &str| match kind {
+            "resistor" => "ohm",
+            "capacitor" => "F",
+            "current source" => "A",
+            _ => "gain",
+        };
+        let rows =
+            list.iter().map(|(name, kind, value)| row![name, kind, Number(*value), unit(kind)]);
+        let beside = path.as_ref().with_extension("parts.csv");
+        atomic::write_csv(
+            &beside,
+            [row!["reference", "part", "nominal", "unit"]].into_iter().chain(rows),
+        )?;
+        Ok(Some(beside))
+    }
+
+    /// [`Protocol::export_drive`] in seconds, and in the volts of the ideal netlist.
+    pub fn export_drive(
+        &self,
+        protocol: &Protocol,
+        path: impl AsRef<Path>,
+        rate: f64,
+        mode: Option<usize>,
+    ) -> Result<Vec<PathBuf>> {
+        protocol.export_drive_in(
+            Some([self.settings.seconds(), self.settings.volts]),
+            path.as_ref(),
+            rate,
+            mode,
+        )
+    }
+
+    /// How many multipliers and amplifiers the netlist of parts has.
+    pub(crate) fn active_parts(&self, protocol: &Protocol) -> Result<[usize; 2]> {
+        Board::census(&Self { netlist: Netlist::Parts, ..self.clone() }.network(protocol, 0))
+    }
+}

@@ -1,0 +1,269 @@
+//! What both netlists share: the terms as formulas, the drive sources, and the oscillators.
+
+use std::fmt;
+
+use anyhow::{Context, Result};
+
+use super::CircuitSettings;
+use crate::files::formats::drive::{physical, physical_mix, shared_signals};
+use crate::ground::FailureKind;
+use crate::model::formula::{Definition, On};
+use crate::model::{EnergyMap, Formula, Kind, Parameter, Place, Protocol, Role, Term};
+use crate::physics::dynamics::Leg;
+
+/// Appends a line to a deck.
+macro_rules! card {
+($deck:expr, $($text:tt)*) => {{
+use std::fmt::Write;
+let _ = writeln!($deck, $($text)*);
+}};
+}
+pub(super) use card;
+
+/// A number as SPICE reads it, in the digits of f32.
+pub(super) struct Number(pub f64);
+
+impl fmt::Display for Number {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 as f32 {
+            plain if plain == 0.0 || (0.01..1e4).contains(&plain.abs()) => write!(f, "{plain}"),
+            other => write!(f, "{other:e}"),
+        }
+    }
+}
+
+/// A user's text within one comment. ngspice joins lines at a backslash, and expands other signs.
+pub(super) fn inert(text: &str) -> String {
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || " _.,+-*/^()".contains(letter);
+    text.chars().map(|letter| if is_plain(letter) { letter } else { '?' }).take(200).collect()
+}
+
+/// A term, with the network's parameter for each of its knobs.
+pub(super) struct Law {
+    pub formula: Formula,
+    pub knobs: Vec<Parameter>,
+    /// Its force is this many times the formula's, with each linear knob divided by as much.
+    pub strength: f64,
+}
+
+/// A protocol on its way into a deck.
+pub(super) struct Network<'a> {
+    pub protocol: &'a Protocol,
+    pub settings: &'a CircuitSettings,
+    pub mode: usize,
+    pub mass: f64,
+    /// Whether the circuit must stay the same when its knobs change, so that it can learn.
+    pub is_fixed: bool,
+}
+
+impl Network<'_> {
+    fn map(&self) -> EnergyMap {
+        EnergyMap::stretched(self.protocol.setting().stretch)
+    }
+
+    /// A parameter's values in E, slice by slice.
+    pub fn values(&self, parameter: &Parameter) -> Vec<Vec<f32>> {
+        self.protocol
+            .slices()
+            .iter()
+            .map(|slice| physical(slice, parameter, self.mode, self.map()))
+            .collect()
+    }
+
+    pub fn largest(&self, parameter: &Parameter) -> f64 {
+        self.values(parameter).iter().flatten().fold(0.0f32, |most, own| most.max(own.abs())).into()
+    }
+
+    pub fn parameter(&self, name: &str) -> Option<&Parameter> {
+        self.protocol.topology().parameters().iter().find(|own| own.name() == name)
+    }
+
+    fn is_built(&self, parameter: &Parameter) -> bool {
+        !self.protocol.topology().knob(parameter.name()).absent
+            && (self.is_fixed || self.largest(parameter) > 0.0)
+    }
+
+    pub fn laws(&self) -> Result<Vec<Law>> {
+        const LOCAL: [&str; 4] =
+            ["alpha * x^2 / 2", "beta * x^4 / 4", "gamma * x^6 / 6", "f_ext * x"];
+        const PAIR: [&str; 4] =
+            ["kappa * (x - y)^2 / 2", "lambda * (x - y)^4 / 4", "chi * x * y^2", "omega * x^2 * y"];
+        let topology = self.protocol.topology();
+        if let Some(term) =
+            topology.added().find(|term| topology.formulas().all(|own| own.name() != term.name()))
+        {
+            anyhow::bail!(FailureKind::Config.because(format!(
+                "term `{}` is Rust code, and only a formula can become a circuit",
+                term.name()
+            )));
+        }
+        let mut formulas = Vec::new();
+        for (name, on, kinds, texts) in [
+            ("wells", On::Oscillators, Kind::LOCAL, LOCAL),
+            ("springs", On::Couplings, Kind::PAIR, PAIR),
+        ] {
+            let built = kinds.iter().zip(texts).filter(|(kind, _)| {
+                self.parameter(kind.name()).is_some_and(|own| self.is_built(own))
+            });
+            let energy = Vec::from_iter(built.map(|(_, text)| text)).join(" + ");
+            formulas.extend((!energy.is_empty()).then_some((name, Definition { on, energy })));
+        }
+        formulas.extend(topology.formulas().map(|own| (own.name(), own.definition.clone())));
+        let law = |(name, definition): (&str, Definition)| {
+            let formula = Formula::new(name, definition)?;
+            let knobs = formula
+                .knobs
+                .iter()
+                .map(|own| self.parameter(own.name()).cloned())
+                .collect::<Option<_>>();
+            let strength = if formula.has_fixed_part() { self.map().learned } else { 1.0 };
+            Ok(Law {
+                knobs: knobs.context("a formula's knobs are the network's")?,
+                formula,
+                strength,
+            })
+        };
+        formulas.into_iter().map(law).collect()
+    }
+
+    /// The oscillators at the ends of each place where a law acts.
+    pub fn places(&self, law: &Law) -> Vec<Vec<u32>> {
+        let topology = self.protocol.topology();
+        match law.formula.definition.on {
+            On::Oscillators => (0..topology.oscillators() as u32).map(|site| vec![site]).collect(),
+            On::Couplings => topology.edges().iter().map(|ends| ends.to_vec()).collect(),
+        }
+    }
+
+    /// The node into which the forces on an oscillator flow.
+    pub fn force_node(&self, site: u32) -> String {
+        if self.mass > 0.0 { format!("v{site}") } else { format!("x{site}") }
+    }
+
+    /// Writes a parameter's sources, at so many `volts` per unit and within ±`reach` units. Returns
+    /// each knob's node.
+    pub fn drive(
+        &self,
+        deck: &mut String,
+        parameter: &Parameter,
+        leg: &Leg,
+        [volts, reach]: [f64; 2],
+    ) -> Result<Vec<String>> {
+        let (protocol, slices) = (self.protocol, self.values(parameter));
+        let topology = protocol.topology();
+        // SPICE ignores case, so a user's names get a number too.
+        let number = topology.parameters().iter().position(|own| own == parameter).unwrap_or(0);
+        let prefix = if matches!(parameter.role, Role::Paper(_) | Role::Pool(_)) {
+            "d_".to_owned()
+        } else {
+            format!("d{number}_")
+        };
+        let within =
+            protocol.times().iter().rev().filter(|&&time| leg.to < time && time < leg.from);
+        let times = Vec::from_iter([leg.from].into_iter().chain(within.copied()).chain([leg.to]));
+        let source = |deck: &mut String, node: &str, values: &[f32], reach: f64| {
+            let level = |time: f64| {
+                let (early, weight) = protocol.locate(time);
+                Number(
+                    f64::from(values[early] + weight * (values[early + 1] - values[early]))
+                        .clamp(-reach, reach)
+                        * volts,
+                )
+            };
+            if leg.from == leg.to || values.iter().all(|&own| own == values[0]) {
+                return card!(deck, "V{node} {node} 0 {}", level(leg.from));
+            }
+            let per_time = leg.duration / (leg.from - leg.to) * self.settings.seconds();
+            let points = times
+                .iter()
+                .map(|&time| format!("{:.9e} {}", (leg.from - time) * per_time, level(time)));
+            card!(deck, "V{node} {node} 0 PWL({})", Vec::from_iter(points).join(" "));
+        };
+        card!(deck, "\n* {}, at {} V per unit", inert(parameter.name()), Number(volts));
+        let (count, whole) = (slices[0].len(), format!("{prefix}{}", parameter.name()));
+        let over_time = |index: usize| Vec::from_iter(slices.iter().map(|all| all[index]));
+        if parameter.place == Place::Shared
+            || slices.iter().all(|all| all.iter().all(|&own| own == all[0]))
+        {
+            source(deck, &whole, &over_time(0), reach);
+            return Ok(vec![whole; count]);
+        }
+        let nodes = Vec::from_iter(
+            (0..count).map(|index| format!("{prefix}{}", parameter.label(topology, index))),
+        );
+        let Some(mix) =
+            protocol.setting().mixes.get(parameter.name()).filter(|mix| mix.lines() > 0)
+        else {
+            nodes
+                .iter()
+                .enumerate()
+                .for_each(|(index, node)| source(deck, node, &over_time(index), reach));
+            return Ok(nodes);
+        };
+        let mix = physical_mix(mix, parameter, self.map());
+        for (line, signal) in shared_signals(parameter, &mix, &slices)?.iter().enumerate() {
+            source(deck, &format!("{whole}_line_{line}"), &signal.values, f64::INFINITY);
+        }
+        for (index, node) in nodes.iter().enumerate() {
+            let shares = (0..mix.lines()).map(|line| {
+                format!("({})*V({whole}_line_{line})+", Number(mix.0[line][index].into()))
+            });
+            let (constant, most) =
+                (Number(f64::from(mix.0[mix.lines()][index]) * volts), Number(reach * volts));
+            let sum = format!("{}({constant})", String::from_iter(shares));
+            card!(
+                deck,
+                "B{node} {node} 0 V={}",
+                if reach.is_finite() { format!("max(min({sum},{most}),-{most})") } else { sum }
+            );
+        }
+        Ok(nodes)
+    }
+
+    /// `value` gives a part its actual value, from its name, its kind and its nominal one.
+    pub fn oscillators(
+        &self,
+        deck: &mut String,
+        leg: &Leg,
+        mut value: impl FnMut(&str, &'static str, f64) -> f64,
+    ) {
+        let CircuitSettings { capacitance, resistance, .. } = *self.settings;
+        let step = leg.duration / noise_steps(leg) as f64;
+        let deviation = Number(self.settings.amperes() * (2.0 * self.protocol.kt() / step).sqrt());
+        let noise =
+            format!("DC 0 trrandom(2 {:e} 0 {deviation} 0)", step * self.settings.seconds());
+        card!(
+            deck,
+            "\n* An oscillator. Its bath is an injected random current, and no thermal noise."
+        );
+        if self.mass > 0.0 {
+            card!(
+                deck,
+                "* The second node is its velocity: the capacitor there is the mass, and the resistor the friction."
+            );
+            card!(
+                deck,
+                ".subckt oscillator x v params: c=1 m=1 r=1\nCx x 0 {{c}}\nCv v 0 {{m}}\nRv v 0 {{r}}"
+            );
+            card!(deck, "Gx 0 x v 0 {}\nIbath 0 v {noise}\n.ends", Number(resistance.recip()));
+        } else {
+            card!(deck, ".subckt oscillator x params: c=1\nCx x 0 {{c}}\nIbath 0 x {noise}\n.ends");
+        }
+        for site in 0..self.protocol.topology().oscillators() {
+            let own = Number(value(&format!("Cx{site}"), "capacitor", capacitance));
+            if self.mass > 0.0 {
+                let mass =
+                    Number(value(&format!("Cv{site}"), "capacitor", self.mass * capacitance));
+                let friction = Number(value(&format!("Rv{site}"), "resistor", resistance));
+                card!(deck, "Xo{site} x{site} v{site} oscillator c={own} m={mass} r={friction}");
+            } else {
+                card!(deck, "Xo{site} x{site} oscillator c={own}");
+            }
+        }
+    }
+}
+
+/// The noise is held for each of so many equal steps. The simulator's own crowd towards the end.
+pub(super) fn noise_steps(leg: &Leg) -> usize {
+    (leg.steps * 5).div_ceil(4).max(10)
+}

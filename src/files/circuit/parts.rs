@@ -1,0 +1,385 @@
+//! The netlist of parts, laid out as an analogue computer's is. Each product of a force is a
+//! multiplier and each sum an amplifier, and every signal is scaled to fill the same full scale.
+
+use anyhow::{Result, bail};
+use rand::RngExt;
+
+use super::network::{Law, Network, Number, card, inert};
+use crate::ground::random::Key;
+use crate::ground::transfer::view;
+use crate::ground::{FailureKind, require};
+use crate::model::formula::tape::{Function, Operation, Symbol};
+use crate::model::terms::pools::Part;
+use crate::model::{Parameter, PoolGroup, Role, Term};
+use crate::physics::dynamics::Leg;
+
+/// Shares of the supply: 10 V and 12 V of 15.
+const FULL_SCALE: f64 = 2.0 / 3.0;
+const RAIL: f64 = 0.8;
+/// An amplifier's feedback resistor.
+const FEEDBACK: f64 = 1e4;
+/// k_BT/q at ngspice's 27 °C.
+const THERMAL_VOLTS: f64 = 0.025_865;
+/// The node of a constant full scale.
+const REFERENCE: &str = "ref";
+
+/// A node, and the value that the full scale stands for there. It is negative if the signal is inverted.
+#[derive(Clone)]
+struct Signal(String, f64);
+
+impl Signal {
+    fn times(&self, factor: f64) -> Self {
+        Self(self.0.clone(), self.1 * factor)
+    }
+}
+
+/// A row of the parts list: the reference, the kind and the nominal value.
+pub(super) type Listed = (String, &'static str, f64);
+
+pub(super) struct Board<'a> {
+    network: &'a Network<'a>,
+    deck: &'a mut String,
+    pub list: Vec<Listed>,
+    /// A part's flaws follow from its name, which is the stage's and a number.
+    stage: String,
+    count: usize,
+}
+
+impl Network<'_> {
+    /// The largest physical value that a knob's drive can have.
+    pub fn knob_range(&self, parameter: &Parameter) -> f64 {
+        let [min, max] = self.protocol.topology().knob(parameter.name()).bounds();
+        match min.abs().max(max.abs()) {
+            _ if !self.is_fixed => self.largest(parameter),
+            limit if limit.is_finite() => limit,
+            _ => self.settings.knob_range,
+        }
+    }
+}
+
+impl<'a> Board<'a> {
+    pub fn new(network: &'a Network<'a>, deck: &'a mut String) -> Self {
+        Self { network, deck, list: Vec::new(), stage: String::new(), count: 0 }
+    }
+
+    pub fn write(&mut self, leg: &Leg) -> Result<()> {
+        let (network, topology) = (self.network, self.network.protocol.topology());
+        require!(
+            Config,
+            topology.pools().iter().all(|group| group.parents().is_none()),
+            "links between pools have no netlist of parts, only an ideal one"
+        );
+        self.models();
+        let mut oscillators = String::new();
+        network.oscillators(&mut oscillators, leg, |name, kind, nominal| {
+            self.passive(name, kind, nominal)
+        });
+        self.deck.push_str(&oscillators);
+        (0..topology.oscillators() as u32).for_each(|site| self.conveyor(site));
+        for (number, law) in network.laws()?.iter().enumerate() {
+            let knobs =
+                law.knobs.iter().map(|knob| self.drive(knob, leg)).collect::<Result<Vec<_>>>()?;
+            for (index, ends) in network.places(law).iter().enumerate() {
+                self.begin(
+                    format!("t{number}_{index}"),
+                    &format!("The term {} at {ends:?}", inert(law.formula.name())),
+                );
+                self.term(law, ends, &Vec::from_iter(knobs.iter().map(|own| own[index].clone())))?;
+            }
+        }
+        for (index, group) in topology.pools().iter().enumerate() {
+            let parameters =
+                Part::DRIVES.iter().filter_map(|part| network.parameter(&part.of(index)));
+            let drives = parameters
+                .map(|own| Ok(self.drive(own, leg)?.remove(0)))
+                .collect::<Result<Vec<_>>>()?;
+            self.pools(index, group, &drives);
+        }
+        Ok(())
+    }
+
+    /// The multipliers and the amplifiers of the whole network, from one stage of each kind. Links
+    /// between pools are left out.
+    pub fn census(network: &Network) -> Result<[usize; 2]> {
+        let (topology, mut scratch) = (network.protocol.topology(), String::new());
+        let mut counts = [0, topology.oscillators() * (1 + usize::from(network.mass > 0.0))];
+        for law in network.laws()? {
+            let (mut board, places) = (Board::new(network, &mut scratch), network.places(&law));
+            board.term(&law, &places[0], &vec![Signal(String::new(), 1.0); law.knobs.len()])?;
+            for (count, kind) in counts.iter_mut().zip(["multiplier", "amplifier"]) {
+                *count +=
+                    places.len() * board.list.iter().filter(|(_, own, _)| *own == kind).count();
+            }
+        }
+        for group in topology.pools() {
+            let (units, sites) = (
+                group.pools() * group.units(),
+                std::collections::BTreeSet::from_iter(group.all_sites()).len(),
+            );
+            counts = [counts[0] + 1 + units + sites, counts[1] + 3 * units + sites];
+        }
+        Ok(counts)
+    }
+
+    fn full_scale(&self) -> f64 {
+        FULL_SCALE * self.network.settings.supply
+    }
+
+    /// Each output has rails and one pole, behind 0.1 Ω.
+    fn models(&mut self) {
+        let settings = self.network.settings;
+        let [supply, full, rail] =
+            [1.0, FULL_SCALE, RAIL].map(|share| Number(share * settings.supply));
+        let pole = Number(10.0 / (std::f64::consts::TAU * settings.bandwidth));
+        let output = |value: &str, current: f64| {
+            format!(
+                "Bw 0 w I=10*max(min({{gain}}*{value}+{{offset}},{rail}),-{rail})\nRw w 0 0.1\nCw w 0 {pole}\nIidle plus minus {}\n.ends",
+                Number(current)
+            )
+        };
+        let (flaws, current) = ("params: gain=1 offset=0", settings.amplifier_current);
+        card!(
+            self.deck,
+            "\n.global plus minus\nVplus plus 0 {supply}\nVminus minus 0 -{supply}\nVref {REFERENCE} 0 {full}"
+        );
+        card!(self.deck, "\n* A multiplier: w = a b / {full} V\n.subckt multiplier a b w {flaws}");
+        card!(self.deck, "{}", output(&format!("V(a)*V(b)/{full}"), settings.multiplier_current));
+        card!(
+            self.deck,
+            "\n* A summing amplifier. Resistors feed its two virtual grounds, and gain is its feedback resistor."
+        );
+        card!(
+            self.deck,
+            ".subckt amplifier p n w {flaws}\nRp p 0 1\nRn n 0 1\n{}",
+            output("(V(p)-V(n))", current)
+        );
+        card!(
+            self.deck,
+            "\n* A differential pair and its amplifier\n.subckt limiter a w {flaws} drive=1"
+        );
+        card!(self.deck, "{}", output(&format!("{full}*tanh({{drive}}*V(a))"), current));
+        card!(
+            self.deck,
+            "\n* A current conveyor. It passes the currents at i on to f, and buffers x.\n.subckt conveyor i f x w {flaws}"
+        );
+        card!(
+            self.deck,
+            "Vi i 0 0\nFf 0 f Vi 1\nBload plus minus I=abs(I(Vi))\nBrails f 0 I=0.1*(V(f)-max(min(V(f),{rail}),-{rail}))"
+        );
+        card!(self.deck, "{}", output("V(x)", current));
+        card!(
+            self.deck,
+            "\n* An amplifier of a collector's current\n.subckt collector c w {flaws}\nVc plus c 0\n{}",
+            output("I(Vc)", current)
+        );
+        card!(self.deck, ".model transistor NPN(IS=1e-14 BF=200 VAF=100)");
+    }
+
+    /// Two errors from −1 to 1.
+    fn errors(&self, name: &str) -> [f64; 2] {
+        let mut rng = Key::new(self.network.settings.seed).named(name).rng();
+        [(); 2].map(|()| rng.random_range(-1.0..1.0))
+    }
+
+    fn passive(&mut self, name: &str, kind: &'static str, nominal: f64) -> f64 {
+        self.list.push((name.to_owned(), kind, nominal));
+        nominal * (1.0 + self.network.settings.tolerance * self.errors(name)[0])
+    }
+
+    fn begin(&mut self, stage: String, about: &str) {
+        card!(self.deck, "\n* {about}");
+        (self.stage, self.count) = (stage, 0);
+    }
+
+    fn next_name(&mut self) -> String {
+        self.count += 1;
+        format!("{}_{}", self.stage, self.count)
+    }
+
+    fn resistor(&mut self, from: &str, to: &str, ohms: f64) {
+        let name = format!("R{}", self.next_name());
+        let ohms = self.passive(&name, "resistor", ohms);
+        card!(self.deck, "{name} {from} {to} {}", Number(ohms));
+    }
+
+    /// A part with an output, whose node is `name`.
+    fn active(&mut self, name: &str, inputs: &str, model: &str, gain: f64, more: &str) {
+        let (settings, [of_gain, of_offset]) = (self.network.settings, self.errors(name));
+        self.list.push((
+            format!("X{name}"),
+            if model == "multiplier" { "multiplier" } else { "amplifier" },
+            gain,
+        ));
+        let (gain, offset) = (
+            Number(gain * (1.0 + settings.tolerance * of_gain)),
+            Number(settings.offset * of_offset),
+        );
+        card!(self.deck, "X{name} {inputs} {name} {model} gain={gain} offset={offset}{more}");
+    }
+
+    fn conveyor(&mut self, site: u32) {
+        let (network, gain) = (
+            self.network,
+            self.full_scale()
+                / (self.network.settings.position_range * self.network.settings.volts),
+        );
+        self.active(
+            &format!("b{site}"),
+            &format!("i{site} {} x{site}", network.force_node(site)),
+            "conveyor",
+            gain,
+            "",
+        );
+        if network.mass > 0.0 {
+            // It feeds the velocity to the position. Its flaws are left out.
+            self.list.push((format!("Gx{site}"), "amplifier", 1.0));
+            card!(
+                self.deck,
+                "Iidle{site} plus minus {}",
+                Number(network.settings.amplifier_current)
+            );
+        }
+    }
+
+    fn position(&self, site: u32) -> Signal {
+        Signal(format!("b{site}"), self.network.settings.position_range)
+    }
+
+    fn drive(&mut self, parameter: &Parameter, leg: &Leg) -> Result<Vec<Signal>> {
+        let range = self.network.knob_range(parameter).max(1e-12);
+        let scale = [self.full_scale() / range, range];
+        Ok(self
+            .network
+            .drive(self.deck, parameter, leg, scale)?
+            .into_iter()
+            .map(|node| Signal(node, range))
+            .collect())
+    }
+
+    fn product(&mut self, a: &Signal, b: &Signal) -> Signal {
+        match (&*a.0, &*b.0) {
+            (REFERENCE, _) => b.times(a.1),
+            (_, REFERENCE) => a.times(b.1),
+            _ => {
+                let name = self.next_name();
+                self.active(&name, &format!("{} {}", a.0, b.0), "multiplier", 1.0, "");
+                Signal(name, a.1 * b.1)
+            }
+        }
+    }
+
+    /// Its full scale stands for `range` or, without one, for the largest sum that there can be.
+    fn sum(&mut self, terms: &[Signal], range: Option<f64>) -> Signal {
+        let range = range.unwrap_or(terms.iter().map(|term| term.1.abs()).sum::<f64>().max(1e-12));
+        let name = self.next_name();
+        for Signal(node, value) in terms.iter().filter(|term| term.1.abs() > 1e-9 * range) {
+            self.resistor(
+                node,
+                &format!("{name}{}", if *value > 0.0 { "p" } else { "n" }),
+                FEEDBACK * range / value.abs(),
+            );
+        }
+        self.active(&name, &format!("{name}p {name}n"), "amplifier", FEEDBACK, "");
+        Signal(name, range)
+    }
+
+    /// A resistor turns the force into a current.
+    fn apply(&mut self, force: Signal, site: u32) {
+        if force.1 != 0.0 {
+            let Signal(node, value) = if force.1 < 0.0 { self.sum(&[force], None) } else { force };
+            self.resistor(
+                &node,
+                &format!("i{site}"),
+                self.full_scale() / (value * self.network.settings.amperes()),
+            );
+        }
+    }
+
+    fn term(&mut self, law: &Law, ends: &[u32], knobs: &[Signal]) -> Result<()> {
+        let mut signals: Vec<Signal> = Vec::new();
+        for operation in &law.formula.forces.operations {
+            let signal = match *operation {
+Operation::Number(number) => Signal(REFERENCE.to_owned(), number.get()),
+Operation::Symbol(Symbol::Position(end)) => self.position(ends[end]),
+Operation::Symbol(Symbol::Knob(knob)) if law.knobs[knob].role == Role::Linear => knobs[knob].times(law.strength.recip()),
+Operation::Symbol(Symbol::Knob(knob)) => knobs[knob].clone(),
+Operation::Symbol(_) => unreachable!("a force holds positions and knobs only"),
+Operation::Product(a, b) => self.product(&signals[a], &signals[b]),
+Operation::Sum(a, ratio, b) => self.sum(&[signals[a].clone(), signals[b].times(ratio.get())], None),
+Operation::Call(Function::Tanh, of) => {
+let (name, Signal(node, value)) = (self.next_name(), &signals[of]);
+self.active(&name, node, "limiter", 1.0, &format!(" drive={}", Number(value / self.full_scale())));
+Signal(name, 1.0)
+}
+Operation::Call(function, _) => bail!(FailureKind::Config.because(format!(
+"the force of term `{}` needs {function:?}, and the parts give only sums, products and tanh; the ideal netlist takes any formula",
+law.formula.name()
+))),
+};
+            signals.push(signal);
+        }
+        for (&site, &(factor, at)) in ends.iter().zip(&law.formula.forces.outputs) {
+            self.apply(signals[at].times(factor * law.strength), site);
+        }
+        Ok(())
+    }
+
+    /// Transistors on one tail current share it as the softmax of their base voltages.
+    fn pools(&mut self, index: usize, group: &PoolGroup, drives: &[Signal]) {
+        let (network, units, full) = (self.network, group.units(), self.full_scale());
+        let array = |part: Part| view(network.protocol.slices()[0].value(&part.of(index)));
+        let (wires, levels, biases) = (array(Part::Wires), array(Part::Level), array(Part::Bias));
+        let mut pulls = std::collections::BTreeMap::<u32, Vec<Signal>>::new();
+        for pool in 0..group.pools() {
+            let tail = format!("tail{index}_{pool}");
+            self.begin(format!("p{index}_{pool}"), &format!("Pool {pool} of group {index}"));
+            let current =
+                self.passive(&format!("I{tail}"), "current source", network.settings.tail_current);
+            card!(self.deck, "I{tail} {tail} minus {}", Number(current));
+            for at in pool * units..(pool + 1) * units {
+                let wired = || {
+                    group
+                        .sites_of(pool)
+                        .iter()
+                        .zip(&wires[at * group.width()..])
+                        .map(|(&site, &wire)| (site, f64::from(wire)))
+                };
+                let overlap = self.sum(
+                    &Vec::from_iter(wired().map(|(site, wire)| self.position(site).times(wire))),
+                    None,
+                );
+                let terms = [
+                    self.product(&drives[0], &overlap),
+                    drives[1].times(levels[at].into()),
+                    Signal(REFERENCE.to_owned(), biases[at].into()),
+                ];
+                let (Signal(base, _), name) =
+                    (self.sum(&terms, Some(full / THERMAL_VOLTS)), self.next_name());
+                self.list.push((format!("Q{name}"), "transistor", 1.0));
+                card!(self.deck, "Q{name} {name}c {base} {tail} transistor");
+                self.active(
+                    &name,
+                    &format!("{name}c"),
+                    "collector",
+                    full / network.settings.tail_current,
+                    "",
+                );
+                wired().for_each(|(site, wire)| {
+                    pulls.entry(site).or_default().push(Signal(name.clone(), wire))
+                });
+            }
+        }
+        self.begin(format!("g{index}"), &format!("The force of group {index}"));
+        let strength = self.product(&drives[0], &drives[2]);
+        for (site, terms) in pulls {
+            // A pool's activities sum to one.
+            let range = terms
+                .chunks(units)
+                .map(|pool| pool.iter().fold(1e-12f64, |most, term| most.max(term.1.abs())))
+                .sum();
+            let pull = self.sum(&terms, Some(range));
+            let force = self.product(&strength, &pull);
+            self.apply(force, site);
+        }
+    }
+}

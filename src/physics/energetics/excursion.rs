@@ -1,0 +1,79 @@
+//! How far a few runs go, which sets a circuit's voltages and currents.
+
+use anyhow::Result;
+
+use crate::ground::Backend;
+use crate::ground::random::Key;
+use crate::ground::transfer::view;
+use crate::kernels::{Kernels, Wave};
+use crate::model::{EnergyMap, Protocol};
+use crate::physics::dynamics::{Integrator, Leg, default_steps, step_times};
+use crate::physics::sampling::has_escaped;
+use crate::physics::substrate::{Simulator, Substrate};
+
+/// Over all oscillators of a few trajectories of the ideal network.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Excursion {
+    pub largest_position: f64,
+    pub largest_force: f64,
+    /// Of x, over the run and at its end.
+    pub mean_square: f64,
+    pub last_mean_square: f64,
+}
+
+impl Excursion {
+    pub const TRAJECTORIES: usize = 16;
+
+    /// `None` if the network is too large for a quick look, or if every trajectory escapes.
+    pub fn of(protocol: &Protocol) -> Result<Option<Self>> {
+        const FRAMES: usize = 20;
+        const MOST_WORK: usize = 2_000_000_000;
+        let (topology, steps, stretch) =
+            (protocol.topology(), default_steps(protocol), protocol.setting().stretch);
+        let knobs: usize = topology.parameters().iter().map(|own| own.count(topology)).sum();
+        if steps.saturating_mul(knobs) > MOST_WORK {
+            return Ok(None);
+        }
+        let kernels = Kernels::new(topology.clone(), Backend::Flex)?;
+        let mut simulator = Simulator::new(kernels.clone(), protocol.kt());
+        simulator.load(protocol)?;
+        let start = view(kernels.normal(Key::new(0), 0..Self::TRAJECTORIES) * protocol.kt().sqrt())
+            .to_vec();
+        let modes = (0..Self::TRAJECTORIES)
+            .map(|column| (column * topology.modes() / Self::TRAJECTORIES) as u32);
+        let mut wave = Wave::at(start, modes.collect(), 0, Key::new(1));
+        let mut each = [Self::default(); Self::TRAJECTORIES];
+        for span in step_times(protocol.tau(), protocol.times()[0], FRAMES).windows(2) {
+            wave.key = wave.key.child(0);
+            let leg = Leg::reverse(span[0], span[1], steps.div_ceil(FRAMES), Integrator::Heun)
+                .stretched(stretch);
+            simulator.run(&leg, &mut wave)?;
+            let at = wave.positions(kernels.device());
+            let force = EnergyMap::stretched(stretch)
+                .force(kernels.force(&protocol.energy_at(span[1]), &at), at.x.clone());
+            let [position, force, square] =
+                [at.x.clone().abs().max_dim(0), force.abs().max_dim(0), at.x.square().mean_dim(0)]
+                    .map(view);
+            for (index, own) in each.iter_mut().enumerate() {
+                own.largest_position = own.largest_position.max(position[index].into());
+                own.largest_force = own.largest_force.max(force[index].into());
+                own.last_mean_square = square[index].into();
+                own.mean_square += own.last_mean_square * leg.duration / protocol.duration();
+            }
+        }
+        let ends = wave.read();
+        let kept = Vec::from_iter(
+            each.iter()
+                .zip(ends.column_iter())
+                .filter(|(_, end)| !has_escaped(*end))
+                .map(|(own, _)| own),
+        );
+        let all = |entry: fn(&Self) -> f64| kept.iter().map(move |own| entry(own));
+        Ok((!kept.is_empty()).then(|| Self {
+            largest_position: all(|own| own.largest_position).fold(0.0, f64::max),
+            largest_force: all(|own| own.largest_force).fold(0.0, f64::max),
+            mean_square: all(|own| own.mean_square).sum::<f64>() / kept.len() as f64,
+            last_mean_square: all(|own| own.last_mean_square).sum::<f64>() / kept.len() as f64,
+        }))
+    }
+}

@@ -1,0 +1,18 @@
+//! A protocol in a circuit's units, and what a sample costs there.
+
+mod bill;
+mod units;
+
+use std::time::Duration;
+
+use super::config::Config;
+use crate::files::circuit::{Circuit, Netlist};
+pub use bill::Bill;
+pub(crate) use units::Units;
+
+impl Circuit {
+    /// With the values of a config's `[circuit]` table.
+    pub fn new(config: &Config, netlist: Netlist) -> Self {
+        Self { settings: config.circuit.clone(), netlist, timeout: Duration::from_secs(60) }
+    }
+}

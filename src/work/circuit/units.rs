@@ -1,0 +1,131 @@
+//! A protocol in seconds, volts and amperes.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::files::circuit::CircuitSettings;
+use crate::files::formats::drive::{Swing, physical};
+use crate::ground::cells::{aligned, figure, row};
+use crate::model::{EnergyMap, Place, Protocol};
+use crate::physics::energetics::{BOLTZMANN, Excursion};
+
+const KELVIN: f64 = 300.0;
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Units {
+    capacitance: f64,
+    resistance: f64,
+    volts: f64,
+    seconds_per_sample: f64,
+    /// At a node, in a few simulated runs.
+    largest_volts: Option<f64>,
+    largest_amperes: Option<f64>,
+    /// One-sided, at each node.
+    noise_amperes_per_root_hertz: f64,
+    /// The value of `volts` at which a resistor's own noise would be the bath.
+    thermal_volts: f64,
+    /// Over all knobs of each kind, in the first mode.
+    drives: BTreeMap<String, Drive>,
+}
+
+#[derive(Debug, Serialize)]
+struct Drive {
+    min_volts: f64,
+    max_volts: f64,
+    bandwidth_hertz: f64,
+}
+
+impl Units {
+    pub fn of(protocol: &Protocol, settings: &CircuitSettings) -> Result<Self> {
+        let (&CircuitSettings { capacitance, resistance, volts, .. }, stretch) =
+            (settings, protocol.setting().stretch);
+        let (excursion, mut drives) = (Excursion::of(protocol)?, BTreeMap::new());
+        for parameter in protocol
+            .topology()
+            .parameters()
+            .iter()
+            .filter(|own| !own.is_static() && own.place != Place::Mode)
+        {
+            let slices = Vec::from_iter(
+                protocol
+                    .slices()
+                    .iter()
+                    .map(|slice| physical(slice, parameter, 0, EnergyMap::stretched(stretch))),
+            );
+            let mut drive =
+                Drive { min_volts: f64::MAX, max_volts: f64::MIN, bandwidth_hertz: 0.0 };
+            for index in 0..slices[0].len() {
+                let swing = Swing::of(
+                    &Vec::from_iter(slices.iter().map(|all| all[index])),
+                    protocol.times(),
+                    stretch * settings.seconds(),
+                );
+                drive.min_volts = drive.min_volts.min(f64::from(swing.min) * volts);
+                drive.max_volts = drive.max_volts.max(f64::from(swing.max) * volts);
+                drive.bandwidth_hertz = drive.bandwidth_hertz.max(swing.bandwidth().into());
+            }
+            if drive.min_volts != 0.0 || drive.max_volts != 0.0 {
+                drives.insert(parameter.name().to_owned(), drive);
+            }
+        }
+        Ok(Self {
+            capacitance,
+            resistance,
+            volts,
+            seconds_per_sample: protocol.duration() * settings.seconds(),
+            largest_volts: excursion.map(|own| own.largest_position * volts),
+            largest_amperes: excursion.map(|own| own.largest_force * settings.amperes()),
+            noise_amperes_per_root_hertz: (4.0 * protocol.kt() * settings.joules() / resistance)
+                .sqrt(),
+            thermal_volts: (BOLTZMANN * KELVIN / (protocol.kt() * capacitance)).sqrt(),
+            drives,
+        })
+    }
+}
+
+impl fmt::Display for Units {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { capacitance, resistance, volts, .. } = self;
+        let largest = match self.largest_volts.zip(self.largest_amperes) {
+            Some((volts, amperes)) => format!(
+                "{} V and {amperes:.2e} A, in {} simulated runs",
+                figure(volts),
+                Excursion::TRAJECTORIES
+            ),
+            None => "not known: the runs are too long, or escape".to_owned(),
+        };
+        let rows = [
+            row![
+                "as a circuit",
+                format!("{capacitance:e} F, {resistance:e} Ω, and {volts} V for x = 1")
+            ],
+            row!["a sample takes", format!("{:.3e} s", self.seconds_per_sample)],
+            row!["largest at a node", largest],
+            row![
+                "noise to inject",
+                format!("{:.2e} A/√Hz at each node", self.noise_amperes_per_root_hertz)
+            ],
+            row![
+                "thermal noise would do",
+                format!("at {:.2e} V for x = 1, and {KELVIN} K", self.thermal_volts)
+            ],
+        ];
+        let drives = self.drives.iter().map(|(name, own)| {
+            row![
+                name,
+                figure(own.min_volts),
+                figure(own.max_volts),
+                format!("{:.2e}", own.bandwidth_hertz)
+            ]
+        });
+        write!(
+            f,
+            "{}\n\n{}",
+            aligned(rows),
+            aligned([row!["drive", "min V", "max V", "bandwidth Hz"]].into_iter().chain(drives))
+        )
+    }
+}
