@@ -59,7 +59,7 @@ impl Export {
             "-n, --seed and --netlist are for a .cir file"
         );
         ensure!(
-            format == "csv" || !self.volts && !(is_deck && self.rate.is_some()),
+            format == "csv" || !(self.volts || is_deck && self.rate.is_some()),
             "--volts and --rate are for a .csv file"
         );
         ensure!(

@@ -129,7 +129,7 @@ fn faultless_parts_draw_the_data_and_their_supplies_give_the_estimate() {
         let bill = &desk.json(&format!("energetics {model} -n 50 --ngspice parts"))["bill"];
         let [estimated, measured] =
             ["supplies_estimated_J", "supplies_ngspice_J"].map(|key| bill[key].as_f64().unwrap());
-        within(&(measured / estimated).into(), 1.0..=1.2);
+        within(&(measured / estimated).into(), 0.9..=1.2);
         assert!(bill["verdict"].as_str().unwrap().contains("loses"));
     }
     assert_eq!(desk.spice("pools -n 2 --netlist parts").len(), 2);

@@ -58,7 +58,7 @@ fn the_mixture_is_learned_with_positive_springs_and_with_a_tanh_alone() {
 #[test]
 fn limits_hold_in_the_drives_by_every_rule_with_modes_and_with_pools() {
     let desk = Desk::new();
-    let limits = "--set 'knobs.alpha={min=-0.3,max=2.1,slew=0.7}' --set process.duration=7";
+    let limits = "--set 'knobs.alpha={min=1.4,max=2.1,slew=0.1}' --set process.duration=7";
     let mixture = |more: &str| format!("mixture {SHORT} {more}");
     let runs = [
         mixture(TANH),
@@ -72,7 +72,7 @@ fn limits_hold_in_the_drives_by_every_rule_with_modes_and_with_pools() {
     for (index, run) in runs.iter().enumerate() {
         desk.ok(&format!("train {run} {limits} --out run{index}"));
         desk.ok(&format!("export run{index} --out drive.csv --mode 0"));
-        assert_limits(&desk.columns("drive.csv"), "alpha", [-0.3, 2.1, 0.7]);
+        assert_limits(&desk.columns("drive.csv"), "alpha", [1.4, 2.1, 0.1]);
         assert!(
             !desk.json(&format!("inspect run{index}"))["at_limits"].as_array().unwrap().is_empty()
         );

@@ -63,7 +63,7 @@ impl Network<'_> {
             }
             card!(
                 deck,
-                "tran {step:e} {end:e} 0 {step:e} uic\nlet last = length(time) - 1\nif time[last] gt {:e}",
+                "tran {step:.6e} {end:.9e} 0 {step:.6e} uic\nlet last = length(time) - 1\nif time[last] gt {:.9e}",
                 end - 0.5 * step
             );
             for (letter, word, _) in variables {

@@ -231,7 +231,7 @@ impl Network<'_> {
         let step = leg.duration / noise_steps(leg) as f64;
         let deviation = Number(self.settings.amperes() * (2.0 * self.protocol.kt() / step).sqrt());
         let noise =
-            format!("DC 0 trrandom(2 {:e} 0 {deviation} 0)", step * self.settings.seconds());
+            format!("DC 0 trrandom(2 {:.12e} 0 {deviation} 0)", step * self.settings.seconds());
         card!(
             deck,
             "\n* An oscillator. Its bath is an injected random current, and no thermal noise."

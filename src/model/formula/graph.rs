@@ -76,6 +76,9 @@ pub(super) struct Graph {
     known: HashMap<Node, usize>,
     derivatives: HashMap<(usize, Symbol), Expression>,
     size: usize,
+    /// Whether sums give up their common factors. The energy's must not, or its derivatives would
+    /// repeat each of them by the product rule.
+    pub is_factoring: bool,
     /// Once set, results mean nothing and cost nothing.
     pub is_overgrown: bool,
 }
@@ -149,7 +152,7 @@ impl Graph {
         let shared = |(node, own): (&usize, &i32)| Some((*node, *own.min(of_b.get(node)?)));
         let common: BTreeMap<usize, i32> =
             of_a.iter().filter_map(shared).filter(|(_, least)| *least > 0).collect();
-        if !common.is_empty() {
+        if self.is_factoring && !common.is_empty() {
             for (node, exponent) in of_a.iter_mut().chain(&mut of_b) {
                 *exponent -= common.get(node).unwrap_or(&0);
             }

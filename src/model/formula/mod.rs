@@ -74,6 +74,7 @@ impl Formula {
     fn derive(name: &str, definition: Definition) -> Result<Self> {
         let (mut graph, ends) = (Graph::new(), if definition.on == On::Couplings { 2 } else { 1 });
         let (energy, names) = parse::parse(&mut graph, &definition.energy, ends)?;
+        graph.is_factoring = true;
         let gradient = |graph: &mut Graph, of: Expression| {
             Vec::from_iter((0..ends).map(|end| graph.derivative(of, Symbol::Position(end))))
         };
