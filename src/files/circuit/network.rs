@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::{Context, Result};
 
 use super::CircuitSettings;
-use crate::files::formats::drive::{physical, physical_mix, shared_signals};
+use crate::files::formats::signals::{physical, physical_mix, shared_signals};
 use crate::ground::FailureKind;
 use crate::model::formula::{Definition, On};
 use crate::model::{EnergyMap, Formula, Kind, Parameter, Place, Protocol, Role, Term};

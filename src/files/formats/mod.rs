@@ -6,7 +6,7 @@ pub(crate) mod cells;
 pub(crate) mod dates;
 mod delimited;
 mod delimiter;
-pub(crate) mod drive;
+mod drive;
 pub(crate) mod npy;
 pub(crate) mod number;
 mod parquet;
@@ -14,6 +14,7 @@ mod pool_reader;
 mod protocol_reader;
 mod protocol_writer;
 pub(crate) mod sheet;
+pub(crate) mod signals;
 pub(crate) mod source;
 mod spelling;
 

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::files::circuit::CircuitSettings;
-use crate::files::formats::drive::{Swing, physical};
+use crate::files::formats::signals::{Swing, physical};
 use crate::ground::cells::{aligned, figure, row};
 use crate::model::{EnergyMap, Place, Protocol};
 use crate::physics::energetics::{BOLTZMANN, Excursion};

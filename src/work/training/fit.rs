@@ -215,7 +215,7 @@ impl Trainer {
             )?;
             (slice.energy, loss)
         };
-        let energy = match self.external && energy.topology().hidden_units() == 0 {
+        let energy = match self.external {
             true => {
                 let energy = task.limited(&self.unwound([&start, &energy], &task, &probe)?);
                 checkpoint::save(checkpoint, &energy)?;
