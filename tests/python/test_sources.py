@@ -88,7 +88,8 @@ def test_a_workbooks_durations_pass_a_day_and_keep_their_fractions(style, first,
         book.active.append([row + 0.5, datetime.timedelta(seconds=first + step * row)])
         book.active.cell(row + 2, 2).number_format = style
     book.save("data.xlsx")
-    seconds = fit("data.xlsx").sample_frame(300)["took"].dt.total_seconds()
+    # A workbook does not tell minutes and seconds from a time of day, which comes back as text.
+    seconds = pd.to_timedelta(fit("data.xlsx").sample_frame(300)["took"]).dt.total_seconds()
     assert seconds.between(first - 1e-6, first + step * ROWS).all()
     assert seconds.nunique() > 20 and seconds.max() > first + step * ROWS / 2
 

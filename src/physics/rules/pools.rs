@@ -75,21 +75,28 @@ impl Rule for PoolRule {
         let forces = measured_force(substrate, at, self.measure, batch.key.seed())?;
         let errors = kernels.add_scaled(self.weights.noise(&batch), kt.recip(), forces);
         let factor = -1.0 / (kt * at.len() as f64);
-        let vectors = errors.clone() * row(&batch, |slice| factor * emphasis[slice]);
-        let projection = Projection { at: at.clone(), vectors, bath: 0.0, factor: 1.0 };
-        let Contrast::TwoClamps(share) = self.contrast else {
-            return Ok(kernels.gradient_sums(knobs, &projection));
+        let slices = || batch.slices.iter().map(|&slice| slice as usize);
+        let mut gradient = match self.contrast {
+            Contrast::TwoClamps(share) => {
+                let eta = |slice: usize| share * sigma[slice].powi(2);
+                let nudge = errors.clone() * row(&batch, eta);
+                let both = Tensor::cat(vec![at.x.clone() + nudge.clone(), at.x.clone() - nudge], 1);
+                let signed = [factor, -factor].map(|factor| {
+                    Vec::from_iter(
+                        slices()
+                            .map(|slice| (factor * emphasis[slice] / (2.0 * eta(slice))) as f32),
+                    )
+                });
+                substrate.correlate(&at.moved_to(both), &signed.concat())?
+            }
+            _ => {
+                let weights =
+                    Vec::from_iter(slices().map(|slice| (factor * emphasis[slice]) as f32));
+                kernels.pool_sums(knobs, at, Some(errors.clone()), &weights)
+            }
         };
-        let eta = |slice: usize| share * sigma[slice].powi(2);
-        let nudge = errors * row(&batch, eta);
-        let both = Tensor::cat(vec![at.x.clone() + nudge.clone(), at.x.clone() - nudge], 1);
-        let signed = [factor, -factor].map(|factor| {
-            let slices = batch.slices.iter().map(|&slice| slice as usize);
-            Vec::from_iter(
-                slices.map(|slice| (factor * emphasis[slice] / (2.0 * eta(slice))) as f32),
-            )
-        });
-        let mut gradient = substrate.correlate(&at.moved_to(both), &signed.concat())?;
+        let vectors = errors * row(&batch, |slice| emphasis[slice]);
+        let projection = Projection { at: at.clone(), vectors, bath: 0.0, factor };
         let visible = kernels.learning(|parameter| !matches!(parameter.role, Role::Pool(_)));
         gradient.extend(visible.gradient_sums(knobs, &projection));
         Ok(gradient)

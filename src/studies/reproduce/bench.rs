@@ -3,14 +3,13 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::report::{Figure, Findings};
+use super::report::Findings;
 use super::{Study, side_by_side};
 use crate::ground::FailureKind;
 use crate::ground::cells::{figure, row};
 use crate::model::{Kind, Protocol};
 use crate::work::config::Config;
 use crate::work::evaluation::Judge;
-use crate::work::figures::{Axis, Series, lines, render};
 
 /// The distance from the data; `None` if the run is unstable.
 fn distance(
@@ -49,21 +48,12 @@ pub(super) fn durations(study: &Study) -> Result<Findings> {
         STRETCHES.iter().map(at).collect::<Result<Vec<_>>>()
     })?;
     let named = || DEVICES.iter().map(|(name, _)| *name).zip(&distances);
-    let picture = render([1100, 800], |area| {
-        let points = |own: &[Option<f64>]| {
-            Vec::from_iter(own.iter().zip(0..).filter_map(|(y, x)| Some((f64::from(x), (*y)?))))
-        };
-        let series = Vec::from_iter(named().map(|(name, own)| Series::new(name, points(own))));
-        let across = Axis::named("duration / τ", STRETCHES.map(|own| own.to_string()).into());
-        lines(area, "", [across, Axis::linear("KS distance")], &series)
-    })?;
     let header =
         row!["device"].into_iter().chain(STRETCHES.map(|own| format!("η = {own}"))).collect();
     let rows =
         named().map(|(name, own)| row![name].into_iter().chain(own.iter().map(cell)).collect());
     let caption = "The mixture's KS distance when one protocol runs for η times τ. One seed.";
     Ok(Findings {
-        figures: vec![Figure::new("duration", caption, picture)],
         tables: vec![(caption.to_owned(), [header].into_iter().chain(rows).collect())],
         numbers: json!({ "stretches": STRETCHES, "ks": named().collect::<std::collections::BTreeMap<_, _>>() }),
         ..Findings::default()

@@ -130,10 +130,7 @@ pub(super) fn run(study: &Study) -> Result<Findings> {
         numbers,
 ..Findings::default()
 };
-    for bench in benches {
-        findings.figures.extend(bench.figures);
-        findings.tables.extend(bench.tables);
-    }
+    findings.tables.extend(benches.into_iter().flat_map(|bench| bench.tables));
     Ok(findings)
 }
 

@@ -197,7 +197,7 @@ impl Trainer {
                 steps: 0..steps,
                 validation: (&validation, batches),
                 rates: [1.0, 0.0],
-                checkpoint: Some(checkpoint),
+                checkpoint: Some(checkpoint).filter(|_| !self.external),
                 progress,
             };
             let pace = match self.origin {
@@ -216,11 +216,7 @@ impl Trainer {
             (slice.energy, loss)
         };
         let energy = match self.external {
-            true => {
-                let energy = task.limited(&self.unwound([&start, &energy], &task, &probe)?);
-                checkpoint::save(checkpoint, &energy)?;
-                energy
-            }
+            true => task.limited(&self.unwound([&start, &energy], &task, &probe)?),
             false => energy,
         };
 
@@ -235,6 +231,9 @@ impl Trainer {
             f64::INFINITY
         };
         losses.check(&on_host, bath, train)?;
+        if self.external {
+            checkpoint::save(checkpoint, &on_host)?;
+        }
         let complaint = losses.complaint().filter(|_| is_known);
         self.complaints
             .extend(complaint.map(|what| format!("in slice {index} (t = {time:.3}) {what}")));
