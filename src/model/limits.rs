@@ -52,7 +52,10 @@ impl Energy {
                 let under = shared.as_ref().map_or(0.0, |all| {
                     all[index / topology.modes()].clamp(window.low, window.high)
                 });
-                *value = value.clamp(low - under, high - under);
+                // After a divergence the bounds may be NaN, at which `clamp` would panic.
+                if !value.is_nan() {
+                    *value = value.max(low - under).min(high - under);
+                }
             }
             upload(values, tensor.dims(), &tensor.device())
         })

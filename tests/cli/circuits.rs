@@ -112,7 +112,7 @@ fn the_ideal_circuit_draws_what_the_simulator_does() {
     ] {
         let ours = desk.samples(&format!("{model} -n 5000"));
         within(
-            &ks(&desk.samples(&format!("{model} -n {count} --ngspice ideal")), &ours),
+            &ks(&desk.samples(&format!("{model} -n {count} --seed 1 --ngspice ideal")), &ours),
             0.0..=bar,
         );
     }

@@ -25,6 +25,10 @@ pub(super) enum Instruction {
     /// Adds a scalar times a row.
     Add(Scalar, u32),
     Shift(Scalar),
+    /// Loads the first row, and adds a scalar times the second.
+    Combine(u32, Scalar, u32),
+    /// Scales, and then shifts.
+    Affine(Scalar, Scalar),
     Call(Function),
     /// Adds a factor times the accumulator to a row.
     Push(f32, u32),
@@ -91,6 +95,20 @@ pub(super) fn compile(tape: &Tape, output: fn(f32, u32) -> Instruction) -> Progr
 }
 
 impl Compiler<'_> {
+    /// Common pairs become one instruction.
+    fn push_fused(&mut self, next: Instruction) {
+        let instructions = &mut self.program.instructions;
+        match (instructions.last_mut(), next) {
+            (Some(last @ &mut Instruction::Load(first)), Instruction::Add(factor, second)) => {
+                *last = Instruction::Combine(first, factor, second)
+            }
+            (Some(last @ &mut Instruction::Scale(factor)), Instruction::Shift(term)) => {
+                *last = Instruction::Affine(factor, term)
+            }
+            _ => instructions.push(next),
+        }
+    }
+
     fn store(&mut self, at: usize) -> Operand {
         let row = self.program.rows as u32;
         self.program.rows += 1;
@@ -146,7 +164,7 @@ impl Compiler<'_> {
             }
             (None, Operation::Number(_) | Operation::Symbol(_)) => unreachable!("a leaf is ready"),
         };
-        self.program.instructions.push(instruction);
+        self.push_fused(instruction);
         self.held = Some(at);
         if self.ready[at].is_none() && self.uses[at] > 1 {
             self.store(at);

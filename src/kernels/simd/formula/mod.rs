@@ -303,6 +303,22 @@ fn execute<S: Simd>(simd: S, job: Job, sites: usize, memory: &mut [f32], sums: &
                         *own += term;
                     }
                 }
+                Instruction::Combine(first, scalar, second) => {
+                    let [first, second] = [first, second].map(|at| starts[at as usize]);
+                    let (factor, first, second) =
+                        (value(scalar), &memory[first..][..width], &memory[second..][..width]);
+                    for (v, own) in held.iter_mut().enumerate() {
+                        *own = load(simd, second, v * lanes)
+                            .mul_add(factor, load(simd, first, v * lanes));
+                    }
+                }
+                Instruction::Affine(factor, term) => {
+                    let (factor, term) =
+                        (S::f32s::splat(simd, value(factor)), S::f32s::splat(simd, value(term)));
+                    for own in &mut held {
+                        *own = own.mul_add(factor, term);
+                    }
+                }
                 Instruction::Call(function) => {
                     each!(spare, |row, v| store::<S>(held[v], row, v * lanes));
                     functions::apply(function, &mut memory[spare..][..width]);
