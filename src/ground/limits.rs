@@ -6,9 +6,10 @@ use anyhow::Result;
 
 use super::require;
 
-/// The bytes that this process may still use, beyond what it holds: the least of the machine's memory, the address-space
-/// limit and the limits of its cgroups. Known on Linux only, whose files lie under `root`.
-fn memory(root: &Path) -> Option<f64> {
+/// A limit in bytes, and how many of them this process holds. It is the one that leaves least of the
+/// machine's memory, the address-space limit and the limits of its cgroups. Known on Linux only,
+/// whose files lie under `root`.
+fn memory(root: &Path) -> Option<[f64; 2]> {
     let number_after = |file: &Path, label: &str| {
         let text = std::fs::read_to_string(root.join(file)).ok()?;
         let rest = text.lines().find_map(|line| line.strip_prefix(label))?;
@@ -20,8 +21,9 @@ fn memory(root: &Path) -> Option<f64> {
     let cgroups = membership.lines().flat_map(limit_files).map(|file| number_after(&file, ""));
     let held =
         |label: &str| 1024.0 * number_after("proc/self/status".as_ref(), label).unwrap_or(0.0);
-    let resident = cgroups.chain([machine]).flatten().map(|limit| limit - held("VmRSS:"));
-    resident.chain(address_space.map(|limit| limit - held("VmSize:"))).reduce(f64::min)
+    let resident = cgroups.chain([machine]).flatten().map(|limit| [limit, held("VmRSS:")]);
+    let all = resident.chain(address_space.map(|limit| [limit, held("VmSize:")]));
+    all.min_by(|a, b| (a[0] - a[1]).total_cmp(&(b[0] - b[1])))
 }
 
 /// For a line of /proc/self/cgroup, the files that limit that cgroup and each one above it.
@@ -39,14 +41,15 @@ fn limit_files(line: &str) -> Vec<PathBuf> {
 
 pub(crate) fn ensure_memory(bytes: f64, what: impl FnOnce() -> String) -> Result<()> {
     const GB: f64 = 1e9;
-    let limit = memory(Path::new("/")).unwrap_or(1000.0 * GB);
+    let [limit, held] = memory(Path::new("/")).unwrap_or([1000.0 * GB, 0.0]);
     require!(
         Config,
-        bytes <= limit,
-        "{} needs about {:.1} GB of memory, and {:.1} GB is available",
+        bytes <= limit - held,
+        "{} needs about {:.1} GB of memory, and {:.1} GB is available, of which {:.1} GB is in use",
         what(),
         bytes / GB,
-        limit / GB
+        limit / GB,
+        held / GB
     );
     Ok(())
 }
@@ -83,9 +86,9 @@ mod tests {
             write("proc/self/cgroup", membership);
             write(&format!("{mount}/slurm/job_7/step_0/{file}"), "max");
             write(&format!("{mount}/slurm/job_8/{file}"), "10");
-            assert_eq!(memory(root.path()), Some(1_024_000.0));
+            assert_eq!(memory(root.path()), Some([1_024_000.0, 0.0]));
             write(&format!("{mount}/slurm/job_7/{file}"), "5000");
-            assert_eq!(memory(root.path()), Some(5000.0));
+            assert_eq!(memory(root.path()), Some([5000.0, 0.0]));
         }
     }
 }

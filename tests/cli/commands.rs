@@ -223,7 +223,7 @@ fn limits_on_memory_and_file_size_give_clear_outcomes() {
     failed(
         limited("ulimit -v 6000000; oscillon train mnist28 --out big --set process.slices=4000"),
         1,
-        "GB is available",
+        "6.1 GB is available",
     );
     // A limit on file size fails a write as a full disk does.
     desk.write("kept.csv", "precious");

@@ -72,7 +72,6 @@ def test_a_wrong_answer_is_refused(words, spoil):
         oscillon.train("mixture", device=Wrong())
 
 
-
 def test_formulas_limits_durations_and_warm_starts_work_from_python(mixture):
     bench = {
         "terms": {"junction": {"on": "couplings", "energy": "-j * cos(x - y)"}},
@@ -85,7 +84,6 @@ def test_formulas_limits_durations_and_warm_starts_work_from_python(mixture):
     copy = oscillon.Model.from_arrays(model.arrays(), kT=model.kT, terms=bench["terms"])
     assert np.array_equal(copy.sample(5), model.sample(5))
     assert "j_0_1" in model.export_drive("drive.csv")[0].read_text()
-
 
 
 def test_circuits_are_exported_run_and_billed(mixture):

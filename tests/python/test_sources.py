@@ -55,7 +55,8 @@ def as_workbook(frame):
 
 
 @pytest.mark.parametrize(
-    "source", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas, as_parquet, as_folder, as_workbook]
+    "source",
+    [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas, as_parquet, as_folder, as_workbook],
 )
 def test_typed_sources_keep_their_names_and_types(source):
     drawn = fit(source(orders())).sample_frame(400)
@@ -80,7 +81,9 @@ def test_durations_zones_and_a_named_index_come_back():
     assert set(drawn["site"]) == {"x", "y"}
 
 
-@pytest.mark.parametrize(("style", "first", "step"), [("[h]:mm", 72000, 600), ("mm:ss.00", 8.01, 0.03)])
+@pytest.mark.parametrize(
+    ("style", "first", "step"), [("[h]:mm", 72000, 600), ("mm:ss.00", 8.01, 0.03)]
+)
 def test_a_workbooks_durations_pass_a_day_and_keep_their_fractions(style, first, step):
     book = openpyxl.Workbook()
     book.active.append(["n", "took"])
@@ -144,7 +147,9 @@ def test_small_tiffs_of_every_kind_keep_their_size_and_contrast(mode):
 
 def test_what_would_not_fit_under_a_memory_cap_is_refused():
     cells = pa.DictionaryArray.from_arrays(np.zeros(100_000, "i4"), ["x" * 100_000])
-    pq.write_table(pa.table({"text": cells, "n": np.arange(100_000) % 9}), "big.parquet", store_schema=False)
+    pq.write_table(
+        pa.table({"text": cells, "n": np.arange(100_000) % 9}), "big.parquet", store_schema=False
+    )
     script = f"ulimit -v 3000000; exec {sys.executable} -m oscillon train table --data big.parquet --out run {SET}"
     done = subprocess.run(["sh", "-c", script], capture_output=True, text=True, check=False)
     assert done.returncode in (0, 1) and "memory allocation" not in done.stderr, done.stderr
