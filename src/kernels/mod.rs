@@ -79,14 +79,7 @@ impl Kernels {
     ) -> Self {
         let pools = Box::new(PoolKernels::new(topology.pools(), instructions));
         let form = Form::Simd(SimdKernels::new(topology.clone(), instructions), pools);
-        Self {
-            topology,
-            device,
-            form: Arc::new(form),
-            fused: None,
-            largest_buffer: usize::MAX,
-            learning: None,
-        }
+        Self::of_form(topology, device, form)
     }
 
     /// `limit` bounds the number of elements in any intermediate tensor.
@@ -97,6 +90,10 @@ impl Kernels {
         limit: usize,
     ) -> Self {
         let form = Form::Tensor(TensorKernels::new(topology.clone(), &device, layout, limit));
+        Self::of_form(topology, device, form)
+    }
+
+    fn of_form(topology: Arc<Topology>, device: Device, form: Form) -> Self {
         Self {
             topology,
             device,

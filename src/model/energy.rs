@@ -66,7 +66,7 @@ impl Energy {
     ) -> Result<Self> {
         let topology = topology.into();
         for (name, tensor) in &values {
-            let parameter = topology.parameters().iter().find(|known| known.name() == name);
+            let parameter = topology.parameter(name);
             let wanted = parameter.map_or(0, |parameter| parameter.count(&topology));
             let given = tensor.dims()[0];
             require!(

@@ -65,6 +65,11 @@ impl Parameter {
         if let Role::Paper(kind) = self.role { Some(kind) } else { None }
     }
 
+    /// The name of the knob that it turns. A mode's offset turns its oscillator's own.
+    pub(crate) fn knob_name(&self) -> &str {
+        self.kind().and_then(Kind::shifted).map_or(self.name(), |local| local.name())
+    }
+
     /// One value for each oscillator.
     pub fn per_oscillator(name: impl Into<String>) -> Self {
         Self::new(name, Place::Oscillator)

@@ -326,6 +326,15 @@ impl Topology {
         &self.parameters
     }
 
+    pub(crate) fn parameter(&self, name: &str) -> Option<&Parameter> {
+        self.parameters.iter().find(|own| own.name() == name)
+    }
+
+    /// How many values one slice has, driven or static.
+    pub(crate) fn size(&self) -> usize {
+        self.parameters.iter().map(|own| own.count(self)).sum()
+    }
+
     /// The groups of hidden pools; none in the paper's model.
     pub fn pools(&self) -> &[PoolGroup] {
         self.pool_term().map_or(&[], |pools| &pools.0)

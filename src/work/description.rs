@@ -165,12 +165,8 @@ impl Protocol {
                 continue;
             }
             let per_knob = if parameter.place == Place::Mode { topology.modes() } else { 1 };
-            let name = parameter
-                .kind()
-                .and_then(|kind| kind.shifted())
-                .map_or(parameter.name(), |local| local.name());
             let knobs = knobs
-                .entry(name)
+                .entry(parameter.knob_name())
                 .or_insert_with(|| vec![(Key::new(0), false); parameter.count(topology)]);
             let first = view(self.slices()[0].value(parameter.name()));
             for slice in self.slices() {

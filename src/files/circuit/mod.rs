@@ -76,10 +76,7 @@ impl Circuit {
     fn deck(&self, network: &Network, leg: &Leg) -> Result<(String, Vec<Listed>)> {
         let (mut deck, settings, topology) =
             (String::new(), &self.settings, network.protocol.topology());
-        let (driven, all) = (
-            topology.coefficients() as f64,
-            topology.parameters().iter().map(|own| own.count(topology) as f64).sum::<f64>(),
-        );
+        let (driven, all) = (topology.coefficients() as f64, topology.size() as f64);
         let per_knob = if self.netlist == Netlist::Parts { 1500.0 } else { 300.0 };
         ensure_memory(
             60.0 * driven * network.protocol.times().len() as f64 + per_knob * all,
@@ -181,7 +178,7 @@ impl Circuit {
             self.netlist == Netlist::Parts,
         );
         atomic::write(path.as_ref(), deck)?;
-        let size: usize = topology.parameters().iter().map(|own| own.count(topology)).sum();
+        let size = topology.size();
         if size > LARGE {
             notice(format!(
                 "note: with {size} knobs and wires, this deck is too large for ngspice to run in a useful time"

@@ -75,7 +75,7 @@ impl Network<'_> {
     }
 
     pub fn parameter(&self, name: &str) -> Option<&Parameter> {
-        self.protocol.topology().parameters().iter().find(|own| own.name() == name)
+        self.protocol.topology().parameter(name)
     }
 
     fn is_built(&self, parameter: &Parameter) -> bool {

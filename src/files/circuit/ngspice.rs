@@ -193,7 +193,7 @@ impl Substrate for Ngspice {
         leg.check()?;
         let (topology, batch, sites) = (protocol.topology(), wave.modes.len(), wave.oscillators());
         topology.check_states(sites, &wave.modes)?;
-        let size: usize = topology.parameters().iter().map(|own| own.count(topology)).sum();
+        let size = topology.size();
         let width = sites * (1 + usize::from(mass_of(protocol) > 0.0));
         let state = [wave.values(Variable::Position), wave.values(Variable::Velocity)].concat();
         let is_whole_run = leg.from == protocol.tau() && leg.to == protocol.times()[0];

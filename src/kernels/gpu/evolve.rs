@@ -26,9 +26,7 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
     let mut circuit: Option<Circuit> = None;
     /// Multiply-adds, roughly.
     const MOST_QUEUED: usize = 1 << 28;
-    let knobs: usize =
-        kernels.topology.parameters().iter().map(|own| own.count(&kernels.topology)).sum();
-    let (cost, mut queued) = (knobs * shape[1], 0);
+    let (cost, mut queued) = (kernels.topology.size() * shape[1], 0);
     let early = |stage: &Stage| protocol.locate(stage.time).0;
     for segment in stages.chunk_by(|a, b| early(a) == early(b)) {
         let slices = &protocol.slices()[early(&segment[0])..][..2];

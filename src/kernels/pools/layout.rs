@@ -32,7 +32,7 @@ impl ParameterLayout {
         for part in statics.into_iter().chain(Part::DRIVES) {
             for group in 0..topology.pools().len() {
                 let name = part.of(group);
-                let parameter = topology.parameters().iter().find(|known| known.name() == name);
+                let parameter = topology.parameter(&name);
                 let Some(count) = parameter.map(|found| found.count(topology)) else { continue };
                 segments.push(Segment { part, group, name, range: length..length + count });
                 length += count.next_multiple_of(ALIGNMENT);

@@ -30,8 +30,7 @@ impl Excursion {
         const MOST_WORK: usize = 2_000_000_000;
         let (topology, steps, stretch) =
             (protocol.topology(), default_steps(protocol), protocol.setting().stretch);
-        let knobs: usize = topology.parameters().iter().map(|own| own.count(topology)).sum();
-        if steps.saturating_mul(knobs) > MOST_WORK {
+        if steps.saturating_mul(topology.size()) > MOST_WORK {
             return Ok(None);
         }
         let kernels = Kernels::new(topology.clone(), Backend::Flex)?;

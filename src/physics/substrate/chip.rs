@@ -45,11 +45,7 @@ impl Chip {
                 return first.value(parameter.name());
             }
             // What the hardware lacks has no offset either.
-            let base = parameter
-                .kind()
-                .and_then(Kind::shifted)
-                .map_or(parameter.name(), |kind| kind.name());
-            if knobs.topology().knob(base).absent {
+            if knobs.topology().knob(parameter.knob_name()).absent {
                 return setting;
             }
             let value =

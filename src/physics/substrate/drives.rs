@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::ground::transfer::view;
 use crate::ground::{FailureKind, require};
-use crate::model::{DeviceSettings, Energy, EnergyMap, Kind, Protocol, Setting};
+use crate::model::{DeviceSettings, Energy, EnergyMap, Protocol, Setting};
 
 impl Protocol {
     /// The same run for a substrate that knows the paper's E = 2Ê − Σx²/2 only, over laboratory time.
@@ -78,9 +78,7 @@ impl Protocol {
             if !wanted.iter().zip(&given).any(falls_short) {
                 continue;
             }
-            short.get_or_insert_with(|| {
-                parameter.kind().and_then(Kind::shifted).map_or(name, |kind| kind.name()).to_owned()
-            });
+            short.get_or_insert_with(|| parameter.knob_name().to_owned());
             // Knobs on shared lines cannot be clipped one by one.
             for (slice, &time) in
                 given.iter_mut().zip(&fine).filter(|_| self.setting().mixes.contains_key(name))

@@ -179,6 +179,7 @@ impl Trainer {
         let placed = |(slice, other): (&Energy, usize)| {
             (slice.moved_to(self.kernels().device()), (config.process.times()[other] - time).abs())
         };
+        let neighbour = neighbour.filter(|_| config.knobs.values().any(|knob| knob.is_limited()));
         let task =
             Arc::new(SliceTask { neighbour: neighbour.map(placed), ..self.task(&plan, session) });
         let probe = validation.batch(0, 0);

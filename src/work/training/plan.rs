@@ -59,9 +59,7 @@ impl<'a> SlicePlan<'a> {
             Role::Pool(_) => 0.0,
             Role::Linear | Role::Nonlinear | Role::Other => parameter.relative_rate,
         };
-        let base =
-            parameter.kind().and_then(Kind::shifted).map_or(parameter.name(), |kind| kind.name());
-        let knob = topology.knob(base);
+        let knob = topology.knob(parameter.knob_name());
         self.config.train.rate
             * relative
             * if knob.absent { 0.0 } else { knob.rate.unwrap_or(1.0) }

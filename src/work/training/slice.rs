@@ -21,7 +21,7 @@ pub(super) struct SliceTask {
     pub level: NoiseLevel,
     pub gamma_floor: f64,
     pub stretch: f64,
-    /// The slice before, and the forward time from it, if some knob has a limit to its slew.
+    /// The slice before, and the forward time from it, if some knob has a limit.
     pub neighbour: Option<(Energy, f64)>,
 }
 

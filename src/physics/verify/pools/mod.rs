@@ -118,7 +118,7 @@ fn errors(energy: &Energy, ours: &Values, reference: &Values) -> Vec<(String, f6
         let name = parameter.name();
         let part = match parameter.role {
             Role::Pool(part) => part.word(),
-            _ => parameter.kind().and_then(Kind::shifted).map_or(name, |local| local.name()),
+            _ => parameter.knob_name(),
         };
         let place = parts.iter().position(|(known, _)| known == part).unwrap_or(parts.len());
         if place == parts.len() {
