@@ -188,7 +188,8 @@ class Model:
             particles: With `given`, how many trajectories compete for each sample.
             steps: Force evaluations per trajectory.
             duration: The laboratory time of a run, by default the model's own.
-            integrator: "heun" or "euler".
+            integrator: "heun", "euler" or "exponential". The default is the first, or without `steps`
+                the last for pools.
             start: "gaussian" or "relaxed".
             equilibrium: Run one chain at t = 0 instead of the reverse process.
             backend: "flex", "ndarray" or "wgpu".
@@ -295,7 +296,7 @@ class Model:
             "label": None if label is None else str(label),
             "given": given,
             "duration": _duration(dynamics.get("duration")),
-            "integrator": dynamics.get("integrator", "heun"),
+            "integrator": dynamics.get("integrator"),
             "start": dynamics.get("start", "gaussian"),
             "equilibrium": dynamics.get("equilibrium", False),
             "backend": dynamics.get("backend", "flex"),

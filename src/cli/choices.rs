@@ -38,6 +38,7 @@ choices!(Backend {
 choices!(Integrator {
     Euler "euler" "Euler–Maruyama: weak order 1, one force evaluation a step",
     Heun "heun" "Stochastic Heun: weak order 2, two force evaluations a step",
+    Exponential "exponential" "Exact in the linear part of the force: weak order 2, one force evaluation a step",
 });
 
 choices!(Start {

@@ -47,15 +47,15 @@ pub(super) struct Dynamics {
     /// The same seed gives the same samples
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
-    /// Force evaluations per trajectory [default: 400, or more for a stiff protocol]
+    /// Force evaluations per trajectory [default: chosen from the model]
     #[arg(long, value_name = "N", value_parser = from_one_to(10_000_000))]
     steps: Option<usize>,
     /// The laboratory time of a run: faster or slower, in the same bath [default: the model's own]
     #[arg(long, value_name = "TIME", value_parser = positive)]
     pub duration: Option<f64>,
-    /// How to step through time
-    #[arg(long, value_enum, default_value_t)]
-    integrator: Integrator,
+    /// How to step through time [default: heun, or without --steps exponential for pools]
+    #[arg(long, value_enum)]
+    integrator: Option<Integrator>,
     /// Where trajectories begin
     #[arg(long, value_enum, default_value_t)]
     start: Start,
@@ -94,7 +94,7 @@ impl Dynamics {
             .backend(backend)
             .seed(self.seed)
             .steps(self.steps)
-            .integrator(self.integrator)
+            .integrator_if_any(self.integrator)
             .start(self.start)
             .show_progress(true);
         let changes = self.overrides_of("device");
@@ -105,7 +105,13 @@ impl Dynamics {
         );
         let host = model.host(self.device.as_deref(), &changes)?;
         if !host.device.is_ideal() && !lab.is_some_and(LabLink::is_set) {
-            notice("running on a simulated imperfect device");
+            notice(match host.device.is_ideal_at_rest() {
+                true => format!(
+                    "the pools hop, with {} attempts in a unit of time",
+                    host.device.hop_rate
+                ),
+                false => "running on a simulated imperfect device".to_owned(),
+            });
         }
         Ok(if is_chosen { sampler.device(&host) } else { sampler })
     }

@@ -21,6 +21,7 @@ pub(crate) enum Purpose {
     Pools = 12,
     Particles = 13,
     Ties = 14,
+    Hops = 15,
 }
 
 /// A node in a tree of independent random streams.

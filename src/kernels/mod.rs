@@ -30,11 +30,11 @@ use crate::ground::{Backend, require};
 use crate::model::{Parameter, Protocol, Topology};
 use fused::Fused;
 pub(crate) use noise::reference_normal;
-use simd::pools::PoolKernels;
+use pools::CpuPools;
 use simd::{Instructions, SimdKernels};
 pub(crate) use stage::{Inertia, Stage};
 use tensor::{Layout, TensorKernels};
-pub(crate) use terms::{GAUSS_LEGENDRE, Memory, Projection};
+pub(crate) use terms::{GAUSS_LEGENDRE, HiddenUnits, Memory, Projection};
 pub(crate) use wave::Variable;
 pub use wave::Wave;
 
@@ -53,7 +53,7 @@ pub struct Kernels {
 }
 
 enum Form {
-    Simd(SimdKernels, Box<PoolKernels>),
+    Simd(SimdKernels, Box<CpuPools>),
     Tensor(TensorKernels),
 }
 
@@ -77,7 +77,7 @@ impl Kernels {
         device: Device,
         instructions: Instructions,
     ) -> Self {
-        let pools = Box::new(PoolKernels::new(topology.pools(), instructions));
+        let pools = Box::new(CpuPools::new(topology.pools(), instructions));
         let form = Form::Simd(SimdKernels::new(topology.clone(), instructions), pools);
         Self::of_form(topology, device, form)
     }
@@ -187,20 +187,28 @@ impl Kernels {
         sum.upload(&self.device)
     }
 
-    /// Carries a wave of trajectories through the stages, in place. Hidden units follow their
-    /// settled activities with the time constant `hidden_lag`.
+    /// Carries a wave of trajectories through the stages, in place.
     pub(crate) fn integrate(
         &self,
         protocol: &Protocol,
         stages: &[Stage],
         wave: &mut Wave,
-        hidden_lag: f64,
+        units: HiddenUnits,
     ) {
-        let is_fused = hidden_lag == 0.0 && self.has_fused_runs();
+        let is_fused = units == HiddenUnits::Settled && self.has_fused_runs();
         match (&self.fused, &*self.form) {
             (Some(fused), _) if is_fused => fused.integrate(protocol, stages, wave),
-            (_, Form::Simd(kernels, _)) if is_fused => kernels.integrate(protocol, stages, wave),
-            _ => stepwise::integrate(self, protocol, stages, wave, hidden_lag),
+            (_, Form::Simd(kernels, pools)) if is_fused => {
+                pools.with_circuit(&protocol.slices()[0], |circuit| {
+                    kernels.integrate(
+                        protocol,
+                        self.topology.pool_term().map(|_| circuit),
+                        stages,
+                        wave,
+                    )
+                })
+            }
+            _ => stepwise::integrate(self, protocol, stages, wave, units),
         }
     }
 }

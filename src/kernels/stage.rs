@@ -2,8 +2,8 @@
 /// With drift = per_force · f̂ + per_position · x, and noise w:
 ///
 /// ```text
-/// x    ← (kept if from_kept, else x) + drift + per_noise · w
-/// kept ← x + keep · drift,    if keep is set
+/// x′   = (kept if from_kept, else x) + drift + per_noise · w
+/// kept ← x′ + keep[0] · drift + keep[1] · x,    if keep is set
 /// ```
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Stage {
@@ -17,7 +17,7 @@ pub(crate) struct Stage {
     /// Which draw of the noise.
     pub draw: usize,
     pub from_kept: bool,
-    pub keep: Option<f32>,
+    pub keep: Option<[f32; 2]>,
     pub inertia: Option<Inertia>,
 }
 

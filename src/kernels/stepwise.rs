@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Inertia, Kernels, Memory, Stage, Variable, Wave};
+use super::{HiddenUnits, Inertia, Kernels, Memory, Stage, Variable, Wave};
 use crate::model::{Energy, Protocol};
 
 pub(super) fn integrate(
@@ -10,7 +10,7 @@ pub(super) fn integrate(
     protocol: &Protocol,
     stages: &[Stage],
     wave: &mut Wave,
-    hidden_lag: f64,
+    units: HiddenUnits,
 ) {
     let device = kernels.device();
     let mut at = wave.positions(device);
@@ -25,7 +25,7 @@ pub(super) fn integrate(
             resident.entry(index).or_insert_with(|| protocol.slices()[index].moved_to(device));
         }
         let energy = resident[&early].towards(&resident[&(early + 1)], weight);
-        let memory = Memory { wave, hidden_lag, elapsed: stage.elapsed };
+        let memory = Memory { wave, units, elapsed: stage.elapsed };
         let force = kernels.force_in_run(&energy, &at, memory);
         let drift =
             kernels.add_scaled(force * stage.per_force, stage.per_position.into(), at.x.clone());
@@ -37,8 +37,8 @@ pub(super) fn integrate(
             let kicks = kernels.normal(wave.key.child(stage.draw), wave.columns());
             after = kernels.add_scaled(after, stage.per_noise.into(), kicks);
         }
-        if let Some((drift, keep)) = to_keep {
-            kept = drift * keep + after.clone();
+        if let Some((drift, [of_drift, of_position])) = to_keep {
+            kept = drift * of_drift + after.clone() + at.x.clone() * of_position;
         }
         if let Some(Inertia { travel, .. }) = stage.inertia {
             (kept, after) = (after.clone(), kernels.add_scaled(at.x, travel.into(), after));

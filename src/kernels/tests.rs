@@ -235,9 +235,9 @@ fn check_integration(device: &Device, steps: usize, cubic: f64) -> usize {
         let before = transfers().downloads;
         kernels.integrate(
             &protocol,
-            &Leg::reverse(0.4, 0.0, steps, Integrator::Heun).stages(0.1),
+            &Leg::reverse(0.4, 0.0, steps, Integrator::Heun).stages(&protocol, 0.1),
             &mut wave,
-            0.0,
+            Default::default(),
         );
         downloads = transfers().downloads - before;
         wave.values(Variable::Position).iter().map(|&x| f64::from(x)).collect::<Vec<f64>>()

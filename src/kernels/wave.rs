@@ -24,6 +24,10 @@ pub struct Wave {
     pub(crate) key: Key,
     /// It travels with the wave, so that it reaches a simulator inside a user's substrate.
     pub(crate) interrupt: Interrupt,
+    /// Whether it is one trajectory that only ever rests.
+    pub(crate) is_chain: bool,
+    /// Thermal pools' attempts so far, with the share of the wait for the next.
+    pub(crate) attempts: f64,
 }
 
 /// One part of the state: `[rows, trajectories]`. Every wave has positions.
@@ -37,6 +41,11 @@ pub(crate) enum Variable {
     /// With slow hidden units: each group's pull Σ h W, and the pull at which it would settle.
     Pull,
     SettledPull,
+    /// With pools that hop: each one's state.
+    State,
+    /// If a wave has it, the heat of its hops in the bath's kT, and where the last ones happened.
+    HopHeat,
+    HopPosition,
 }
 
 /// Values stay where they were computed, so a GPU is not waited for between legs.
@@ -59,7 +68,15 @@ impl Wave {
 
     pub(crate) fn at(x: Vec<f32>, modes: Vec<u32>, first: usize, key: Key) -> Self {
         let variables = [(Variable::Position, Array::Host(x))].into();
-        Self { variables, modes, first, key, interrupt: Interrupt::default() }
+        Self {
+            variables,
+            modes,
+            first,
+            key,
+            interrupt: Interrupt::default(),
+            is_chain: false,
+            attempts: 0.0,
+        }
     }
 
     /// The positions as `[oscillators, trajectories]` in row-major order. NaN marks a lost one.
@@ -86,6 +103,10 @@ impl Wave {
 
     pub(crate) fn columns(&self) -> Range<usize> {
         self.first..self.first + self.modes.len()
+    }
+
+    pub(crate) fn has(&self, variable: Variable) -> bool {
+        self.variables.contains_key(&variable)
     }
 
     /// Row-major, and empty if the wave lacks the variable.
@@ -131,7 +152,7 @@ impl Wave {
 
     /// The positions as they are read, one trajectory per column.
     pub(crate) fn read(&self) -> DMatrix<f32> {
-        let is_noisy = self.variables.contains_key(&Variable::Reading);
+        let is_noisy = self.has(Variable::Reading);
         let values = self.values(if is_noisy { Variable::Reading } else { Variable::Position });
         DMatrix::from_row_slice(self.oscillators(), self.modes.len(), &values)
     }

@@ -33,6 +33,10 @@ pub(crate) struct DeviceSettings {
     pub wire_mismatch: f64,
     #[serde(default)]
     pub hidden_lag: f64,
+    /// A thermal pool's attempts in a unit of time. 0 is the fast limit.
+    pub hop_rate: f64,
+    /// How long such pools are watched at each clamp.
+    pub clamp_time: f64,
     pub mass: f64,
     pub compensate_lag: bool,
     pub ranges: BTreeMap<Kind, f64>,
@@ -40,7 +44,18 @@ pub(crate) struct DeviceSettings {
 
 impl DeviceSettings {
     pub fn is_ideal(&self) -> bool {
-        *self == Self { seed: self.seed, compensate_lag: self.compensate_lag, ..Self::default() }
+        *self
+            == Self {
+                seed: self.seed,
+                compensate_lag: self.compensate_lag,
+                clamp_time: self.clamp_time,
+                ..Self::default()
+            }
+    }
+
+    /// Whether endless clamps would measure what the ideal network gives.
+    pub fn is_ideal_at_rest(&self) -> bool {
+        Self { hop_rate: 0.0, ..self.clone() }.is_ideal()
     }
 
     /// The largest magnitude that knobs reach, if they have one. `None` is any other term's knob.
@@ -67,6 +82,8 @@ impl Default for DeviceSettings {
             wire_bits: 0,
             wire_mismatch: 0.0,
             hidden_lag: 0.0,
+            hop_rate: 0.0,
+            clamp_time: 1.0,
             mass: 0.0,
             compensate_lag: true,
             ranges: Kind::all().map(|kind| (kind, 0.0)).collect(),

@@ -57,6 +57,11 @@ impl EnergyMap {
         if self.bare == 0.0 { physical } else { (physical - x * self.bare) * self.learned.recip() }
     }
 
+    /// The weight in Ê at which a pool's states have the bath's own Boltzmann factors.
+    pub fn thermal_weight(self, kt: f64) -> f64 {
+        kt / self.learned
+    }
+
     pub fn stiffness(self, learned: f64) -> f64 {
         self.learned * learned - self.bare
     }

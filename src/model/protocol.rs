@@ -7,7 +7,8 @@ use burn::module::Module;
 use burn::tensor::Device;
 use nalgebra::DMatrix;
 
-use super::{DeviceSettings, Energy, LearnedOn, Mix, Readout, SampleLayout, Topology};
+use super::terms::pools::Part;
+use super::{DeviceSettings, Energy, EnergyMap, LearnedOn, Mix, Readout, SampleLayout, Topology};
 use crate::ground::require;
 use crate::ground::transfer::view;
 
@@ -190,7 +191,31 @@ impl Protocol {
             STRETCHES.contains(&stretch),
             "the duration must be from {shortest} to {longest}, not {duration}"
         );
+        require!(
+            Config,
+            !self.topology().is_thermal() || (stretch / self.setting.stretch - 1.0).abs() < 1e-6,
+            "thermal pools have the bath's weight only at the duration that they learned for, {}. Train them with process.duration = {duration}",
+            self.duration() as f32
+        );
         Ok(self.changed(|setting| setting.stretch = stretch))
+    }
+
+    /// Fails if the pools are thermal, and some weight is not the bath's.
+    pub(crate) fn checked_for_bath(self) -> Result<Self> {
+        let wanted = EnergyMap::stretched(self.setting.stretch).thermal_weight(self.kt());
+        for group in (0..self.topology().pools().len()).filter(|_| self.topology().is_thermal()) {
+            let name = Part::Weight.of(group);
+            let holds = |slice: &Energy| {
+                (f64::from(view(slice.value(&name))[0]) / wanted - 1.0).abs() < 1e-5
+            };
+            require!(
+                Config,
+                self.slices.iter().all(holds),
+                "the pools are thermal, so `{name}` must be {} in every slice",
+                wanted as f32
+            );
+        }
+        Ok(self)
     }
 
     pub(crate) fn changed(&self, change: impl FnOnce(&mut Setting)) -> Self {
@@ -231,7 +256,8 @@ impl Protocol {
                 "`{name}` is static, so it must be the same in every slice"
             );
         }
-        Ok(Self::assemble(slices, Setting { mixes: BTreeMap::new(), ..(*self.setting).clone() }))
+        Self::assemble(slices, Setting { mixes: BTreeMap::new(), ..(*self.setting).clone() })
+            .checked_for_bath()
     }
 
     /// The forward times of the slices, ascending. Sampling runs through them backwards.

@@ -27,6 +27,8 @@ pub struct Topology {
     added: Vec<Arc<dyn Term>>,
     /// They say how the knobs may be set, and are no part of the network's identity.
     knobs: Arc<Knobs>,
+    /// Whether the pools' weights are the bath's, so that they can hop. It is no part of the identity either.
+    is_thermal: bool,
     /// Above 1 in a stacked network.
     slices: usize,
     /// Follows from the rest. Checkpoints depend on the order.
@@ -79,6 +81,7 @@ impl Topology {
             pools: None,
             added: Vec::new(),
             knobs: Arc::default(),
+            is_thermal: false,
             slices: 1,
             parameters: Vec::new(),
         };
@@ -236,6 +239,14 @@ impl Topology {
                 .map_err(|cause| FailureKind::Config.because(format!("knob `{name}`: {cause}")))?;
         }
         Ok(Self { knobs: Arc::new(knobs), ..self })
+    }
+
+    pub(crate) fn thermal(self, is_thermal: bool) -> Self {
+        Self { is_thermal, ..self }
+    }
+
+    pub(crate) fn is_thermal(&self) -> bool {
+        self.is_thermal && self.pools.is_some()
     }
 
     pub(crate) fn knobs(&self) -> &Knobs {

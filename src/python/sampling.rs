@@ -31,7 +31,7 @@ struct Dynamics {
     seed: u64,
     steps: Option<usize>,
     duration: Option<f64>,
-    integrator: String,
+    integrator: Option<String>,
     start: String,
     backend: String,
     equilibrium: bool,
@@ -69,7 +69,9 @@ impl Dynamics {
     fn sampler<'a>(&self, protocol: &'a Protocol) -> Result<Sampler<'a>> {
         let mut sampler = Sampler::new(protocol)
             .backend(chosen("backend", &self.backend)?)
-            .integrator(chosen("integrator", &self.integrator)?)
+            .integrator_if_any(
+                self.integrator.as_ref().map(|own| chosen("integrator", own)).transpose()?,
+            )
             .start(chosen("start", &self.start)?)
             .seed(self.seed)
             .steps(self.steps)

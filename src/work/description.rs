@@ -16,7 +16,7 @@ use crate::model::formula::Definition;
 use crate::model::table::ColumnReadout;
 use crate::model::terms::pools::connects;
 use crate::model::{AtLimit, Parameter, Place, Protocol, SampleLayout, Term};
-use crate::physics::dynamics::default_steps;
+use crate::physics::dynamics::usual_steps;
 
 /// A model's sizes and ranges. It prints as a table, and serialises with more.
 #[derive(Debug, Serialize)]
@@ -35,6 +35,8 @@ pub struct Description {
     /// The units of all pools.
     pub hidden_units: usize,
     pools: Vec<Group>,
+    /// Whether the pools' weights are the bath's.
+    thermal: bool,
     #[serde(rename = "kT")]
     kt: f64,
     tau: f64,
@@ -136,7 +138,8 @@ impl Protocol {
             table: setting.layout.table.as_ref().map(|table| table.columns.clone()),
             layout: setting.layout.clone(),
             columns: setting.layout.columns.clone(),
-            default_steps: default_steps(self),
+            default_steps: usual_steps(self),
+            thermal: topology.is_thermal(),
             times: self.times().to_vec(),
             losses: Vec::new(),
             coefficients: topology.parameters().iter().map(extent).collect(),
@@ -239,7 +242,14 @@ impl fmt::Display for Description {
             row!["default steps", self.default_steps],
             row!["drive lines", self.drive_lines],
             row!["static wires", self.static_wires],
-            row!["hidden units", format!("{}{of_pools}", self.hidden_units)],
+            row![
+                "hidden units",
+                format!(
+                    "{}{}{of_pools}",
+                    self.hidden_units,
+                    if self.thermal { ", thermal" } else { "" }
+                )
+            ],
         ];
         let groups =
             self.pools.iter().enumerate().map(|(index, Group { pools, units, sites, parent })| {

@@ -165,7 +165,7 @@ pub(super) fn load(data: &DataSettings, split: Split) -> Result<Examples> {
     let is_turned = files.prefix.to_lowercase().starts_with("emnist");
     let upright = if is_turned { [shape[2], shape[1]] } else { [shape[1], shape[2]] };
     let frame = pictures::frame_for(upright, data);
-    let (size, resize) = (shape[1] * shape[2], pictures::Resize::new(upright, frame, data.binary));
+    let (size, resize) = (shape[1] * shape[2], pictures::Resize::new(upright, frame, data.cut()));
     let mut values = Vec::with_capacity(kept.len() * frame.values());
     for image in kept.iter().map(|&index| &pixels[index * size..][..size]) {
         values.extend(match is_turned {

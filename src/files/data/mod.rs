@@ -15,6 +15,7 @@ mod tests;
 
 use anyhow::{Result, ensure};
 use nalgebra::DMatrix;
+use rand::RngExt;
 
 use crate::ground::random::{Key, Purpose, fingerprint};
 use crate::ground::{Classify, FailureKind};
@@ -83,6 +84,15 @@ impl Examples {
             table: self.table.as_ref().map(|table| table.select(&kept)),
             notes: self.notes.clone(),
         }
+    }
+
+    /// With `data.random_binary`, one fixed draw of the pictures' pixels, for judging.
+    pub fn drawn(mut self, data: &DataSettings) -> Self {
+        if data.is_drawn_binary() && self.layout.image.is_some() {
+            let mut rng = Key::new(0).of(Purpose::Examples).rng();
+            self.values.apply(|grey| *grey = f32::from(rng.random::<f32>() < *grey));
+        }
+        self
     }
 
     pub fn as_table(&self) -> Table {

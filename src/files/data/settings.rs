@@ -23,6 +23,12 @@ pub(crate) struct DataSettings {
     pub digits: Vec<u32>,
     pub side: usize,
     pub binary: bool,
+    /// A binary pixel is 1 above this.
+    pub threshold: f64,
+    /// Whether it is instead drawn afresh each time, with its grey level as the probability.
+    pub random_binary: bool,
+    /// Training moves each picture by up to so many pixels each way.
+    pub shift: usize,
     pub weights: Vec<f64>,
     pub means: Vec<Vec<f64>>,
     pub variances: Vec<f64>,
@@ -87,6 +93,9 @@ impl Default for DataSettings {
             digits: vec![0, 1],
             side: 12,
             binary: true,
+            threshold: 0.5,
+            random_binary: false,
+            shift: 0,
             weights: vec![0.35, 0.65],
             means: vec![vec![-0.7, 0.7], vec![0.7, -0.7]],
             variances: vec![0.01],
@@ -112,6 +121,15 @@ impl Default for DataSettings {
 impl DataSettings {
     pub fn is_fitted(&self) -> bool {
         self.source == Source::File && self.readout == Reading::Fitted
+    }
+
+    pub fn is_drawn_binary(&self) -> bool {
+        self.binary && self.random_binary
+    }
+
+    /// The threshold that pictures get as they are read.
+    pub fn cut(&self) -> Option<f64> {
+        (self.binary && !self.random_binary).then_some(self.threshold)
     }
 
     pub fn table(&self) -> TableSettings {

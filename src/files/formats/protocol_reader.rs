@@ -108,7 +108,7 @@ impl Reader<'_> {
         }
         let mut topology = topology.with_offsets(modes.weights.len(), &offsets);
         if version >= "3" {
-            topology = topology.with_pools(self.pool_groups()?)?;
+            topology = topology.with_pools(self.pool_groups()?)?.thermal(self.json("thermal")?);
         }
         let mut formulas: BTreeMap<String, Definition> = self.json("formulas")?;
         for name in self.names("terms")? {
@@ -156,7 +156,7 @@ impl Reader<'_> {
         if self.metadata.get("learned_on").is_some_and(|device| device == EXTERNAL_DEVICE) {
             setting.learned_on = LearnedOn::External;
         }
-        Ok(Protocol::assemble(slices, setting))
+        Protocol::assemble(slices, setting).checked_for_bath()
     }
 
     fn json<T: Default + serde::de::DeserializeOwned>(&self, key: &str) -> Result<T> {

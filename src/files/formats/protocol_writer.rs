@@ -120,6 +120,7 @@ impl Protocol {
             ("formulas", (!formulas.is_empty()).then(|| json!(formulas).to_string())),
             ("knobs", (!knobs.is_empty()).then(|| json!(knobs).to_string())),
             ("stretch", (setting.stretch != 1.0).then(|| setting.stretch.to_string())),
+            ("thermal", self.topology().is_thermal().then(|| "true".to_owned())),
             ("learned_on", is_external.then(|| EXTERNAL_DEVICE.to_owned())),
         ];
         entries.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()

@@ -44,6 +44,11 @@ impl GpuDevice {
         Some(Self { client, device })
     }
 
+    /// The values that one buffer can hold.
+    pub fn largest_buffer(&self) -> usize {
+        (self.client.properties().memory.max_page_size / 4) as usize
+    }
+
     pub fn empty(&self, length: usize) -> Buffer {
         self.holding(self.client.empty(4 * length.max(1)), length.max(1))
     }

@@ -54,7 +54,8 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
                 stage.per_force,
                 stage.per_position,
                 stage.per_noise,
-                stage.keep.unwrap_or_default(),
+                stage.keep.unwrap_or_default()[0],
+                stage.keep.unwrap_or_default()[1],
                 stage.keep.is_some().into(),
                 stage.from_kept.into(),
                 stage.inertia.map_or(0.0, |inertia| inertia.retained),
@@ -89,7 +90,8 @@ struct Update {
     per_force: f32,
     per_position: f32,
     per_noise: f32,
-    keep: f32,
+    kept_drift: f32,
+    kept_position: f32,
     keeps: u32,
     from_kept: u32,
     retained: f32,
@@ -136,7 +138,9 @@ fn advance<N: Size>(
                 after += Vector::new(update.per_noise) * kicks;
             }
             if update.keeps == 1 {
-                kept[at] = after + Vector::new(update.keep) * drift;
+                kept[at] = after
+                    + Vector::new(update.kept_drift) * drift
+                    + Vector::new(update.kept_position) * x[at];
             }
             if comptime![update.has_mass] {
                 kept[at] = after;

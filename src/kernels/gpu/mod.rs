@@ -25,7 +25,7 @@ use super::{Fused, Projection, Stage, Wave};
 use crate::ground::random::Key;
 use crate::model::{Coefficients, Energy, Kind, Positions, Protocol, Topology, Values};
 use device::{Buffer, GpuDevice, LARGEST_BUFFER, LONGEST_LOOP};
-use pools::{Forest, phases};
+use pools::Forest;
 
 pub(super) struct GpuKernels {
     gpu: GpuDevice,
@@ -37,7 +37,6 @@ pub(super) struct GpuKernels {
     /// The two ends of each edge.
     edges: Buffer,
     forest: Forest,
-    phases: Vec<phases::Phase>,
     /// The pools' static values at the last call, and the form in which the kernels read them.
     last_prepared: Mutex<Option<[Buffer; 2]>>,
 }
@@ -57,7 +56,6 @@ impl GpuKernels {
             neighbours,
             ends,
             edges: gpu.words(topology.edges().as_flattened()),
-            phases: phases::of(topology.pools(), &forest)?,
             forest,
             last_prepared: Mutex::default(),
             topology: topology.clone(),
@@ -142,7 +140,7 @@ impl Fused for GpuKernels {
 
 /// The values that one buffer can hold, if the device is a GPU.
 pub(super) fn largest_buffer(device: &Device) -> Option<usize> {
-    Some((GpuDevice::of(device)?.client.properties().memory.max_page_size / 4) as usize)
+    Some(GpuDevice::of(device)?.largest_buffer())
 }
 
 /// Lists as one array: where each starts, where the last ends, and then their entries.

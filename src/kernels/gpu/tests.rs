@@ -64,10 +64,10 @@ fn pools_hold_when_the_batch_is_taken_in_pieces() {
     check(&topology.stacked(70), super::device::LONGEST_LOOP + 37);
 }
 
-/// In one launch, Mesa's driver would cut these loops short.
+/// Mesa's driver cuts longer loops short.
 #[test]
 #[ignore = "needs a Vulkan driver"]
-fn pools_hold_when_a_phase_is_shared_among_cubes() {
+fn pools_hold_when_a_product_has_many_tiles() {
     const SITES: u32 = 12_000;
     let group = PoolGroup::new(&[(0..SITES).collect()], 800).unwrap();
     let topology = Topology::from_edges(SITES as usize, Vec::new()).unwrap();

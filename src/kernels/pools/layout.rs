@@ -25,6 +25,13 @@ pub(crate) struct Segment {
     pub range: Range<usize>,
 }
 
+impl Segment {
+    /// Up to where the next one starts.
+    pub fn with_gap(&self) -> Range<usize> {
+        self.range.start..self.range.end.next_multiple_of(ALIGNMENT)
+    }
+}
+
 impl ParameterLayout {
     pub fn new(topology: &Topology) -> Self {
         let (mut segments, mut length) = (Vec::new(), 0);
@@ -55,12 +62,9 @@ impl ParameterLayout {
 
     /// Each part's stretch over all groups, gaps included.
     pub fn parts(&self) -> impl Iterator<Item = (Part, Range<usize>)> {
-        self.segments.chunk_by(|a, b| a.part == b.part).map(|own| {
-            (
-                own[0].part,
-                own[0].range.start..own[own.len() - 1].range.end.next_multiple_of(ALIGNMENT),
-            )
-        })
+        self.segments
+            .chunk_by(|a, b| a.part == b.part)
+            .map(|own| (own[0].part, own[0].range.start..own[own.len() - 1].with_gap().end))
     }
 
     pub fn groups(&self) -> usize {

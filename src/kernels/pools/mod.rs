@@ -1,17 +1,19 @@
 //! The pools' share of the kernels, on either kind of backend.
 
+mod cpu;
+mod hopping;
 mod layout;
 pub(crate) mod reparameterise;
 
 use burn::tensor::Tensor;
 
-use super::simd::pools::{Circuit, Drives, GroupSums, PoolKernels, StaticValues};
+use super::simd::pools::Nudge;
 use super::terms::{Call, TermKernels, sums_by_autodiff};
-use super::{Form, Kernels, Memory, Projection, Variable};
-use crate::ground::transfer::{View, upload, view};
+use super::{Form, HiddenUnits, Kernels, Memory, Projection, Variable};
+use crate::ground::transfer::{upload, view};
 use crate::model::terms::Pools;
-use crate::model::terms::pools::Part;
 use crate::model::{Energy, Inputs, Positions, Term, Values};
+pub(super) use cpu::CpuPools;
 #[cfg(feature = "gpu-kernels")]
 pub(super) use layout::ALIGNMENT;
 pub(crate) use layout::{ParameterLayout, Segment};
@@ -25,8 +27,7 @@ impl TermKernels for Pools {
         match (kernels.fused_for(&at.x), &*kernels.form) {
             (Some(fused), _) => fused.pool_force(knobs, at),
             (_, Form::Simd(_, pools)) => {
-                let force =
-                    on_circuit(pools, knobs, at, |circuit, x, drives| circuit.force(x, drives));
+                let force = pools.at(knobs, at, |circuit, x, drives| circuit.force(x, drives));
                 upload(force, at.x.dims(), &kernels.device)
             }
             (_, Form::Tensor(own)) => own.in_pieces(knobs, at, |at| Term::force(self, at)),
@@ -37,13 +38,16 @@ impl TermKernels for Pools {
     /// static, so each group's pull Σ h W obeys the same equation, and stands in for its units.
     fn force_in_run(&self, call: Call, at: &Positions, memory: &mut Memory) -> Tensor<2> {
         let (Call { kernels, knobs, .. }, [sites, batch]) = (call, at.x.dims());
-        if memory.hidden_lag == 0.0 {
-            return TermKernels::force(self, call, at);
-        }
+        let lag = match memory.units {
+            HiddenUnits::Settled => return TermKernels::force(self, call, at),
+            HiddenUnits::Hopping(rate) => {
+                return kernels.hop(knobs, at, memory.wave, rate * memory.elapsed);
+            }
+            HiddenUnits::Slow(lag) => lag,
+        };
         let settled = match &*kernels.form {
             Form::Simd(_, pools) => {
-                let pulls =
-                    on_circuit(pools, knobs, at, |circuit, x, drives| circuit.pulls(x, drives));
+                let pulls = pools.at(knobs, at, |circuit, x, drives| circuit.pulls(x, drives));
                 upload(pulls, [self.0.len() * sites, batch], &kernels.device)
             }
             Form::Tensor(own) => {
@@ -54,7 +58,7 @@ impl TermKernels for Pools {
             memory.wave.tensor(variable, &kernels.device).unwrap_or_else(|| settled.clone())
         });
         // Exact for a settled pull that moves linearly between stages.
-        let lags = (memory.elapsed / memory.hidden_lag).max(1e-12);
+        let lags = (memory.elapsed / lag).max(1e-12);
         let behind = (was - was_settled.clone()) * (-lags).exp();
         let pull =
             behind + (settled.clone() - was_settled) * ((-lags).exp_m1() / lags) + settled.clone();
@@ -67,8 +71,7 @@ impl TermKernels for Pools {
         match (kernels.fused_for(&at.x), &*kernels.form) {
             (Some(fused), _) => fused.pool_energy(knobs, at),
             (_, Form::Simd(_, pools)) => {
-                let energies =
-                    on_circuit(pools, knobs, at, |circuit, x, drives| circuit.energy(x, drives));
+                let energies = pools.at(knobs, at, |circuit, x, drives| circuit.energy(x, drives));
                 upload(energies, [at.len()], &kernels.device)
             }
             (_, Form::Tensor(own)) => own.in_pieces(knobs, at, |at| Term::energy(self, at)),
@@ -89,7 +92,7 @@ impl TermKernels for Pools {
     }
 
     fn is_in_fused_runs(&self, kernels: &Kernels) -> bool {
-        kernels.is_fused()
+        kernels.is_fused() || kernels.instructions().is_some()
     }
 }
 
@@ -107,15 +110,6 @@ impl Kernels {
         if let Some(fused) = self.fused_for(&at.x) {
             return fused.pool_sums(energy, at, nudge, emphasis);
         }
-        let lines = self.topology.slices();
-        let per_line = |per_state: Vec<f32>| {
-            let mut sums = vec![0.0; lines];
-            per_state
-                .iter()
-                .zip(&at.banks)
-                .for_each(|(term, &mode)| sums[mode as usize % lines] += term);
-            sums
-        };
         let pools = match &*self.form {
             Form::Simd(_, pools) => pools,
             Form::Tensor(kernels) => {
@@ -124,53 +118,36 @@ impl Kernels {
                 return kernels.pool_sums(term, energy, at, nudge, emphasis);
             }
         };
-        let groups = on_circuit(pools, energy, at, |circuit, x, drives| match nudge.map(view) {
-            Some(nudge) => circuit.correlate([x, &nudge], drives, emphasis),
-            None => circuit.correlate([x], drives, emphasis),
-        });
-        let mut values = Values::new();
-        for (index, GroupSums { wires, level, bias, links, drives }) in
-            groups.into_iter().enumerate()
-        {
-            let driven = [drives.gain, drives.threshold, drives.weight].map(per_line);
-            let sums = STATIC.into_iter().zip([wires, level, bias, links]);
-            for (part, sums) in sums.chain(Part::DRIVES.into_iter().zip(driven)) {
-                let count = sums.len();
-                if count > 0 {
-                    values.insert(part.of(index), upload(sums, [count], &self.device));
-                }
-            }
-        }
-        values
+        let nudge = nudge.map(view);
+        let nudge = nudge.as_deref().map_or(Nudge::None, Nudge::Given);
+        cpu::gathered(&self.topology, at, &self.device, |sums| {
+            pools.at(energy, at, |circuit, x, drives| {
+                circuit.correlate(x, nudge, drives, emphasis, sums).0
+            })
+        })
     }
-}
 
-const STATIC: [Part; 4] = [Part::Wires, Part::Level, Part::Bias, Part::Links];
-
-fn on_circuit<T>(
-    kernels: &PoolKernels,
-    energy: &Energy,
-    at: &Positions,
-    work: impl FnOnce(&Circuit, &[f32], &[Drives]) -> T,
-) -> T {
-    let groups = 0..energy.topology().pools().len();
-    let fetch = |part: Part, group: usize| {
-        energy.named(&part.of(group)).map(|param| view(param.val().without_autodiff()))
-    };
-    let views: Vec<[Option<View>; 4]> =
-        groups.clone().map(|group| STATIC.map(|part| fetch(part, group))).collect();
-    let statics = views.iter().map(|views| {
-        let [wires, level, bias, links] =
-            views.each_ref().map(|v| v.as_deref().unwrap_or_default());
-        StaticValues { wires, level, bias, links }
-    });
-    let drives = groups.map(|group| {
-        let [gain, threshold, weight] = Part::DRIVES.map(|part| {
-            let lines: &[f32] = &view(energy.value(&part.of(group)));
-            at.banks.iter().map(|&mode| lines[mode as usize % lines.len()]).collect()
+    /// The nudge `rest + factor · f̂`, and the sums along it. On the CPU the pools settle once for both.
+    pub(crate) fn pool_sums_along_force(
+        &self,
+        energy: &Energy,
+        at: &Positions,
+        (rest, factor): (Tensor<2>, f64),
+        emphasis: &[f32],
+    ) -> (Tensor<2>, Values) {
+        let Form::Simd(_, pools) = &*self.form else {
+            let nudge = self.add_scaled(rest, factor, self.force(energy, at));
+            return (nudge.clone(), self.pool_sums(energy, at, Some(nudge), emphasis));
+        };
+        let (rest, mut nudge) =
+            (view(self.add_scaled(rest, factor, self.visible_force(energy, at))), Vec::new());
+        let sums = cpu::gathered(&self.topology, at, &self.device, |sums| {
+            let of_drives;
+            (of_drives, nudge) = pools.at(energy, at, |circuit, x, drives| {
+                circuit.correlate(x, Nudge::WithForce(&rest, factor as f32), drives, emphasis, sums)
+            });
+            of_drives
         });
-        Drives { gain, threshold, weight }
-    });
-    let circuit = kernels.circuit(&statics.collect::<Vec<_>>());
-    work(&circuit, &view(at.x.clone()), &drives.collect::<Vec<_>>())
+        (upload(nudge, at.x.dims(), &self.device), sums)
+    }
 }

@@ -8,6 +8,8 @@
 //! ```text
 //! gain: exp L      threshold: exp L · (1 + THRESHOLD_UNIT · θₛ)      weight: exp(pₛ − L)
 //! ```
+//!
+//! The weights of thermal pools stay at their natural size.
 
 use burn::tensor::Tensor;
 use rayon::prelude::*;
@@ -50,8 +52,12 @@ impl PoolKnobMap {
         self.natural[line.start - self.layout.start(Part::Gain) + slice].into()
     }
 
+    fn is_thermal(&self) -> bool {
+        self.kernels.topology().is_thermal()
+    }
+
     pub fn forward(&self, knobs: Tensor<1>) -> Energy {
-        let values = match self.kernels.fused_for(&knobs) {
+        let values = match self.kernels.fused_for(&knobs).filter(|_| !self.is_thermal()) {
             Some(fused) => fused.physical_knobs(knobs, self.on_device.clone()),
             None => self.forward_on_host(knobs),
         };
@@ -102,7 +108,11 @@ impl PoolKnobMap {
             let drives = [
                 gain * factor,
                 threshold * factor * (1.0 + THRESHOLD_UNIT * f64::from(shifts[slice])),
-                weight * f64::from(pulls[slice]).exp() / factor,
+                if self.is_thermal() {
+                    weight
+                } else {
+                    weight * f64::from(pulls[slice]).exp() / factor
+                },
             ];
             drives.map(|drive| drive as f32)
         };
@@ -150,7 +160,7 @@ impl PoolKnobMap {
 
     /// The chain rule: the gradient in the knobs, from that in [`forward`](Self::forward)'s result.
     pub fn backward(&self, knobs: Tensor<1>, gradient: &Values) -> Tensor<1> {
-        if let Some(fused) = self.kernels.fused_for(&knobs) {
+        if let Some(fused) = self.kernels.fused_for(&knobs).filter(|_| !self.is_thermal()) {
             return fused.learned_gradient(knobs, self.on_device.clone(), gradient);
         }
         let (knobs, mut gradients) = (view(knobs), vec![0.0; self.layout.knobs()]);
@@ -187,7 +197,10 @@ impl PoolKnobMap {
     fn through_drives(&self, knobs: &[f32], group: usize, gradients: [&[f32]; 3]) -> [Vec<f32>; 3] {
         let (drives, slices) = (self.drives(knobs, group), 0..self.layout.lines);
         let natural = |part: Part, at: usize| self.natural(self.layout.range(part, group), at);
-        let in_log = |drive: usize, at: usize| f64::from(gradients[drive][at] * drives[at][drive]);
+        let in_log = |drive: usize, at: usize| match Part::DRIVES[drive] {
+            Part::Weight if self.is_thermal() => 0.0,
+            _ => f64::from(gradients[drive][at] * drives[at][drive]),
+        };
         let of_factor = |at: usize| (in_log(0, at) + in_log(1, at) - in_log(2, at)) as f32;
         let of_step = |at: usize| {
             let from_here_on: f64 = (at..slices.end).map(|later| f64::from(of_factor(later))).sum();

@@ -6,11 +6,14 @@ use super::force::{Field, Tile};
 use super::formula::{Setting, Strip};
 use super::noise::{ROWS_AT_ONCE, fill_normal};
 use super::pack::{Packed, pair_kinds};
+use super::pools::Circuit;
 use super::tile::{Aligned, LINE, load, store, tiling};
 use super::{SimdKernels, for_each};
 use crate::ground::random::Key;
+use crate::ground::transfer::view;
 use crate::kernels::{Inertia, Stage, Variable, Wave};
-use crate::model::Protocol;
+use crate::model::terms::pools::Part;
+use crate::model::{Energy, Protocol};
 
 /// Tiles that share the interpolation of the coefficients.
 struct Band {
@@ -41,10 +44,23 @@ impl SimdKernels {
         (0..count).map(band).collect()
     }
 
-    pub fn integrate(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
+    /// `pools` has the protocol's static values.
+    pub fn integrate(
+        &self,
+        protocol: &Protocol,
+        pools: Option<&Circuit>,
+        stages: &[Stage],
+        wave: &mut Wave,
+    ) {
         let batch = wave.modes.len();
-        let mut bands = self.bands(wave, stages.iter().any(|stage| stage.keep.is_some()));
         let (Some(first), Some(last)) = (stages.first(), stages.last()) else { return };
+        if wave.is_chain
+            && self.topology.is_polynomial()
+            && self.integrate_alone(&protocol.energy_at(first.time), stages, wave)
+        {
+            return;
+        }
+        let mut bands = self.bands(wave, stages.iter().any(|stage| stage.keep.is_some()));
         let met = protocol.locate(last.time).0..=protocol.locate(first.time).0 + 1;
         let kinds = protocol.slices()[met].iter().map(pair_kinds).max().unwrap_or(0);
         let mut previous: Option<(usize, Packed)> = None;
@@ -62,7 +78,10 @@ impl SimdKernels {
                 [index, index + 1].map(|slice| formula.knobs_of(&protocol.slices()[slice]))
             }));
             let of_formulas: usize = self.formulas.iter().map(|own| own.operations(batch)).sum();
-            let operations = (self.operations(batch) + of_formulas).saturating_mul(segment.len());
+            let drives = [index, index + 1].map(|slice| drives_of(&protocol.slices()[slice]));
+            let of_pools = pools.map_or(0, |_| self.topology.size() * batch);
+            let operations =
+                (self.operations(batch) + of_formulas + of_pools).saturating_mul(segment.len());
             for_each(bands.iter_mut(), operations, |Band { tiles, kept, blended, strip }| {
                 for tile in tiles.iter_mut() {
                     let modes = &wave.modes[tile.columns.clone()];
@@ -77,6 +96,15 @@ impl SimdKernels {
                     self.force_on(Field { start: &early, change: &change, weight }, tiles, blended);
                     for (formula, [early, late]) in self.formulas.iter().zip(&knobs) {
                         formula.add_force(Setting { ends: [early, late], weight }, tiles, strip);
+                    }
+                    if let Some(pools) = pools {
+                        let between = |(early, late): (&[f32; 3], &[f32; 3])| {
+                            [0, 1, 2].map(|at| (late[at] - early[at]) * weight + early[at])
+                        };
+                        pools.add_force(
+                            &Vec::from_iter(drives[0].iter().zip(&drives[1]).map(between)),
+                            tiles,
+                        );
                     }
                     let (level, key) = (self.instructions.level, wave.key.child(stage.draw));
                     for (tile, kept) in tiles.iter_mut().zip(kept.iter_mut()) {
@@ -93,7 +121,12 @@ impl SimdKernels {
     }
 }
 
-/// Applies one stage, given the force. [`Stage`] states the formulas.
+fn drives_of(slice: &Energy) -> Vec<[f32; 3]> {
+    let of_group = |group: usize| Part::DRIVES.map(|part| view(slice.value(&part.of(group)))[0]);
+    (0..slice.topology().pools().len()).map(of_group).collect()
+}
+
+/// Applies one stage to a tile, given the force.
 #[inline(always)]
 fn advance<S: Simd>(
     simd: S,
@@ -113,23 +146,36 @@ fn advance<S: Simd>(
             let rows = &mut noise[..length.next_multiple_of(2 * tile.width)];
             fill_normal(simd, key, [start / tile.width, first_column], tile.width, rows);
         }
-        for at in (start..start + length).step_by(S::f32s::LEN) {
-            let before = load(simd, x, at);
-            let drift = load(simd, force, at).mul_add(stage.per_force, before * stage.per_position);
-            let kick = load(simd, noise, at - start);
-            if let Some(Inertia { retained, travel }) = stage.inertia {
-                let velocity =
-                    kick.mul_add(stage.per_noise, load(simd, kept, at).mul_add(retained, drift));
-                store::<S>(velocity, kept, at);
-                store::<S>(velocity.mul_add(travel, before), x, at);
-                continue;
-            }
-            let base = if stage.from_kept { load(simd, kept, at) } else { before };
-            let after = kick.mul_add(stage.per_noise, base + drift);
-            if let Some(keep) = stage.keep {
-                store::<S>(drift.mul_add(keep, after), kept, at);
-            }
-            store::<S>(after, x, at);
+        let (own, kept) = (start..start + length, kept.get_mut(start..).unwrap_or_default());
+        update(simd, stage, [&force[own.clone()], noise], &mut x[own], kept);
+    }
+}
+
+/// [`Stage`] states the formulas.
+#[inline(always)]
+pub(super) fn update<S: Simd>(
+    simd: S,
+    stage: &Stage,
+    [force, noise]: [&[f32]; 2],
+    x: &mut [f32],
+    kept: &mut [f32],
+) {
+    for at in (0..x.len()).step_by(S::f32s::LEN) {
+        let before = load(simd, x, at);
+        let drift = load(simd, force, at).mul_add(stage.per_force, before * stage.per_position);
+        let kick = load(simd, noise, at);
+        if let Some(Inertia { retained, travel }) = stage.inertia {
+            let velocity =
+                kick.mul_add(stage.per_noise, load(simd, kept, at).mul_add(retained, drift));
+            store::<S>(velocity, kept, at);
+            store::<S>(velocity.mul_add(travel, before), x, at);
+            continue;
         }
+        let base = if stage.from_kept { load(simd, kept, at) } else { before };
+        let after = kick.mul_add(stage.per_noise, base + drift);
+        if let Some([of_drift, of_position]) = stage.keep {
+            store::<S>(before.mul_add(of_position, drift.mul_add(of_drift, after)), kept, at);
+        }
+        store::<S>(after, x, at);
     }
 }

@@ -5,6 +5,7 @@
 //! the `dispatch!` that it is inlined into.
 
 mod adam;
+mod chain;
 mod evolve;
 mod force;
 mod formula;

@@ -108,7 +108,6 @@ pub(super) fn fill_normal<S: Simd>(
     width: usize,
     block: &mut [f32],
 ) {
-    const RAMP: [u32; LINE] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
     let schedule = key_schedule(key.words());
     let ramp = S::u32s::from_slice(simd, &RAMP[..S::u32s::LEN]);
     // The bits come first, for the whole block: each loop is then short enough for the processor
@@ -116,11 +115,76 @@ pub(super) fn fill_normal<S: Simd>(
     for (pair, rows) in block.chunks_exact_mut(2 * width).enumerate() {
         let pair = S::u32s::splat(simd, (row / 2 + pair) as u32);
         for at in (0..width).step_by(S::f32s::LEN) {
-            let [radial, angular] = threefry::<S>(schedule, [ramp + (column + at) as u32, pair]);
-            store::<S>(S::f32s::float_from((radial >> 1).cast_signed()), rows, at);
-            store::<S>(S::f32s::float_from(angular.cast_signed()), rows, width + at);
+            let bits = threefry::<S>(schedule, [ramp + (column + at) as u32, pair]);
+            store_bits::<S>(bits, rows, [at, width + at]);
         }
     }
+    box_muller(simd, width, block);
+}
+
+/// The same for all rows of one column. `values` and `room` are a whole number of pairs of lines.
+#[inline(always)]
+pub(super) fn fill_column<S: Simd>(
+    simd: S,
+    key: Key,
+    column: usize,
+    values: &mut [f32],
+    room: &mut [f32],
+) {
+    let (schedule, pairs, lanes) = (key_schedule(key.words()), room.len() / 2, S::f32s::LEN);
+    let (ramp, column) =
+        (S::u32s::from_slice(simd, &RAMP[..lanes]), S::u32s::splat(simd, column as u32));
+    for at in (0..pairs).step_by(lanes) {
+        store_bits::<S>(
+            threefry::<S>(schedule, [column, ramp + at as u32]),
+            room,
+            [at, pairs + at],
+        );
+    }
+    box_muller(simd, pairs, room);
+    for at in (0..pairs).step_by(lanes) {
+        let (low, high) = load(simd, room, at).interleave(load(simd, room, pairs + at));
+        store::<S>(low, values, 2 * at);
+        store::<S>(high, values, 2 * at + lanes);
+    }
+}
+
+/// Numbers above 0 and below 1, in an even number of rows of `width` lanes.
+#[inline(always)]
+pub(super) fn fill_uniform<S: Simd>(
+    simd: S,
+    key: Key,
+    column: usize,
+    width: usize,
+    block: &mut [f32],
+) {
+    let (schedule, ramp) =
+        (key_schedule(key.words()), S::u32s::from_slice(simd, &RAMP[..S::u32s::LEN]));
+    for (pair, rows) in block.chunks_exact_mut(2 * width).enumerate() {
+        for at in (0..width).step_by(S::f32s::LEN) {
+            let words = threefry::<S>(
+                schedule,
+                [ramp + (column + at) as u32, S::u32s::splat(simd, pair as u32)],
+            );
+            for (row, word) in words.into_iter().enumerate() {
+                let lot = (S::f32s::float_from((word >> 9).cast_signed()) + 0.5) * 0.5f32.powi(23);
+                store::<S>(lot, rows, row * width + at);
+            }
+        }
+    }
+}
+
+const RAMP: [u32; LINE] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
+
+#[inline(always)]
+fn store_bits<S: Simd>([radial, angular]: [S::u32s; 2], values: &mut [f32], places: [usize; 2]) {
+    store::<S>(S::f32s::float_from((radial >> 1).cast_signed()), values, places[0]);
+    store::<S>(S::f32s::float_from(angular.cast_signed()), values, places[1]);
+}
+
+/// Turns each pair of rows from [`store_bits`] into normal numbers.
+#[inline(always)]
+fn box_muller<S: Simd>(simd: S, width: usize, block: &mut [f32]) {
     for rows in block.chunks_exact_mut(2 * width) {
         for at in (0..width).step_by(S::f32s::LEN) {
             let uniform = (load(simd, rows, at) + 0.5) * 0.5f32.powi(31);

@@ -31,11 +31,21 @@ pub(super) struct Call<'a> {
     pub knobs: &'a Energy,
 }
 
+/// How the pools follow the positions.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum HiddenUnits {
+    #[default]
+    Settled,
+    /// With this time constant.
+    Slow(f64),
+    /// With so many attempts in a unit of time.
+    Hopping(f64),
+}
+
 /// What a force depends on during a run, besides the positions.
 pub(crate) struct Memory<'a> {
     pub wave: &'a mut Wave,
-    /// The time constant of hidden units.
-    pub hidden_lag: f64,
+    pub units: HiddenUnits,
     /// The laboratory time since the last force.
     pub elapsed: f64,
 }
@@ -121,6 +131,12 @@ impl Kernels {
     ) -> impl Iterator<Item = (&'a dyn TermKernels, Call<'a>)> {
         let terms = self.topology.terms();
         terms.filter_map(move |term| Some((kernels_of(term)?, Call { kernels: self, term, knobs })))
+    }
+
+    /// f̂ of every term but the pools.
+    pub(crate) fn visible_force(&self, knobs: &Energy, at: &Positions) -> Tensor<2> {
+        let visible = self.calls(knobs).filter(|(_, call)| downcast::<Pools>(call.term).is_none());
+        self.total(visible.map(|(own, call)| own.force(call, at)))
     }
 
     fn total(&self, forces: impl Iterator<Item = Tensor<2>>) -> Tensor<2> {

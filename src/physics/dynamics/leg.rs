@@ -1,9 +1,10 @@
 use anyhow::Result;
 
+use super::integrators::Trap;
 use super::{Integrator, Measure, inertia, step_times};
 use crate::ground::require;
 use crate::kernels::Stage;
-use crate::model::EnergyMap;
+use crate::model::{EnergyMap, Protocol};
 
 const MAX_STEPS: usize = 10_000_000;
 
@@ -88,26 +89,41 @@ impl Leg {
         Ok(())
     }
 
-    pub(crate) fn stages_with_mass(&self, kt: f64, mass: f64) -> Vec<Stage> {
-        inertia::stages(&Self { integrator: Integrator::Euler, ..*self }.stages(kt), mass, kt)
+    pub(super) fn map(&self) -> EnergyMap {
+        match self.measure {
+            Measure::Direct => EnergyMap::IDENTITY,
+            Measure::Full => EnergyMap::stretched(self.stretch),
+        }
+    }
+
+    /// The laboratory time of one of `count` steps, which spans these forward times.
+    pub(super) fn elapsed(&self, span: &[f64], count: usize) -> f64 {
+        if self.from == self.to {
+            self.duration / count as f64
+        } else {
+            (span[0] - span[1]) * self.stretch
+        }
+    }
+
+    pub(crate) fn stages_with_mass(&self, protocol: &Protocol, kt: f64, mass: f64) -> Vec<Stage> {
+        inertia::stages(
+            &Self { integrator: Integrator::Euler, ..*self }.stages(protocol, kt),
+            mass,
+            kt,
+        )
     }
 
     /// Exactly `steps` stages. Evaluations that are left over become Euler steps at the start.
-    pub(crate) fn stages(&self, kt: f64) -> Vec<Stage> {
+    pub(crate) fn stages(&self, protocol: &Protocol, kt: f64) -> Vec<Stage> {
+        let Some(scheme) = self.integrator.scheme() else {
+            return Trap::of(protocol).stages(self, kt);
+        };
         let spare = self.steps % self.integrator.evaluations();
         let count = spare + self.steps / self.integrator.evaluations();
         let mut stages = Vec::with_capacity(self.steps);
         for (draw, span) in step_times(self.from, self.to, count).windows(2).enumerate() {
             let (from, to) = (span[0], span[1]);
-            let length = if self.from == self.to {
-                self.duration / count as f64
-            } else {
-                (from - to) * self.stretch
-            };
-            let map = match self.measure {
-                Measure::Direct => EnergyMap::IDENTITY,
-                Measure::Full => EnergyMap::stretched(self.stretch),
-            };
+            let (length, map) = (self.elapsed(span, count), self.map());
             let [per_force, per_position] =
                 [map.learned, map.bare].map(|own| (own * length) as f32);
             let whole = Stage {
@@ -121,8 +137,8 @@ impl Leg {
                 keep: None,
                 inertia: None,
             };
-            let integrator = if draw < spare { Integrator::Euler } else { self.integrator };
-            stages.extend(integrator.scheme().stages(whole, [from, to]));
+            let scheme = Integrator::Euler.scheme().filter(|_| draw < spare).unwrap_or(scheme);
+            stages.extend(scheme.stages(whole, [from, to]));
         }
         stages
     }

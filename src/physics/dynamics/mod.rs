@@ -14,7 +14,7 @@ pub(crate) use clock::step_times;
 pub(crate) use confinement::{unconfined_term, undefined_term};
 pub use integrators::Integrator;
 pub use leg::Leg;
-pub(crate) use stiffness::default_steps;
+pub(crate) use stiffness::{default_steps, exponential_steps, usual_steps};
 
 /// Which force a clamped network reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,19 +3,57 @@
 use burn::tensor::Device;
 
 use super::clock::{clock, tick_length};
+use super::integrators::Trap;
 use crate::ground::random::Key;
 use crate::ground::transfer::{upload, view};
 use crate::kernels::simd::Instructions;
 use crate::model::{Energy, EnergyMap, Inputs, Kind, NoiseLevel, Positions, Protocol};
 
-/// Force evaluations for a whole trajectory: the number that docs/performance.md arrives at, or
+/// The force evaluations of a plain run on the ideal simulator.
+pub(crate) fn usual_steps(protocol: &Protocol) -> usize {
+    exponential_steps(protocol).unwrap_or_else(|| default_steps(protocol))
+}
+
+/// The exponential integrator's steps for a whole trajectory, if all that is stiff lies in the part
+/// that it takes exactly. That holds for pools alone, whose own force is bounded.
+pub(crate) fn exponential_steps(protocol: &Protocol) -> Option<usize> {
+    /// For each e-fold of the noise. docs/performance.md arrives at it.
+    const PER_TICK: f64 = 9.0;
+    /// How much stiffer than the mean an oscillator may be.
+    const SPREAD: f64 = 1.5;
+    let topology = protocol.topology();
+    if topology.pools().is_empty()
+        || !topology.edges().is_empty()
+        || topology.added().next().is_some()
+    {
+        return None;
+    }
+    let trap = Trap::of(protocol);
+    let is_linear = |(slice, alpha): (&Energy, &f64)| {
+        let wells = Wells::of(slice, &protocol.setting().modes.weights, 0.0);
+        f64::from(wells.stiffest(TAILS * protocol.kt().sqrt() as f32)) <= SPREAD * alpha
+    };
+    let ticks = trap.clock(protocol.tau(), protocol.times()[0]).last()?[1];
+    let steps = PER_TICK * ticks.max(2.0) * (0.5 * (1.0 + protocol.setting().stretch)).max(1.0);
+    protocol
+        .slices()
+        .iter()
+        .zip(&trap.alphas)
+        .all(is_linear)
+        .then_some(steps.min(5e6).ceil() as usize)
+}
+
+/// In deviations of the noise.
+const TAILS: f32 = 4.5;
+
+/// Heun's or Euler's force evaluations for a whole trajectory: the number that docs/performance.md arrives at, or
 /// more if the protocol is too stiff for it.
 pub(crate) fn default_steps(protocol: &Protocol) -> usize {
     const USUAL: f64 = 400.0;
     const MOST: f64 = 50_000.0;
     /// Evaluations per relaxation time, at so many deviations of the noise from the origin. The
     /// bulk needs Heun's variance within 2 %, and the tails need only stability.
-    const DEMANDS: [(f64, f32); 2] = [(8.0, 0.0), (1.5, 4.5)];
+    const DEMANDS: [(f64, f32); 2] = [(8.0, 0.0), (1.5, TAILS)];
     let ticks = clock(protocol.tau()) - clock(protocol.times()[0]);
     // Over forward time, the learned force of a slow run is so much stronger.
     let stretch = protocol.setting().stretch;

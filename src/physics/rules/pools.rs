@@ -72,12 +72,13 @@ impl Rule for PoolRule {
                 self.weights.loss(&batch.columns(first, piece.len()), tracked.force(piece), kt)
             }));
         }
-        let forces = measured_force(substrate, at, self.measure, batch.key.seed())?;
-        let errors = kernels.add_scaled(self.weights.noise(&batch), kt.recip(), forces);
+        let noise = self.weights.noise(&batch);
         let factor = -1.0 / (kt * at.len() as f64);
         let slices = || batch.slices.iter().map(|&slice| slice as usize);
-        let mut gradient = match self.contrast {
+        let (errors, mut gradient) = match self.contrast {
             Contrast::TwoClamps(share) => {
+                let forces = measured_force(substrate, at, self.measure, batch.key.seed())?;
+                let errors = kernels.add_scaled(noise, kt.recip(), forces);
                 let eta = |slice: usize| share * sigma[slice].powi(2);
                 let nudge = errors.clone() * row(&batch, eta);
                 let both = Tensor::cat(vec![at.x.clone() + nudge.clone(), at.x.clone() - nudge], 1);
@@ -87,12 +88,12 @@ impl Rule for PoolRule {
                             .map(|slice| (factor * emphasis[slice] / (2.0 * eta(slice))) as f32),
                     )
                 });
-                substrate.correlate(&at.moved_to(both), &signed.concat())?
+                (errors, substrate.correlate(&at.moved_to(both), &signed.concat())?)
             }
             _ => {
                 let weights =
                     Vec::from_iter(slices().map(|slice| (factor * emphasis[slice]) as f32));
-                kernels.pool_sums(knobs, at, Some(errors.clone()), &weights)
+                kernels.pool_sums_along_force(knobs, at, (noise, kt.recip()), &weights)
             }
         };
         let vectors = errors * row(&batch, |slice| emphasis[slice]);

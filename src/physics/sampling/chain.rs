@@ -27,6 +27,7 @@ impl SamplingContext<'_> {
                     Some(wave) => wave,
                     None => self.launch(self.modes_of(&[0])?, first)?,
                 };
+                wave.is_chain = true;
                 self.advance(&leg, &mut wave)?;
                 let reading = survivors(&wave);
                 alive = reading[0].is_some().then_some(wave);

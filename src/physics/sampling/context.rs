@@ -10,9 +10,11 @@ use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::{Backend, Interrupt, require};
 use crate::kernels::simd::Instructions;
-use crate::kernels::{Kernels, Wave};
+use crate::kernels::{HiddenUnits, Kernels, Wave};
 use crate::model::{DeviceSettings, LearnedOn, Protocol};
-use crate::physics::dynamics::{Integrator, Leg, Measure, default_steps, unconfined_term};
+use crate::physics::dynamics::{
+    Integrator, Leg, Measure, default_steps, exponential_steps, unconfined_term,
+};
 use crate::physics::substrate::{Checked, Imperfect, Simulator, Substrate};
 
 /// Takes finished samples as columns, in the oscillators' units.
@@ -27,7 +29,9 @@ pub(crate) struct SamplingContext<'a> {
     pub backend: Backend,
     pub steps: usize,
     pub integrator: Integrator,
-    pub(super) key: Key,
+    /// Whether the user has set the steps, and the integrator.
+    is_set: [bool; 2],
+    pub(crate) key: Key,
     start: Start,
     observer: Observer,
     interrupt: Interrupt,
@@ -42,6 +46,7 @@ impl<'a> SamplingContext<'a> {
         };
         // The chain spends all of τ in the stiffest energy, so it needs short steps throughout.
         let factor = if sampler.equilibrium { 10 } else { 1 };
+        let is_set = [sampler.steps.is_some(), integrator.is_some()];
         let steps = sampler.steps.unwrap_or_else(|| factor * default_steps(&protocol));
         Leg::new(protocol.tau(), protocol.times()[0], steps).check()?;
         let device = match (sampler.device, &protocol.setting().learned_on) {
@@ -64,9 +69,21 @@ impl<'a> SamplingContext<'a> {
         );
         require!(
             Config,
-            device.mass == 0.0 || integrator == Integrator::default(),
+            device.mass == 0.0 || integrator.is_none_or(|own| own == Integrator::default()),
             "a device with mass has an integrator of its own, so none can be chosen"
         );
+        let hops = device.hop_rate > 0.0;
+        require!(
+            Config,
+            !hops || integrator.is_none_or(|own| own == Integrator::Euler),
+            "pools that hop take Euler's steps, so no other integrator can be chosen"
+        );
+        require!(
+            Config,
+            !hops || sampler.given.is_none() && !sampler.equilibrium,
+            "pools that hop take no given values and run no equilibrium chain; device.hop_rate = 0 gives their fast limit, which does"
+        );
+        let integrator = if hops { Integrator::Euler } else { integrator.unwrap_or_default() };
         require!(
             Config,
             !sampler.equilibrium || stretch == 1.0 || sampler.substrate.is_none(),
@@ -97,6 +114,11 @@ impl<'a> SamplingContext<'a> {
             .for_each(notice);
         let (substrate, felt): (Box<dyn Substrate + 'a>, _) = match sampler.substrate {
             Some(substrate) => {
+                if protocol.topology().is_thermal() {
+                    notice(
+                        "note: how the pools act is up to the external device. In ngspice they are analogue circuits for the fast limit, and do not hop",
+                    );
+                }
                 require!(
                     Config,
                     device.is_ideal(),
@@ -121,11 +143,25 @@ impl<'a> SamplingContext<'a> {
             backend,
             steps,
             integrator,
+            is_set,
             key,
             start,
             observer,
             interrupt,
         })
+    }
+
+    /// For a run of one leg, in which an integrator can build on its earlier steps.
+    pub(super) fn in_one_leg(&mut self) {
+        let felt =
+            self.felt.as_ref().filter(|own| own.mass == 0.0 && own.units == HiddenUnits::Settled);
+        let is_free =
+            !self.is_set[0] && (!self.is_set[1] || self.integrator == Integrator::Exponential);
+        if let Some(steps) =
+            felt.filter(|_| is_free).and_then(|own| exponential_steps(own.protocol.as_ref()?))
+        {
+            (self.steps, self.integrator) = (steps, Integrator::Exponential);
+        }
     }
 
     /// Reports the share of the work that is done, and fails if it is to stop.
@@ -134,14 +170,18 @@ impl<'a> SamplingContext<'a> {
         self.interrupt.check()
     }
 
-    /// Trajectories per wave. It depends on the network alone, and so do the samples.
+    /// Trajectories per wave. It does not depend on the threads, and so neither do the samples.
     pub fn wave_size(&self) -> usize {
         const POSITIONS: usize = 1 << 20;
         /// What every GPU can bind.
         const LARGEST_WAVE: usize = 1 << 25;
         let topology = self.protocol.topology();
-        // Pools are slow, so smaller waves cost nothing and keep the progress moving.
-        let positions = if topology.pools().is_empty() { POSITIONS } else { POSITIONS / 8 };
+        // On a CPU, pools fill every thread with a small wave, which keeps the progress moving.
+        let positions = if topology.pools().is_empty() || !self.backend.is_cpu() {
+            POSITIONS
+        } else {
+            POSITIONS / 8
+        };
         (positions / topology.oscillators())
             .next_power_of_two()
             .clamp(128, 16_384)

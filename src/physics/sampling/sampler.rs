@@ -29,7 +29,7 @@ pub struct Sampler<'a> {
     pub(super) backend: Backend,
     pub(super) key: Key,
     pub(super) steps: Option<usize>,
-    pub(super) integrator: Integrator,
+    pub(super) integrator: Option<Integrator>,
     pub(super) start: Start,
     pub(crate) equilibrium: bool,
     pub(super) class: Option<String>,
@@ -50,7 +50,7 @@ impl<'a> Sampler<'a> {
             backend: Backend::default(),
             key: Key::new(0),
             steps: None,
-            integrator: Integrator::default(),
+            integrator: None,
             start: Start::default(),
             equilibrium: false,
             class: None,
@@ -78,8 +78,13 @@ impl<'a> Sampler<'a> {
         Self { steps: steps.into(), ..self }
     }
 
-    /// How the simulator steps through time.
+    /// How the simulator steps through time. Unless it is set, that is by Heun's method, or by the
+    /// exponential one where the model suits it and the steps are not set either.
     pub fn integrator(self, integrator: Integrator) -> Self {
+        Self { integrator: Some(integrator), ..self }
+    }
+
+    pub(crate) fn integrator_if_any(self, integrator: Option<Integrator>) -> Self {
         Self { integrator, ..self }
     }
 
@@ -169,6 +174,9 @@ impl<'a> Sampler<'a> {
         let class =
             class.and_then(|class| setting.layout.classes.iter().position(|name| *name == class));
         let (mut context, mut done) = (SamplingContext::new(self)?, 0);
+        if given.is_none() && !equilibrium {
+            context.in_one_leg();
+        }
         let mut emit = |positions: DMatrix<f32>| {
             let mut samples = Samples::read(setting, positions)?;
             if let Some(mut table) = samples.table.take() {

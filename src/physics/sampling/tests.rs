@@ -72,8 +72,8 @@ fn euler_has_weak_order_one_and_heun_two() {
     let (protocol, [exact, ..]) = (trap(1, 1.0, &alphas), trap_moments(1.0, alphas));
     let kernels = Kernels::new(protocol.topology().clone(), Backend::Flex).unwrap();
     let error = |integrator: Integrator, steps: usize| {
-        let stages =
-            Leg::reverse(1.0, 0.0, steps * integrator.evaluations(), integrator).stages(1.0);
+        let stages = Leg::reverse(1.0, 0.0, steps * integrator.evaluations(), integrator)
+            .stages(&protocol, 1.0);
         let end = |start: f32, kicked: Option<usize>| {
             let quiet = |stage: &Stage| Stage {
                 per_noise: stage.per_noise * f32::from(Some(stage.draw) == kicked),
@@ -84,7 +84,7 @@ fn euler_has_weak_order_one_and_heun_two() {
                 &protocol,
                 &stages.iter().map(quiet).collect::<Vec<_>>(),
                 &mut wave,
-                0.0,
+                Default::default(),
             );
             f64::from(wave.positions_mut()[0])
         };
@@ -108,7 +108,7 @@ fn steps_are_force_evaluations_and_shrink_towards_the_data() {
         (8, Integrator::Heun),
         (7, Integrator::Euler),
     ] {
-        assert_eq!(Leg::reverse(5.0, 0.0, steps, integrator).stages(0.1).len(), steps);
+        assert_eq!(Leg::reverse(5.0, 0.0, steps, integrator).stages(&optimum(), 0.1).len(), steps);
     }
     let lengths: Vec<f64> =
         step_times(5.0, 0.0, 100).windows(2).map(|span| span[0] - span[1]).collect();

@@ -4,8 +4,9 @@ use burn::tensor::Tensor;
 use super::flaws::Surroundings;
 use super::{Chip, Release, Simulator, Substrate};
 use crate::ground::random::{Key, Purpose};
+use crate::ground::require;
 use crate::kernels::simd::Instructions;
-use crate::kernels::{Kernels, Variable, Wave};
+use crate::kernels::{HiddenUnits, Kernels, Variable, Wave};
 use crate::model::{DeviceSettings, Energy, Positions, Protocol, Values};
 use crate::physics::dynamics::{Leg, Measure};
 
@@ -15,6 +16,8 @@ pub(crate) struct Imperfect {
     pub ideal: Simulator,
     chip: Chip,
     surroundings: Surroundings,
+    /// A correlation has no seed of its own, and follows a clamp.
+    last_clamp: Key,
 }
 
 impl Imperfect {
@@ -22,8 +25,19 @@ impl Imperfect {
         let chip = Chip::new(kernels.topology(), settings)?;
         let surroundings = chip.surroundings(kt);
         let mut ideal = Simulator::new(kernels.clone(), surroundings.kt);
-        (ideal.hidden_lag, ideal.mass) = (surroundings.hidden_lag, surroundings.mass);
-        Ok(Self { ideal, chip, surroundings })
+        (ideal.units, ideal.mass) = (surroundings.units, surroundings.mass);
+        require!(
+            Config,
+            settings.hop_rate == 0.0 || kernels.instructions().is_some(),
+            "pools hop on the CPU only; on a GPU, device.hop_rate = 0 gives their fast limit"
+        );
+        Ok(Self { ideal, chip, surroundings, last_clamp: Key::new(0) })
+    }
+
+    /// The attempts at a clamp, if the pools hop.
+    fn attempts(&self) -> Option<usize> {
+        matches!(self.ideal.units, HiddenUnits::Hopping(_))
+            .then_some(self.surroundings.clamp_attempts.max(1))
     }
 
     fn read(&self, truth: Tensor<2>, noise: f64, seed: u64) -> Tensor<2> {
@@ -41,7 +55,22 @@ impl Substrate for Imperfect {
     }
 
     fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>> {
-        let force = self.ideal.clamp(at, measure, seed)?;
+        self.last_clamp = Key::new(seed).of(Purpose::Hops);
+        let force = match self.attempts() {
+            Some(attempts) => {
+                let (knobs, at) = self.ideal.held_at(at)?;
+                measure.map().force(
+                    self.ideal.kernels.hopping_force(
+                        knobs,
+                        &at,
+                        self.last_clamp.child(0),
+                        attempts,
+                    ),
+                    at.x,
+                )
+            }
+            None => self.ideal.clamp(at, measure, seed)?,
+        };
         Ok(self.read(force, self.surroundings.force_noise, seed))
     }
 
@@ -51,7 +80,15 @@ impl Substrate for Imperfect {
     }
 
     fn correlate(&mut self, at: &Positions, emphasis: &[f32]) -> Result<Values> {
-        self.ideal.correlate(at, emphasis)
+        let Some(attempts) = self.attempts() else { return self.ideal.correlate(at, emphasis) };
+        let (knobs, at) = self.ideal.held_at(at)?;
+        Ok(self.ideal.kernels.hopping_sums(
+            knobs,
+            &at,
+            emphasis,
+            self.last_clamp.child(1),
+            attempts,
+        ))
     }
 
     fn load(&mut self, protocol: &Protocol) -> Result<()> {

@@ -5,7 +5,7 @@ use super::{Release, Substrate};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::transfer::{moved, view};
 use crate::ground::{FailureKind, require};
-use crate::kernels::{Kernels, Memory, Variable, Wave};
+use crate::kernels::{HiddenUnits, Kernels, Memory, Variable, Wave};
 use crate::model::{Energy, Positions, Protocol, Values};
 use crate::physics::dynamics::{Leg, Measure};
 
@@ -14,7 +14,7 @@ use crate::physics::dynamics::{Leg, Measure};
 pub struct Simulator {
     pub(crate) kernels: Kernels,
     kt: f64,
-    pub(super) hidden_lag: f64,
+    pub(crate) units: HiddenUnits,
     pub(crate) mass: f64,
     knobs: Option<Energy>,
     pub(crate) protocol: Option<Protocol>,
@@ -23,11 +23,11 @@ pub struct Simulator {
 impl Simulator {
     /// A simulator whose knobs are not set yet.
     pub fn new(kernels: Kernels, kt: f64) -> Self {
-        Self { kernels, kt, hidden_lag: 0.0, mass: 0.0, knobs: None, protocol: None }
+        Self { kernels, kt, units: HiddenUnits::Settled, mass: 0.0, knobs: None, protocol: None }
     }
 
     /// The knobs, and the positions on the simulator's own device.
-    fn held_at(&self, at: &Positions) -> Result<(&Energy, Positions)> {
+    pub(super) fn held_at(&self, at: &Positions) -> Result<(&Energy, Positions)> {
         self.kernels.topology().check_states(at.x.dims()[0], &at.banks)?;
         self.kernels.check_batch(at.len())?;
         let knobs = self.knobs.as_ref();
@@ -40,8 +40,11 @@ impl Simulator {
         Ok(moved(self.kernels.force(knobs, &here), &at.x.device()))
     }
 
-    /// Gives a new wave the bath's velocities, if the oscillators have mass.
+    /// Gives a new wave the bath's velocities if the oscillators have mass, and states if the pools hop.
     pub(crate) fn thermalise(&self, wave: &mut Wave) {
+        if let (HiddenUnits::Hopping(_), Some(protocol)) = (self.units, &self.protocol) {
+            self.kernels.start_hopping(&protocol.slices()[0], wave);
+        }
         if self.mass > 0.0 {
             let normal =
                 self.kernels.normal(wave.key.of(Purpose::Substrate).child(0), wave.columns());
@@ -54,9 +57,9 @@ impl Simulator {
 
     /// What slow hidden units would add to f̂ in a stage that came `elapsed` after the wave's last.
     pub(crate) fn lag_force(&self, knobs: &Energy, wave: &Wave, elapsed: f64) -> Option<Tensor<2>> {
-        (self.hidden_lag > 0.0).then(|| {
+        matches!(self.units, HiddenUnits::Slow(_)).then(|| {
             let at = wave.positions(self.kernels.device());
-            let memory = Memory { wave: &mut wave.clone(), hidden_lag: self.hidden_lag, elapsed };
+            let memory = Memory { wave: &mut wave.clone(), units: self.units, elapsed };
             self.kernels.force_in_run(knobs, &at, memory) - self.kernels.force(knobs, &at)
         })
     }
@@ -112,11 +115,11 @@ impl Substrate for Simulator {
         self.kernels.check_batch(wave.modes.len())?;
         protocol.topology().check_states(wave.oscillators(), &wave.modes)?;
         let stages = if self.mass > 0.0 {
-            leg.stages_with_mass(self.kt, self.mass)
+            leg.stages_with_mass(protocol, self.kt, self.mass)
         } else {
-            leg.stages(self.kt)
+            leg.stages(protocol, self.kt)
         };
-        self.kernels.integrate(protocol, &stages, wave, self.hidden_lag);
+        self.kernels.integrate(protocol, &stages, wave, self.units);
         wave.interrupt.check()
     }
 }

@@ -7,7 +7,7 @@ use super::gradients::noise_like;
 use super::{Check, Subject, every_form};
 use crate::ground::random::Key;
 use crate::ground::transfer::download_f64;
-use crate::kernels::{Kernels, Wave};
+use crate::kernels::{HiddenUnits, Kernels, Wave};
 use crate::model::{Energy, Kind, Parameter, Positions, Protocol, Setting};
 use crate::physics::dynamics::{Integrator, Leg, step_times};
 use crate::physics::rules::fastest_rate;
@@ -47,12 +47,12 @@ pub(super) fn check(subject: &Subject, device: &Device) -> Vec<Check> {
             scaled(SCALES[early] + share * (SCALES[early + 1] - SCALES[early]))
         };
         let reference = by_formula(&at, integrator, length, kt, knobs) - at.x.clone();
-        let stages =
-            Leg::reverse(length, 0.0, STEPS * integrator.evaluations(), integrator).stages(kt);
+        let stages = Leg::reverse(length, 0.0, STEPS * integrator.evaluations(), integrator)
+            .stages(&protocol, kt);
         for (name, kernels) in &forms {
             let start = subject.x.iter().map(|&x| x as f32).collect();
             let mut wave = Wave::at(start, at.banks.clone(), 0, Key::new(0));
-            kernels.integrate(&protocol, &stages, &mut wave, 0.0);
+            kernels.integrate(&protocol, &stages, &mut wave, HiddenUnits::Settled);
             let moved =
                 wave.positions(&host).x - tensor(&subject.x, at.x.dims(), &host, DType::F32);
             let error = relative_error(moved, reference.clone(), 0.0);
@@ -81,7 +81,7 @@ fn by_formula(
             x.clone() + noise_like(start, Key::new(0).child(draw)) * (2.0 * kt * step).sqrt();
         x = match integrator {
             Integrator::Euler => kicked + drift(0.5 * (from + to), &x) * step,
-            Integrator::Heun => {
+            _ => {
                 let first = drift(from, &x) * step;
                 (drift(to, &(kicked.clone() + first.clone())) * step + first) * 0.5 + kicked
             }

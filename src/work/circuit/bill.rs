@@ -10,7 +10,7 @@ use crate::ground::cells::{aligned, row};
 use crate::ground::transfer::view;
 use crate::model::terms::pools::{Part, connects};
 use crate::model::{Place, Protocol, Role};
-use crate::physics::dynamics::default_steps;
+use crate::physics::dynamics::usual_steps;
 use crate::physics::energetics::{Energetics, Excursion};
 
 /// Joules per sample. It prints as a table, and serialises with the same entries.
@@ -193,7 +193,7 @@ impl Circuit {
             ),
         ];
         let total: f64 = rows.iter().filter_map(|entry| entry.joules).sum();
-        let (steps, each) = (default_steps(protocol), multiply_adds(protocol));
+        let (steps, each) = (usual_steps(protocol), multiply_adds(protocol));
         let digital = (steps * each) as f64 * settings.multiply_add_energy;
         let least = if rows.iter().any(|entry| entry.joules.is_none()) {
             "without the rows that are not known, "

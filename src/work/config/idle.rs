@@ -30,7 +30,10 @@ impl Config {
                 "columns label header decimal delimiter encoding sheet types missing dates",
                 "the data is pictures",
             ),
-            false => ("side binary digits colour keep_shape", "the data is a table"),
+            false => (
+                "side binary threshold random_binary shift digits colour keep_shape",
+                "the data is a table",
+            ),
         };
         let defaults = leaves(&Self::defaults_for(self.data.source).table(), "");
         let named = self.idle_keys();
@@ -62,8 +65,15 @@ impl Config {
         vec![
             (
                 is_mixture,
-                "data.path data.holdout data.digits data.side data.binary",
+                "data.path data.holdout data.digits data.side data.binary data.threshold data.random_binary data.shift",
                 "the data is a mixture",
+            ),
+            (!data.binary, "data.threshold data.random_binary", "data.binary is false"),
+            (data.random_binary, "data.threshold", "data.random_binary draws each pixel"),
+            (
+                device.hop_rate == 0.0 || self.pools.nudge == 0.0,
+                "device.clamp_time",
+                "only pools that hop and learn by two clamps are watched for a time",
             ),
             (is_mixture && network.latent == 0, "data.amplitude", "a mixture is not scaled"),
             (!is_mixture, "data.weights data.means data.variances", "the data is no mixture"),
@@ -95,8 +105,9 @@ impl Config {
             (true, "train.relative_rates.mode_gamma", "no mode has that offset"),
             (!self.has_pools(), "pools", "pools.groups is empty"),
             (
-                self.pools.groups.iter().all(|group| group.parent.is_none()),
-                "pools.link_rate",
+                !self.pools.groups.is_empty()
+                    && self.pools.groups.iter().all(|group| group.parent.is_none()),
+                "pools.link_rate pools.link_limit",
                 "no group has a parent",
             ),
             (

@@ -47,7 +47,7 @@ pub struct Config {
 
 impl Config {
     pub(crate) fn has_pools(&self) -> bool {
-        !self.pools.groups.is_empty()
+        self.pools.automatic || !self.pools.groups.is_empty()
     }
 
     /// The number of modes, or 0 to choose it from the data. Pools need none.

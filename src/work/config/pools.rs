@@ -16,8 +16,15 @@ pub(crate) struct PoolsConfig {
     pub emphasis: f64,
     pub finest: f64,
     pub coupling_steps: usize,
+    pub thermal: bool,
+    pub link_limit: f64,
+    /// Whether the groups are chosen from the data, if none are listed.
+    pub automatic: bool,
     pub groups: Vec<GroupConfig>,
 }
+
+/// Beyond this a link changes nothing that could be sampled.
+pub(super) const MOST_USEFUL_LINK: f64 = 15.0;
 
 impl Default for PoolsConfig {
     fn default() -> Self {
@@ -29,13 +36,16 @@ impl Default for PoolsConfig {
             emphasis: 0.5,
             finest: 0.35,
             coupling_steps: 250,
+            thermal: false,
+            link_limit: MOST_USEFUL_LINK,
+            automatic: false,
             groups: Vec::new(),
         }
     }
 }
 
 /// Square patches of `size`, or pools on the `sites` listed, or else one pool on everything.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct GroupConfig {
     pub units: usize,
@@ -48,6 +58,9 @@ pub(crate) struct GroupConfig {
     /// The earlier group that this one is linked to.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parent: Option<usize>,
+    /// In place of `pools.link_limit`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link_limit: Option<f64>,
 }
 
 impl PoolsConfig {
@@ -68,7 +81,7 @@ impl PoolsConfig {
                 (group.units() as f64, config.parent.map_or(0, |at| groups[at].units()));
             // Values, gradients, Adam's moments and a checkpoint's copies, and what the rule keeps of a batch.
             let each = 16.0 * units * (group.width() + above) as f64
-                + (2 * batch) as f64 * (4.0 * units + above as f64);
+                + (2 * batch) as f64 * (5.0 * units + above as f64);
             floats += each * group.pools() as f64;
             ensure_memory(4.0 * floats, || {
                 format!("pools.groups[{index}], of {group:?}, with the groups before it,")
@@ -91,6 +104,12 @@ impl GroupConfig {
         ensure!(
             self.parent.is_none_or(|parent| parent < index),
             "parent must be the number of an earlier group, from 0"
+        );
+        ensure!(
+            self.link_limit.is_none_or(
+                |limit| self.parent.is_some() && (0.0..=MOST_USEFUL_LINK).contains(&limit)
+            ),
+            "link_limit needs a parent, and must be from 0 to {MOST_USEFUL_LINK}"
         );
         Ok(())
     }

@@ -39,7 +39,7 @@ impl Config {
              denoising estimator: they divide by the noise, and there is none at t = 0"
         );
         ensure!(
-            self.device.is_ideal() || matches!(train.rule, Rule::ForceMatching | Rule::Cd1),
+            self.device.is_ideal_at_rest() || matches!(train.rule, Rule::ForceMatching | Rule::Cd1),
             "only a local train.rule (\"force-matching\" or \"cd1\") can learn on an imperfect [device]"
         );
         ensure!(
@@ -58,6 +58,7 @@ impl Config {
         within("pools.wire_rate", pools.wire_rate, 0.0..=1e6)?;
         within("pools.link_rate", pools.link_rate, 0.0..=1e6)?;
         within("pools.drive_rate", pools.drive_rate, 0.0..=1e6)?;
+        within("pools.link_limit", pools.link_limit, 0.0..=super::pools::MOST_USEFUL_LINK)?;
         within("pools.emphasis", pools.emphasis, 0.0..=1.0)?;
         within("pools.finest", pools.finest, 1e-3..=5.0)?;
         within("pools.coupling_steps", pools.coupling_steps, 1..=100_000_000)?;
@@ -101,6 +102,12 @@ impl DataSettings {
             "data.delimiter must be one character, such as \";\" or \"\\t\", or \"none\""
         );
 
+        ensure!(
+            (0.0..1.0).contains(&self.threshold),
+            "data.threshold must be at least 0 and below 1, not {}",
+            self.threshold
+        );
+        within("data.shift", self.shift, 0..=2048)?;
         within("data.amplitude", self.amplitude, 1e-3..=1e3)?;
         let is_own = self.source == Source::File;
         ensure!(is_own || !self.digits.is_empty(), "data.digits must list at least one digit");
@@ -205,6 +212,8 @@ impl DeviceSettings {
         if self.mass != 0.0 {
             within("device.mass", self.mass, 1e-9..=1e6)?;
         }
+        within("device.hop_rate", self.hop_rate, 0.0..=1e6)?;
+        within("device.clamp_time", self.clamp_time, 1e-6..=1e3)?;
         within("device.hidden_lag", self.hidden_lag, 0.0..=1e3)?;
         within("device.wire_mismatch", self.wire_mismatch, 0.0..=2.0)?;
         if self.wire_bits != 0 {

@@ -132,5 +132,5 @@ fn sized(config: &Config, sites: usize, modes: usize, layout: &SampleLayout) -> 
         layout.image.filter(|_| network.latent == 0),
         config.train.batch,
     )?;
-    topology.with_offsets(modes, &offsets).with_pools(pools)
+    topology.with_offsets(modes, &offsets).thermal(config.pools.thermal).with_pools(pools)
 }

@@ -24,6 +24,10 @@ pub(crate) struct TrainingSet {
     /// The size of the positions. For examples it is the tenth root of the mean of x¹⁰, because
     /// the outliers set how far the coefficient of x⁵ may move.
     pub amplitude: f64,
+    /// [`DataSettings::shift`](crate::files::data::DataSettings::shift), for pictures.
+    pub shift: usize,
+    /// Whether each pixel is drawn as ±`amplitude`.
+    pub is_drawn_binary: bool,
 }
 
 pub(crate) enum Population {
@@ -48,6 +52,8 @@ impl TrainingSet {
                 layout: SampleLayout::default(),
                 labels: None,
                 rows: usize::MAX,
+                shift: 0,
+                is_drawn_binary: false,
                 amplitude: mixture.amplitude(),
                 population: Population::Mixture(mixture),
             });
@@ -91,8 +97,26 @@ impl TrainingSet {
             (layout.table.is_none() && layout.image.is_none()).then(|| [x.min(), x.max()]);
         let powers: f64 = x.iter().map(|&x| f64::from(x).powi(10)).sum();
 
+        let shift = if layout.image.is_some() { config.data.shift } else { 0 };
+        let is_drawn_binary = layout.image.is_some() && config.data.is_drawn_binary();
+        require!(
+            Config,
+            shift == 0 && !is_drawn_binary || config.network.latent == 0,
+            "data.shift and data.random_binary act on pixels, so they cannot go with network.latent"
+        );
+        require!(
+            Config,
+            layout.image.is_none_or(|frame| shift == 0 || shift < frame.height.max(frame.width)),
+            "data.shift would move a picture out of its frame"
+        );
         Ok(Self {
-            amplitude: (powers / x.len() as f64).powf(0.1),
+            amplitude: if is_drawn_binary {
+                config.data.amplitude
+            } else {
+                (powers / x.len() as f64).powf(0.1)
+            },
+            shift,
+            is_drawn_binary,
             modes: clusters.describe(&x),
             rows: count,
             population: Population::Points(x, clusters.members),
@@ -125,8 +149,36 @@ impl TrainingSet {
             Population::Mixture(mixture) => (mixture.draw(rng).into(), 0),
             Population::Points(x, modes) => {
                 let index = rng.random_range(0..modes.len());
-                (x.as_slice()[index * x.nrows()..][..x.nrows()].into(), modes[index])
+                (self.varied(&x.as_slice()[index * x.nrows()..][..x.nrows()], rng), modes[index])
             }
         }
+    }
+
+    fn varied<'a>(&self, example: &'a [f32], rng: &mut impl Rng) -> Cow<'a, [f32]> {
+        let mut example = Cow::from(example);
+        if let Some(frame) = self.layout.image.filter(|_| self.shift > 0) {
+            let [down, across] = [(); 2].map(|()| rng.random_range(0..=2 * self.shift));
+            // What comes into the frame repeats its edge.
+            let moved = |at: usize, by: usize, length: usize| {
+                (at + by).saturating_sub(self.shift).min(length - 1)
+            };
+            let of_site = |site: usize| {
+                let [row, column] = frame.pixel_of(site);
+                example[frame.site(
+                    moved(row, down, frame.height),
+                    moved(column, across, frame.width),
+                    site % frame.channels,
+                )]
+            };
+            example = (0..example.len()).map(of_site).collect();
+        }
+        if self.is_drawn_binary {
+            let ink = self.amplitude as f32;
+            example
+                .to_mut()
+                .iter_mut()
+                .for_each(|x| *x = if rng.random_range(-ink..ink) < *x { ink } else { -ink });
+        }
+        example
     }
 }

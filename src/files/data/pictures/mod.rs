@@ -63,7 +63,7 @@ fn gather(
     let mut values = vec![0.0; count * frame.values()];
     values.par_chunks_mut(frame.values()).enumerate().try_for_each(|(index, example)| {
         picture(index)
-            .map(|picture| example.copy_from_slice(&survey.example(&picture, frame, data.binary)))
+            .map(|picture| example.copy_from_slice(&survey.example(&picture, frame, data.cut())))
     })?;
     ensure!(
         values.iter().any(|&value| value != values[0]),
@@ -81,5 +81,5 @@ pub(super) fn read_one(path: &Path, model: Option<Frame>) -> Result<Vec<f32>> {
     if let Some(model) = model {
         ensure!(frame == model, "the picture is {frame}, but the model's are {model}");
     }
-    Ok(Survey::of(&picture).example(&picture, frame, false))
+    Ok(Survey::of(&picture).example(&picture, frame, None))
 }

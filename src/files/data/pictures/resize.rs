@@ -6,11 +6,11 @@ pub(crate) struct Resize {
     overlaps: [Vec<Vec<(usize, u64)>>; 2],
     source: [usize; 2],
     channels: usize,
-    binary: bool,
+    threshold: Option<f64>,
 }
 
 impl Resize {
-    pub fn new(source: [usize; 2], frame: Frame, binary: bool) -> Self {
+    pub fn new(source: [usize; 2], frame: Frame, threshold: Option<f64>) -> Self {
         let overlaps =
             [(source[0], frame.height), (source[1], frame.width)].map(|(length, side)| {
                 let of_target = |target: usize| {
@@ -21,7 +21,7 @@ impl Resize {
                 };
                 (0..side).map(of_target).collect()
             });
-        Self { overlaps, source, channels: frame.channels, binary }
+        Self { overlaps, source, channels: frame.channels, threshold }
     }
 
     /// From levels between 0 and `full` to values between 0 and 1.
@@ -42,8 +42,8 @@ impl Resize {
                             .map(|&(column, width)| width * line[column * channels].into())
                             .sum::<u64>();
                 }
-                resized.push(if self.binary {
-                    f32::from(2 * sum > full)
+                resized.push(if let Some(threshold) = self.threshold {
+                    f32::from(sum as f64 > threshold * full as f64)
                 } else {
                     (sum as f64 / full as f64) as f32
                 });

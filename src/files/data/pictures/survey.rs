@@ -140,7 +140,7 @@ impl Survey {
             .collect()
     }
 
-    pub fn example(&self, picture: &Picture, frame: Frame, binary: bool) -> Vec<f32> {
+    pub fn example(&self, picture: &Picture, frame: Frame, threshold: Option<f64>) -> Vec<f32> {
         let white = self.white(picture);
         let behind = if self.is_on_white() { u32::from(white) } else { 0 };
         let inverts = frame.is_ink && self.is_ink();
@@ -153,6 +153,6 @@ impl Survey {
                 if inverts { white - level as u16 } else { level as u16 }
             })
         });
-        Resize::new(picture.shape, frame, binary).apply(&levels.collect::<Vec<u16>>(), white)
+        Resize::new(picture.shape, frame, threshold).apply(&levels.collect::<Vec<u16>>(), white)
     }
 }

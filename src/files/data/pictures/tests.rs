@@ -37,14 +37,15 @@ fn grey(level: u8) -> DynamicImage {
 #[test]
 fn resizing_averages_areas_and_thresholds_above_one_half() {
     let pixels: [u8; 9] = [255, 255, 0, 0, 255, 0, 0, 0, 0];
-    let grey: Vec<f64> = Resize::new([3, 3], 2.into(), false)
+    let grey: Vec<f64> = Resize::new([3, 3], 2.into(), None)
         .apply(&pixels, 255)
         .into_iter()
         .map(f64::from)
         .collect();
     assert_all_near(&grey, &[7.0 / 9.0, 3.0 / 9.0, 1.0 / 9.0, 1.0 / 9.0], 1e-6);
     assert_eq!(
-        [[255u8, 0], [255, 1]].map(|row| Resize::new([1, 2], 1.into(), true).apply(&row, 255)[0]),
+        [[255u8, 0], [255, 1]]
+            .map(|row| Resize::new([1, 2], 1.into(), Some(0.5)).apply(&row, 255)[0]),
         [0.0, 1.0]
     );
 }

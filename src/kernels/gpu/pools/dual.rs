@@ -1,8 +1,43 @@
-//! Numbers that carry a derivative along. Where none is wanted, the shader's compiler drops it.
+//! A piece of a batch on the card, and its numbers. Each array has a row for each quantity, with a
+//! column for each state and then, if there is a nudge, one for each state's derivative along it.
 
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::args::KernelArgs;
+#[derive(CubeType, CubeLaunch)]
+pub(super) struct Piece {
+    /// The rows that [`LINE_ROW`] and the two after it name. They have no derivatives.
+    pub drives: Box<[f32]>,
+    pub groups: usize,
+    /// A whole number of vectors.
+    pub states: usize,
+    /// Where none is wanted, the shader's compiler drops the derivative.
+    #[cube(comptime)]
+    pub dual: bool,
+}
+
+pub(super) const LINE_ROW: usize = 0;
+pub(super) const EMPHASIS_ROW: usize = 1;
+/// From here on, each drive for each group.
+pub(super) const DRIVE_ROWS: usize = 2;
+// The drives, in the order of `Part::DRIVES`.
+pub(super) const GAIN: usize = 0;
+pub(super) const THRESHOLD: usize = 1;
+pub(super) const WEIGHT: usize = 2;
+
+#[cube]
+pub(super) fn drive(piece: &Piece, which: usize, group: usize, state: usize) -> f32 {
+    piece.drives[(DRIVE_ROWS + which * piece.groups + group) * piece.states + state]
+}
+
+#[cube]
+pub(super) fn label(piece: &Piece, row: usize, state: usize) -> f32 {
+    piece.drives[row * piece.states + state]
+}
+
+#[cube]
+pub(super) fn columns(piece: &Piece) -> usize {
+    if comptime![piece.dual] { 2 * piece.states } else { piece.states }
+}
 
 #[derive(CubeType)]
 pub(super) struct Dual {
@@ -10,36 +45,29 @@ pub(super) struct Dual {
     pub derivative: f32,
 }
 
-/// The workspace's second half holds the derivatives.
 #[cube]
-pub(super) fn read(args: &KernelArgs, workspace: &[f32], row: usize, state: usize) -> Dual {
-    let at = row * args.states + state;
+pub(super) fn read(piece: &Piece, array: &[f32], row: usize, state: usize) -> Dual {
+    let at = row * columns(piece) + state;
     let mut derivative = 0.0f32;
-    if comptime![args.dual] {
-        derivative = workspace[at + args.rows * args.states];
+    if comptime![piece.dual] {
+        derivative = array[at + piece.states];
     }
-    Dual { value: workspace[at], derivative }
+    Dual { value: array[at], derivative }
 }
 
 #[cube]
-pub(super) fn write(
-    args: &KernelArgs,
-    workspace: &mut [f32],
-    row: usize,
-    state: usize,
-    number: Dual,
-) {
-    let (at, half) = (row * args.states + state, args.rows * args.states);
-    workspace[at] = number.value;
-    if comptime![args.dual] {
-        workspace[at + half] = number.derivative;
+pub(super) fn write(piece: &Piece, array: &mut [f32], row: usize, state: usize, number: Dual) {
+    let at = row * columns(piece) + state;
+    array[at] = number.value;
+    if comptime![piece.dual] {
+        array[at + piece.states] = number.derivative;
     }
 }
 
 /// What the rule sums: the derivative if there is one.
 #[cube]
-pub(super) fn last(args: &KernelArgs, number: Dual) -> f32 {
-    if comptime![args.dual] { number.derivative } else { number.value }
+pub(super) fn last(piece: &Piece, number: Dual) -> f32 {
+    if comptime![piece.dual] { number.derivative } else { number.value }
 }
 
 #[cube]

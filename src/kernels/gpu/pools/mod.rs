@@ -1,11 +1,7 @@
-//! The pools. Their parameters lie in buffers that follow the [`ParameterLayout`](crate::kernels::pools::ParameterLayout). All
-//! that the units compute lies in one more, the workspace, which has a row for each quantity and a column
-//! for each state.
-
-mod args;
+//! The pools. Their parameters lie in buffers that follow the [`ParameterLayout`](crate::kernels::pools::ParameterLayout).
 mod dual;
 mod forest;
-pub(super) mod phases;
+mod product;
 mod reparameterise;
 mod settle;
 mod sums;
@@ -14,15 +10,15 @@ use std::sync::PoisonError;
 
 use burn::tensor::Tensor;
 
-use super::device::{Buffer, LARGEST_BUFFER, LONGEST_LOOP, grid, line};
+use super::device::{Buffer, line};
 use super::{GpuKernels, elementwise};
 use crate::ground::transfer::view;
 use crate::kernels::pools::{ALIGNMENT, Segment};
 use crate::model::terms::pools::Part;
 use crate::model::{Energy, Positions, Values};
-use args::KernelArgsLaunch;
 pub(super) use forest::Forest;
-use settle::SettingLaunch;
+use product::LANES;
+use settle::Settling;
 
 /// The pools with all their knobs set, for a batch in given modes.
 pub(super) struct Circuit<'a> {
@@ -144,87 +140,42 @@ impl GpuKernels {
 impl Circuit<'_> {
     /// Writes the force. `share` is that of the second slice.
     pub fn force(&self, x: &Buffer, share: f32, force: &Buffer) {
-        let (gpu, sites) = (&self.kernels.gpu, self.kernels.topology.oscillators());
-        self.settle(x, None, share, false, |args, workspace, states| {
-            let (count, dim) = grid(sites, states);
-            settle::pull::launch(
-                &gpu.client,
-                count,
-                dim,
-                args,
-                workspace.arg(),
-                force.arg(),
-                sites,
-            );
-        });
+        self.pieces(x, None, share).for_each(|piece| piece.force(force));
     }
 
     pub fn energy(&self, at: &Positions) -> Tensor<1> {
-        let (gpu, x) = (&self.kernels.gpu, Buffer::of(at.x.clone()));
-        let energies = gpu.empty(self.batch);
-        self.settle(&x, None, 0.0, false, |args, workspace, states| {
-            let (count, dim) = line(states);
-            settle::energy::launch(&gpu.client, count, dim, args, workspace.arg(), energies.arg());
-        });
+        let (x, energies) = (Buffer::of(at.x.clone()), self.kernels.gpu.empty(self.batch));
+        self.pieces(&x, None, 0.0).for_each(|piece| piece.energy(&energies));
         energies.tensor([self.batch])
     }
 
     pub fn sums(&self, at: &Positions, nudge: Option<Tensor<2>>) -> Values {
         let (gpu, layout) = (&self.kernels.gpu, &self.kernels.forest.layout);
         let (x, nudge) = (Buffer::of(at.x.clone()), nudge.map(Buffer::of));
-        let sums = gpu.empty(layout.length);
-        self.settle(&x, nudge.as_ref(), 0.0, true, |args, workspace, _| {
-            let ((count, dim), nudge) = (line(layout.length), nudge.as_ref().unwrap_or(&x).arg());
-            let (workspace, sums) = (workspace.arg(), sums.arg());
-            sums::of_all::launch(&gpu.client, count, dim, args, workspace, x.arg(), nudge, sums);
-        });
+        let (sums, (count, dim)) = (gpu.empty(layout.length), line(layout.length));
+        sums::clear::launch(&gpu.client, count, dim, sums.arg(), layout.length);
+        self.pieces(&x, nudge.as_ref(), 0.0).for_each(|piece| piece.add_sums(&sums));
         views(&sums, &layout.segments)
     }
 
-    /// Takes the batch in pieces whose workspaces fit a buffer, and lets `read` use each workspace.
-    fn settle(
+    /// The batch in pieces whose arrays the device can bind, and whose launches no watchdog minds.
+    fn pieces(
         &self,
         x: &Buffer,
         nudge: Option<&Buffer>,
         share: f32,
-        for_the_rule: bool,
-        read: impl Fn(KernelArgsLaunch, &Buffer, usize),
-    ) {
-        let (gpu, forest) = (&self.kernels.gpu, &self.kernels.forest);
-        let depth = forest.rows * (1 + usize::from(nudge.is_some()));
-        let width = (LARGEST_BUFFER / depth).min(LONGEST_LOOP);
-        let wanted =
-            self.kernels.phases.partition_point(|phase| for_the_rule || !phase.serves_the_rule());
-        let late = self.drives.len() - (forest.layout.length - forest.layout.start(Part::Gain));
-        for first in (0..self.batch).step_by(width) {
-            let states = width.min(self.batch - first);
-            let workspace = gpu.empty(depth * states);
-            let args = || {
-                let (map, values) = (forest.map(), self.values.arg());
-                KernelArgsLaunch::new(
-                    map,
-                    values,
-                    states,
-                    first,
-                    self.batch,
-                    forest.rows,
-                    nudge.is_some(),
-                )
-            };
-            for launch in phases::launches(&self.kernels.phases[..wanted], states) {
-                let [x, nudge, labels, drives] =
-                    [x, nudge.unwrap_or(x), &self.labels, &self.drives].map(Buffer::arg);
-                phases::run::launch(
-                    &gpu.client,
-                    launch.count,
-                    launch.dim,
-                    args(),
-                    SettingLaunch::new(x, nudge, labels, drives, late, share),
-                    workspace.arg(),
-                    launch.programme,
-                );
-            }
-            read(args(), &workspace, states);
-        }
+    ) -> impl Iterator<Item = Settling<'_>> {
+        /// Multiply-adds, in a piece's way up: milliseconds on any card.
+        const MOST_WORK: usize = 1 << 32;
+        /// 256 MB. A piece holds a few such arrays.
+        const LARGEST_ARRAY: usize = 1 << 26;
+        let (forest, parts) = (&self.kernels.forest, 1 + usize::from(nudge.is_some()));
+        let room = self.kernels.gpu.largest_buffer().min(LARGEST_ARRAY) / forest.tallest;
+        let most = (room.min(MOST_WORK / forest.layout.length) / parts)
+            .clamp(LANES, super::device::LONGEST_LOOP);
+        let width = 1 << most.ilog2();
+        (0..self.batch).step_by(width).map(move |first| {
+            Settling::new(self, (x, nudge), share, first..self.batch.min(first + width))
+        })
     }
 }

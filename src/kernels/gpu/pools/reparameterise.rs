@@ -3,7 +3,8 @@
 use burn::tensor::Tensor;
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::forest::{GAIN, LEVEL, LINKS, Map, THRESHOLD, WEIGHT, WIRES, group_at, part_at};
+use super::dual::{GAIN, THRESHOLD, WEIGHT};
+use super::forest::{LEVEL, LINKS, Map, WIRES, group_at, part_at};
 use crate::kernels::gpu::GpuKernels;
 use crate::kernels::gpu::device::{Buffer, entry, line};
 use crate::kernels::pools::ALIGNMENT;

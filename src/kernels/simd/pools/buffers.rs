@@ -1,6 +1,6 @@
 //! Working memory that is used again, because fresh pages would take a third of a step.
 
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::lanes::Lanes;
@@ -38,7 +38,11 @@ impl BufferPool {
 }
 
 impl PooledBuffer<'_> {
-    pub fn rows<const D: usize>(&mut self) -> &mut [[Lanes; D]] {
+    pub fn rows<const W: usize>(&self) -> &[[Lanes; W]] {
+        self.lines[..self.length].as_chunks().0
+    }
+
+    pub fn rows_mut<const W: usize>(&mut self) -> &mut [[Lanes; W]] {
         self.lines[..self.length].as_chunks_mut().0
     }
 }
@@ -54,5 +58,11 @@ impl Deref for PooledBuffer<'_> {
 
     fn deref(&self) -> &[Lanes] {
         &self.lines[..self.length]
+    }
+}
+
+impl DerefMut for PooledBuffer<'_> {
+    fn deref_mut(&mut self) -> &mut [Lanes] {
+        &mut self.lines[..self.length]
     }
 }

@@ -1,8 +1,8 @@
 //! Sums of φ = ∂Ê/∂θ over a batch, for every parameter of the pools, or of its derivative along
 //! a nudge. For a wire or a link, φ is the product of the values at its two ends.
 //!
-//! A pool takes the whole batch at once, and threads share out the subtrees. Memory is the limit, so
-//! the way down computes each message again rather than keep it.
+//! The strips settle one by one. Then each pool takes the whole batch at once, and threads share
+//! out the subtrees.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -11,259 +11,399 @@ use rayon::prelude::*;
 
 use super::buffers::PooledBuffer;
 use super::forest::Node;
-use super::lanes::{Jet, LANES, Lanes};
-use super::products::{BLOCK, dot_products};
-use super::settle::Rows;
-use super::{Circuit, Drives, Strip, StripDrives};
+use super::lanes::{LANES, Lanes, Row, Wide, columns, padded};
+use super::prefetch;
+use super::products::{BLOCK, dot_products, multiply};
+use super::strip::{Kept, Strip, in_strips, joined, over_strips};
+use super::tangent::Tangent;
+use super::{Attempts, Circuit, Drives};
 
-/// One group's sums. Those of the drives are kept apart for each column.
-pub(crate) struct GroupSums {
-    pub wires: Vec<f32>,
-    pub level: Vec<f32>,
-    pub bias: Vec<f32>,
-    pub links: Vec<f32>,
-    pub drives: Drives,
+/// How far ahead rows are asked for. It is short, since all strips' rows must stay in the cache.
+const NEAR: isize = 48;
+
+/// Along what the sums are differentiated. Arrays are like the positions.
+#[derive(Clone, Copy)]
+pub(crate) enum Nudge<'a> {
+    None,
+    Given(&'a [f32]),
+    /// The array plus the factor times the pools' own force, so that they settle once for both.
+    WithForce(&'a [f32], f32),
 }
 
-/// Where one pool's sums go.
-struct PoolSums<'a> {
-    wires: &'a mut [f32],
-    level: &'a mut [f32],
-    bias: &'a mut [f32],
-    links: &'a mut [f32],
-    /// For each strip.
-    drives: &'a mut [StripDrives],
+/// Where one group's sums go, or one pool's. They are overwritten.
+#[derive(Default)]
+pub(crate) struct StaticSums<'a> {
+    pub wires: &'a mut [f32],
+    pub level: &'a mut [f32],
+    pub bias: &'a mut [f32],
+    pub links: &'a mut [f32],
 }
 
-/// One batch on its way through the trees.
-struct Pass<'a, const D: usize> {
+struct Settled<'a, const W: usize> {
+    strip: Strip<'a, W>,
+    kept: Kept<'a>,
+    tangent: Option<Tangent<'a, W>>,
+    /// For each group, −emphasis · weight.
+    factors: Vec<Row<W>>,
+}
+
+/// One batch on its way down the trees. A row of a matrix holds the strips' values in turn and,
+/// with a nudge, then their derivatives, or the other way round. A dot product is then the product rule.
+struct Pass<'a, const W: usize> {
     circuit: &'a Circuit<'a>,
-    strips: Vec<Strip<D>>,
-    /// Minus the emphasis, for each strip.
-    factors: Vec<Lanes>,
+    strips: &'a [Settled<'a, W>],
+    /// The rows of `W` vectors in a row of a matrix.
+    length: usize,
+    /// A row for each oscillator.
+    positions: PooledBuffer<'a>,
     /// By group and pool.
-    targets: Vec<Vec<Mutex<PoolSums<'a>>>>,
+    targets: Vec<Vec<Mutex<StaticSums<'a>>>>,
 }
 
-/// What the way up leaves of a subtree.
-struct UpwardPass<'a> {
-    /// For each strip: the total, the shares, the overlaps, and the incoming messages if there are children.
-    memory: PooledBuffer<'a>,
-    children: Vec<UpwardPass<'a>>,
-}
+impl<'a> Circuit<'a> {
+    /// Σ emphasis · φ at `x`, or Σ emphasis · nudge · ∇φ. Returns the drives' sums, which are kept
+    /// apart for each column, and the nudge if it was not given.
+    pub fn correlate(
+        &self,
+        x: &[f32],
+        nudge: Nudge,
+        drives: &[Drives],
+        emphasis: &[f32],
+        sums: Vec<StaticSums>,
+    ) -> (Vec<Drives>, Vec<f32>) {
+        in_strips!(self.correlate_in(x, nudge, drives, emphasis, sums), drives[0].per_thread())
+    }
 
-fn rows_kept(node: &Node) -> usize {
-    1 + node.units * if node.children.is_empty() { 2 } else { 3 }
-}
+    /// Σ emphasis · φ for thermal pools, as means over their attempts from random states. They have no
+    /// drive on their weights, and its sums are zero.
+    pub fn correlate_hops(
+        &self,
+        x: &[f32],
+        attempts: Attempts,
+        drives: &[Drives],
+        emphasis: &[f32],
+        mut sums: Vec<StaticSums>,
+    ) -> Vec<Drives> {
+        let batch = emphasis.len();
+        let states = self.random_states(attempts.key.child(attempts.count), 0..batch);
+        let (strips, together): (Vec<_>, Vec<_>) = over_strips::<1, _>(batch, |first| {
+            let mut own = self.settled::<1>(x, Nudge::None, drives, emphasis, first);
+            let mut hopper =
+                self.hopper(&states, batch, first).counting(self, own.factors.concat());
+            self.attempt(&mut own.strip, &mut hopper, Attempts { first_column: first, ..attempts });
+            (own, hopper.together)
+        })
+        .into_iter()
+        .unzip();
+        let borrowed = sums.iter_mut().map(|StaticSums { wires, level, bias, links }| StaticSums {
+            wires,
+            level,
+            bias,
+            links,
+        });
+        let mut of_drives = self.over_batch(&strips, emphasis, borrowed.collect());
+        for (group, (sums, drives)) in sums.iter_mut().zip(&mut of_drives).enumerate() {
+            sums.links
+                .iter_mut()
+                .enumerate()
+                .for_each(|(link, sum)| *sum = together.iter().map(|own| own[group][link]).sum());
+            drives.weight.fill(0.0);
+        }
+        of_drives
+    }
 
-impl UpwardPass<'_> {
-    /// The total, then the shares, overlaps and incoming messages.
-    fn of<const D: usize>(&self, node: &Node, strip: usize) -> (&[Lanes; D], [&Rows<D>; 3]) {
-        let rows = &self.memory.as_chunks().0[strip * rows_kept(node)..][..rows_kept(node)];
-        let (share, rest) = rows[1..].split_at(node.units);
-        let (overlap, incoming) = rest.split_at(node.units);
-        (&rows[0], [share, overlap, incoming])
+    fn correlate_in<const W: usize>(
+        &self,
+        x: &[f32],
+        nudge: Nudge,
+        drives: &[Drives],
+        emphasis: &[f32],
+        sums: Vec<StaticSums>,
+    ) -> (Vec<Drives>, Vec<f32>) {
+        let batch = emphasis.len();
+        let strips = over_strips::<W, _>(batch, |first| {
+            self.settled::<W>(x, nudge, drives, emphasis, first)
+        });
+        let nudges =
+            Vec::from_iter(strips.iter().filter_map(|own| Some(&own.tangent.as_ref()?.nudge)));
+        let is_ours = matches!(nudge, Nudge::WithForce(..));
+        (
+            self.over_batch(&strips, emphasis, sums),
+            if is_ours { joined::<W>(&nudges, batch) } else { Vec::new() },
+        )
+    }
+
+    fn over_batch<const W: usize>(
+        &self,
+        strips: &[Settled<W>],
+        emphasis: &[f32],
+        sums: Vec<StaticSums>,
+    ) -> Vec<Drives> {
+        let batch = emphasis.len();
+        let nudges =
+            Vec::from_iter(strips.iter().filter_map(|own| Some(&own.tangent.as_ref()?.nudge)));
+        let parts =
+            Vec::from_iter(strips.iter().map(|own| &own.strip.x).chain(nudges.iter().copied()));
+        let mut positions = self.rows::<W>(parts[0].len() / W * parts.len());
+        let by_site = positions.rows_mut::<W>().par_chunks_mut(parts.len()).enumerate();
+        by_site.with_min_len(batch_of(16 * parts.len())).for_each(|(site, row)| {
+            row.iter_mut().zip(&parts).for_each(|(slot, part)| *slot = part.rows()[site]);
+        });
+        let of_group = |(sums, group): (_, &crate::model::PoolGroup)| targets(sums, group.pools());
+        let targets = sums.into_iter().zip(&self.kernels.groups).map(of_group).collect();
+        let pass = Pass { circuit: self, strips, length: parts.len(), positions, targets };
+        let totals = pass.descend(&self.kernels.forest.roots, &[]);
+
+        let of_group = |group: usize| {
+            let mut sums = Drives::constant(batch, [0.0; 3]);
+            for column in 0..batch {
+                let (index, lane) = (column / (W * LANES), column % (W * LANES));
+                let (own, at) = (&strips[index], |row: &Row<W>| columns(row)[lane]);
+                let direct = match &own.tangent {
+                    Some(tangent) => {
+                        [&tangent.drives[group].gain, &tangent.drives[group].weight].map(at)
+                    }
+                    None => [0.0, own.strip.totals[group * W * LANES + lane] as f32],
+                };
+                let [gain, threshold, weight] = [0, 1, 2]
+                    .map(|drive| at(&totals.rows()[3 * (group * strips.len() + index) + drive]));
+                sums.gain[column] = (gain + direct[0]) * at(&own.factors[group]);
+                sums.threshold[column] = threshold * at(&own.factors[group]);
+                sums.weight[column] = (weight + direct[1]) * -emphasis[column];
+            }
+            sums
+        };
+        (0..self.statics.len()).map(of_group).collect()
+    }
+
+    fn settled<const W: usize>(
+        &self,
+        x: &[f32],
+        nudge: Nudge,
+        drives: &[Drives],
+        emphasis: &[f32],
+        first: usize,
+    ) -> Settled<'a, W> {
+        let (forest, mut strip) = (&self.kernels.forest, self.strip_of::<W>(x, drives, first));
+        let [overlap, share, incoming] =
+            [forest.units, forest.units, forest.sums].map(|count| self.rows::<W>(count));
+        strip.kept = Some(Kept { overlap, share, incoming });
+        let cut = |all: &[f32]| self.cut::<W>(all, emphasis.len(), first);
+        let nudge = if let Nudge::WithForce(rest, factor) = nudge {
+            let (mut nudge, force) = (cut(rest), self.force_on(&mut strip));
+            let both = bytemuck::cast_slice_mut::<_, f32>(&mut nudge)
+                .iter_mut()
+                .zip(bytemuck::cast_slice::<_, f32>(&force));
+            both.for_each(|(nudge, force)| *nudge += factor * force);
+            Some(nudge)
+        } else {
+            let nudge = if let Nudge::Given(all) = nudge { Some(cut(all)) } else { None };
+            strip.totals = vec![0.0; if nudge.is_some() { 0 } else { drives.len() * W * LANES }];
+            self.rise(&mut strip);
+            self.descend(&mut strip, |_, _| ());
+            nudge
+        };
+        let kept = strip.kept.take().expect("it was set above");
+        let tangent = nudge.map(|nudge| self.tangent(&strip, &kept, nudge));
+        let of_group = |own: &Drives| {
+            let both = own.weight.iter().zip(emphasis).skip(first).take(W * LANES);
+            padded(&Vec::from_iter(both.map(|(weight, emphasis)| -weight * emphasis)), 0.0)
+        };
+        Settled { strip, kept, tangent, factors: drives.iter().map(of_group).collect() }
     }
 }
 
 /// The fewest items to a task, when each takes so many multiply-adds of a line.
 fn batch_of(work: usize) -> usize {
-    const WORTH_SHARING: usize = 1 << 15;
+    const WORTH_SHARING: usize = 1 << 16;
     WORTH_SHARING.div_ceil(work.max(1))
 }
 
-impl Circuit<'_> {
-    /// Σ emphasis · φ at `x[0]` or, given a second array, Σ emphasis · `x[1]` · ∇φ. Each array is
-    /// `[oscillators, batch]`.
-    pub fn correlate<const D: usize>(
-        &self,
-        x: [&[f32]; D],
-        drives: &[Drives],
-        emphasis: &[f32],
-    ) -> Vec<GroupSums> {
-        let (batch, count) = (emphasis.len(), emphasis.len().div_ceil(LANES));
-        let zeros = |like: &[f32]| vec![0.0; like.len()];
-        let mut sums: Vec<GroupSums> = (self.statics.par_iter())
-            .map(|group| GroupSums {
-                wires: zeros(group.wires),
-                level: zeros(group.level),
-                bias: zeros(group.bias),
-                links: zeros(&group.exp_links),
-                drives: Drives::constant(batch, [0.0; 3]),
-            })
-            .collect();
-        let groups = self.kernels.groups.par_iter();
-        let mut by_pool: Vec<_> =
-            groups.map(|group| vec![StripDrives::default(); group.pools() * count]).collect();
-        let negated: Vec<f32> = emphasis.iter().map(|own| -own).collect();
-        let pass = Pass {
-            circuit: self,
-            strips: (0..batch)
-                .into_par_iter()
-                .step_by(LANES)
-                .map(|first| Strip::new(x, drives, first))
-                .collect(),
-            factors: negated.chunks(LANES).map(|own| Lanes::padded(own, 0.0)).collect(),
-            targets: sums
-                .iter_mut()
-                .zip(&mut by_pool)
-                .map(|(sums, drives)| targets(sums, drives, count))
-                .collect(),
-        };
-        self.kernels.roots.par_iter().for_each(|root| pass.descend(root, pass.rise(root), &[]));
-        drop(pass);
+/// A group's memory, dealt out to its pools.
+fn targets(sums: StaticSums, pools: usize) -> Vec<Mutex<StaticSums>> {
+    let mut parts = [sums.wires, sums.level, sums.bias, sums.links].map(|all| {
+        let each = (all.len() / pools).max(1);
+        all.chunks_mut(each)
+    });
+    let of_pool = |_| {
+        let [wires, level, bias, links] =
+            parts.each_mut().map(|own| own.next().unwrap_or_default());
+        Mutex::new(StaticSums { wires, level, bias, links })
+    };
+    (0..pools).map(of_pool).collect()
+}
 
-        sums.par_iter_mut().zip(by_pool).for_each(|(sums, by_pool)| {
-            let Drives { gain, threshold, weight } = &mut sums.drives;
-            for (index, part) in by_pool.iter().enumerate() {
-                for (total, part) in
-                    [(&mut *gain, &part.gain), (threshold, &part.threshold), (weight, &part.weight)]
-                {
-                    total[index % count * LANES..]
-                        .iter_mut()
-                        .zip(&part.0)
-                        .for_each(|(sum, x)| *sum += x);
-                }
+impl<'a, const W: usize> Pass<'a, W> {
+    /// Takes these subtrees, whose parent has the `rates` of [`pool`](Self::pool). Returns three rows
+    /// for each group and strip: the part of the drives' sums that goes through the activities.
+    fn descend(&self, nodes: &[usize], rates: &[Row<W>]) -> PooledBuffer<'a> {
+        /// So many leaves of so many wires and links are not worth sharing out.
+        const SMALL_POOLS: usize = 32;
+        const SMALL_POOL: usize = 1024;
+        let (circuit, forest) = (self.circuit, &self.circuit.kernels.forest);
+        // The shares are fixed, and not the threads' choice, so that the sums are too.
+        let is_small = |node: &Node| {
+            node.children.is_empty()
+                && node.units.len() * (node.messages.len() + circuit.sites(node).len())
+                    <= SMALL_POOL
+        };
+        if nodes.len() > 1
+            && !(nodes.len() <= SMALL_POOLS && nodes.iter().all(|&at| is_small(&forest.nodes[at])))
+        {
+            let (first, second) = nodes.split_at(nodes.len() / 2);
+            let (first, second) =
+                rayon::join(|| self.descend(first, rates), || self.descend(second, rates));
+            return self.added(first, &second);
+        }
+        let mut totals = circuit.zeros::<W>(3 * self.targets.len() * self.strips.len());
+        for node in nodes.iter().map(|&at| &forest.nodes[at]) {
+            let own = self.pool(node, rates, totals.rows_mut());
+            for siblings in &node.children {
+                totals = self.added(totals, &self.descend(&siblings.nodes, own.rows()));
             }
+        }
+        totals
+    }
+
+    fn added(&self, mut sums: PooledBuffer<'a>, more: &[Lanes]) -> PooledBuffer<'a> {
+        dispatch!(self.circuit.level, simd => for (sum, more) in sums.iter_mut().zip(more) {
+            (sum.load(simd) + more.load(simd)).store_array(&mut sum.0);
         });
         sums
     }
-}
 
-/// A group's memory, dealt out to its pools.
-fn targets<'a>(
-    sums: &'a mut GroupSums,
-    drives: &'a mut [StripDrives],
-    strips: usize,
-) -> Vec<Mutex<PoolSums<'a>>> {
-    let pools = drives.len() / strips;
-    let [mut wires, mut level, mut bias, mut links] =
-        [&mut sums.wires, &mut sums.level, &mut sums.bias, &mut sums.links].map(|all| {
-            let each = (all.len() / pools).max(1);
-            all.chunks_mut(each)
-        });
-    let of_pool = |drives| {
-        let [wires, level, bias, links] = [&mut wires, &mut level, &mut bias, &mut links]
-            .map(|own| own.next().unwrap_or_default());
-        Mutex::new(PoolSums { wires, level, bias, links, drives })
-    };
-    drives.chunks_mut(strips).map(of_pool).collect()
-}
-
-impl<'a, const D: usize> Pass<'a, D> {
-    fn take(&self, rows: usize) -> PooledBuffer<'a> {
-        self.circuit.kernels.buffers.take(D * rows)
-    }
-
-    fn children<'n>(
-        &self,
-        node: &'n Node,
-    ) -> impl IndexedParallelIterator<Item = &'n Node> + use<'n, D> {
-        let each = node.children.first().map_or(1, |child| child.entries * child.units);
-        node.children.par_iter().with_min_len(batch_of(4 * each * self.strips.len()))
-    }
-
-    fn rise(&self, node: &Node) -> UpwardPass<'a> {
-        let (circuit, width) = (self.circuit, self.circuit.sites(node).len());
-        let children: Vec<UpwardPass> = self.children(node).map(|child| self.rise(child)).collect();
-        let mut memory = self.take(rows_kept(node) * self.strips.len());
-        let on_strip =
-            |scratch: &mut PooledBuffer,
-             (index, (rows, strip)): (usize, (&mut Rows<D>, &Strip<D>))| {
-                let (drives, scratch) = (&strip.drives[node.group], scratch.rows());
-                let (total, rows) = rows.split_at_mut(1);
-                let (share, rows) = rows.split_at_mut(node.units);
-                let (overlap, incoming) = rows.split_at_mut(node.units);
-                bytemuck::fill_zeroes(incoming.as_flattened_mut());
-                for (child, risen) in node.children.iter().zip(&children) {
-                    let (message, (_, [share, ..])) =
-                        (&mut scratch[..node.units], risen.of(child, index));
-                    circuit.message(child, share, message);
-                    circuit.send_up([&strip.drives[child.group], drives], message, incoming);
-                }
-                circuit.overlap(node, strip, scratch, overlap);
-                total[0] = circuit.compete(node, drives, [overlap, incoming], share);
-            };
-        let inputs = width + node.children.iter().map(|child| child.units).sum::<usize>();
-        (memory.rows().par_chunks_mut(rows_kept(node)).zip(&self.strips).enumerate())
-            .with_min_len(batch_of(node.units * inputs))
-            .for_each_init(|| self.take(width.max(node.units)), on_strip);
-        UpwardPass { memory, children }
-    }
-
-    /// `parent` holds the parent's activities for each strip in turn.
-    fn descend(&self, node: &Node, risen: UpwardPass, parent: &Rows<D>) {
-        let mut activities = self.take(node.units * self.strips.len());
-        self.correlate_pool(node, &risen, parent, activities.rows());
-        let activities = activities.as_chunks().0;
-        let children = self.children(node).zip(risen.children);
-        children.for_each(|(child, risen)| self.descend(child, risen, activities));
-    }
-
-    fn correlate_pool(
-        &self,
-        node: &Node,
-        risen: &UpwardPass,
-        parent: &Rows<D>,
-        activities: &mut Rows<D>,
-    ) {
-        let (circuit, count, above) = (self.circuit, self.strips.len(), node.parent_units);
+    /// Writes one pool's static sums. Returns its rates, strip after strip: its activities or, with
+    /// a nudge, their derivatives.
+    fn pool(&self, node: &Node, parent: &[Row<W>], totals: &mut [Row<W>]) -> PooledBuffer<'a> {
+        let (circuit, level, count) = (self.circuit, self.circuit.level, self.strips.len());
+        let (units, above, sites) = (node.units.len(), node.messages.len(), circuit.sites(node));
         let mut sums =
             self.targets[node.group][node.pool].lock().unwrap_or_else(PoisonError::into_inner);
-        let mut messages = self.take(above.max(1) * count);
-        let by_strip =
-            activities.par_chunks_mut(node.units).zip(messages.rows().par_chunks_mut(above.max(1)));
-        let by_strip = by_strip
-            .zip(&mut *sums.drives)
-            .enumerate()
-            .with_min_len(batch_of(2 * node.units * above));
-        by_strip.for_each(|(index, ((activity, message), sums))| {
-            let (total, [share, overlap, incoming]) = risen.of(node, index);
-            let (parent, message) = (&parent[index * above..][..above], &mut message[..above]);
-            let mut total = *total;
-            if above > 0 {
-                circuit.message(node, share, message);
-                dispatch!(circuit.level, simd => add_messages(simd, parent, message, &mut total));
-            }
-            circuit.hand_down(node, [parent, share], message, activity);
-            let factors = [&self.factors[index], &self.strips[index].drives[node.group].weight];
-            let (rows, levels) = ([&*activity, overlap, incoming], circuit.level_of(node));
-            *sums =
-                dispatch!(circuit.level, simd => drive_sums(simd, rows, levels, &total, factors));
-        });
+        let [mut rates, mut left, mut right, mut room] = [
+            units * count,
+            units.next_multiple_of(BLOCK) * self.length,
+            above * self.length,
+            above,
+        ]
+        .map(|rows| circuit.rows::<W>(rows));
+        for (index, rates) in rates.rows_mut().chunks_exact_mut(units).enumerate() {
+            let matrices = [left.rows_mut(), right.rows_mut(), room.rows_mut()];
+            dispatch!(level, simd => self.ends_of_links(simd, node, index, &parent[index * above..][..above], matrices, rates));
+            dispatch!(level, simd => self.drive_sums(simd, node, index, rates, totals));
+        }
+        if above > 0 {
+            let (right, length) = (&*right, W * self.length);
+            self.dot_products(&left, (|row| &right[row * length..], above), sums.links);
+            let both = sums.links.iter_mut().zip(circuit.exp_links(node));
+            dispatch!(level, _simd => both.for_each(|(sum, exp_links)| *sum *= exp_links));
+        }
+        dispatch!(level, simd => self.unit_sums(simd, node, rates.rows(), left.rows_mut(), &mut sums));
+        let (positions, length) = (&*self.positions, W * self.length);
+        self.dot_products(
+            &left,
+            (|place| &positions[sites[place] as usize * length..], sites.len()),
+            sums.wires,
+        );
+        rates
+    }
 
-        let sites = circuit.sites(node);
-        let mut left = self.take(node.units.next_multiple_of(BLOCK[0]) * count);
-        dispatch!(circuit.level, simd => self.unit_sums(simd, node, activities, left.rows(), &mut sums));
-        let mut right = self.take(sites.len().max(above).next_multiple_of(BLOCK[1]) * count);
-        let rows = right.rows::<D>().chunks_exact_mut(count).zip(sites);
-        dispatch!(circuit.level, simd => for (row, &site) in rows {
-            for (slot, strip) in row.iter_mut().zip(&self.strips) {
-                copy_reversed(simd, &strip.x[site as usize], slot);
+    /// Writes one strip's rates, and its part of the two matrices whose product is the links' sums.
+    #[inline(always)]
+    fn ends_of_links<S: Simd>(
+        &self,
+        simd: S,
+        node: &Node,
+        index: usize,
+        parent_rates: &[Row<W>],
+        [left, right, room]: [&mut [Row<W>]; 3],
+        rates: &mut [Row<W>],
+    ) {
+        let Settled { strip, kept, tangent, factors } = &self.strips[index];
+        let [activity, parent] =
+            [&node.units, &node.parent_units].map(|rows| &strip.activity.rows::<W>()[rows.clone()]);
+        let (share, message) =
+            (&kept.share.rows()[node.units.clone()], &strip.messages.rows()[node.messages.clone()]);
+        let (factor, second) = (Wide::load(simd, &factors[node.group]), self.strips.len() + index);
+        let [left, right] = [left, right].map(|matrix| matrix.chunks_exact_mut(self.length));
+        let Some(tangent) = tangent else {
+            rates.copy_from_slice(activity);
+            for (row, share) in left.zip(share) {
+                (Wide::load(simd, share) * factor).store(&mut row[index]);
             }
-        });
-        self.dot_products([&left, &right], sites.len(), sums.wires);
-        if above == 0 {
+            for (row, (parent, message)) in right.zip(parent.iter().zip(message)) {
+                (Wide::load(simd, parent) / Wide::load(simd, message)).store(&mut row[index]);
+            }
             return;
+        };
+        let (of_share, of_message) = (
+            &tangent.shares.rows()[node.units.clone()],
+            &tangent.messages.rows()[node.messages.clone()],
+        );
+        for (link, row) in right.enumerate() {
+            prefetch::beside(simd, &message[link..=link], NEAR);
+            prefetch::beside(simd, &of_message[link..=link], NEAR);
+            let inverse = Wide::splat(simd, 1.0) / Wide::load(simd, &message[link]);
+            let wanted = Wide::load(simd, &parent[link]) * inverse;
+            let rate = Wide::load(simd, &parent_rates[link]) * inverse
+                - wanted * Wide::load(simd, &of_message[link]);
+            wanted.store(&mut row[index]);
+            rate.store(&mut row[second]);
+            rate.store(&mut room[link]);
         }
-        for index in 0..count {
-            let (_, [share, ..]) = risen.of::<D>(node, index);
-            let factors = [&self.factors[index], &self.strips[index].drives[node.group].weight];
-            let column = &mut left.rows()[index..];
-            dispatch!(circuit.level, simd => spread(simd, share, factors, column, count));
+        let overlap = &kept.overlap.rows()[node.units.clone()];
+        let (mut left, links) = (left, self.circuit.links_down(node));
+        multiply::<S, W, false>(
+            simd,
+            links,
+            room,
+            #[inline(always)]
+            |unit, backing| {
+                for rows in [share, of_share, activity, overlap] {
+                    prefetch::beside(simd, &rows[unit..=unit], NEAR);
+                }
+                let (share, relative) =
+                    (Wide::load(simd, &share[unit]), Wide::load(simd, &of_share[unit]));
+                Wide::load(simd, &activity[unit])
+                    .mul_add(relative, share * backing)
+                    .store(&mut rates[unit]);
+                if let Some(row) = left.next() {
+                    (share * factor * relative).store(&mut row[index]);
+                    (share * factor).store(&mut row[second]);
+                }
+            },
+        );
+    }
+
+    #[inline(always)]
+    fn drive_sums<S: Simd>(
+        &self,
+        simd: S,
+        node: &Node,
+        index: usize,
+        rates: &[Row<W>],
+        totals: &mut [Row<W>],
+    ) {
+        let Settled { strip, kept, .. } = &self.strips[index];
+        let place = |group: usize| 3 * (group * self.strips.len() + index);
+        let (zero, own) = (Wide::splat(simd, 0.0), place(node.group));
+        let (mut overlap, mut level) = (zero, zero);
+        let units = kept.overlap.rows()[node.units.clone()].iter().zip(self.circuit.level_of(node));
+        for (rate, (own, &own_level)) in rates.iter().zip(units) {
+            overlap = Wide::load(simd, rate).mul_add(Wide::load(simd, own), overlap);
+            level = Wide::load(simd, rate).mul_add(Wide::splat(simd, own_level), level);
         }
-        let (rows, messages) =
-            (right.rows::<D>().chunks_exact_mut(count).take(above), messages.rows());
-        dispatch!(circuit.level, simd => for (link, row) in rows.enumerate() {
-            for (index, slot) in row.iter_mut().enumerate() {
-                copy_reversed(simd, &messages[index * above + link], slot);
+        overlap.add_to(simd, &mut totals[own]);
+        level.add_to(simd, &mut totals[own + 1]);
+        // What siblings add to their parent's inputs is their energy, and not the parent's.
+        for siblings in &node.children {
+            let mut mean = zero;
+            for (rate, own) in rates.iter().zip(&kept.incoming.rows()[siblings.sums.clone()]) {
+                mean = Wide::load(simd, rate).mul_add(Wide::load(simd, own), mean);
             }
-        });
-        self.dot_products([&left, &right], above, sums.links);
-        sums.links
-            .iter_mut()
-            .zip(circuit.exp_links(node))
-            .for_each(|(sum, exp_links)| *sum *= exp_links);
+            mean.add_to(simd, &mut totals[place(siblings.group) + 2]);
+            (zero - mean * strip.ratio(simd, siblings.group, node.group))
+                .add_to(simd, &mut totals[own + 2]);
+        }
     }
 
     /// Sums each unit's level and bias, and writes its end of its wires to `left`.
@@ -272,98 +412,53 @@ impl<'a, const D: usize> Pass<'a, D> {
         &self,
         simd: S,
         node: &Node,
-        activities: &Rows<D>,
-        left: &mut Rows<D>,
-        sums: &mut PoolSums,
+        rates: &[Row<W>],
+        left: &mut [Row<W>],
+        sums: &mut StaticSums,
     ) {
-        for (unit, row) in left.chunks_exact_mut(self.strips.len()).take(node.units).enumerate() {
+        let (units, count) = (node.units.len(), self.strips.len());
+        for (unit, row) in left.chunks_exact_mut(self.length).take(units).enumerate() {
             let (mut level, mut bias) = (f32x16::splat(simd, 0.0), f32x16::splat(simd, 0.0));
-            for (index, slot) in row.iter_mut().enumerate() {
-                let drives = &self.strips[index].drives[node.group];
-                let weighted = self.factors[index].load(simd) * drives.weight.load(simd);
-                let activity =
-                    Jet::load(simd, &activities[index * node.units + unit]).scaled(weighted);
-                bias += activity.last();
-                level = activity.last().mul_add(drives.threshold.load(simd), level);
-                activity.scaled(drives.gain.load(simd)).store(slot);
+            for (index, Settled { strip, factors, .. }) in self.strips.iter().enumerate() {
+                let (drives, factor) =
+                    (&strip.drives[node.group], Wide::load(simd, &factors[node.group]));
+                let (rate, gain) = (
+                    Wide::load(simd, &rates[index * units + unit]) * factor,
+                    Wide::load(simd, &drives.gain),
+                );
+                for w in 0..W {
+                    bias += rate.0[w];
+                    level = rate.0[w].mul_add(drives.threshold[w].load(simd), level);
+                }
+                (rate * gain).store(&mut row[index]);
+                if let Some(slot) = row.get_mut(count + index) {
+                    (Wide::load(simd, &strip.activity.rows()[node.units.start + unit])
+                        * factor
+                        * gain)
+                        .store(slot);
+                }
             }
             sums.level[unit] = level.reduce_sum();
             sums.bias[unit] = bias.reduce_sum();
         }
     }
 
-    fn dot_products(&self, [left, right]: [&[Lanes]; 2], columns: usize, sums: &mut [f32]) {
-        /// So many rows of the left matrix stay in the L1 cache.
-        const ROWS: usize = 4 * BLOCK[0];
-        let length = D * self.strips.len();
-        let right = &right[..columns.next_multiple_of(BLOCK[1]) * length];
-        let tasks = left.par_chunks(ROWS * length).zip(sums.par_chunks_mut(ROWS * columns));
-        tasks.with_min_len(batch_of(ROWS * columns * length)).for_each(|(left, sums)| {
-            dispatch!(self.circuit.level, simd => dot_products(simd, [left, right], length, columns, sums));
-        });
-    }
-}
-
-/// With one factor's value and derivative swapped, a dot product is the product rule.
-#[inline(always)]
-fn copy_reversed<S: Simd, const D: usize>(simd: S, entry: &[Lanes; D], slot: &mut [Lanes; D]) {
-    for d in 0..D {
-        entry[D - 1 - d].load(simd).store_array(&mut slot[d].0);
-    }
-}
-
-/// Writes the rows, times both factors, to every `stride`th slot.
-#[inline(always)]
-fn spread<S: Simd, const D: usize>(
-    simd: S,
-    rows: &Rows<D>,
-    [first, second]: [&Lanes; 2],
-    slots: &mut Rows<D>,
-    stride: usize,
-) {
-    let factor = first.load(simd) * second.load(simd);
-    for (index, row) in rows.iter().enumerate() {
-        Jet::load(simd, row).scaled(factor).store(&mut slots[index * stride]);
-    }
-}
-
-/// Adds the mean of the pool's message over its parent's units.
-#[inline(always)]
-fn add_messages<S: Simd, const D: usize>(
-    simd: S,
-    parent: &Rows<D>,
-    message: &Rows<D>,
-    total: &mut [Lanes; D],
-) {
-    let mut sum = Jet::load(simd, total);
-    for (parent, message) in parent.iter().zip(message) {
-        sum = sum + Jet::load(simd, parent) * Jet::load(simd, message).ln();
-    }
-    sum.store(total);
-}
-
-#[inline(always)]
-fn drive_sums<S: Simd, const D: usize>(
-    simd: S,
-    [activity, overlaps, incoming_all]: [&Rows<D>; 3],
-    levels: &[f32],
-    total: &[Lanes; D],
-    [factor, weight]: [&Lanes; 2],
-) -> StripDrives {
-    let (mut overlap, mut level, mut total) =
-        (Jet::zero(simd), Jet::<S, D>::zero(simd), Jet::load(simd, total));
-    for unit in 0..activity.len() {
-        let activity = Jet::load(simd, &activity[unit]);
-        overlap = overlap + activity * Jet::load(simd, &overlaps[unit]);
-        level = level + activity.scaled(f32x16::splat(simd, levels[unit]));
-        if let Some(incoming) = incoming_all.get(unit) {
-            total = total - activity * Jet::load(simd, incoming);
+    fn dot_products<'r>(
+        &self,
+        left: &[Lanes],
+        right: (impl Fn(usize) -> &'r [Lanes] + Sync + Copy, usize),
+        sums: &mut [f32],
+    ) {
+        let length = W * self.length;
+        // So many rows of the left matrix stay in the L1 cache.
+        let rows = (256 / length).max(1).next_multiple_of(BLOCK);
+        let work = |(left, sums): (&[Lanes], &mut [f32])| {
+            dispatch!(self.circuit.level, simd => dot_products(simd, (left, length), right, sums));
+        };
+        if sums.len() < 2 * batch_of(length) {
+            return left.chunks(rows * length).zip(sums.chunks_mut(rows * right.1)).for_each(work);
         }
-    }
-    let weighted = factor.load(simd) * weight.load(simd);
-    StripDrives {
-        gain: Lanes((overlap.last() * weighted).to_array()),
-        threshold: Lanes((level.last() * weighted).to_array()),
-        weight: Lanes((total.last() * factor.load(simd)).to_array()),
+        let tasks = left.par_chunks(rows * length).zip(sums.par_chunks_mut(rows * right.1));
+        tasks.with_min_len(batch_of(rows * right.1 * length)).for_each(work);
     }
 }

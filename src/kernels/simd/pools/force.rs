@@ -1,169 +1,125 @@
 //! The pools' force and energy. Each strip goes through all trees on one thread.
 
-use fearless_simd::{dispatch, prelude::*};
-use rayon::prelude::*;
+use super::buffers::PooledBuffer;
+use super::lanes::{LANES, Lanes, Row, columns};
+use super::strip::{Strip, StripDrives, in_strips, joined, over_strips};
+use super::{Circuit, Drives};
+use crate::kernels::simd::force::Tile;
 
-use super::forest::Node;
-use super::lanes::{LANES, Lanes};
-use super::settle::Rows;
-use super::{Circuit, Drives, Strip, StripDrives};
-use crate::kernels::simd::tile::copy_lanes;
-
-/// Where a group's pull goes: the layer of the result, and a factor.
-type Route = (usize, Lanes);
-
-/// The most rows that a node and those below it need at once, beyond what is kept for the way down.
-pub(super) fn scratch_rows(node: &Node, widths: &[usize]) -> usize {
-    let below = node.children.iter().map(|child| scratch_rows(child, widths)).max().unwrap_or(0);
-    node.units + below.max(node.units + widths[node.group])
+/// Weight · gain of each group.
+pub(super) fn strengths<const W: usize>(drives: &[StripDrives<W>]) -> Vec<Row<W>> {
+    let of_group = |own: &StripDrives<W>| {
+        std::array::from_fn(|w| {
+            Lanes(std::array::from_fn(|lane| own.weight[w].0[lane] * own.gain[w].0[lane]))
+        })
+    };
+    drives.iter().map(of_group).collect()
 }
 
-impl Circuit<'_> {
+impl<'a> Circuit<'a> {
     /// The pools' force at `x`. Both are `[oscillators, batch]`.
     pub fn force(&self, x: &[f32], drives: &[Drives]) -> Vec<f32> {
-        self.over_strips(x, drives, 1, |drives, _| (0, drives.strength()))
+        in_strips!(self.forces(x, drives, false), drives[0].per_thread())
     }
 
     /// Σₖ hₖ Wₖ of each group: `[groups, oscillators, batch]`.
     pub fn pulls(&self, x: &[f32], drives: &[Drives]) -> Vec<f32> {
-        self.over_strips(x, drives, drives.len(), |_, group| (group, Lanes([1.0; LANES])))
+        in_strips!(self.forces(x, drives, true), drives[0].per_thread())
     }
 
     /// The pools' energy in each state.
     pub fn energy(&self, x: &[f32], drives: &[Drives]) -> Vec<f32> {
-        let batch = drives[0].gain.len();
-        let on_strip = |first: usize| {
-            let (strip, mut energy) = (Strip::new([x], drives, first), [0.0; LANES]);
-            self.over_trees(|root, kept, scratch| {
-                self.rise(root, &strip, kept, scratch, &mut energy)
-            });
-            energy.map(|sum| sum as f32).into_iter().take(batch - first)
-        };
-        (0..batch).into_par_iter().step_by(LANES).flat_map_iter(on_strip).collect()
+        in_strips!(self.energies(x, drives), drives[0].per_thread())
     }
 
-    /// Adds each pool's pull to one of `layers` arrays like `x`.
-    fn over_strips(
-        &self,
-        x: &[f32],
-        drives: &[Drives],
-        layers: usize,
-        route: impl Fn(&StripDrives, usize) -> Route + Sync,
-    ) -> Vec<f32> {
-        let batch = drives[0].gain.len();
-        let rows = x.len() / batch;
-        let on_strip = |first: usize| {
-            let strip = Strip::new([x], drives, first);
-            let routes = strip.drives.iter().zip(0..).map(|(own, group)| route(own, group));
-            let mut sums = Sums {
-                routes: routes.collect(),
-                rows,
-                lines: vec![Lanes::default(); layers * rows],
-            };
-            self.over_trees(|root, kept, scratch| {
-                self.rise(root, &strip, kept, scratch, &mut [0.0; LANES]);
-                self.descend(root, &[], kept, scratch, &mut sums);
-            });
-            sums.lines
-        };
-        let strips: Vec<Vec<Lanes>> =
-            (0..batch).into_par_iter().step_by(LANES).with_max_len(1).map(on_strip).collect();
-        let mut joined = vec![0.0; layers * x.len()];
-        let by_row = joined.par_chunks_mut(batch).enumerate().with_min_len((1 << 14) / batch + 1);
-        by_row.for_each(|(row, values)| {
-            for (part, strip) in values.chunks_mut(LANES).zip(&strips) {
-                copy_lanes(&strip[row].0[..part.len()], part);
-            }
+    /// Adds the force to some tiles of a run, on this thread. Each group has one set of drives.
+    pub(in crate::kernels::simd) fn add_force(&self, drives: &[[f32; 3]], tiles: &mut [Tile]) {
+        if let [Tile { columns, width, x, force, .. }] = tiles
+            && columns.len() == 1
+        {
+            let own = self.single_force(drives, &Vec::from_iter(x.iter().step_by(*width).copied()));
+            return force
+                .iter_mut()
+                .step_by(*width)
+                .zip(own)
+                .for_each(|(total, own)| *total += own);
+        }
+        in_strips!(self.on_tiles(drives, tiles), tiles.iter().map(|tile| tile.columns.len()).sum())
+    }
+
+    pub(super) fn force_on<const W: usize>(&self, strip: &mut Strip<W>) -> PooledBuffer<'a> {
+        let (mut force, strengths) = (self.zeros::<W>(strip.x.len() / W), strengths(&strip.drives));
+        self.rise(strip);
+        self.descend(strip, |node, own| {
+            self.pull(node, own, &strengths[node.group], force.rows_mut())
         });
-        joined
+        force
     }
 
-    fn over_trees(&self, mut each: impl FnMut(&Node, &mut Rows<1>, &mut Rows<1>)) {
-        let kernels = self.kernels;
-        let most_kept = kernels.roots.iter().map(|root| root.entries).max().unwrap_or(0);
-        let (mut kept, mut scratch) =
-            (kernels.buffers.take(most_kept), kernels.buffers.take(kernels.scratch_rows));
-        for root in &kernels.roots {
-            each(root, kept.rows(), scratch.rows());
-        }
+    fn forces<const W: usize>(&self, x: &[f32], drives: &[Drives], by_group: bool) -> Vec<f32> {
+        let batch = drives[0].gain.len();
+        let strips = over_strips::<W, _>(batch, |first| {
+            let mut strip = self.strip_of::<W>(x, drives, first);
+            if !by_group {
+                return self.force_on(&mut strip);
+            }
+            let (sites, ones) = (x.len() / batch, [Lanes([1.0; LANES]); W]);
+            let mut pulls = self.zeros::<W>(drives.len() * sites);
+            self.rise(&mut strip);
+            self.descend(&mut strip, |node, own| {
+                self.pull(node, own, &ones, &mut pulls.rows_mut()[node.group * sites..])
+            });
+            pulls
+        });
+        joined::<W>(&Vec::from_iter(&strips), batch)
     }
 
-    /// Leaves in `kept` the node's share, its message, and then the same for each child.
-    fn rise(
-        &self,
-        node: &Node,
-        strip: &Strip<1>,
-        kept: &mut Rows<1>,
-        scratch: &mut Rows<1>,
-        energy: &mut [f64; LANES],
-    ) {
-        let drives = &strip.drives[node.group];
-        let (share, kept) = kept.split_at_mut(node.units);
-        let (message, mut kept) = kept.split_at_mut(node.parent_units);
-        let (incoming, scratch) =
-            scratch.split_at_mut(if node.children.is_empty() { 0 } else { node.units });
-        bytemuck::fill_zeroes(incoming.as_flattened_mut());
-        for child in &node.children {
-            self.rise(child, strip, kept, scratch, energy);
-            self.send_up(
-                [&strip.drives[child.group], drives],
-                &kept[child.units..][..node.units],
-                incoming,
-            );
-            kept = &mut kept[child.entries..];
-        }
-        let (overlap, patch) = scratch.split_at_mut(node.units);
-        self.overlap(node, strip, patch, overlap);
-        let [total] = self.compete(node, drives, [overlap, incoming], share);
-        for lane in 0..LANES {
-            energy[lane] -= f64::from(total.0[lane] * drives.weight.0[lane]);
-        }
-        if !message.is_empty() {
-            self.message(node, share, message);
-        }
+    fn energies<const W: usize>(&self, x: &[f32], drives: &[Drives]) -> Vec<f32> {
+        let (batch, width) = (drives[0].gain.len(), W * LANES);
+        let strips = over_strips::<W, _>(batch, |first| {
+            let mut strip = self.strip_of::<W>(x, drives, first);
+            strip.totals = vec![0.0; drives.len() * width];
+            self.rise(&mut strip);
+            let of_column = |column: usize| {
+                let groups = strip.drives.iter().zip(strip.totals.chunks(width));
+                let terms = groups
+                    .map(|(own, totals)| f64::from(columns(&own.weight)[column]) * totals[column]);
+                -terms.sum::<f64>() as f32
+            };
+            Vec::from_iter((0..width.min(batch - first)).map(of_column))
+        });
+        strips.concat()
     }
 
-    fn descend(
-        &self,
-        node: &Node,
-        parent: &Rows<1>,
-        kept: &mut Rows<1>,
-        scratch: &mut Rows<1>,
-        sums: &mut Sums,
-    ) {
-        let (share, kept) = kept.split_at_mut(node.units);
-        let (message, mut kept) = kept.split_at_mut(node.parent_units);
-        let (activity, scratch) = scratch.split_at_mut(node.units);
-        self.hand_down(node, [parent, share], message, activity);
-        let (sites, (layer, factor)) = (self.sites(node), &sums.routes[node.group]);
-        let (pulls, lines) = (&mut scratch[..sites.len()], &mut sums.lines[layer * sums.rows..]);
-        self.multiply::<1, true>(self.wires(node), activity, pulls);
-        dispatch!(self.level, simd => add_pulls(simd, pulls, sites, factor, lines));
-        for child in &node.children {
-            self.descend(child, activity, kept, scratch, sums);
-            kept = &mut kept[child.entries..];
+    fn on_tiles<const W: usize>(&self, drives: &[[f32; 3]], tiles: &mut [Tile]) {
+        let (sites, width) = (tiles[0].x.len() / tiles[0].width, W * LANES);
+        let drives = drives.iter().map(|&own| StripDrives::<W>::constant(own)).collect();
+        let mut strip = self.strip(self.zeros::<W>(sites), drives);
+        let (start, end) = (tiles[0].columns.start, tiles[tiles.len() - 1].columns.end);
+        for first in (start..end).step_by(width) {
+            // The columns that a tile shares with the strip: where they start in each, and how many.
+            let shared = |tile: &Tile| {
+                let own = tile.columns.start.max(first)..tile.columns.end.min(first + width);
+                (!own.is_empty())
+                    .then(|| [own.start - tile.columns.start, own.start - first, own.len()])
+            };
+            for tile in tiles.iter() {
+                let Some([in_tile, in_strip, count]) = shared(tile) else { continue };
+                let rows = bytemuck::cast_slice_mut::<_, f32>(&mut strip.x).chunks_exact_mut(width);
+                for (row, x) in rows.zip(tile.x.chunks_exact(tile.width)) {
+                    row[in_strip..][..count].copy_from_slice(&x[in_tile..][..count]);
+                }
+            }
+            let force = self.force_on(&mut strip);
+            for tile in tiles.iter_mut() {
+                let Some([in_tile, in_strip, count]) = shared(tile) else { continue };
+                for (row, total) in
+                    force.rows::<W>().iter().zip(tile.force.chunks_exact_mut(tile.width))
+                {
+                    let own = &columns(row)[in_strip..][..count];
+                    total[in_tile..].iter_mut().zip(own).for_each(|(total, own)| *total += own);
+                }
+            }
         }
-    }
-}
-
-/// One strip's result, in layers of `rows`.
-struct Sums {
-    routes: Vec<Route>,
-    rows: usize,
-    lines: Vec<Lanes>,
-}
-
-#[inline(always)]
-fn add_pulls<S: Simd>(
-    simd: S,
-    pulls: &[[Lanes; 1]],
-    sites: &[u32],
-    factor: &Lanes,
-    force: &mut [Lanes],
-) {
-    let strength = factor.load(simd);
-    for ([pull], &site) in pulls.iter().zip(sites) {
-        let total = &mut force[site as usize];
-        pull.load(simd).mul_add(strength, total.load(simd)).store_array(&mut total.0);
     }
 }

@@ -1,14 +1,14 @@
-//! Sixteen columns of a batch at once, with or without their derivative along a nudge.
+//! Arithmetic on a strip: `W` times sixteen columns of a batch.
 
 use std::f32::consts::{LN_2, LOG2_E};
-use std::ops::{Add, Mul, Sub};
+use std::ops::{Add, Div, Mul, Sub};
 
 use bytemuck::{Pod, Zeroable};
 use fearless_simd::{f32x16, prelude::*};
 
 pub(super) const LANES: usize = 16;
 
-/// One value of each column of a strip, in memory.
+/// A cache line of columns.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C, align(64))]
 pub(super) struct Lanes(pub [f32; LANES]);
@@ -31,146 +31,124 @@ impl Lanes {
     }
 }
 
-/// A value and, if `D` is 2, its derivative. The arithmetic carries the derivative along, so the
-/// rule's exact limit needs no code of its own.
+/// One value of each column of a strip, in memory.
+pub(super) type Row<const W: usize> = [Lanes; W];
+
+/// The first columns of `values`. Spare lanes hold `spare`.
+#[inline(always)]
+pub(super) fn padded<const W: usize>(values: &[f32], spare: f32) -> Row<W> {
+    let mut row = [Lanes([spare; LANES]); W];
+    for (lanes, values) in row.iter_mut().zip(values.chunks(LANES)) {
+        *lanes = Lanes::padded(values, spare);
+    }
+    row
+}
+
+pub(super) fn columns<const W: usize>(row: &Row<W>) -> &[f32] {
+    bytemuck::cast_slice(row)
+}
+
+/// A [`Row`] in registers.
 #[derive(Clone, Copy)]
-pub(super) struct Jet<S: Simd, const D: usize>(pub [f32x16<S>; D]);
+pub(super) struct Wide<S: Simd, const W: usize>(pub [f32x16<S>; W]);
 
-impl<S: Simd, const D: usize> Jet<S, D> {
-    #[inline(always)]
-    pub fn zero(simd: S) -> Self {
-        Self([f32x16::splat(simd, 0.0); D])
-    }
-
-    #[inline(always)]
-    pub fn load(simd: S, lines: &[Lanes; D]) -> Self {
-        let mut jet = Self::zero(simd);
-        for d in 0..D {
-            jet.0[d] = lines[d].load(simd);
+/// The same expression for each of the vectors.
+macro_rules! each {
+    ($like:expr, $w:ident => $value:expr) => {{
+        let mut result = $like;
+        for $w in 0..W {
+            result.0[$w] = $value;
         }
-        jet
+        result
+    }};
+}
+
+impl<S: Simd, const W: usize> Wide<S, W> {
+    #[inline(always)]
+    pub fn splat(simd: S, value: f32) -> Self {
+        Self([f32x16::splat(simd, value); W])
     }
 
     #[inline(always)]
-    pub fn store(self, lines: &mut [Lanes; D]) {
-        for d in 0..D {
-            self.0[d].store_array(&mut lines[d].0);
+    pub fn load(simd: S, row: &Row<W>) -> Self {
+        each!(Self::splat(simd, 0.0), w => row[w].load(simd))
+    }
+
+    #[inline(always)]
+    pub fn store(self, row: &mut Row<W>) {
+        for w in 0..W {
+            self.0[w].store_array(&mut row[w].0);
         }
     }
 
     #[inline(always)]
-    pub fn value(self) -> f32x16<S> {
-        self.0[0]
-    }
-
-    /// The derivative if there is one, and otherwise the value.
-    #[inline(always)]
-    pub fn last(self) -> f32x16<S> {
-        self.0[D - 1]
+    pub fn add_to(self, simd: S, row: &mut Row<W>) {
+        (self + Self::load(simd, row)).store(row);
     }
 
     #[inline(always)]
-    pub fn shifted(mut self, constant: f32x16<S>) -> Self {
-        self.0[0] += constant;
-        self
+    pub fn mul_add(self, factor: Self, term: Self) -> Self {
+        each!(self, w => self.0[w].mul_add(factor.0[w], term.0[w]))
     }
 
     #[inline(always)]
-    pub fn scaled(mut self, constant: f32x16<S>) -> Self {
-        for d in 0..D {
-            self.0[d] *= constant;
-        }
-        self
+    pub fn max(self, other: Self) -> Self {
+        each!(self, w => self.0[w].max(other.0[w]))
     }
 
-    /// The chain rule, for a function with this value and derivative.
-    #[inline(always)]
-    fn through(self, value: f32x16<S>, derivative: f32x16<S>) -> Self {
-        let mut jet = self.scaled(derivative);
-        jet.0[0] = value;
-        jet
-    }
-
-    /// eˣ for x ≤ 0, and 0 below `cutoff`, which keeps subnormal numbers out of the sums.
     #[inline(always)]
     pub fn exp(self, simd: S, cutoff: f32) -> Self {
-        /// Adding it leaves the nearest integer in the low bits.
-        const ROUNDER: f32 = 12_582_912.0;
-        let x = self.value().max(cutoff);
-        let rounded = x.mul_add(LOG2_E, ROUNDER);
-        let rest = (rounded - ROUNDER).mul_add(-LN_2, x);
-        let mut series = rest.mul_add(1.0 / 720.0, 1.0 / 120.0);
-        for coefficient in [1.0 / 24.0, 1.0 / 6.0, 0.5, 1.0, 1.0] {
-            series = series.mul_add(rest, coefficient);
-        }
-        let power = f32x16::from_bits(series.to_bits() + (rounded.to_bits() << 23));
-        let power = x.simd_gt(cutoff).select(power, f32x16::splat(simd, 0.0));
-        self.through(power, power)
+        each!(self, w => exponential(simd, self.0[w], cutoff))
     }
 
     #[inline(always)]
     pub fn ln(self) -> Self {
-        self.through(logarithm(self.value()), self.value().recip())
+        each!(self, w => logarithm(self.0[w]))
     }
 
+    /// `then` where the value is below `limit`, and `otherwise` elsewhere.
     #[inline(always)]
-    pub fn recip(self) -> Self {
-        let inverse = self.value().recip();
-        // In this order the square cannot overflow.
-        self.scaled(inverse).through(inverse, -inverse)
-    }
-
-    /// Zero wherever the value is below `least`.
-    #[inline(always)]
-    pub fn flushed(mut self, simd: S, least: f32) -> Self {
-        let negligible = self.value().simd_lt(least);
-        for d in 0..D {
-            self.0[d] = negligible.select(f32x16::splat(simd, 0.0), self.0[d]);
-        }
-        self
+    pub fn below(self, limit: Self, then: Self, otherwise: Self) -> Self {
+        each!(self, w => self.0[w].simd_lt(limit.0[w]).select(then.0[w], otherwise.0[w]))
     }
 }
 
-impl<S: Simd, const D: usize> Add for Jet<S, D> {
-    type Output = Self;
+macro_rules! operator {
+    ($name:ident, $method:ident) => {
+        impl<S: Simd, const W: usize> $name for Wide<S, W> {
+            type Output = Self;
 
-    #[inline(always)]
-    fn add(mut self, other: Self) -> Self {
-        for d in 0..D {
-            self.0[d] += other.0[d];
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                each!(self, w => self.0[w].$method(other.0[w]))
+            }
         }
-        self
-    }
+    };
 }
+operator!(Add, add);
+operator!(Sub, sub);
+operator!(Mul, mul);
+operator!(Div, div);
 
-impl<S: Simd, const D: usize> Sub for Jet<S, D> {
-    type Output = Self;
-
-    #[inline(always)]
-    fn sub(mut self, other: Self) -> Self {
-        for d in 0..D {
-            self.0[d] -= other.0[d];
-        }
-        self
+/// eˣ, and 0 below `cutoff`, which keeps subnormal numbers out of the sums.
+#[inline(always)]
+pub(super) fn exponential<S: Simd>(simd: S, x: f32x16<S>, cutoff: f32) -> f32x16<S> {
+    /// Adding it leaves the nearest integer in the low bits.
+    const ROUNDER: f32 = 12_582_912.0;
+    let x = x.max(cutoff);
+    let rounded = x.mul_add(LOG2_E, ROUNDER);
+    let rest = (rounded - ROUNDER).mul_add(-LN_2, x);
+    let mut series = rest.mul_add(1.0 / 720.0, 1.0 / 120.0);
+    for coefficient in [1.0 / 24.0, 1.0 / 6.0, 0.5, 1.0, 1.0] {
+        series = series.mul_add(rest, coefficient);
     }
-}
-
-impl<S: Simd, const D: usize> Mul for Jet<S, D> {
-    type Output = Self;
-
-    #[inline(always)]
-    fn mul(self, other: Self) -> Self {
-        let mut product = self.scaled(other.value());
-        for d in 1..D {
-            product.0[d] = self.value().mul_add(other.0[d], product.0[d]);
-        }
-        product
-    }
+    let power = f32x16::from_bits(series.to_bits() + (rounded.to_bits() << 23));
+    x.simd_gt(cutoff).select(power, f32x16::splat(simd, 0.0))
 }
 
 /// ln x for normal positive x: the exponent, plus the artanh series of a mantissa near 1.
 #[inline(always)]
-fn logarithm<S: Simd>(x: f32x16<S>) -> f32x16<S> {
+pub(super) fn logarithm<S: Simd>(x: f32x16<S>) -> f32x16<S> {
     const ROOT_HALF: u32 = std::f32::consts::FRAC_1_SQRT_2.to_bits();
     let bits = x.to_bits() - ROOT_HALF;
     let exponent = f32x16::float_from(bits.cast_signed() >> 23);

@@ -1,4 +1,4 @@
-//! The pools on the CPU. Lanes run across the batch, in strips of sixteen columns, so each column
+//! The pools on the CPU. Lanes run across the batch, in strips of 16 or 32 columns, so each column
 //! may have drives of its own.
 
 // Indexed loops over a few registers unroll, where iterators and closures may not be inlined.
@@ -8,25 +8,33 @@ mod buffers;
 mod correlate;
 mod force;
 mod forest;
+mod hop;
 mod lanes;
+mod prefetch;
+mod prepared;
 mod products;
 mod settle;
+mod single;
+mod strip;
+mod tangent;
 
-use fearless_simd::{Level, dispatch, prelude::*};
-use rayon::prelude::*;
+use std::sync::Arc;
+
+use fearless_simd::Level;
 
 use super::Instructions;
 use crate::model::PoolGroup;
-pub(crate) use correlate::GroupSums;
-use forest::Node;
-use lanes::{Jet, LANES, Lanes};
-
 use buffers::BufferPool;
+pub(crate) use correlate::{Nudge, StaticSums};
+use forest::{Forest, Node};
+pub(crate) use hop::{Attempts, Hopped};
+use lanes::LANES;
+pub(crate) use prepared::Prepared;
+use products::Matrix;
 
 pub(crate) struct PoolKernels {
     groups: Vec<PoolGroup>,
-    roots: Vec<Node>,
-    scratch_rows: usize,
+    forest: Forest,
     instructions: Instructions,
     buffers: BufferPool,
 }
@@ -53,119 +61,42 @@ impl Drives {
         let [gain, threshold, weight] = values.map(|value| vec![value; batch]);
         Self { gain, threshold, weight }
     }
-}
 
-#[derive(Clone, Copy, Default)]
-struct StripDrives {
-    gain: Lanes,
-    threshold: Lanes,
-    weight: Lanes,
-}
-
-impl StripDrives {
-    fn strength(&self) -> Lanes {
-        Lanes(std::array::from_fn(|lane| self.weight.0[lane] * self.gain.0[lane]))
+    fn per_thread(&self) -> usize {
+        self.gain.len().div_ceil(rayon::current_num_threads())
     }
-
-    fn of(groups: &[Drives], first: usize) -> Vec<Self> {
-        let of_group = |drives: &Drives| Self {
-            gain: Lanes::padded(&drives.gain[first..], 0.0),
-            threshold: Lanes::padded(&drives.threshold[first..], 0.0),
-            // Weights divide.
-            weight: Lanes::padded(&drives.weight[first..], 1.0),
-        };
-        groups.iter().map(of_group).collect()
-    }
-}
-
-/// Sixteen columns of a batch.
-struct Strip<const D: usize> {
-    /// For each oscillator.
-    x: Vec<[Lanes; D]>,
-    /// For each group.
-    drives: Vec<StripDrives>,
-}
-
-impl<const D: usize> Strip<D> {
-    /// Columns `first..` of arrays that are `[oscillators, batch]`.
-    fn new(arrays: [&[f32]; D], drives: &[Drives], first: usize) -> Self {
-        let batch = drives[0].gain.len();
-        let row =
-            |start: usize| arrays.map(|all| Lanes::padded(&all[start + first..start + batch], 0.0));
-        Self {
-            x: (0..arrays[0].len()).step_by(batch).map(row).collect(),
-            drives: StripDrives::of(drives, first),
-        }
-    }
-}
-
-struct Statics<'a> {
-    wires: &'a [f32],
-    level: &'a [f32],
-    bias: &'a [f32],
-    /// exp V
-    exp_links: Vec<f32>,
-    /// A unit this far below its pool's leader counts for nothing, whatever the links say.
-    cutoff: f32,
 }
 
 /// The pools with their static parameters in place.
 pub(crate) struct Circuit<'a> {
     kernels: &'a PoolKernels,
     level: Level,
-    statics: Vec<Statics<'a>>,
+    statics: Vec<StaticValues<'a>>,
+    prepared: Arc<Prepared>,
 }
 
 impl PoolKernels {
     pub fn new(groups: &[PoolGroup], instructions: Instructions) -> Self {
-        let (roots, widths) =
-            (forest::roots(groups), Vec::from_iter(groups.iter().map(PoolGroup::width)));
-        let scratch_rows =
-            roots.iter().map(|root| force::scratch_rows(root, &widths)).max().unwrap_or(0);
-        Self {
-            groups: groups.to_vec(),
-            roots,
-            scratch_rows,
-            instructions,
-            buffers: BufferPool::new(),
-        }
+        let (forest, buffers) = (Forest::new(groups), BufferPool::new());
+        Self { groups: groups.to_vec(), forest, instructions, buffers }
     }
 
-    pub fn circuit<'a>(&'a self, groups: &[StaticValues<'a>]) -> Circuit<'a> {
-        const NEGLIGIBLE: f32 = -20.0;
-        const SMALLEST_NORMAL: f32 = -86.0;
-        const PER_TASK: usize = 1 << 14;
-        let level = self.instructions.level;
-        let of_group = |&StaticValues { wires, level: levels, bias, links }: &StaticValues<'a>| {
-            let mut exp_links = vec![0.0; links.len()];
-            let tasks = links.par_chunks(PER_TASK).zip(exp_links.par_chunks_mut(PER_TASK));
-            let largest = tasks
-                .map(|(links, exp_links)| dispatch!(level, simd => exponentials(simd, links, exp_links)))
-                .reduce(|| 0.0, f32::max);
-            let cutoff = (NEGLIGIBLE - 2.0 * largest).max(SMALLEST_NORMAL);
-            Statics { wires, level: levels, bias, exp_links, cutoff }
-        };
-        Circuit { kernels: self, level, statics: groups.par_iter().map(of_group).collect() }
+    /// `prepared` comes from the same static values.
+    pub fn circuit<'a>(
+        &'a self,
+        statics: Vec<StaticValues<'a>>,
+        prepared: Arc<Prepared>,
+    ) -> Circuit<'a> {
+        Circuit { kernels: self, level: self.instructions.level, statics, prepared }
     }
-}
-
-/// Returns the largest magnitude among `values`.
-#[inline(always)]
-fn exponentials<S: Simd>(simd: S, values: &[f32], powers: &mut [f32]) -> f32 {
-    let mut largest = Lanes::default().load(simd);
-    for (values, powers) in values.chunks(LANES).zip(powers.chunks_mut(LANES)) {
-        let line = Lanes::padded(values, 0.0).load(simd);
-        largest = largest.max(line.abs());
-        let power = Jet([line]).exp(simd, -80.0).value().to_array();
-        match powers.first_chunk_mut() {
-            Some(whole) => *whole = power,
-            None => powers.copy_from_slice(&power[..values.len()]),
-        }
-    }
-    largest.to_array().into_iter().fold(0.0, f32::max)
 }
 
 impl Circuit<'_> {
+    /// Whether strips of two vectors suit so many columns. Only AVX-512 has the registers.
+    fn is_wide(&self, columns: usize) -> bool {
+        columns > LANES && self.kernels.instructions.lanes() == LANES
+    }
+
     fn sites(&self, node: &Node) -> &[u32] {
         self.kernels.groups[node.group].sites_of(node.pool)
     }
@@ -182,13 +113,44 @@ impl Circuit<'_> {
         own(self.statics[node.group].bias, node, 1)
     }
 
+    /// W, on the way up.
+    fn wires_up(&self, node: &Node) -> Matrix<'_> {
+        let next =
+            if node.messages.is_empty() { self.links_up(node).next } else { self.exp_links(node) };
+        Matrix { values: self.wires(node), rows: node.units.len(), next }
+    }
+
+    /// exp V, to be transposed.
+    fn links_up(&self, node: &Node) -> Matrix<'_> {
+        let next = node.index.checked_sub(1).map(|at| self.wires(&self.kernels.forest.nodes[at]));
+        Matrix {
+            values: self.exp_links(node),
+            rows: node.messages.len(),
+            next: next.unwrap_or_default(),
+        }
+    }
+
+    fn links_down(&self, node: &Node) -> Matrix<'_> {
+        Matrix { values: self.exp_links(node), rows: node.units.len(), next: self.wires(node) }
+    }
+
+    /// W, to be transposed.
+    fn wires_down(&self, node: &Node) -> Matrix<'_> {
+        let next = self.kernels.forest.nodes.get(node.index + 1).map(|next| self.exp_links(next));
+        Matrix {
+            values: self.wires(node),
+            rows: self.sites(node).len(),
+            next: next.unwrap_or_default(),
+        }
+    }
+
     fn exp_links(&self, node: &Node) -> &[f32] {
-        own(&self.statics[node.group].exp_links, node, node.parent_units)
+        own(&self.prepared.links[node.group].exp, node, node.messages.len())
     }
 }
 
 /// One pool's part of its group's values, of which each unit has `per_unit`.
 fn own<'a>(values: &'a [f32], node: &Node, per_unit: usize) -> &'a [f32] {
-    let length = node.units * per_unit;
+    let length = node.units.len() * per_unit;
     &values[node.pool * length..][..length]
 }

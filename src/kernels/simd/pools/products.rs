@@ -2,120 +2,195 @@
 
 use fearless_simd::{f32x16, prelude::*};
 
-use super::lanes::{LANES, Lanes};
+use super::lanes::{LANES, Lanes, Row, Wide};
+use super::prefetch;
 use crate::kernels::simd::project::across_lanes;
 
-/// `output = matrix · input`, or with `TRANSPOSED` `matrixᵀ · input`, for a row-major matrix.
+/// Row-major.
+#[derive(Clone, Copy)]
+pub(super) struct Matrix<'a> {
+    pub values: &'a [f32],
+    /// Of the product.
+    pub rows: usize,
+    /// The next product's matrix, which is fetched meanwhile.
+    pub next: &'a [f32],
+}
+
+/// Hands `sink` each row of `matrix · input`, or with `TRANSPOSED` of
+/// `matrixᵀ · input`, while it is still in registers.
 #[inline(always)]
-pub(super) fn multiply<S: Simd, const D: usize, const TRANSPOSED: bool>(
+pub(super) fn multiply<S: Simd, const W: usize, const TRANSPOSED: bool>(
     simd: S,
-    matrix: &[f32],
-    input: &[[Lanes; D]],
-    output: &mut [[Lanes; D]],
+    Matrix { values: matrix, rows, mut next }: Matrix,
+    input: &[Row<W>],
+    mut sink: impl FnMut(usize, Wide<S, W>),
 ) {
     let mut done = 0;
+    macro_rules! block {
+        ($count:literal) => {{
+            let sums =
+                block::<S, W, $count, TRANSPOSED>(simd, matrix, [done, rows], input, &mut next);
+            for r in 0..$count {
+                sink(done + r, sums[r]);
+            }
+            $count
+        }};
+    }
     // Six rows fill AVX2's registers. The last blocks are chosen so that few are small.
-    while done < output.len() {
-        let rest = &mut output[done..];
-        done += match rest.len() {
-            1 => block::<S, D, 1, TRANSPOSED>(simd, matrix, done, input, rest),
-            2 => block::<S, D, 2, TRANSPOSED>(simd, matrix, done, input, rest),
-            3 => block::<S, D, 3, TRANSPOSED>(simd, matrix, done, input, rest),
-            4 | 7 | 8 => block::<S, D, 4, TRANSPOSED>(simd, matrix, done, input, rest),
-            5 | 9 | 10 => block::<S, D, 5, TRANSPOSED>(simd, matrix, done, input, rest),
-            _ => block::<S, D, 6, TRANSPOSED>(simd, matrix, done, input, rest),
+    while done < rows {
+        done += match rows - done {
+            1 => block!(1),
+            2 | 3 => block!(2),
+            4 | 5 => block!(4),
+            8.. if W > 1 && rows - done != 12 => block!(8),
+            8 => block!(4),
+            _ => block!(6),
         };
     }
+    prefetch::beside(simd, &next[..next.len().min(64 * LANES)], 0);
 }
 
-/// Fills the first `R` of `output`, which are rows `first..` of the product.
+/// Rows `first..first + R` of the product.
 #[inline(always)]
-fn block<S: Simd, const D: usize, const R: usize, const TRANSPOSED: bool>(
+fn block<S: Simd, const W: usize, const R: usize, const TRANSPOSED: bool>(
     simd: S,
     matrix: &[f32],
-    first: usize,
-    input: &[[Lanes; D]],
-    output: &mut [[Lanes; D]],
-) -> usize {
-    let inner = input.len();
-    for d in 0..D {
-        let mut sums = [f32x16::splat(simd, 0.0); R];
-        if TRANSPOSED {
-            for (row, lines) in matrix.chunks_exact(first + output.len()).zip(input) {
-                let (factors, line) = (&row[first..first + R], lines[d].load(simd));
-                for r in 0..R {
-                    sums[r] = line.mul_add(factors[r], sums[r]);
-                }
-            }
-        } else {
-            let mut rows = [matrix; R];
+    [first, rows]: [usize; 2],
+    input: &[Row<W>],
+    next: &mut &[f32],
+) -> [Wide<S, W>; R] {
+    let (ahead, last) = (next.as_ptr(), next.len());
+    *next = &next[last.min(LANES * input.len())..];
+    let (inner, mut sums) = (input.len(), [Wide::splat(simd, 0.0); R]);
+    if TRANSPOSED {
+        let mut at = first;
+        for (index, line) in input.iter().enumerate() {
+            prefetch::line(simd, ahead.wrapping_add(last.min(LANES * index)));
+            let (factors, line) = (&matrix[at..at + R], Wide::load(simd, line));
             for r in 0..R {
-                rows[r] = &matrix[(first + r) * inner..][..inner];
+                sums[r] = line.mul_add(Wide::splat(simd, factors[r]), sums[r]);
             }
-            for index in 0..inner {
-                let line = input[index][d].load(simd);
-                for r in 0..R {
-                    sums[r] = line.mul_add(rows[r][index], sums[r]);
-                }
-            }
+            at += rows;
         }
+    } else {
+        let mut rows = [matrix; R];
         for r in 0..R {
-            sums[r].store_array(&mut output[r][d].0);
+            rows[r] = &matrix[(first + r) * inner..][..inner];
+        }
+        for index in 0..inner {
+            prefetch::line(simd, ahead.wrapping_add(last.min(LANES * index)));
+            let line = Wide::load(simd, &input[index]);
+            for r in 0..R {
+                sums[r] = line.mul_add(Wide::splat(simd, rows[r][index]), sums[r]);
+            }
         }
     }
-    R
+    sums
 }
 
-/// [`dot_products`] takes its left rows in blocks of this many, and its right rows of that many.
-pub(super) const BLOCK: [usize; 2] = [4, 3];
+/// [`dot_products`] takes its left rows in blocks of this many.
+pub(super) const BLOCK: usize = 4;
 
-/// `output[i, j]` = row i of `left` · row j of `right`. Rows are `length` lines long, and both
-/// matrices have spare rows up to a whole [`BLOCK`].
+/// `output[i, j]` = row i of `left` · `right(j)`. Rows are `length` lines long, and `left` has
+/// spare ones up to a whole [`BLOCK`].
 #[inline(always)]
-pub(super) fn dot_products<S: Simd>(
+pub(super) fn dot_products<'a, S: Simd>(
     simd: S,
-    [left, right]: [&[Lanes]; 2],
-    length: usize,
-    columns: usize,
+    (left, length): (&[Lanes], usize),
+    (right, columns): (impl Fn(usize) -> &'a [Lanes], usize),
     output: &mut [f32],
 ) {
-    for (block, right) in right.chunks_exact(BLOCK[1] * length).enumerate() {
-        let first = block * BLOCK[1];
-        let b = [&right[..length], &right[length..][..length], &right[2 * length..][..length]];
-        let blocks = left.chunks_exact(BLOCK[0] * length);
-        for (left, output) in blocks.zip(output.chunks_mut(BLOCK[0] * columns)) {
-            let mut a = [left; BLOCK[0]];
-            for i in 0..BLOCK[0] {
-                a[i] = &left[i * length..][..length];
+    // As many as the registers hold.
+    let step = if S::f32s::LEN == LANES { 4 } else { 3 };
+    for first in (0..columns).step_by(step) {
+        let mut across = [&left[..0]; 4];
+        for j in 0..step {
+            across[j] = &right((first + j).min(columns - 1))[..length];
+        }
+        let blocks = left.chunks_exact(BLOCK * length);
+        for (left, output) in blocks.zip(output.chunks_mut(BLOCK * columns)) {
+            let mut down = [left; BLOCK];
+            for i in 0..BLOCK {
+                down[i] = &left[i * length..][..length];
             }
-            let mut sums = [[S::f32s::splat(simd, 0.0); BLOCK[0]]; BLOCK[1]];
-            for line in 0..length {
-                for part in 0..LANES / S::f32s::LEN {
-                    let across = [
-                        vector(simd, &b[0][line], part),
-                        vector(simd, &b[1][line], part),
-                        vector(simd, &b[2][line], part),
-                    ];
-                    for i in 0..BLOCK[0] {
-                        let down = vector(simd, &a[i][line], part);
-                        for j in 0..BLOCK[1] {
-                            sums[j][i] = down.mul_add(across[j], sums[j][i]);
-                        }
-                    }
+            let totals = if S::f32s::LEN == LANES {
+                in_32_registers(simd, [down, across], length)
+            } else {
+                in_16_registers(simd, [down, across], length)
+            };
+            if first + 4 <= columns && output.len() == BLOCK * columns {
+                // With three to a step, the next step overwrites the fourth.
+                for i in 0..BLOCK {
+                    output[i * columns + first..][..4].copy_from_slice(&totals[4 * i..][..4]);
                 }
+                continue;
             }
-            for j in 0..BLOCK[1] {
-                let totals = across_lanes(simd, sums[j]);
-                for i in 0..BLOCK[0] {
-                    if first + j < columns
-                        && let Some(entry) = output.get_mut(i * columns + first + j)
-                    {
-                        *entry = totals[i];
-                    }
+            for (row, totals) in output.chunks_exact_mut(columns).zip(totals.chunks_exact(4)) {
+                row[first..].iter_mut().zip(totals).for_each(|(entry, total)| *entry = *total);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn in_32_registers<S: Simd>(
+    simd: S,
+    [down, across]: [[&[Lanes]; 4]; 2],
+    length: usize,
+) -> [f32; 16] {
+    let mut sums = [f32x16::splat(simd, 0.0); 16];
+    for line in 0..length {
+        let mut right = [sums[0]; 4];
+        for j in 0..4 {
+            right[j] = across[j][line].load(simd);
+        }
+        for i in 0..4 {
+            let left = down[i][line].load(simd);
+            for j in 0..4 {
+                sums[4 * i + j] = left.mul_add(right[j], sums[4 * i + j]);
+            }
+        }
+    }
+    // Each round halves the vectors, until lane n holds the total of vector n.
+    macro_rules! halve {
+        ($($pair:literal)*) => {$(
+            let (even, odd) = sums[2 * $pair].deinterleave(sums[2 * $pair + 1]);
+            sums[$pair] = even + odd;
+        )*};
+    }
+    halve!(0 1 2 3 4 5 6 7 0 1 2 3 0 1 0);
+    sums[0].to_array()
+}
+
+#[inline(always)]
+fn in_16_registers<S: Simd>(
+    simd: S,
+    [down, across]: [[&[Lanes]; 4]; 2],
+    length: usize,
+) -> [f32; 16] {
+    let mut sums = [[S::f32s::splat(simd, 0.0); 4]; 3];
+    for line in 0..length {
+        for part in 0..LANES / S::f32s::LEN {
+            let mut right = [sums[0][0]; 3];
+            for j in 0..3 {
+                right[j] = vector(simd, &across[j][line], part);
+            }
+            for i in 0..4 {
+                let left = vector(simd, &down[i][line], part);
+                for j in 0..3 {
+                    sums[j][i] = left.mul_add(right[j], sums[j][i]);
                 }
             }
         }
     }
+    let mut totals = [0.0; 16];
+    for j in 0..3 {
+        let column = across_lanes(simd, sums[j]);
+        for i in 0..4 {
+            totals[4 * i + j] = column[i];
+        }
+    }
+    totals
 }
 
 #[inline(always)]

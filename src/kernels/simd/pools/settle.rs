@@ -1,153 +1,248 @@
-//! The steps by which one pool settles on one strip: two on the way up the links, and one down.
+//! How the pools settle on one strip: up the links, and down again.
+//!
+//! Each step is dispatched as a function of its own, so that its loop has all the registers.
 
-use fearless_simd::{dispatch, f32x16, prelude::*};
+use fearless_simd::{dispatch, prelude::*};
 
+use super::Circuit;
 use super::forest::Node;
-use super::lanes::{Jet, Lanes};
-use super::products::multiply;
-use super::{Circuit, Strip, StripDrives};
+use super::lanes::{LANES, Lanes, Row, Wide, columns};
+use super::prefetch::{self, AHEAD};
+use super::products::{Matrix, multiply};
+use super::strip::{Strip, StripDrives};
 
-/// One entry for each unit or site.
-pub(super) type Rows<const D: usize> = [[Lanes; D]];
+/// A smaller activity counts as none, which keeps subnormal numbers out of the sums.
+pub(super) const LEAST_ACTIVITY: f32 = 1e-12;
 
 impl Circuit<'_> {
-    /// Each product is a function of its own, so that its loop has all the registers.
-    pub(super) fn multiply<const D: usize, const TRANSPOSED: bool>(
-        &self,
-        matrix: &[f32],
-        input: &Rows<D>,
-        output: &mut Rows<D>,
-    ) {
-        dispatch!(self.level, simd => multiply::<_, D, TRANSPOSED>(simd, matrix, input, output));
-    }
-
-    /// W · x. `patch` is room for the pool's sites.
-    pub(super) fn overlap<const D: usize>(
-        &self,
-        node: &Node,
-        strip: &Strip<D>,
-        patch: &mut Rows<D>,
-        overlap: &mut Rows<D>,
-    ) {
-        let sites = self.sites(node);
-        dispatch!(self.level, simd => for (slot, &site) in patch.iter_mut().zip(sites) {
-            Jet::load(simd, &strip.x[site as usize]).store(slot);
-        });
-        self.multiply::<D, false>(self.wires(node), &patch[..sites.len()], overlap);
-    }
-
-    /// Fills `share`, the activities that the pool would have without a parent, and returns
-    /// log Σ exp of its inputs. `incoming` is what its children add, and is empty if it has none.
-    pub(super) fn compete<const D: usize>(
-        &self,
-        node: &Node,
-        drives: &StripDrives,
-        [overlap, incoming]: [&Rows<D>; 2],
-        share: &mut Rows<D>,
-    ) -> [Lanes; D] {
-        let constants = [self.level_of(node), self.bias(node)];
-        let cutoff = self.statics[node.group].cutoff;
-        dispatch!(self.level, simd => softmax(simd, drives, constants, [overlap, incoming], cutoff, share))
-    }
-
-    /// Σₖ shareₖ exp Vₖₘ for each unit m of the parent.
-    pub(super) fn message<const D: usize>(
-        &self,
-        node: &Node,
-        share: &Rows<D>,
-        message: &mut Rows<D>,
-    ) {
-        self.multiply::<D, true>(self.exp_links(node), share, message);
-    }
-
-    /// Adds a child's message to its parent's incoming.
-    pub(super) fn send_up<const D: usize>(
-        &self,
-        [child, parent]: [&StripDrives; 2],
-        message: &Rows<D>,
-        incoming: &mut Rows<D>,
-    ) {
-        dispatch!(self.level, simd => add_logarithms(simd, message, [&child.weight, &parent.weight], incoming));
-    }
-
-    /// The activities, given the parent's. `message` becomes the parent's activities over it.
-    pub(super) fn hand_down<const D: usize>(
-        &self,
-        node: &Node,
-        [parent, share]: [&Rows<D>; 2],
-        message: &mut Rows<D>,
-        activity: &mut Rows<D>,
-    ) {
-        if parent.is_empty() {
-            return activity.copy_from_slice(share);
+    /// Leaves the shares and the messages.
+    pub(super) fn rise<const W: usize>(&self, strip: &mut Strip<W>) {
+        for node in self.kernels.forest.nodes.iter().rev() {
+            self.own_inputs(node, strip);
+            self.add_messages(node, strip);
+            let share = &mut strip.activity.rows_mut::<W>()[node.units.clone()];
+            let cutoff = self.prepared.links[node.group].cutoff;
+            let totals = strip.totals.chunks_exact_mut(W * LANES).nth(node.group);
+            dispatch!(self.level, simd => softmax(simd, share, cutoff, totals));
+            if let Some(kept) = &mut strip.kept {
+                let slots = kept.share.rows_mut::<W>()[node.units.clone()].iter_mut().zip(&*share);
+                dispatch!(self.level, simd => for (slot, share) in slots {
+                prefetch::beside(simd, slot, -AHEAD * W as isize);
+                Wide::load(simd, share).store(slot);
+                });
+            }
+            let message = &mut strip.messages.rows_mut::<W>()[node.messages.clone()];
+            if !message.is_empty() {
+                let links = self.links_up(node);
+                dispatch!(self.level, simd => multiply::<_, W, true>(
+                                    simd, links, share, #[inline(always)] |row, sum| {
+                 prefetch::beside(simd, &message[row..=row], -AHEAD);
+                 sum.store(&mut message[row]);
+                }
+                                ));
+            }
         }
-        dispatch!(self.level, simd => divide(simd, parent, message));
-        self.multiply::<D, false>(self.exp_links(node), message, activity);
-        dispatch!(self.level, simd => weigh(simd, share, activity));
+    }
+
+    /// The rows of `all` at a pool's sites.
+    pub(super) fn patch<'r, const W: usize>(
+        &self,
+        node: &Node,
+        all: &[Row<W>],
+        room: &'r mut [Row<W>],
+    ) -> &'r [Row<W>] {
+        let sites = self.sites(node);
+        dispatch!(self.level, simd => for (slot, &site) in room.iter_mut().zip(sites) {
+            Wide::load(simd, &all[site as usize]).store(slot);
+        });
+        &room[..sites.len()]
+    }
+
+    /// Writes gain · W · x + threshold · level + bias where the activities will be.
+    pub(super) fn own_inputs<const W: usize>(&self, node: &Node, strip: &mut Strip<W>) {
+        let patch = self.patch(node, strip.x.rows::<W>(), strip.scratch.rows_mut());
+        let inputs = &mut strip.activity.rows_mut()[node.units.clone()];
+        let overlap =
+            strip.kept.as_mut().map(|kept| &mut kept.overlap.rows_mut()[node.units.clone()]);
+        let (drives, overlap) = (&strip.drives[node.group], overlap.unwrap_or_default());
+        let values = (self.wires_up(node), [self.level_of(node), self.bias(node)]);
+        dispatch!(self.level, simd => own_inputs(simd, values, drives, patch, [inputs, overlap]));
+    }
+
+    fn add_messages<const W: usize>(&self, node: &Node, strip: &mut Strip<W>) {
+        let inputs = &mut strip.activity.rows_mut::<W>()[node.units.clone()];
+        let (messages, sum) =
+            (strip.messages.rows::<W>(), &mut strip.scratch.rows_mut::<W>()[..inputs.len()]);
+        for siblings in &node.children {
+            let sum = match &mut strip.kept {
+                Some(kept) => &mut kept.incoming.rows_mut()[siblings.sums.clone()],
+                None => &mut *sum,
+            };
+            // One logarithm serves as many messages as f32 can multiply.
+            for (index, some) in
+                siblings.nodes.chunks(self.prepared.links[siblings.group].factors).enumerate()
+            {
+                let mut factors = [&messages[..0]; MOST_FACTORS];
+                for (factor, &child) in factors.iter_mut().zip(some) {
+                    *factor = &messages[self.kernels.forest.nodes[child].messages.clone()];
+                }
+                dispatch!(self.level, simd => add_logarithms(simd, &factors[..some.len()], index > 0, sum));
+            }
+            let weights = [siblings.group, node.group].map(|group| &strip.drives[group].weight);
+            dispatch!(self.level, simd => {
+                let ratio = Wide::load(simd, weights[0]) / Wide::load(simd, weights[1]);
+                for (input, sum) in inputs.iter_mut().zip(&*sum) {
+                    Wide::load(simd, sum).mul_add(ratio, Wide::load(simd, input)).store(input);
+                }
+            });
+        }
+    }
+
+    /// Turns the shares into activities, and hands each pool's to `settled`.
+    pub(super) fn descend<const W: usize>(
+        &self,
+        strip: &mut Strip<W>,
+        mut settled: impl FnMut(&Node, &[Row<W>]),
+    ) {
+        for node in &self.kernels.forest.nodes {
+            let (earlier, own) = strip.activity.rows_mut::<W>().split_at_mut(node.units.start);
+            let (parent, own) = (&earlier[node.parent_units.clone()], &mut own[..node.units.len()]);
+            if !parent.is_empty() {
+                let message = &strip.messages.rows()[node.messages.clone()];
+                let (links, room) =
+                    (self.links_down(node), &mut strip.scratch.rows_mut()[..parent.len()]);
+                dispatch!(self.level, simd => hand_down(simd, links, [parent, message], room, own));
+            }
+            settled(node, own);
+        }
+    }
+
+    /// Adds `factor` · Σₖ hₖ Wₖ to the rows of a pool's sites.
+    pub(super) fn pull<const W: usize>(
+        &self,
+        node: &Node,
+        activity: &[Row<W>],
+        factor: &Row<W>,
+        force: &mut [Row<W>],
+    ) {
+        let (wires, sites) = (self.wires_down(node), self.sites(node));
+        dispatch!(self.level, simd => multiply::<_, W, true>(
+            simd, wires, activity, #[inline(always)] |place, pull| {
+                let total = &mut force[sites[place] as usize];
+                pull.mul_add(Wide::load(simd, factor), Wide::load(simd, total)).store(total);
+            }
+        ));
     }
 }
 
+pub(super) const MOST_FACTORS: usize = 8;
+
 #[inline(always)]
-fn softmax<S: Simd, const D: usize>(
+fn own_inputs<S: Simd, const W: usize>(
     simd: S,
-    drives: &StripDrives,
-    [levels, biases]: [&[f32]; 2],
-    [overlap, incoming]: [&Rows<D>; 2],
-    cutoff: f32,
-    share: &mut Rows<D>,
-) -> [Lanes; D] {
-    let (gain, threshold) = (drives.gain.load(simd), drives.threshold.load(simd));
-    let mut highest = f32x16::splat(simd, f32::MIN);
-    for unit in 0..share.len() {
-        let resting = threshold.mul_add(levels[unit], biases[unit]);
-        let mut input = Jet::load(simd, &overlap[unit]).scaled(gain).shifted(resting);
-        if let Some(incoming) = incoming.get(unit) {
-            input = input + Jet::load(simd, incoming);
+    (wires, [levels, biases]): (Matrix, [&[f32]; 2]),
+    drives: &StripDrives<W>,
+    patch: &[Row<W>],
+    [inputs, overlaps]: [&mut [Row<W>]; 2],
+) {
+    let (gain, threshold) = (Wide::load(simd, &drives.gain), Wide::load(simd, &drives.threshold));
+    let (levels, biases) = (&levels[..inputs.len()], &biases[..inputs.len()]);
+    multiply::<S, W, false>(
+        simd,
+        wires,
+        patch,
+        #[inline(always)]
+        |unit, overlap| {
+            prefetch::beside(simd, &inputs[unit..=unit], -AHEAD);
+            let resting =
+                threshold.mul_add(Wide::splat(simd, levels[unit]), Wide::splat(simd, biases[unit]));
+            overlap.mul_add(gain, resting).store(&mut inputs[unit]);
+            if let Some(slot) = overlaps.get_mut(unit) {
+                prefetch::beside(simd, slot, -AHEAD * W as isize);
+                overlap.store(slot);
+            }
+        },
+    );
+}
+
+#[inline(always)]
+fn add_logarithms<S: Simd, const W: usize>(
+    simd: S,
+    factors: &[&[Row<W>]],
+    adds: bool,
+    sums: &mut [Row<W>],
+) {
+    for (unit, sum) in sums.iter_mut().enumerate() {
+        let mut product = Wide::load(simd, &factors[0][unit]);
+        for factor in &factors[1..] {
+            product = product * Wide::load(simd, &factor[unit]);
         }
-        highest = highest.max(input.value());
-        input.store(&mut share[unit]);
+        if adds { product.ln().add_to(simd, sum) } else { product.ln().store(sum) }
     }
-    let mut sum = Jet::zero(simd);
-    for slot in share.iter_mut() {
-        let power = Jet::load(simd, slot).shifted(-highest).exp(simd, cutoff);
+}
+
+/// Turns inputs into exp(input − the highest). Returns their sum, and the highest.
+#[inline(always)]
+pub(super) fn powers<S: Simd, const W: usize>(
+    simd: S,
+    inputs: &mut [Row<W>],
+    cutoff: f32,
+) -> [Wide<S, W>; 2] {
+    let (mut sum, mut highest) = (Wide::splat(simd, 0.0), Wide::splat(simd, f32::MIN));
+    for input in &*inputs {
+        highest = highest.max(Wide::load(simd, input));
+    }
+    for slot in inputs {
+        let power = (Wide::load(simd, slot) - highest).exp(simd, cutoff);
         sum = sum + power;
         power.store(slot);
     }
-    let inverse = sum.recip();
-    for slot in share {
-        (Jet::load(simd, slot) * inverse).store(slot);
-    }
-    let mut total = [Lanes::default(); D];
-    sum.ln().shifted(highest).store(&mut total);
-    total
+    [sum, highest]
 }
 
 #[inline(always)]
-fn add_logarithms<S: Simd, const D: usize>(
+fn softmax<S: Simd, const W: usize>(
     simd: S,
-    message: &Rows<D>,
-    [own, parent]: [&Lanes; 2],
-    incoming: &mut Rows<D>,
+    share: &mut [Row<W>],
+    cutoff: f32,
+    totals: Option<&mut [f64]>,
 ) {
-    let ratio = own.load(simd) / parent.load(simd);
-    for (message, incoming) in message.iter().zip(incoming) {
-        (Jet::load(simd, message).ln().scaled(ratio) + Jet::load(simd, incoming)).store(incoming);
+    let [sum, highest] = powers(simd, share, cutoff);
+    let inverse = Wide::splat(simd, 1.0) / sum;
+    for slot in share {
+        (Wide::load(simd, slot) * inverse).store(slot);
+    }
+    if let Some(totals) = totals {
+        let mut own = [Lanes::default(); W];
+        (sum.ln() + highest).store(&mut own);
+        for (total, own) in totals.iter_mut().zip(columns(&own)) {
+            *total += f64::from(*own);
+        }
     }
 }
 
 #[inline(always)]
-fn divide<S: Simd, const D: usize>(simd: S, above: &Rows<D>, below: &mut Rows<D>) {
-    for (above, below) in above.iter().zip(below) {
-        (Jet::load(simd, above) * Jet::load(simd, below).recip()).store(below);
+fn hand_down<S: Simd, const W: usize>(
+    simd: S,
+    exp_links: Matrix,
+    [parent, message]: [&[Row<W>]; 2],
+    wanted: &mut [Row<W>],
+    own: &mut [Row<W>],
+) {
+    for (wanted, (parent, message)) in wanted.iter_mut().zip(parent.iter().zip(message)) {
+        prefetch::beside(simd, message, AHEAD * W as isize);
+        (Wide::load(simd, parent) / Wide::load(simd, message)).store(wanted);
     }
-}
-
-#[inline(always)]
-fn weigh<S: Simd, const D: usize>(simd: S, share: &Rows<D>, activity: &mut Rows<D>) {
-    const NEGLIGIBLE: f32 = 1e-12;
-    for (share, activity) in share.iter().zip(activity) {
-        (Jet::load(simd, share) * Jet::load(simd, activity))
-            .flushed(simd, NEGLIGIBLE)
-            .store(activity);
-    }
+    let [least, zero] = [Wide::splat(simd, LEAST_ACTIVITY), Wide::splat(simd, 0.0)];
+    multiply::<S, W, false>(
+        simd,
+        exp_links,
+        wanted,
+        #[inline(always)]
+        |unit, backing| {
+            prefetch::beside(simd, &own[unit..=unit], AHEAD);
+            let activity = Wide::load(simd, &own[unit]) * backing;
+            activity.below(least, zero, activity).store(&mut own[unit]);
+        },
+    );
 }

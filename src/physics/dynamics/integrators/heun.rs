@@ -10,7 +10,8 @@ impl Scheme for Heun {
     }
 
     fn stages(&self, whole: Stage, [from, to]: [f64; 2]) -> Vec<Stage> {
-        let predict = Stage { time: from, elapsed: 0.5 * whole.elapsed, keep: Some(-0.5), ..whole };
+        let predict =
+            Stage { time: from, elapsed: 0.5 * whole.elapsed, keep: Some([-0.5, 0.0]), ..whole };
         let correct = Stage {
             time: to,
             per_force: 0.5 * whole.per_force,

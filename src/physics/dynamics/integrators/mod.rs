@@ -1,9 +1,11 @@
 //! Ways to take a time step, one to a file.
 
 mod euler;
+mod exponential;
 mod heun;
 
 use crate::kernels::Stage;
+pub(super) use exponential::Trap;
 
 /// How a simulator steps through time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -14,6 +16,8 @@ pub enum Integrator {
     /// Stochastic Heun: weak order 2, two force evaluations a step
     #[default]
     Heun,
+    /// Exact in the linear part of the force: weak order 2, one force evaluation a step
+    Exponential,
 }
 
 /// An integrator, as the stages that it makes of one step.
@@ -26,15 +30,17 @@ pub(super) trait Scheme {
 }
 
 impl Integrator {
-    pub(super) fn scheme(self) -> &'static dyn Scheme {
+    /// `None` if a step depends on the one before.
+    pub(super) fn scheme(self) -> Option<&'static dyn Scheme> {
         match self {
-            Self::Euler => &euler::Euler,
-            Self::Heun => &heun::Heun,
+            Self::Euler => Some(&euler::Euler),
+            Self::Heun => Some(&heun::Heun),
+            Self::Exponential => None,
         }
     }
 
     /// Force evaluations per time step.
     pub(crate) fn evaluations(self) -> usize {
-        self.scheme().evaluations()
+        self.scheme().map_or(1, Scheme::evaluations)
     }
 }

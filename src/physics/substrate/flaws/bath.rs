@@ -1,10 +1,29 @@
-use super::{Flaw, Surroundings};
+use burn::tensor::Tensor;
 
-/// The bath is at kT · (1 + this).
-pub(super) struct WarmBath(pub f64);
+use super::{Flaw, Surroundings};
+use crate::model::terms::pools::Part;
+use crate::model::{Parameter, Role};
+
+/// The bath is at kT · (1 + `error`).
+pub(super) struct WarmBath {
+    pub error: f64,
+    pub has_thermal_pools: bool,
+}
 
 impl Flaw for WarmBath {
+    /// A thermal pool's states keep their energies, weight · input, and its weight is the bath's.
+    fn knob(&self, parameter: &Parameter, values: Tensor<1>) -> Tensor<1> {
+        match parameter.role {
+            _ if !self.has_thermal_pools || self.error == 0.0 => values,
+            Role::Pool(Part::Weight) => values * (1.0 + self.error),
+            Role::Pool(Part::Gain | Part::Threshold | Part::Bias | Part::Links) => {
+                values / (1.0 + self.error)
+            }
+            _ => values,
+        }
+    }
+
     fn surround(&self, surroundings: &mut Surroundings) {
-        surroundings.kt *= 1.0 + self.0;
+        surroundings.kt *= 1.0 + self.error;
     }
 }

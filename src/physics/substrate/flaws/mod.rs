@@ -2,6 +2,7 @@
 
 mod bath;
 mod dead;
+mod hopping;
 mod instruments;
 mod lag;
 mod mass;
@@ -14,7 +15,9 @@ use burn::tensor::Tensor;
 
 use crate::ground::random::Key;
 use crate::ground::require;
-use crate::model::{DeviceSettings, Kind, Parameter, Place, Protocol, Topology};
+use crate::kernels::HiddenUnits;
+use crate::model::terms::pools::Part;
+use crate::model::{DeviceSettings, Kind, Parameter, Place, Protocol, Role, Topology};
 
 /// One imperfection. Each method's default leaves things as they are.
 pub(super) trait Flaw: Send + Sync {
@@ -37,7 +40,9 @@ pub(crate) struct Surroundings {
     pub kt: f64,
     pub force_noise: f64,
     pub position_noise: f64,
-    pub hidden_lag: f64,
+    pub units: HiddenUnits,
+    /// Of pools that hop.
+    pub clamp_attempts: usize,
     pub mass: f64,
 }
 
@@ -54,6 +59,24 @@ pub(super) fn of(topology: &Topology, settings: &DeviceSettings) -> Result<Vec<B
             "the device has {key}, but the network has no pools"
         );
     }
+    /// Links over kT must stay within what the kernels take.
+    const COLDEST: f64 = -0.55;
+    let is_thermal = topology.is_thermal();
+    require!(
+        Config,
+        is_thermal || settings.hop_rate == 0.0,
+        "the device has a hop_rate, but only pools that learned with pools.thermal = true can hop"
+    );
+    require!(
+        Config,
+        !is_thermal || settings.hidden_lag == 0.0,
+        "hidden_lag is for analogue pools; thermal ones have a hop_rate"
+    );
+    require!(
+        Config,
+        !is_thermal || settings.temperature_error >= COLDEST,
+        "thermal pools freeze with the bath, so they take no temperature_error below {COLDEST}"
+    );
     if settings.is_ideal() {
         return Ok(Vec::new());
     }
@@ -63,7 +86,11 @@ pub(super) fn of(topology: &Topology, settings: &DeviceSettings) -> Result<Vec<B
         Box::new(dead::Dead::new(topology, settings)),
         Box::new(lag::Lag(settings.lag)),
         Box::new(mass::Mass(settings.mass)),
-        Box::new(bath::WarmBath(settings.temperature_error)),
+        Box::new(bath::WarmBath {
+            error: settings.temperature_error,
+            has_thermal_pools: is_thermal,
+        }),
+        Box::new(hopping::Hopping::new(settings)),
         Box::new(instruments::NoisyInstruments::new(settings)),
         Box::new(slow_units::SlowUnits(settings.hidden_lag)),
     ])
@@ -90,7 +117,13 @@ fn places(topology: &Topology, parameter: &Parameter, serial: u64) -> Vec<Key> {
 /// through their offsets, and stand for nothing themselves.
 fn knob_of(topology: &Topology, parameter: &Parameter) -> Option<Parameter> {
     match parameter.kind().filter(|_| topology.is_stacked()) {
+        _ if is_the_baths(topology, parameter) => None,
         Some(Kind::Alpha | Kind::FExt) => None,
         kind => Some(kind.and_then(Kind::shifted).map_or(parameter.clone(), Parameter::from)),
     }
+}
+
+/// A thermal pool's weight is no knob, and so has no flaws.
+fn is_the_baths(topology: &Topology, parameter: &Parameter) -> bool {
+    topology.is_thermal() && parameter.role == Role::Pool(Part::Weight)
 }

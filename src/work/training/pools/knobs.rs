@@ -19,8 +19,6 @@ use crate::work::training::health::Losses;
 use crate::work::training::learner::{Loss, Session};
 use crate::work::training::optimiser::{Section, UNBOUNDED};
 
-/// Beyond this a link changes nothing that could be sampled.
-const LINK_CLIP: f32 = 15.0;
 /// A gain's logarithm departs from its natural course by at most this from one slice to the next.
 /// Drives are linear between slices, so a gain that fell steeply while its weight rose would give
 /// a force there thousands of times the one that was learned.
@@ -71,7 +69,7 @@ impl Reparameterisation for PoolKnobs {
     fn sections(&self) -> Vec<Section> {
         let (layout, rates) = (&self.map.layout, &self.config.pools);
         let of_part = |part: Part| match part {
-            Part::Links => (rates.link_rate, [-LINK_CLIP, LINK_CLIP]),
+            Part::Links => (rates.link_rate, UNBOUNDED),
             Part::Wires => (rates.wire_rate, UNBOUNDED),
             Part::Level => (0.0, UNBOUNDED),
             Part::Bias => (BIAS_RATE, UNBOUNDED),
@@ -83,7 +81,12 @@ impl Reparameterisation for PoolKnobs {
             rate: self.config.train.rate * factor,
             bounds,
         };
-        let parts = layout.parts().map(|(part, range)| section(range, of_part(part)));
+        let links = layout.segments.iter().filter(|own| own.part == Part::Links).map(|own| {
+            let limit = rates.groups[own.group].link_limit.unwrap_or(rates.link_limit) as f32;
+            section(own.with_gap(), (rates.link_rate, [-limit, limit]))
+        });
+        let others = layout.parts().filter(|(part, _)| *part != Part::Links);
+        let parts = links.chain(others.map(|(part, range)| section(range, of_part(part))));
         let visible = (VISIBLE_RATE * rates.drive_rate, UNBOUNDED);
         parts.chain([section(layout.length..layout.knobs(), visible)]).collect()
     }

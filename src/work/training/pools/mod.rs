@@ -40,7 +40,7 @@ pub(super) fn check(config: &Config, devices: usize, is_external: bool) -> Resul
         );
         require!(
             Config,
-            !is_external && config.device.is_ideal() || config.pools.nudge > 0.0,
+            !is_external && config.device.is_ideal_at_rest() || config.pools.nudge > 0.0,
             "on a device, pools learn by two clamps: set pools.nudge, to 0.1 for example"
         );
     }
@@ -61,6 +61,9 @@ pub(super) fn check_knobs(topology: &Topology) -> Result<()> {
         let (is_possible, why) = match parameter.role {
             Role::Pool(Part::Level) => {
                 (knob == Default::default(), "a level follows from its unit's wires")
+            }
+            Role::Pool(Part::Weight) if topology.is_thermal() => {
+                (knob == Default::default(), "a thermal pool's weight is the bath's")
             }
             Role::Pool(Part::Gain | Part::Weight) => (
                 is_plain && max > 0.0,

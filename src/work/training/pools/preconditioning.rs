@@ -4,7 +4,7 @@
 //! clean example is linear · y + offset + Σ pull · Σₖ hₖ Wₖ, and all of these are of size 1.
 
 use crate::ground::random::Key;
-use crate::model::{NoiseLevel, Topology};
+use crate::model::{EnergyMap, NoiseLevel, Topology};
 use crate::physics::rules::LossWeights;
 use crate::work::config::Config;
 use crate::work::training::TrainingSet;
@@ -43,6 +43,8 @@ pub(super) struct Preconditioning {
     finest: f64,
     /// The variance of data about even the best wires. Small patches of pictures have nearly none.
     least_scatter: f64,
+    /// Set for thermal pools.
+    weight: Option<f64>,
 }
 
 impl Preconditioning {
@@ -62,6 +64,9 @@ impl Preconditioning {
             emphasis: config.pools.emphasis,
             finest: config.pools.finest,
             least_scatter: if data.layout.image.is_some() { 0.0 } else { TABLE_SCATTER },
+            weight: topology
+                .is_thermal()
+                .then(|| EnergyMap::stretched(process.stretch()).thermal_weight(process.kt)),
         };
         let interest = |s: f64| {
             (s / preconditioning.finest).powi(2).clamp(LEAST_INTEREST, 1.0)
@@ -121,11 +126,20 @@ impl Preconditioning {
         let line = |value: &dyn Fn(usize) -> f64| Vec::from_iter(self.slices().map(value));
         let variance = |slice: usize| self.noise(slice).powi(2);
         let of_group = |group: usize| {
-            let gain = |slice: usize| self.gain(group, slice);
+            let strength = |slice: usize| self.kt * self.pull(group, slice) / variance(slice);
+            // With its weight fixed, a pool gets its pull from its gain, unless that would freeze it.
+            let gain = |slice: usize| match self.weight {
+                Some(weight) => strength(slice).min(self.kt * self.gain(group, slice)) / weight,
+                None => self.gain(group, slice),
+            };
             [
                 line(&|slice| gain(slice) * self.stretch(slice)),
                 line(&gain),
-                line(&|slice| self.kt * self.pull(group, slice) / (variance(slice) * gain(slice))),
+                line(&|slice| {
+                    self.weight.unwrap_or(
+                        self.kt * self.pull(group, slice) / (variance(slice) * gain(slice)),
+                    )
+                }),
             ]
         };
         let per_offset = |slice: usize| -self.kt * self.stretch(slice) / variance(slice);

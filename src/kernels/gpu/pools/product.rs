@@ -1,0 +1,183 @@
+//! Each pool's matrix times its rows, for all states, with both tiled in shared memory.
+
+use burn_cubecl::cubecl::{self, prelude::*};
+
+use crate::kernels::gpu::device::{Buffer, GpuDevice, cubes, row};
+
+/// The columns in a vector, the vectors across a cube, and the rows of the input in a tile.
+pub(super) const LANES: usize = 4;
+const ACROSS: usize = 16;
+const DEPTH: usize = 16;
+/// Threads take more rows each, and so load less, only while this many are left.
+const ENOUGH_THREADS: usize = 250_000;
+
+/// One matrix for each pool of a group, `[units, depth]`, among the static values.
+#[derive(Clone, Copy)]
+pub(super) struct Product {
+    pub start: usize,
+    pub pools: usize,
+    pub units: usize,
+    pub depth: usize,
+    pub transposed: bool,
+    /// Where the table lists each pool's rows of the input, unless they follow each other.
+    pub gathered: Option<usize>,
+}
+
+#[derive(CubeType, CubeLaunch)]
+struct Shape {
+    start: usize,
+    pools: usize,
+    rows: usize,
+    inner: usize,
+    /// From one of the matrix's entries to the next, along each of the two above.
+    per_row: usize,
+    per_inner: usize,
+    /// 0 if the input is not gathered.
+    listed: usize,
+    vectors: usize,
+}
+
+impl Product {
+    /// The rows of the result for each pool, and the length of each sum.
+    pub fn sides(self) -> [usize; 2] {
+        if self.transposed { [self.depth, self.units] } else { [self.units, self.depth] }
+    }
+
+    /// The rows that each thread takes, and the threads down a cube.
+    pub fn tiling(self, columns: usize) -> [usize; 2] {
+        let [rows, _] = self.sides();
+        let threads = |each: usize| self.pools * rows.div_ceil(each) * columns / LANES;
+        let each = [4, 2]
+            .into_iter()
+            .find(|&each| rows >= each && threads(each) >= ENOUGH_THREADS)
+            .unwrap_or(1);
+        [each, [2, 4, 8].into_iter().find(|&down| down * each >= rows).unwrap_or(16)]
+    }
+
+    pub fn of(
+        self,
+        gpu: &GpuDevice,
+        [values, table, input]: [&Buffer; 3],
+        columns: usize,
+    ) -> Buffer {
+        let ([rows, inner], [each, down], vectors) =
+            (self.sides(), self.tiling(columns), columns / LANES);
+        let [per_row, per_inner] = if self.transposed { [1, self.depth] } else { [self.depth, 1] };
+        let output = gpu.empty(self.pools * rows * columns);
+        multiply::launch(
+            &gpu.client,
+            cubes(self.pools * rows.div_ceil(each * down), vectors.div_ceil(ACROSS)),
+            CubeDim::new_2d(ACROSS as u32, down as u32),
+            LANES,
+            ShapeLaunch::new(
+                self.start,
+                self.pools,
+                rows,
+                inner,
+                per_row,
+                per_inner,
+                self.gathered.unwrap_or(0),
+                vectors,
+            ),
+            values.arg(),
+            table.arg(),
+            input.arg(),
+            output.arg(),
+            each,
+            down,
+        );
+        output
+    }
+}
+
+#[cube(launch)]
+#[allow(clippy::needless_range_loop, reason = "CubeCL unrolls ranges")]
+fn multiply<N: Size>(
+    shape: &Shape,
+    values: &[f32],
+    table: &[u32],
+    input: &[Vector<f32, N>],
+    output: &mut [Vector<f32, N>],
+    #[comptime] each: usize,
+    #[comptime] down: usize,
+) {
+    let blocks = shape.rows.div_ceil(each * down);
+    let (pool, x, y) =
+        (min(row() / blocks, shape.pools - 1), UNIT_POS_X as usize, UNIT_POS_Y as usize);
+    let (first, vector) = ((row() % blocks * down + y) * each, ABSOLUTE_POS_X as usize);
+    let matrix = shape.start + pool * shape.rows * shape.inner;
+    let mut lines = Shared::<[Vector<f32, N>]>::new_slice(comptime![DEPTH * ACROSS]);
+    let mut factors = Shared::<[f32]>::new_slice(comptime![each * down * DEPTH]);
+    let mut sums = Array::<Vector<f32, N>>::new(each);
+    #[unroll]
+    for own in 0..each {
+        sums[own] = Vector::new(0.0f32);
+    }
+    for done in range_stepped(0usize, shape.inner, DEPTH) {
+        // Threads past an edge load the last entry again, and nothing reads or stores what they make of it.
+        let depth = min(shape.inner - done, DEPTH);
+        for line in range_stepped(y, depth, down) {
+            let mut source = pool * shape.inner + done + line;
+            if shape.listed > 0 {
+                source = table[shape.listed + source] as usize;
+            }
+            lines[line * ACROSS + x] =
+                input[source * shape.vectors + min(vector, shape.vectors - 1)];
+        }
+        #[unroll]
+        for own in 0..each {
+            let at = min(first + own, shape.rows - 1) * shape.per_row
+                + (done + min(x, depth - 1)) * shape.per_inner;
+            factors[(y * each + own) * DEPTH + x] = values[matrix + at];
+        }
+        sync_cube();
+        for line in 0..depth {
+            let across = lines[line * ACROSS + x];
+            #[unroll]
+            for own in 0..each {
+                sums[own] += Vector::new(factors[(y * each + own) * DEPTH + line]) * across;
+            }
+        }
+        sync_cube();
+    }
+    #[unroll]
+    for own in 0..each {
+        if row() / blocks < shape.pools && first + own < shape.rows && vector < shape.vectors {
+            output[(pool * shape.rows + first + own) * shape.vectors + vector] = sums[own];
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Protocol;
+
+    #[test]
+    fn nine_tenths_of_the_digits_arithmetic_has_a_quarter_of_a_million_threads() {
+        let protocol = Protocol::load("digits").unwrap();
+        let (groups, mut work) = (protocol.topology().pools(), [0, 0]);
+        for group in groups {
+            let links = group.parents().map(|(parent, _)| groups[parent].units());
+            for (depth, transposed) in links
+                .into_iter()
+                .chain([group.width()])
+                .flat_map(|depth| [(depth, false), (depth, true)])
+            {
+                let product = Product {
+                    start: 0,
+                    pools: group.pools(),
+                    units: group.units(),
+                    depth,
+                    transposed,
+                    gathered: None,
+                };
+                let ([rows, inner], [each, _]) = (product.sides(), product.tiling(1024));
+                let threads = group.pools() * rows.div_ceil(each) * 1024 / LANES;
+                work[usize::from(threads >= 250_000 && inner <= 2000)] +=
+                    group.pools() * rows * inner;
+            }
+        }
+        assert!(work[1] >= 9 * work[0], "{work:?}");
+    }
+}

@@ -1,0 +1,113 @@
+//! From an energy's tensors to the CPU's pool kernels, and back.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use burn::tensor::Device;
+
+use crate::ground::transfer::{View, upload, view};
+use crate::kernels::simd::Instructions;
+use crate::kernels::simd::pools::{
+    Circuit, Drives, PoolKernels, Prepared, StaticSums, StaticValues,
+};
+use crate::model::terms::pools::Part;
+use crate::model::{Energy, PoolGroup, Positions, Topology, Values};
+
+const STATIC: [Part; 4] = [Part::Wires, Part::Level, Part::Bias, Part::Links];
+
+type Statics = Arc<[[Option<View>; 4]]>;
+
+pub(in crate::kernels) struct CpuPools {
+    kernels: PoolKernels,
+    /// The static values at the last call. While they are held, nothing else takes their memory.
+    last: Mutex<Option<(Statics, Arc<Prepared>)>>,
+}
+
+impl CpuPools {
+    pub fn new(groups: &[PoolGroup], instructions: Instructions) -> Self {
+        Self { kernels: PoolKernels::new(groups, instructions), last: Mutex::default() }
+    }
+
+    pub fn with_circuit<T>(&self, energy: &Energy, work: impl FnOnce(&Circuit) -> T) -> T {
+        let fetch = |part: Part, group: usize| {
+            energy.named(&part.of(group)).map(|param| view(param.val().without_autodiff()))
+        };
+        let views: Statics = (0..energy.topology().pools().len())
+            .map(|group| STATIC.map(|part| fetch(part, group)))
+            .collect();
+        let statics = Vec::from_iter(views.iter().map(|views| {
+            let [wires, level, bias, links] =
+                views.each_ref().map(|own| own.as_deref().unwrap_or_default());
+            StaticValues { wires, level, bias, links }
+        }));
+        let places = |views: &Statics| {
+            Vec::from_iter(views.iter().flatten().flatten().map(|own| own.as_ptr()))
+        };
+        // The lock is not held meanwhile, since a thread that waits for the pool takes up other work.
+        let last = || self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = last().take();
+        let prepared = match known {
+            Some((known, prepared)) if places(&known) == places(&views) => prepared,
+            known => self.kernels.prepare(&statics, known.map(|(_, spare)| spare)),
+        };
+        *last() = Some((views.clone(), prepared.clone()));
+        work(&self.kernels.circuit(statics, prepared))
+    }
+
+    /// `work` also gets the positions, and each group's drives for each of them.
+    pub fn at<T>(
+        &self,
+        energy: &Energy,
+        at: &Positions,
+        work: impl FnOnce(&Circuit, &[f32], &[Drives]) -> T,
+    ) -> T {
+        let drives = (0..energy.topology().pools().len()).map(|group| {
+            let [gain, threshold, weight] = Part::DRIVES.map(|part| {
+                let lines: &[f32] = &view(energy.value(&part.of(group)));
+                at.banks.iter().map(|&mode| lines[mode as usize % lines.len()]).collect()
+            });
+            Drives { gain, threshold, weight }
+        });
+        self.with_circuit(energy, |circuit| {
+            work(circuit, &view(at.x.clone()), &Vec::from_iter(drives))
+        })
+    }
+}
+
+/// The sums of all of the pools' parameters. `fill` writes the static ones, and returns the drives' for each state.
+pub(super) fn gathered(
+    topology: &Topology,
+    at: &Positions,
+    device: &Device,
+    fill: impl FnOnce(Vec<StaticSums>) -> Vec<Drives>,
+) -> Values {
+    let zeros =
+        |name: String| vec![0.0; topology.parameter(&name).map_or(0, |own| own.count(topology))];
+    let mut statics = Vec::from_iter(
+        (0..topology.pools().len()).map(|group| STATIC.map(|part| zeros(part.of(group)))),
+    );
+    let drives = fill(
+        statics
+            .iter_mut()
+            .map(|[wires, level, bias, links]| StaticSums { wires, level, bias, links })
+            .collect(),
+    );
+    let per_line = |per_state: Vec<f32>| {
+        let mut sums = vec![0.0; topology.slices()];
+        per_state
+            .iter()
+            .zip(&at.banks)
+            .for_each(|(term, &bank)| sums[bank as usize % topology.slices()] += term);
+        sums
+    };
+    let mut values = Values::new();
+    for (group, (statics, drives)) in statics.into_iter().zip(drives).enumerate() {
+        let driven = [drives.gain, drives.threshold, drives.weight].map(per_line);
+        for (part, sums) in
+            STATIC.into_iter().zip(statics).chain(Part::DRIVES.into_iter().zip(driven))
+        {
+            let count = sums.len();
+            values.extend((count > 0).then(|| (part.of(group), upload(sums, [count], device))));
+        }
+    }
+    values
+}

@@ -1,0 +1,139 @@
+//! One trajectory under knobs that stand still, as in the equilibrium chain. With no batch to run
+//! across, the lanes run across the oscillators, and a missing coupling is a zero.
+
+use fearless_simd::{dispatch, prelude::*};
+
+use super::SimdKernels;
+use super::evolve::update;
+use super::noise::fill_column;
+use super::pack::{Packed, pair_kinds};
+use super::tile::{Aligned, LINE, load, store};
+use crate::kernels::{Stage, Variable, Wave};
+use crate::model::Energy;
+
+/// The coefficients, a vector of oscillators at a time.
+struct Dense {
+    /// Of 1, x, x², x³ and x⁵ in the force.
+    local: [Aligned; 5],
+    /// For each oscillator, the first site of each vector that holds some of its partners.
+    partners: Vec<Vec<usize>>,
+    /// For each of those, a vector of each of the slots' coefficients.
+    pairs: Aligned,
+}
+
+impl SimdKernels {
+    /// `None` if the couplings are too scattered to fill vectors.
+    fn dense(&self, packed: &Packed, mode: u32) -> Option<Dense> {
+        let (lanes, sites, kinds) =
+            (self.instructions.lanes(), packed.local.len(), if packed.cubic { 4 } else { 2 });
+        let runs = || self.plan.batches.iter().flatten().filter(|_| !packed.pairs.is_empty());
+        let start = |slot: usize| self.plan.partners[slot] as usize / lanes * lanes;
+        let mut partners = vec![Vec::new(); sites];
+        runs().for_each(|run| partners[run.owner as usize].extend(run.slots().map(start)));
+        let mut firsts = vec![0];
+        for own in &mut partners {
+            own.sort_unstable();
+            own.dedup();
+            firsts.push(firsts[firsts.len() - 1] + own.len());
+        }
+        if 2 * firsts[sites] > self.plan.partners.len() {
+            return None;
+        }
+        let mut pairs = Aligned::zeros(firsts[sites] * kinds * lanes);
+        for (owner, slot) in
+            runs().flat_map(|run| run.slots().map(|slot| (run.owner as usize, slot)))
+        {
+            let vector = firsts[owner] + partners[owner].partition_point(|&own| own < start(slot));
+            for kind in 0..kinds {
+                pairs
+                    [(vector * kinds + kind) * lanes + self.plan.partners[slot] as usize % lanes] =
+                    packed.pairs[slot * kinds + kind];
+            }
+        }
+        let mut local = [(); 5].map(|()| Aligned::zeros(sites.next_multiple_of(2 * LINE)));
+        for (site, own) in packed.local.iter().enumerate() {
+            local.iter_mut().zip(own).for_each(|(all, own)| all[site] = *own);
+        }
+        for (degree, offsets) in packed.offsets_of(&[mode], 1) {
+            local[degree.min(4) as usize]
+                .iter_mut()
+                .zip(offsets.iter())
+                .for_each(|(own, offset)| *own -= offset);
+        }
+        Some(Dense { local, partners, pairs })
+    }
+
+    /// Returns whether it has carried the wave, of one trajectory, through the stages.
+    pub(super) fn integrate_alone(
+        &self,
+        knobs: &Energy,
+        stages: &[Stage],
+        wave: &mut Wave,
+    ) -> bool {
+        let packed = self.pack(knobs, pair_kinds(knobs), Vec::new());
+        let Some(dense) = self.dense(&packed, wave.modes[0]) else { return false };
+        let [mut x, mut kept, mut force, mut noise, mut room] =
+            [(); 5].map(|()| Aligned::zeros(dense.local[0].len()));
+        for (variable, array) in [(Variable::Position, &mut x), (Variable::Velocity, &mut kept)] {
+            array.iter_mut().zip(wave.values(variable).iter()).for_each(|(slot, own)| *slot = *own);
+        }
+        let (level, sites) = (self.instructions.level, packed.local.len());
+        for stage in stages.iter().take_while(|_| !wave.interrupt.is_raised()) {
+            match packed.cubic {
+                true => dispatch!(level, simd => force_on::<_, 4>(simd, &dense, &x, &mut force)),
+                false => dispatch!(level, simd => force_on::<_, 2>(simd, &dense, &x, &mut force)),
+            }
+            dispatch!(level, simd => {
+            if stage.per_noise != 0.0 {
+            fill_column(simd, wave.key.child(stage.draw), wave.first, &mut noise, &mut room);
+            noise[sites..].fill(0.0);
+            }
+            update(simd, stage, [&force, &noise], &mut x, &mut kept);
+            });
+        }
+        for (variable, array) in [(Variable::Position, x), (Variable::Velocity, kept)] {
+            wave.values_mut(variable)
+                .iter_mut()
+                .zip(array.iter())
+                .for_each(|(slot, own)| *slot = *own);
+        }
+        true
+    }
+}
+
+/// [`pack`](super::pack) explains the form of the couplings. A slot holds `N` coefficients.
+#[inline(always)]
+fn force_on<S: Simd, const N: usize>(simd: S, dense: &Dense, x: &[f32], force: &mut [f32]) {
+    let (lanes, [c0, c1, c2, c3, c5]) = (S::f32s::LEN, dense.local.each_ref().map(|own| &own[..]));
+    for at in (0..x.len()).step_by(lanes) {
+        let x = load(simd, x, at);
+        let high =
+            (x * x).mul_add(load(simd, c5, at), load(simd, c3, at)).mul_add(x, load(simd, c2, at));
+        store::<S>(high.mul_add(x, load(simd, c1, at)).mul_add(x, load(simd, c0, at)), force, at);
+    }
+    let mut vectors = dense.pairs.chunks_exact(N * lanes);
+    // A vector is not read back from single writes, which would stall.
+    let mut on_owners = [0.0; LINE];
+    for (owner, partners) in dense.partners.iter().enumerate() {
+        let (xn, mut pull) = (S::f32s::splat(simd, x[owner]), S::f32s::splat(simd, 0.0));
+        for (&at, c) in partners.iter().zip(&mut vectors) {
+            let (xm, mut on_m) = (load(simd, x, at), load(simd, force, at));
+            let (d, lambda) = (xn - xm, load(simd, c, lanes));
+            let stiffness =
+                if N == 4 { d.mul_add(lambda, load(simd, c, 2 * lanes)) } else { d * lambda }
+                    .mul_add(d, load(simd, c, 0));
+            pull = d.mul_add(stiffness, pull);
+            if N == 4 {
+                let mixed = xn * load(simd, c, 3 * lanes);
+                pull = (xm + xm).mul_add(mixed, pull);
+                on_m = (-xn).mul_add(mixed, on_m);
+            }
+            store::<S>(d.mul_add(stiffness, on_m), force, at);
+        }
+        on_owners[owner % LINE] = pull.reduce_sum();
+        if owner % LINE == LINE - 1 || owner + 1 == dense.partners.len() {
+            let own = &mut force[owner / LINE * LINE..=owner];
+            own.iter_mut().zip(on_owners).for_each(|(total, pull)| *total -= pull);
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! The static values in the forms in which the kernels read them.
+
+use std::sync::{Arc, OnceLock};
+
+use fearless_simd::{dispatch, prelude::*};
+use rayon::prelude::*;
+
+use super::lanes::{LANES, Lanes, exponential};
+use super::settle::MOST_FACTORS;
+use super::{Circuit, PoolKernels, StaticValues};
+use crate::ground::transfer::transposed;
+
+/// Each has an entry for each group. The last two are made when they are first needed.
+#[derive(Default)]
+pub(crate) struct Prepared {
+    pub(super) links: Vec<Links>,
+    transposed: OnceLock<Vec<[Vec<f32>; 2]>>,
+    in_lines: OnceLock<Vec<[Vec<Lanes>; 2]>>,
+}
+
+#[derive(Default)]
+pub(super) struct Links {
+    /// exp V
+    pub(super) exp: Vec<f32>,
+    /// A unit this far below its pool's leader counts for nothing, whatever the links say.
+    pub(super) cutoff: f32,
+    /// So many messages can be multiplied within the range of f32.
+    pub(super) factors: usize,
+}
+
+impl PoolKernels {
+    /// `spare` is an earlier result, whose memory serves again if nothing else holds it.
+    pub fn prepare(&self, groups: &[StaticValues], spare: Option<Arc<Prepared>>) -> Arc<Prepared> {
+        const NEGLIGIBLE: f32 = -20.0;
+        const SMALLEST_NORMAL: f32 = -86.0;
+        const PER_TASK: usize = 1 << 14;
+        let mut links = spare.and_then(Arc::into_inner).unwrap_or_default().links;
+        links.resize_with(groups.len(), Links::default);
+        links.par_iter_mut().zip(groups).for_each(|(own, values)| {
+own.exp.resize(values.links.len(), 0.0);
+            let tasks = values.links.par_chunks(PER_TASK).zip(own.exp.par_chunks_mut(PER_TASK));
+            let largest = tasks
+                .map(|(links, powers)| dispatch!(self.instructions.level, simd => exponentials(simd, links, powers)))
+                .reduce(|| 0.0, f32::max);
+            own.cutoff = (NEGLIGIBLE - 2.0 * largest).max(SMALLEST_NORMAL);
+            own.factors = ((-SMALLEST_NORMAL / largest) as usize).clamp(1, MOST_FACTORS);
+        });
+        Arc::new(Prepared { links, ..Prepared::default() })
+    }
+}
+
+impl Circuit<'_> {
+    /// Each pool's matrix of a group, transposed.
+    fn turned(&self, group: usize, matrices: &[f32]) -> Vec<f32> {
+        let group = &self.kernels.groups[group];
+        let each = matrices.chunks((matrices.len() / group.pools()).max(1));
+        Vec::from_iter(each.map(|own| transposed(own, group.units()))).concat()
+    }
+
+    /// Wᵀ and (exp V)ᵀ.
+    pub(super) fn transposed(&self) -> &[[Vec<f32>; 2]] {
+        self.prepared.transposed.get_or_init(|| {
+            let groups = self.statics.iter().zip(&self.prepared.links).enumerate();
+            groups
+                .map(|(group, (own, links))| {
+                    [own.wires, &links.exp].map(|all| self.turned(group, all))
+                })
+                .collect()
+        })
+    }
+
+    /// V and Vᵀ, with each row on whole lines.
+    pub(super) fn links_in_lines(&self) -> &[[Vec<Lanes>; 2]] {
+        let in_lines = |values: &[f32], length: usize| {
+            let parts = values.chunks(length.max(1)).flat_map(|row| row.chunks(LANES));
+            Vec::from_iter(parts.map(|part| Lanes::padded(part, 0.0)))
+        };
+        self.prepared.in_lines.get_or_init(|| {
+            let of_group = |(index, group): (usize, &crate::model::PoolGroup)| {
+                let (links, units) = (self.statics[index].links, group.units());
+                [
+                    in_lines(links, links.len() / (group.pools() * units)),
+                    in_lines(&self.turned(index, links), units),
+                ]
+            };
+            self.kernels.groups.iter().enumerate().map(of_group).collect()
+        })
+    }
+}
+
+/// Returns the largest magnitude among `values`.
+#[inline(always)]
+fn exponentials<S: Simd>(simd: S, values: &[f32], powers: &mut [f32]) -> f32 {
+    let mut largest = Lanes::default().load(simd);
+    for (values, powers) in values.chunks(LANES).zip(powers.chunks_mut(LANES)) {
+        let line = Lanes::padded(values, 0.0).load(simd);
+        largest = largest.max(line.abs());
+        let power = exponential(simd, line, -80.0).to_array();
+        match powers.first_chunk_mut() {
+            Some(whole) => *whole = power,
+            None => powers.copy_from_slice(&power[..values.len()]),
+        }
+    }
+    largest.to_array().into_iter().fold(0.0, f32::max)
+}

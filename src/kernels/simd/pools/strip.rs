@@ -1,0 +1,145 @@
+//! A few vectors' worth of columns of a batch, and all that their pools compute.
+
+use fearless_simd::prelude::*;
+use rayon::prelude::*;
+
+use super::buffers::PooledBuffer;
+use super::lanes::{LANES, Lanes, Row, Wide, columns, padded};
+use super::{Circuit, Drives};
+
+/// One group's drives, or the sums that belong to them.
+#[derive(Clone, Copy)]
+pub(super) struct StripDrives<const W: usize> {
+    pub gain: Row<W>,
+    pub threshold: Row<W>,
+    pub weight: Row<W>,
+}
+
+impl<const W: usize> StripDrives<W> {
+    pub fn constant(values: [f32; 3]) -> Self {
+        let [gain, threshold, weight] = values.map(|value| [Lanes([value; LANES]); W]);
+        Self { gain, threshold, weight }
+    }
+
+    /// Of columns `first..`, for each group.
+    pub fn of(groups: &[Drives], first: usize) -> Vec<Self> {
+        let of_group = |drives: &Drives| Self {
+            gain: padded(&drives.gain[first..], 0.0),
+            threshold: padded(&drives.threshold[first..], 0.0),
+            // Weights divide.
+            weight: padded(&drives.weight[first..], 1.0),
+        };
+        groups.iter().map(of_group).collect()
+    }
+}
+
+pub(super) struct Strip<'a, const W: usize> {
+    /// For each oscillator.
+    pub x: PooledBuffer<'a>,
+    /// For each group.
+    pub drives: Vec<StripDrives<W>>,
+    /// For each unit: on the way up its share, which is its activity if it had no parent, and
+    /// after the way down its activity.
+    pub activity: PooledBuffer<'a>,
+    /// Σₖ shareₖ exp Vₖₘ, for each unit m of each pool's parent.
+    pub messages: PooledBuffer<'a>,
+    /// For each group and column, the sum of log Σ exp of its pools' inputs. Empty unless it is wanted.
+    pub totals: Vec<f64>,
+    pub kept: Option<Kept<'a>>,
+    pub scratch: PooledBuffer<'a>,
+}
+
+/// What the rule needs of the way up.
+pub(super) struct Kept<'a> {
+    /// W · x
+    pub overlap: PooledBuffer<'a>,
+    pub share: PooledBuffer<'a>,
+    /// The logarithms of siblings' messages, summed.
+    pub incoming: PooledBuffer<'a>,
+}
+
+impl<const W: usize> Strip<'_, W> {
+    /// The factor on a child group's messages.
+    #[inline(always)]
+    pub fn ratio<S: Simd>(&self, simd: S, child: usize, parent: usize) -> Wide<S, W> {
+        Wide::load(simd, &self.drives[child].weight) / Wide::load(simd, &self.drives[parent].weight)
+    }
+}
+
+impl<'a> Circuit<'a> {
+    pub(super) fn rows<const W: usize>(&self, count: usize) -> PooledBuffer<'a> {
+        self.kernels.buffers.take(W * count)
+    }
+
+    pub(super) fn zeros<const W: usize>(&self, count: usize) -> PooledBuffer<'a> {
+        let mut rows = self.rows::<W>(count);
+        bytemuck::fill_zeroes(&mut rows);
+        rows
+    }
+
+    /// Columns `first..` of an array with `batch` columns.
+    pub(super) fn cut<const W: usize>(
+        &self,
+        all: &[f32],
+        batch: usize,
+        first: usize,
+    ) -> PooledBuffer<'a> {
+        let mut rows = self.rows::<W>(all.len() / batch);
+        for (row, values) in rows.rows_mut::<W>().iter_mut().zip(all.chunks_exact(batch)) {
+            *row = padded(&values[first..], 0.0);
+        }
+        rows
+    }
+
+    pub(super) fn strip<const W: usize>(
+        &self,
+        x: PooledBuffer<'a>,
+        drives: Vec<StripDrives<W>>,
+    ) -> Strip<'a, W> {
+        let forest = &self.kernels.forest;
+        let [activity, messages, scratch] =
+            [forest.units, forest.messages, forest.widest].map(|count| self.rows::<W>(count));
+        Strip { x, drives, activity, messages, scratch, totals: Vec::new(), kept: None }
+    }
+
+    /// Columns `first..` of a batch.
+    pub(super) fn strip_of<const W: usize>(
+        &self,
+        x: &[f32],
+        drives: &[Drives],
+        first: usize,
+    ) -> Strip<'a, W> {
+        self.strip(self.cut::<W>(x, drives[0].gain.len(), first), StripDrives::of(drives, first))
+    }
+}
+
+/// `work` on the first column of each strip, in parallel.
+pub(super) fn over_strips<const W: usize, T: Send>(
+    batch: usize,
+    work: impl Fn(usize) -> T + Sync + Send,
+) -> Vec<T> {
+    (0..batch).into_par_iter().step_by(W * LANES).with_max_len(1).map(work).collect()
+}
+
+/// The strips' rows side by side, as one array with `batch` columns.
+pub(super) fn joined<const W: usize>(strips: &[&PooledBuffer], batch: usize) -> Vec<f32> {
+    let mut joined = vec![0.0; strips[0].len() / W * batch];
+    let by_row = joined.par_chunks_mut(batch).enumerate().with_min_len((1 << 16) / batch + 1);
+    by_row.for_each(|(row, values)| {
+        for (part, strip) in values.chunks_mut(W * LANES).zip(strips) {
+            part.copy_from_slice(&columns(&strip.rows::<W>()[row])[..part.len()]);
+        }
+    });
+    joined
+}
+
+/// Calls a method with the number of vectors in a strip. A lane's result does not depend on it.
+macro_rules! in_strips {
+    ($circuit:ident.$method:ident($($argument:expr),*), $columns:expr) => {
+        match $circuit.is_wide($columns) {
+            true => $circuit.$method::<2>($($argument),*),
+            false => $circuit.$method::<1>($($argument),*),
+        }
+    };
+}
+pub(super) use in_strips;

@@ -1,0 +1,147 @@
+//! The derivative of the way up along a nudge of the positions. It reuses the settled values, and
+//! so needs no exponential or logarithm.
+
+use fearless_simd::{dispatch, prelude::*};
+
+use super::Circuit;
+use super::buffers::PooledBuffer;
+use super::forest::Node;
+use super::lanes::{Row, Wide};
+use super::prefetch::{self, AHEAD};
+use super::products::multiply;
+use super::strip::{Kept, Strip, StripDrives};
+
+pub(super) struct Tangent<'a, const W: usize> {
+    pub nudge: PooledBuffer<'a>,
+    /// The derivatives of the logarithms of the shares and of the messages.
+    pub shares: PooledBuffer<'a>,
+    pub messages: PooledBuffer<'a>,
+    /// For each group, the part of its drives' sums in which the activities stand still.
+    pub drives: Vec<StripDrives<W>>,
+}
+
+impl<'a> Circuit<'a> {
+    /// The strip has settled.
+    pub(super) fn tangent<const W: usize>(
+        &self,
+        strip: &Strip<W>,
+        kept: &Kept,
+        nudge: PooledBuffer<'a>,
+    ) -> Tangent<'a, W> {
+        let forest = &self.kernels.forest;
+        let [shares, messages, mut room] =
+            [forest.units, forest.messages, forest.widest].map(|count| self.rows::<W>(count));
+        let drives = vec![StripDrives::constant([0.0; 3]); strip.drives.len()];
+        let mut tangent = Tangent { nudge, shares, messages, drives };
+        for node in forest.nodes.iter().rev() {
+            let patch = self.patch(node, tangent.nudge.rows::<W>(), room.rows_mut());
+            dispatch!(self.level, simd => self.of_own_inputs(simd, node, strip, patch, &mut tangent));
+            dispatch!(self.level, simd => self.of_messages(simd, node, strip, room.rows_mut(), &mut tangent));
+            let share = &kept.share.rows()[node.units.clone()];
+            let room = &mut room.rows_mut()[..share.len()];
+            dispatch!(self.level, simd => self.of_shares(simd, node, strip, share, room, &mut tangent));
+        }
+        tangent
+    }
+
+    #[inline(always)]
+    fn of_own_inputs<S: Simd, const W: usize>(
+        &self,
+        simd: S,
+        node: &Node,
+        strip: &Strip<W>,
+        patch: &[Row<W>],
+        tangent: &mut Tangent<W>,
+    ) {
+        let activity = &strip.activity.rows()[node.units.clone()];
+        let inputs = &mut tangent.shares.rows_mut()[node.units.clone()];
+        let (gain, mut sum) =
+            (Wide::load(simd, &strip.drives[node.group].gain), Wide::splat(simd, 0.0));
+        let wires = self.wires_up(node);
+        multiply::<S, W, false>(
+            simd,
+            wires,
+            patch,
+            #[inline(always)]
+            |unit, overlap| {
+                prefetch::beside(simd, &activity[unit..=unit], -AHEAD);
+                prefetch::beside(simd, &inputs[unit..=unit], -AHEAD);
+                sum = overlap.mul_add(Wide::load(simd, &activity[unit]), sum);
+                (overlap * gain).store(&mut inputs[unit]);
+            },
+        );
+        sum.add_to(simd, &mut tangent.drives[node.group].gain);
+    }
+
+    #[inline(always)]
+    fn of_messages<S: Simd, const W: usize>(
+        &self,
+        simd: S,
+        node: &Node,
+        strip: &Strip<W>,
+        room: &mut [Row<W>],
+        tangent: &mut Tangent<W>,
+    ) {
+        let activity = &strip.activity.rows()[node.units.clone()];
+        let inputs = &mut tangent.shares.rows_mut()[node.units.clone()];
+        let (sums, zero) = (&mut room[..inputs.len()], Wide::splat(simd, 0.0));
+        for siblings in &node.children {
+            for sum in sums.iter_mut() {
+                zero.store(sum);
+            }
+            for &child in &siblings.nodes {
+                let own =
+                    &tangent.messages.rows()[self.kernels.forest.nodes[child].messages.clone()];
+                for (sum, own) in sums.iter_mut().zip(own) {
+                    Wide::load(simd, own).add_to(simd, sum);
+                }
+            }
+            let (ratio, mut mean) = (strip.ratio(simd, siblings.group, node.group), zero);
+            for ((input, sum), activity) in inputs.iter_mut().zip(&*sums).zip(activity) {
+                let sum = Wide::load(simd, sum);
+                sum.mul_add(ratio, Wide::load(simd, input)).store(input);
+                mean = sum.mul_add(Wide::load(simd, activity), mean);
+            }
+            mean.add_to(simd, &mut tangent.drives[siblings.group].weight);
+            (zero - mean * ratio).add_to(simd, &mut tangent.drives[node.group].weight);
+        }
+    }
+
+    #[inline(always)]
+    fn of_shares<S: Simd, const W: usize>(
+        &self,
+        simd: S,
+        node: &Node,
+        strip: &Strip<W>,
+        share: &[Row<W>],
+        room: &mut [Row<W>],
+        tangent: &mut Tangent<W>,
+    ) {
+        let (inputs, mut mean) =
+            (&mut tangent.shares.rows_mut()[node.units.clone()], Wide::splat(simd, 0.0));
+        for (input, share) in inputs.iter().zip(share) {
+            prefetch::beside(simd, share, -AHEAD * W as isize);
+            mean = Wide::load(simd, input).mul_add(Wide::load(simd, share), mean);
+        }
+        mean.add_to(simd, &mut tangent.drives[node.group].weight);
+        for ((input, share), slot) in inputs.iter_mut().zip(share).zip(room.iter_mut()) {
+            let relative = Wide::load(simd, input) - mean;
+            relative.store(input);
+            (relative * Wide::load(simd, share)).store(slot);
+        }
+        let message = &strip.messages.rows()[node.messages.clone()];
+        let relative = &mut tangent.messages.rows_mut()[node.messages.clone()];
+        let links = self.links_up(node);
+        multiply::<S, W, true>(
+            simd,
+            links,
+            room,
+            #[inline(always)]
+            |row, sum| {
+                prefetch::beside(simd, &message[row..=row], -AHEAD);
+                prefetch::beside(simd, &relative[row..=row], -AHEAD);
+                (sum / Wide::load(simd, &message[row])).store(&mut relative[row]);
+            },
+        );
+    }
+}

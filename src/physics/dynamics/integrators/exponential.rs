@@ -1,0 +1,136 @@
+//! The force is split as f̂ = −α x + g, with one α for all oscillators. The first part and its noise
+//! are integrated exactly. The rest is g = α e⁻ᵗ D, where D is the network's estimate of the clean
+//! example, and D goes on in a straight line from its last two values.
+//!
+//! Steps are even in ∫ α dt. For a trained network α is kT/σ², and that is the logarithm of the noise
+//! over the signal.
+
+use crate::ground::transfer::view;
+use crate::kernels::Stage;
+use crate::model::{EnergyMap, Kind, Protocol};
+use crate::physics::dynamics::Leg;
+
+/// The α that is integrated exactly, at each slice: the oscillators' mean, or at least the bath's own.
+pub(in crate::physics::dynamics) struct Trap<'a> {
+    protocol: &'a Protocol,
+    pub alphas: Vec<f64>,
+}
+
+/// What one step does: x′ = fade · x + held · D + sloped · dD/dλ + noise, with λ = ∫ α ds.
+#[derive(Default)]
+struct Step {
+    fade: f64,
+    held: f64,
+    sloped: f64,
+    variance: f64,
+    /// Of λ.
+    length: f64,
+}
+
+fn knob(name: &str, or: f64) -> f64 {
+    std::env::var(name).map_or(or, |v| v.parse().unwrap())
+}
+
+impl<'a> Trap<'a> {
+    pub fn of(protocol: &'a Protocol) -> Self {
+        let alphas = protocol.slices().iter().map(|slice| {
+            let own = view(slice.value(Kind::Alpha.name()));
+            (own.iter().map(|&alpha| f64::from(alpha)).sum::<f64>() / own.len() as f64).max(1.0)
+        });
+        Self { protocol, alphas: alphas.collect() }
+    }
+
+    fn at(&self, time: f64) -> f64 {
+        let (early, weight) = self.protocol.locate(time);
+        self.alphas[early] + f64::from(weight) * (self.alphas[early + 1] - self.alphas[early])
+    }
+
+    /// Forward times from `from` down to `to`, close enough for α to be straight between them, each with ∫ α dt so far.
+    pub fn clock(&self, from: f64, to: f64) -> Vec<[f64; 2]> {
+        const PARTS: usize = 16;
+        let inner =
+            self.protocol.times().iter().rev().copied().filter(|&time| to < time && time < from);
+        let mut ticks = vec![[from, 0.0]];
+        let (power, high) = (knob("POWER", 1.0), knob("HIGH", 0.0));
+        for end in inner.chain([to]) {
+            let [start, mut so_far] = ticks[ticks.len() - 1];
+            let part = (start - end) / PARTS as f64;
+            for index in 1..=PARTS {
+                let time = end + (PARTS - index) as f64 * part;
+                so_far += part * self.at(time + 0.5 * part).powf(power)
+                    / (1.0 + high * (2.0 * (time - 4.0)).exp());
+                ticks.push([time, so_far]);
+            }
+        }
+        ticks
+    }
+
+    fn times(&self, leg: &Leg) -> Vec<f64> {
+        let ticks = self.clock(leg.from, leg.to);
+        let time_at = |step: usize| {
+            let tick = ticks[ticks.len() - 1][1] * step as f64 / leg.steps as f64;
+            let next = ticks.partition_point(|own| own[1] <= tick).min(ticks.len() - 1);
+            let ([late, before], [early, after]) = (ticks[next - 1], ticks[next]);
+            if after > before {
+                late + (early - late) * (tick - before) / (after - before)
+            } else {
+                late
+            }
+        };
+        (0..leg.steps).map(time_at).chain([leg.to]).collect()
+    }
+
+    /// D is in units of g at the step's start.
+    fn step(&self, [from, to]: [f64; 2], elapsed: f64, map: EnergyMap, kt: f64) -> Step {
+        const PARTS: usize = 8;
+        let (mut step, part) = (Step { fade: 1.0, ..Step::default() }, elapsed / PARTS as f64);
+        for index in 0..PARTS {
+            let time = from + (to - from) * (index as f64 + 0.5) / PARTS as f64;
+            let (alpha, rate) = (self.at(time), map.stiffness(self.at(time)));
+            let (fade, lost) = ((-rate * part).exp(), -(-rate * part).exp_m1());
+            let gained = map.learned * lost / rate * alpha / self.at(from) * (from - time).exp();
+            step = Step {
+                fade: step.fade * fade,
+                held: step.held * fade + gained,
+                sloped: step.sloped * fade + gained * (step.length + 0.5 * alpha * part),
+                variance: step.variance * fade * fade + kt * lost * (1.0 + fade) / rate,
+                length: step.length + alpha * part,
+            };
+        }
+        step
+    }
+
+    pub fn stages(&self, leg: &Leg, kt: f64) -> Vec<Stage> {
+        let (times, mut stages) = (self.times(leg), Vec::<Stage>::with_capacity(leg.steps));
+        let (mut last, slope) = (None::<(f64, f64)>, knob("SLOPE", 1.0));
+        for (draw, span) in times.windows(2).enumerate() {
+            let (elapsed, alpha) = (leg.elapsed(span, leg.steps), self.at(span[0]));
+            let step = self.step([span[0], span[1]], elapsed, leg.map(), kt);
+            // The stage before keeps its own share of this step's slope.
+            let mut per_force = step.held;
+            let earlier = last.zip(stages.last_mut()).filter(|(_, own)| own.per_force.is_normal());
+            let from_kept = earlier.is_some();
+            if let Some(((length, was_alpha), earlier)) = earlier {
+                per_force += slope * step.sloped / length;
+                let of_force = -slope * step.sloped / length * alpha / was_alpha
+                    * (earlier.time - span[0]).exp();
+                let of_drift = of_force / f64::from(earlier.per_force);
+                let of_position = of_force * was_alpha - of_drift * f64::from(earlier.per_position);
+                earlier.keep = Some([of_drift as f32, of_position as f32]);
+            }
+            last = Some((step.length, alpha));
+            stages.push(Stage {
+                time: span[0],
+                elapsed,
+                per_force: per_force as f32,
+                per_position: (step.fade - 1.0 + per_force * alpha) as f32,
+                per_noise: step.variance.sqrt() as f32,
+                draw,
+                from_kept,
+                keep: None,
+                inertia: None,
+            });
+        }
+        stages
+    }
+}
