@@ -27,9 +27,12 @@ class Dynamics(TypedDict, total=False):
     label: object
     given: object
     particles: int | None
+    noisy: object
+    noise: float | None
+    estimate: bool
     steps: int | None
     duration: float | None
-    integrator: str
+    integrator: str | None
     start: str
     equilibrium: bool
     backend: str
@@ -186,6 +189,10 @@ class Model:
             given: Known values: rows with NaN where a value is to be drawn, or a dict, Series
                 or data frame with some of the columns. Samples take the rows in turn.
             particles: With `given`, how many trajectories compete for each sample.
+            noisy: Whole rows with Gaussian noise in them, from which the runs start. Samples take
+                them in turn.
+            noise: The deviation of that noise, in the data's units.
+            estimate: With `noisy`, give the mean of the clean data instead of a sample of it.
             steps: Force evaluations per trajectory.
             duration: The laboratory time of a run, by default the model's own.
             integrator: "heun", "euler" or "exponential". The default is the first, or without `steps`
@@ -215,7 +222,10 @@ class Model:
     def write(
         self, path: StrPath, n: int, seed: int | None = 0, **dynamics: Unpack[Dynamics]
     ) -> None:
-        """Draws samples into a .npy, .csv or .png file, or animates them in a .gif."""
+        """Draws samples into a .npy, .csv or .png file, or animates them in a .gif.
+
+        A str that ends in "/" is a folder, and gets a PNG file for each picture.
+        """
         host, settings = self._prepare(n, seed, dynamics)
         with host:
             _native.write(host, self._native, settings, path)
@@ -233,6 +243,42 @@ class Model:
         with host:
             times, values = _native.film(host, self._native, settings, frames)
         return np.array(times), _unpack(values, (frames + 1, n, self._width))
+
+    def denoise(
+        self, x: ArrayLike, noise: float, seed: int | None = 0, **dynamics: Unpack[Dynamics]
+    ) -> NDArray[np.floating]:
+        """A clean sample for each row of `x`, which has Gaussian noise of the deviation `noise`.
+
+        With `estimate=True` it is the mean of the clean data. The result has the shape of `x`.
+        """
+        rows, _ = self._rows(x)
+        settings: Dynamics = {**dynamics, "noisy": rows, "noise": noise}
+        return self.sample(len(rows), seed, **settings).reshape(np.shape(x))
+
+    def log_prob(
+        self, x: object, seed: int | None = 0, **dynamics: Unpack[Dynamics]
+    ) -> NDArray[np.float64]:
+        """The log-density of each row in nats, in the data's units, as `oscillon likelihood` gives it.
+
+        `x` is an array [..., values] or [..., *image_shape], or a data frame. The density is the
+        probability flow's, which is the sampler's as far as the force is the score. For a model of
+        binary pictures it is an estimate of a lower bound on each one's log-probability.
+        """
+        rows, shape = (x, (-1,)) if hasattr(x, "columns") else self._rows(x)
+        host, settings = self._prepare(None, seed, dynamics)
+        packed = to_json(pack_given(rows, self.columns, self._width))
+        with host:
+            return np.reshape(_native.log_prob(host, self._native, settings, packed), shape)
+
+    def _rows(self, x: Any) -> tuple[NDArray[np.floating], tuple[int, ...]]:
+        """The rows of an array, and the shape of what lies before a row."""
+        values = real_array(x, "x")
+        for row in (self.image_shape or (self._width,), (self._width,)):
+            if values.shape[-len(row) :] == row and values.size > 0:
+                return values.reshape(-1, self._width), values.shape[: -len(row)]
+        if self._width == 1 and values.size > 0:
+            return values.reshape(-1, 1), values.shape
+        raise DataError(f"x must have shape [..., {self._width}], not {values.shape}")
 
     def energy(self, x: ArrayLike, t: float = 0.0, modes: ArrayLike = 0) -> NDArray[np.floating]:
         """The learned energy at forward time `t`, for positions [..., oscillators].
@@ -286,6 +332,13 @@ class Model:
         device, label, given = dynamics.get("device"), dynamics.get("label"), dynamics.get("given")
         if given is not None:
             given = pack_given(given, self.columns, self._width)
+        noisy, noise = dynamics.get("noisy"), dynamics.get("noise")
+        if (noisy is None) != (noise is None):
+            raise ConfigError("noisy and noise go together")
+        if noise is not None:
+            if not np.isfinite(noise):
+                raise ConfigError(f"noise must be a positive number, not {noise}")
+            noisy = [pack_given(noisy, self.columns, self._width), float(noise)]
         counts = {"n": n, "particles": dynamics.get("particles"), "steps": dynamics.get("steps")}
         settings = {
             **{
@@ -295,6 +348,8 @@ class Model:
             "seed": secrets.randbits(64) if seed is None else whole_number(seed, "seed"),
             "label": None if label is None else str(label),
             "given": given,
+            "noisy": noisy,
+            "estimate": dynamics.get("estimate", False),
             "duration": _duration(dynamics.get("duration")),
             "integrator": dynamics.get("integrator"),
             "start": dynamics.get("start", "gaussian"),

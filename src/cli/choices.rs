@@ -62,4 +62,6 @@ choices!(Experiment {
     Latent "latent" "Extension: a latent code against pixels, at equal numbers of couplings",
     Hardware "hardware" "Extension: how imperfect a device may be",
     Circuit "circuit" "Extension: the mixture from a circuit in ngspice, and its energy bill",
+    Tradeoff "tradeoff" "Extension: quality and dissipation against duration, beside the speed limit",
+    Thermal "thermal" "Extension: pools that hop in the bath, against their rate, their links and their heat",
 });

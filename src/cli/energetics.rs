@@ -68,11 +68,16 @@ impl Energetics {
             ("first law: work − heat − change", energetics.residual, energetics.residual_error),
         ];
         let kinetic = ("kinetic energy at the end", energetics.kinetic, energetics.kinetic_error);
-        let rows = rows.into_iter().chain((energetics.kinetic > 0.0).then_some(kinetic)).map(
-            |(name, value, error)| {
+        let hops =
+            ("of the heat, by the pools' hops", energetics.hop_heat, energetics.hop_heat_error);
+        let others = [
+            (energetics.kinetic > 0.0).then_some(kinetic),
+            (energetics.hop_attempts > 0.0).then_some(hops),
+        ];
+        let rows =
+            rows.into_iter().chain(others.into_iter().flatten()).map(|(name, value, error)| {
                 row![name, figure(value), figure(error), format!("{:.3e}", value * joules)]
-            },
-        );
+            });
         print_table(
             [row![
                 "per trajectory",

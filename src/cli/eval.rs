@@ -1,12 +1,11 @@
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 
 use super::model::{Dynamics, Model};
 use super::options::{Compute, LabLink, ending_in, from_one_to};
 use super::output::{print, print_json};
-use crate::work::config::Config;
 use crate::work::evaluation::Judge;
 
 /// Score a model's samples against held-out data
@@ -44,14 +43,8 @@ impl Eval {
             (self.compute.start()?, Model::load(&self.model, self.dynamics.duration)?);
         let mut sampler =
             self.dynamics.sampler(&model, backend, &["data", "device"], Some(&self.lab))?;
-        let config = model
-            .config
-            .clone()
-            .map_or_else(|| Config::guessed(&model.protocol, self.data.is_some()), Ok)?;
-        let config = config
-            .overridden(&self.dynamics.overrides_of("data"))
-            .context("--set")?
-            .with_data(self.data.as_deref())?;
+        let config =
+            model.data_config(self.data.as_deref(), &self.dynamics.overrides_of("data"))?;
         let judge = Judge::new(&config)?;
         let mut lab = self.lab.connect(
             model.protocol.topology(),
@@ -61,8 +54,8 @@ impl Eval {
         if let Some(lab) = &mut lab {
             sampler = sampler.substrate(&mut **lab);
         }
-        let samples = sampler.draw(self.count.unwrap_or(judge.usual_count()))?;
-        let report = judge.report(&model.protocol, &samples)?;
+        let (report, samples) =
+            judge.evaluate(sampler, self.count.unwrap_or(judge.usual_count()))?;
         if let Some(path) = &self.plot {
             judge.plot(&samples, path)?;
         }

@@ -8,6 +8,7 @@ mod export;
 mod hints;
 mod init;
 mod inspect;
+mod likelihood;
 mod model;
 mod options;
 mod output;
@@ -53,6 +54,7 @@ enum Command {
     Export(export::Export),
     Verify(verify::Verify),
     Eval(eval::Eval),
+    Likelihood(likelihood::Likelihood),
     Inspect(inspect::Inspect),
     Energetics(energetics::Energetics),
     Reproduce(reproduce::Reproduce),
@@ -75,6 +77,7 @@ impl Command {
             Self::Export(command) => command.run(),
             Self::Verify(command) => command.run(),
             Self::Eval(command) => command.run(),
+            Self::Likelihood(command) => command.run(),
             Self::Inspect(command) => command.run(),
             Self::Energetics(command) => command.run(),
             Self::Reproduce(command) => command.run(),

@@ -26,6 +26,15 @@ impl Model {
         Ok(Self { config: Config::of_model(path, &protocol)?, protocol })
     }
 
+    /// The config that names the model's data, or the data in `path`.
+    pub fn data_config(&self, path: Option<&Path>, changes: &[Override]) -> Result<Config> {
+        let config = self
+            .config
+            .clone()
+            .map_or_else(|| Config::guessed(&self.protocol, path.is_some()), Ok)?;
+        config.overridden(changes).context("--set")?.with_data(path)
+    }
+
     pub fn circuit(&self, changes: &[Override]) -> Result<Config> {
         Config::for_circuit(self.config.as_ref(), changes).context("--set")
     }

@@ -2,10 +2,13 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
+use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use super::model::{Dynamics, Model};
-use super::options::{Compute, LabLink, ending_in, from_one_to};
+use super::options::{Compute, LabLink, from_one_to, positive};
 use super::output::print;
+use crate::files::data::read_rows;
+use crate::files::formats::extension;
 
 use crate::ground::progress::notice;
 use crate::work::samples;
@@ -17,15 +20,17 @@ Examples:
   oscillon sample digits -n 100 --out digits.png
   oscillon sample digits -n 36 --out digits.gif
   oscillon sample runs/digits -n 1000 --class 7 --out sevens.npy
-  oscillon sample runs/digits -n 16 --given halves.npy --mask top.npy --out completed.png")]
+  oscillon sample runs/digits -n 16 --given halves.npy --mask top.npy --out completed.png
+  oscillon sample digits --noisy grainy.npy --noise 0.5 --out clean.png
+  oscillon sample digits -n 5000 --out digits/")]
 pub(super) struct Sample {
     /// A run directory, a protocol file or a pretrained model
     model: PathBuf,
-    /// How many samples
-    #[arg(short = 'n', long, value_parser = from_one_to(1_000_000_000))]
-    count: usize,
-    /// A .npy, .csv or .png file, or a .gif of noise turning into the samples
-    #[arg(long, value_name = "FILE", value_parser = ending_in(&samples::EXTENSIONS))]
+    /// How many samples [with --noisy, default: one for each row]
+    #[arg(short = 'n', long, required_unless_present = "noisy", value_parser = from_one_to(1_000_000_000))]
+    count: Option<usize>,
+    /// A .npy, .csv or .png file, a .gif of noise turning into the samples, or a FOLDER/ for one PNG a sample
+    #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(destination))]
     out: PathBuf,
     /// Run one chain under the energy at t = 0, read every τ, instead of the reverse process
     #[arg(long, conflicts_with = "given")]
@@ -42,12 +47,31 @@ pub(super) struct Sample {
     /// With --given: trajectories that compete for each sample; more are more exact [default: 128, and down to 8 for a large network]
     #[arg(long, value_name = "N", requires = "given", value_parser = from_one_to(65_536))]
     particles: Option<usize>,
+    /// Start from these noisy rows, as .npy, .csv or a picture; samples take them in turn
+    #[arg(long, value_name = "FILE", requires = "noise", conflicts_with_all = ["given", "equilibrium"])]
+    noisy: Option<PathBuf>,
+    /// The deviation of their Gaussian noise, in the data's units
+    #[arg(long, value_name = "SIGMA", requires = "noisy", value_parser = positive)]
+    noise: Option<f64>,
+    /// With --noisy: give the mean of the clean data, and not a sample of it
+    #[arg(long, requires = "noisy")]
+    estimate: bool,
     #[command(flatten)]
     dynamics: Dynamics,
     #[command(flatten)]
     compute: Compute,
     #[command(flatten)]
     lab: LabLink,
+}
+
+fn destination(path: PathBuf) -> Result<PathBuf, String> {
+    match samples::is_folder(&path) || samples::EXTENSIONS.contains(&&*extension(&path)) {
+        true => Ok(path),
+        false => Err(format!(
+            "the name must end in .{}, or in / for a folder",
+            samples::EXTENSIONS.join(" or .")
+        )),
+    }
 }
 
 impl Sample {
@@ -65,6 +89,12 @@ impl Sample {
         if let Some((given, mask)) = self.given.zip(self.mask) {
             sampler = sampler.given_in(given, mask)?.particles(self.particles);
         }
+        let mut count = self.count.unwrap_or_default();
+        if let Some((file, noise)) = self.noisy.zip(self.noise) {
+            let rows = read_rows(&file, protocol.setting())?;
+            count = self.count.unwrap_or(rows.len());
+            sampler = sampler.noisy_cells(&rows, noise)?.estimate(self.estimate);
+        }
         let mut lab = self.lab.connect(
             protocol.topology(),
             protocol.kt(),
@@ -73,7 +103,7 @@ impl Sample {
         if let Some(lab) = &mut lab {
             sampler = sampler.substrate(&mut **lab);
         }
-        let tally = sampler.write(&self.out, self.count)?;
+        let tally = sampler.write(&self.out, count)?;
         if tally.escaped > 0 {
             notice(format!(
                 "warning: {tally} and were drawn again, which biases the samples; try more --steps"

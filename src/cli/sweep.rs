@@ -3,11 +3,13 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::options::Compute;
+use super::options::{Compute, from_one_to};
 use super::output::{print, print_table};
+use crate::physics::dynamics::Integrator;
+use crate::physics::sampling::Start;
 use crate::work::config::{Config, Override};
 
-use crate::studies::sweep::{self, GridAxis};
+use crate::studies::sweep::{self, GridAxis, Scoring};
 
 /// Train and score every combination of some settings, here or on Slurm
 #[derive(Args)]
@@ -38,6 +40,27 @@ pub(super) struct Sweep {
     /// Override one key in every run
     #[arg(long = "set", value_name = "KEY=VALUE")]
     overrides: Vec<Override>,
+    /// More columns for the table; heat and work are measured on 200 trajectories
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = sweep::REPORTS)]
+    report: Vec<String>,
+    /// How many samples each run is scored on [default: as for `eval`]
+    #[arg(short = 'n', long, value_parser = from_one_to(1_000_000))]
+    count: Option<usize>,
+    /// Force evaluations per trajectory
+    #[arg(long, value_name = "N", value_parser = from_one_to(10_000_000))]
+    steps: Option<usize>,
+    /// How to step through time
+    #[arg(long, value_enum)]
+    integrator: Option<Integrator>,
+    /// Where trajectories begin
+    #[arg(long, value_enum, default_value_t)]
+    start: Start,
+    /// Score the equilibrium chain instead of the reverse process
+    #[arg(long)]
+    equilibrium: bool,
+    /// Draw from one class only
+    #[arg(long)]
+    class: Option<String>,
     /// Submit the runs as a Slurm job array, and wait for it
     #[arg(long)]
     slurm: bool,
@@ -56,7 +79,10 @@ impl Sweep {
             self.duration.map(|values| format!("process.duration={values}").parse::<GridAxis>());
         self.grid.extend(durations.transpose().map_err(anyhow::Error::msg)?);
         self.grid.extend((!self.seeds.is_empty()).then(|| GridAxis::seeds(&self.seeds)));
-        let sweep = sweep::Sweep::over(&self.out, &base, self.grid)?;
+        let Self { count, steps, integrator, start, equilibrium, class, report: reports, .. } =
+            self;
+        let scoring = Scoring { count, steps, integrator, start, equilibrium, class, reports };
+        let sweep = sweep::Sweep::over(&self.out, &base, self.grid)?.scored_by(scoring)?;
         // A login node need not have the GPU that the jobs will.
         if self.slurm {
             let Compute { backend, threads } = self.compute;

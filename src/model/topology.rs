@@ -355,6 +355,10 @@ impl Topology {
         self.pools.as_deref()
     }
 
+    pub(crate) fn pool_count(&self) -> usize {
+        self.pools().iter().map(PoolGroup::pools).sum()
+    }
+
     pub(crate) fn hidden_units(&self) -> usize {
         self.pools().iter().map(|group| group.pools() * group.units()).sum()
     }

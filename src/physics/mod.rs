@@ -3,6 +3,7 @@
 
 pub(crate) mod dynamics;
 pub(crate) mod energetics;
+pub(crate) mod likelihood;
 pub(crate) mod observables;
 pub(crate) mod rules;
 pub(crate) mod sampling;

@@ -39,6 +39,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(sampling::write, module)?)?;
     module.add_function(wrap_pyfunction!(sampling::film, module)?)?;
     module.add_function(wrap_pyfunction!(sampling::evaluate, module)?)?;
+    module.add_function(wrap_pyfunction!(sampling::log_prob, module)?)?;
     module.add_function(wrap_pyfunction!(sampling::energetics, module)?)
 }
 

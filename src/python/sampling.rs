@@ -38,6 +38,9 @@ struct Dynamics {
     label: Option<String>,
     given: Option<Given>,
     particles: Option<usize>,
+    /// With the deviation of its noise.
+    noisy: Option<(Given, f64)>,
+    estimate: bool,
     overrides: Vec<(String, String)>,
     has_device: bool,
     ngspice: Option<String>,
@@ -49,6 +52,20 @@ enum Given {
     Rows(Vec<Vec<Option<f64>>>),
     /// With its payload in base 64.
     Frame(Data, String),
+}
+
+impl Given {
+    fn cases(&self, protocol: &Protocol) -> Result<Vec<Vec<f64>>> {
+        match self {
+            Self::Rows(rows) => Ok(rows
+                .iter()
+                .map(|row| row.iter().map(|x| x.unwrap_or(f64::NAN)).collect())
+                .collect()),
+            Self::Frame(frame, payload) => {
+                given_cases(&frame.sheet(&BASE64_STANDARD.decode(payload)?)?, protocol.setting())
+            }
+        }
+    }
 }
 
 impl Dynamics {
@@ -77,22 +94,17 @@ impl Dynamics {
             .steps(self.steps)
             .equilibrium(self.equilibrium)
             .particles(self.particles)
+            .estimate(self.estimate)
             .show_progress(true);
         if let Some(label) = &self.label {
             sampler = sampler.class(label);
         }
-        sampler = match &self.given {
-            None => sampler,
-            Some(Given::Rows(rows)) => {
-                let cases =
-                    rows.iter().map(|row| row.iter().map(|x| x.unwrap_or(f64::NAN)).collect());
-                sampler.given_cells(cases.collect())?
-            }
-            Some(Given::Frame(frame, payload)) => {
-                let sheet = frame.sheet(&BASE64_STANDARD.decode(payload)?)?;
-                sampler.given_cells(given_cases(&sheet, protocol.setting())?)?
-            }
-        };
+        if let Some(given) = &self.given {
+            sampler = sampler.given_cells(given.cases(protocol)?)?;
+        }
+        if let Some((rows, deviation)) = &self.noisy {
+            sampler = sampler.noisy_cells(&rows.cases(protocol)?, *deviation)?;
+        }
         let (changes, mut host) = (self.overrides_of("device"), Config::default());
         if let LearnedOn::Simulator(device) = &protocol.setting().learned_on {
             host.device = device.clone();
@@ -255,9 +267,25 @@ pub(super) fn evaluate(
                 })?
             }
         };
-        let samples = sampler.draw(dynamics.n.unwrap_or(judge.usual_count()))?;
+        let (report, samples) =
+            judge.evaluate(sampler, dynamics.n.unwrap_or(judge.usual_count()))?;
         plot.map(|path| judge.plot(&samples, path)).transpose()?;
-        Ok(serde_json::to_string(&judge.report(&model.protocol, &samples)?)?)
+        Ok(serde_json::to_string(&report)?)
+    })
+}
+
+/// `rows` is the JSON of a [`Given`].
+#[pyfunction]
+pub(super) fn log_prob(
+    host: &Bound<'_, PyAny>,
+    model: &Model,
+    dynamics: String,
+    rows: String,
+) -> PyResult<Vec<f64>> {
+    with_sampler(host, model, dynamics, &["device"], move |Model { protocol, .. }, _, sampler| {
+        protocol.units_for_likelihood()?;
+        let rows = protocol.setting().checked_rows(&parsed::<Given>(&rows)?.cases(protocol)?)?;
+        Ok(sampler.log_probabilities(&rows, None)?.values)
     })
 }
 

@@ -5,6 +5,7 @@ pub(crate) mod config;
 pub(crate) mod description;
 pub(crate) mod evaluation;
 pub(crate) mod figures;
+pub(crate) mod likelihood;
 pub(crate) mod model;
 pub(crate) mod pretrained;
 pub(crate) mod samples;

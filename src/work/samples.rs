@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use nalgebra::DMatrix;
 use npyz::WriterBuilder;
 
@@ -18,6 +18,11 @@ use crate::model::table::Content;
 use crate::physics::sampling::{Sampler, Samples, Tally};
 
 pub(crate) const EXTENSIONS: [&str; 4] = ["npy", "csv", "png", "gif"];
+
+/// Whether a path ends in a separator.
+pub(crate) fn is_folder(path: &Path) -> bool {
+    path.to_string_lossy().ends_with(std::path::is_separator)
+}
 
 impl<'a> Sampler<'a> {
     /// With a run's own seed, on the device that its config describes.
@@ -46,21 +51,58 @@ impl<'a> Sampler<'a> {
     }
 
     /// Draws `count` samples into a .npy, .csv or .png file, or their [`film`](Self::film) into a
-    /// .gif. Memory does not grow with `count`.
+    /// .gif. A path that ends in `/` is a new or empty folder, and gets a PNG file for each picture.
+    /// Memory does not grow with `count`.
     pub fn write(self, path: impl AsRef<Path>, count: usize) -> Result<Tally> {
         let (path, protocol) = (path.as_ref(), self.protocol);
+        if is_folder(path) {
+            return write_folder(path, self, count);
+        }
         let write = match &*extension(path) {
             "npy" => write_npy,
             "csv" => write_csv,
             "png" => write_png,
             "gif" => write_gif,
-            _ => bail!(
-                FailureKind::Config
-                    .because(format!("{} must end in .npy, .csv, .png or .gif", path.display()))
-            ),
+            _ => bail!(FailureKind::Config.because(format!(
+                "{} must end in .npy, .csv, .png or .gif, or in / for a folder",
+                path.display()
+            ))),
         };
         atomic::write_with(path, |file| write(file, protocol, self, count))
     }
+}
+
+/// Pixels have the data's levels, so ink is bright, and binary ones are black or white. Earlier
+/// files would be scored with these, so the folder must have none.
+fn write_folder(folder: &Path, sampler: Sampler, count: usize) -> Result<Tally> {
+    let (protocol, mut done) = (sampler.protocol, 0);
+    let frame =
+        protocol.setting().layout.image.context(FailureKind::Config.because(
+            "a folder gets one picture a sample, and this model's samples are no pictures",
+        ))?;
+    let is_empty = std::fs::read_dir(folder).map_or(true, |mut entries| entries.next().is_none());
+    require!(
+        File,
+        is_empty,
+        "{} holds files already; name a new or an empty folder",
+        folder.display()
+    );
+    let (is_binary, digits) = (
+        protocol.is_of_binary_pictures() && !sampler.estimates,
+        (count.max(2) - 1).to_string().len(),
+    );
+    sampler.stream(count, |samples| {
+        atomic::create_folder(folder)?;
+        for row in samples.rows() {
+            let path = folder.join(format!("{done:0digits$}.png"));
+            let png = figures::of_one(row, frame, is_binary)?;
+            std::fs::write(&path, png).with_context(|| {
+                FailureKind::File.because(format!("cannot write {}", path.display()))
+            })?;
+            done += 1;
+        }
+        Ok(())
+    })
 }
 
 fn write_npy(

@@ -219,6 +219,13 @@ pub(crate) fn given_cases(sheet: &Sheet, setting: &Setting) -> Result<Cases> {
     Columns::of(setting).cases(sheet, |_, _| None).classify(FailureKind::Data)
 }
 
+/// From a file in the model's own units and columns. A missing cell is NaN.
+pub(crate) fn read_rows(path: &Path, setting: &Setting) -> Result<Cases> {
+    let columns = Columns::of(setting);
+    let rows = columns.read(path).and_then(|sheet| columns.cases(&sheet, |_, _| None));
+    rows.with_context(|| path.display().to_string()).classify(FailureKind::Data)
+}
+
 /// From files. The mask has one row, or one per case.
 pub(crate) fn read_given(values: &Path, mask: &Path, setting: &Setting) -> Result<Cases> {
     let (columns, [of_values, of_mask]) =

@@ -26,7 +26,7 @@ pub(crate) use download::cache_folder;
 pub(crate) use file::{from_array, from_source, read_edges};
 #[cfg(feature = "python")]
 pub(crate) use given::given_cases;
-pub(crate) use given::read_given;
+pub(crate) use given::{read_given, read_rows};
 pub(crate) use mixture::{Component, Mixture};
 pub(crate) use settings::{DataSettings, Source};
 
@@ -125,6 +125,11 @@ fn read(data: &DataSettings, split: Split) -> Result<Examples> {
         Source::File if idx::is_there(&data.path) => idx::load(data, split),
         Source::File => file::load(data)?.split(split, data.holdout),
     }
+}
+
+/// Whether a path is for [`read_rows`], and no folder of pictures or IDX data.
+pub(crate) fn holds_rows(path: &std::path::Path) -> bool {
+    !idx::is_there(path) && (!path.is_dir() || crate::files::formats::source::is_parquet(path))
 }
 
 /// Whether the data sets examples aside by itself, as IDX folders do.

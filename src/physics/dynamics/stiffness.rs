@@ -18,7 +18,7 @@ pub(crate) fn usual_steps(protocol: &Protocol) -> usize {
 /// that it takes exactly. That holds for pools alone, whose own force is bounded.
 pub(crate) fn exponential_steps(protocol: &Protocol) -> Option<usize> {
     /// For each e-fold of the noise. docs/performance.md arrives at it.
-    const PER_TICK: f64 = 9.0;
+    const PER_TICK: f64 = 7.0;
     /// How much stiffer than the mean an oscillator may be.
     const SPREAD: f64 = 1.5;
     let topology = protocol.topology();

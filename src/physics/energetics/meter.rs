@@ -1,9 +1,12 @@
+use std::sync::Arc;
+
 use anyhow::{Context, Result};
 use burn::tensor::Tensor;
 
+use super::hops::HopMeter;
 use crate::ground::FailureKind;
 use crate::ground::transfer::download_f64;
-use crate::kernels::{Variable, Wave};
+use crate::kernels::{Kernels, Variable, Wave};
 use crate::model::{Energy, EnergyMap, Positions, Protocol};
 use crate::physics::sampling::SamplingContext;
 use crate::physics::substrate::Simulator;
@@ -14,6 +17,8 @@ pub(super) struct Meter {
     simulator: Simulator,
     felt: Protocol,
     map: EnergyMap,
+    /// If the pools hop, it measures them, and the two above are without them.
+    hops: Option<HopMeter>,
 }
 
 /// A wave at one time.
@@ -25,6 +30,8 @@ pub(super) struct Snapshot {
     pub kinetic: Vec<f64>,
     /// The part of the force that slow hidden units add, which has no energy. They do its work.
     lag_force: Option<Tensor<2>>,
+    /// If the pools hop.
+    wave: Option<Wave>,
 }
 
 /// What one step did to one trajectory, in kT.
@@ -32,6 +39,8 @@ pub(super) struct Snapshot {
 pub(super) struct Step {
     pub work: f64,
     pub heat: f64,
+    /// The hops' part of the heat.
+    pub hop_heat: f64,
     /// How much the heat would change if the force were taken halfway, instead of at both ends.
     pub roughness: f64,
 }
@@ -40,10 +49,27 @@ impl Meter {
     pub fn new(context: &SamplingContext) -> Result<Self> {
         let unknown =
             "energetics needs the energy that the network feels, which only our simulators know";
-        let own =
-            context.felt.as_ref().and_then(|felt| Some((felt.clone(), felt.protocol.clone()?)));
-        let (simulator, felt) = own.context(FailureKind::Config.because(unknown))?;
-        Ok(Self { simulator, map: EnergyMap::stretched(felt.setting().stretch), felt })
+        let own = context.felt.clone().zip(context.felt_schedule());
+        let (simulator, (kernels, felt)) = own.context(FailureKind::Config.because(unknown))?;
+        let map = EnergyMap::stretched(felt.setting().stretch);
+        if context.hop_rate().is_none() {
+            return Ok(Self { simulator, felt, map, hops: None });
+        }
+        let visible = Arc::new(felt.topology().without_pools());
+        let slices = felt.slices().iter().map(|slice| slice.within(visible.clone())).collect();
+        let (warmth, mut bare) = (simulator.kt / felt.kt(), simulator);
+        bare.kernels = Kernels::new(visible, context.backend)?;
+        Ok(Self {
+            simulator: bare,
+            felt: Protocol::assemble(slices, felt.setting().clone()),
+            map,
+            hops: Some(HopMeter { kernels, felt, warmth }),
+        })
+    }
+
+    /// Has the wave count the heat of its next hops.
+    pub fn watch(&self, wave: &mut Wave) {
+        wave.set_values(Variable::HopHeat, self.hops.as_ref().map(|_| vec![0.0; wave.modes.len()]));
     }
 
     /// `elapsed` is the laboratory time from the wave's last force to its next.
@@ -57,13 +83,26 @@ impl Meter {
             }
             None => vec![0.0; wave.modes.len()],
         };
-        Snapshot { time, knobs, at: wave.positions(device), kinetic, lag_force }
+        Snapshot {
+            time,
+            knobs,
+            at: wave.positions(device),
+            kinetic,
+            lag_force,
+            wave: self.hops.as_ref().map(|_| wave.clone()),
+        }
     }
 
     /// E of each trajectory, and its kinetic energy.
-    pub fn energy(&self, Snapshot { knobs, at, kinetic, .. }: &Snapshot) -> Vec<f64> {
-        let potential =
+    pub fn energy(&self, Snapshot { time, knobs, at, kinetic, wave, .. }: &Snapshot) -> Vec<f64> {
+        let mut potential =
             self.in_kt(self.map.energy(self.simulator.kernels.energy(knobs, at), at.x.clone()));
+        if let Some((hops, wave)) = self.hops.as_ref().zip(wave.as_ref()) {
+            potential
+                .iter_mut()
+                .zip(hops.energy(&hops.felt.energy_at(*time), wave))
+                .for_each(|(sum, own)| *sum += own);
+        }
         potential.iter().zip(kinetic).map(|(potential, kinetic)| potential + kinetic).collect()
     }
 
@@ -91,9 +130,13 @@ impl Meter {
             let [work, heat, other_heat] = [0, 1, 2].map(|row| all[row * batch + index]);
             // What the force gives the motion has not reached the bath yet.
             let stored = after.kinetic[index] - before.kinetic[index];
-            Step { work, heat: heat - stored, roughness: (heat - other_heat).abs() }
+            Step { work, heat: heat - stored, hop_heat: 0.0, roughness: (heat - other_heat).abs() }
         };
-        (0..batch).map(step).collect()
+        let mut steps = Vec::from_iter((0..batch).map(step));
+        if let (Some(hops), Some(first), Some(second)) = (&self.hops, &before.wave, &after.wave) {
+            hops.add([(before.time, first), (after.time, second)], &mut steps);
+        }
+        steps
     }
 
     fn in_kt(&self, energies: Tensor<1>) -> Vec<f64> {

@@ -5,6 +5,7 @@
 //! Neither is derived from the other, so the first law is a check on both.
 
 mod excursion;
+mod hops;
 mod meter;
 mod stepper;
 
@@ -45,6 +46,14 @@ pub struct Energetics {
     /// Of the heat.
     #[serde(rename = "heat_kT_stderr")]
     pub heat_error: f64,
+    /// The part of that heat which thermal pools give by their hops; 0 unless they hop.
+    #[serde(rename = "hop_heat_kT")]
+    pub hop_heat: f64,
+    /// Of the hops' heat.
+    #[serde(rename = "hop_heat_kT_stderr")]
+    pub hop_heat_error: f64,
+    /// The attempts to hop of all pools together.
+    pub hop_attempts: f64,
     /// The energy at the end less that at the start, with any kinetic energy.
     #[serde(rename = "energy_change_kT")]
     pub change: f64,
@@ -89,6 +98,7 @@ pub struct Running {
 struct Ledger {
     work: f64,
     heat: f64,
+    hop_heat: f64,
     change: f64,
     kinetic: f64,
     /// The work and the heat at each recorded step.
@@ -103,13 +113,16 @@ impl Sampler<'_> {
         require!(Config, count >= 2, "energetics needs at least two trajectories");
         require!(
             Config,
-            !self.equilibrium && self.given.is_none() && self.particles.is_none(),
-            "energetics follows the free reverse process: no chain, and no given values"
+            self.is_free_run(),
+            "energetics follows the free reverse process: no chain, and no given values or noisy data"
         );
         let context = SamplingContext::new(self)?;
         let meter = Meter::new(&context)?;
-        let steps = context.steps.div_ceil(context.integrator.evaluations());
-        let times = step_times(context.protocol.tau(), context.protocol.times()[0], steps);
+        let (times, attempts) = (
+            measured_times(&context),
+            context.hop_rate().unwrap_or(0.0) * context.protocol.duration(),
+        );
+        let (steps, pools) = (times.len() - 1, context.protocol.topology().pool_count());
         let recorded: Vec<usize> =
             (0..steps).step_by(steps.div_ceil(MOST_POINTS)).chain([steps]).collect();
         let stretch = context.protocol.setting().stretch;
@@ -136,6 +149,7 @@ impl Sampler<'_> {
                     for (ledger, taken) in ledgers.iter_mut().zip(taken) {
                         ledger.work += taken.work;
                         ledger.heat += taken.heat;
+                        ledger.hop_heat += taken.hop_heat;
                         ledger
                             .history
                             .extend(recorded.contains(&step).then_some([ledger.work, ledger.heat]));
@@ -164,8 +178,27 @@ impl Sampler<'_> {
                 ledgers.push(ledger);
             }
         }
-        Ok(Energetics::of(&ledgers, redraws.tally.escaped, stepper.refined, over_time))
+        let energetics =
+            Energetics::of(&ledgers, redraws.tally.escaped, stepper.refined, over_time);
+        Ok(Energetics { hop_attempts: attempts.round() * pools as f64, ..energetics })
     }
+}
+
+/// The ends of the steps. Where pools hop, a step is divided until it holds one attempt at most.
+fn measured_times(context: &SamplingContext) -> Vec<f64> {
+    let (protocol, steps) =
+        (&context.protocol, context.steps.div_ceil(context.integrator.evaluations()));
+    let rate = context.hop_rate().unwrap_or(0.0) * protocol.setting().stretch;
+    let divided = |span: &[f64]| {
+        let (from, length) = (span[0], span[0] - span[1]);
+        let parts = (rate * length).ceil().max(1.0);
+        (0..parts as usize).map(move |part| from - length * part as f64 / parts)
+    };
+    step_times(protocol.tau(), protocol.times()[0], steps)
+        .windows(2)
+        .flat_map(divided)
+        .chain([protocol.times()[0]])
+        .collect()
 }
 
 impl Ledger {
@@ -184,7 +217,7 @@ impl Energetics {
         let all = |entry: fn(&Ledger) -> f64| ledgers.iter().map(entry).collect::<Vec<f64>>();
         let works = all(|ledger| ledger.work);
         let heats = all(|ledger| ledger.heat);
-        let changes = all(|ledger| ledger.change);
+        let (changes, hop_heats) = (all(|ledger| ledger.change), all(|ledger| ledger.hop_heat));
         let (residuals, kinetic) = (all(Ledger::residual), all(|ledger| ledger.kinetic));
         Self {
             trajectories: ledgers.len(),
@@ -194,6 +227,9 @@ impl Energetics {
             work_error: standard_error(&works),
             heat: mean(&heats),
             heat_error: standard_error(&heats),
+            hop_heat: mean(&hop_heats),
+            hop_heat_error: standard_error(&hop_heats),
+            hop_attempts: 0.0,
             change: mean(&changes),
             change_error: standard_error(&changes),
             residual: mean(&residuals),

@@ -34,6 +34,7 @@ impl AdaptiveStepper<'_> {
         let (before, from, integrator) = (wave.clone(), now.time, self.context.integrator);
         let leg = self.context.leg(from, to, integrator.evaluations());
         let elapsed = leg.duration / leg.steps as f64;
+        self.meter.watch(wave);
         self.context.advance(&leg, wave)?;
         let earlier = std::mem::replace(now, self.meter.snapshot(to, wave, elapsed));
         let mut steps = self.meter.step(&earlier, now);
@@ -59,6 +60,7 @@ impl AdaptiveStepper<'_> {
             for (&index, step) in rough.iter().zip(taken) {
                 steps[index].work += step.work;
                 steps[index].heat += step.heat;
+                steps[index].hop_heat += step.hop_heat;
             }
         }
         wave.replace(&rough, &part);

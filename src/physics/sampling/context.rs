@@ -164,6 +164,16 @@ impl<'a> SamplingContext<'a> {
         }
     }
 
+    /// The kernels and the schedule of our own simulator.
+    pub fn felt_schedule(&self) -> Option<(Kernels, Protocol)> {
+        self.felt.as_ref().and_then(|felt| Some((felt.kernels.clone(), felt.protocol.clone()?)))
+    }
+
+    /// The attempts of each pool in a unit of time, if they hop.
+    pub fn hop_rate(&self) -> Option<f64> {
+        if let HiddenUnits::Hopping(rate) = self.felt.as_ref()?.units { Some(rate) } else { None }
+    }
+
     /// Reports the share of the work that is done, and fails if it is to stop.
     pub fn report(&self, done: f64, all: usize) -> Result<()> {
         (self.observer)(done / all as f64);

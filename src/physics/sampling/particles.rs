@@ -125,7 +125,7 @@ impl SamplingContext<'_> {
 }
 
 /// Up to a constant, the log-density of a path's values in a cluster taken as an isotropic Gaussian.
-fn log_likelihood(
+pub(super) fn log_likelihood(
     values: impl Iterator<Item = (usize, f64)>,
     modes: &Modes,
     mode: usize,
@@ -138,7 +138,7 @@ fn log_likelihood(
 }
 
 /// Weights from their logarithms. One that is not a number counts for nothing.
-fn exponentials(logs: &[f64]) -> Vec<f64> {
+pub(super) fn exponentials(logs: &[f64]) -> Vec<f64> {
     let highest = logs.iter().copied().fold(f64::MIN, f64::max);
     logs.iter().map(|log| if log.is_finite() { (log - highest).exp() } else { 0.0 }).collect()
 }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use nalgebra::{DMatrix, DVector};
 
 use super::context::Emit;
-use super::{Redraws, Sampler, Samples, SamplingContext, Tally, has_escaped};
+use super::{Noisy, Redraws, Sampler, Samples, SamplingContext, Tally, has_escaped};
 use crate::ground::require;
 use crate::kernels::Wave;
 use crate::physics::dynamics::step_times;
@@ -15,14 +15,23 @@ pub(super) fn survivors(wave: &Wave) -> Vec<Option<DVector<f32>>> {
 }
 
 impl SamplingContext<'_> {
-    pub(super) fn reverse(&mut self, count: usize, emit: Emit) -> Result<Tally> {
-        let (from, to) = (self.protocol.tau(), self.protocol.times()[0]);
+    pub(super) fn reverse(
+        &mut self,
+        noisy: Option<&Noisy>,
+        count: usize,
+        emit: Emit,
+    ) -> Result<Tally> {
+        let (from, to) =
+            (noisy.map_or(self.protocol.tau(), |own| own.time), self.protocol.times()[0]);
         let leg = self.leg(from, to, self.steps).then_read();
         let (mut redraws, size) = (Redraws::new(count, self.steps), self.wave_size());
         for start in (0..count).step_by(size) {
             self.report(start as f64, count)?;
             let ends = redraws.fill(start..count.min(start + size), |samples, first| {
-                let mut wave = self.launch(self.modes_of(samples)?, first)?;
+                let mut wave = match noisy {
+                    Some(noisy) => self.launch_noisy(noisy, samples, first, true)?,
+                    None => self.launch(self.modes_of(samples)?, first)?,
+                };
                 self.substrate.run(&leg, &mut wave)?;
                 Ok(survivors(&wave))
             })?;
@@ -41,8 +50,8 @@ impl Sampler<'_> {
         let (protocol, setting) = (self.protocol, self.protocol.setting());
         require!(
             Config,
-            self.given.is_none() && self.particles.is_none() && !self.equilibrium,
-            "trajectories are recorded for the reverse process alone, with no given values"
+            self.is_free_run(),
+            "trajectories are recorded for the reverse process alone, with no given values or noisy data"
         );
         let values = count.saturating_mul(frames).saturating_mul(setting.width());
         require!(

@@ -1,7 +1,7 @@
 use anyhow::Result;
 use nalgebra::DMatrix;
 
-use super::{Given, Samples, SamplingContext, Tally};
+use super::{Given, Noisy, Samples, SamplingContext, Tally};
 use crate::ground::limits::ensure_memory;
 use crate::ground::random::Key;
 use crate::ground::{Backend, Interrupt, require};
@@ -10,7 +10,8 @@ use crate::physics::dynamics::Integrator;
 use crate::physics::substrate::Substrate;
 
 /// Where trajectories begin.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Start {
     /// Drawn from N(0, kT)
@@ -28,9 +29,11 @@ pub struct Sampler<'a> {
     pub(crate) protocol: &'a Protocol,
     pub(super) backend: Backend,
     pub(super) key: Key,
-    pub(super) steps: Option<usize>,
-    pub(super) integrator: Option<Integrator>,
-    pub(super) start: Start,
+    pub(crate) steps: Option<usize>,
+    pub(crate) integrator: Option<Integrator>,
+    pub(crate) start: Start,
+    pub(super) noisy: Option<Noisy>,
+    pub(crate) estimates: bool,
     pub(crate) equilibrium: bool,
     pub(super) class: Option<String>,
     pub(crate) substrate: Option<&'a mut dyn Substrate>,
@@ -52,6 +55,8 @@ impl<'a> Sampler<'a> {
             steps: None,
             integrator: None,
             start: Start::default(),
+            noisy: None,
+            estimates: false,
             equilibrium: false,
             class: None,
             substrate: None,
@@ -106,9 +111,45 @@ impl<'a> Sampler<'a> {
     /// Draws the other values given these. Each row is a case in the data's units, with NaN for a
     /// value that is to be drawn. Samples take the cases in turn.
     pub fn given(self, cases: &[Vec<f32>]) -> Result<Self> {
-        // By its digits, so that 0.1 is the 0.1 of a table.
-        let widened = |x: &f32| x.to_string().parse().unwrap_or(f64::from(*x));
-        self.given_cells(cases.iter().map(|case| case.iter().map(widened).collect()).collect())
+        self.given_cells(widened(cases))
+    }
+
+    /// Starts from data that has Gaussian noise of this deviation, at the time that has as much, so
+    /// that each sample is a clean row that could have given it. Samples take the rows in turn.
+    pub fn noisy(self, rows: &[Vec<f32>], deviation: f64) -> Result<Self> {
+        self.noisy_cells(&widened(rows), deviation)
+    }
+
+    pub(crate) fn noisy_cells(self, rows: &[Vec<f64>], deviation: f64) -> Result<Self> {
+        Ok(Self { noisy: Some(Noisy::new(self.protocol, rows, deviation)?), ..self })
+    }
+
+    /// With [`noisy`](Self::noisy): gives the mean of those clean rows instead. It comes from the
+    /// force at one clamp, and no trajectory runs.
+    pub fn estimate(self, estimates: bool) -> Self {
+        Self { estimates, ..self }
+    }
+
+    /// Whether it is the whole reverse process, and nothing else.
+    pub(crate) fn is_free_run(&self) -> bool {
+        !self.equilibrium
+            && !self.estimates
+            && self.given.is_none()
+            && self.particles.is_none()
+            && self.noisy.is_none()
+    }
+
+    /// Another with the same model, backend, class and device, and all else at its default.
+    pub(crate) fn beside(&self) -> Sampler<'a> {
+        let (backend, key, interrupt) = (self.backend, self.key, self.interrupt.clone());
+        Sampler {
+            backend,
+            key,
+            interrupt,
+            class: self.class.clone(),
+            device: self.device.clone(),
+            ..Sampler::new(self.protocol)
+        }
     }
 
     pub(crate) fn given_cells(self, cases: Vec<Vec<f64>>) -> Result<Self> {
@@ -168,6 +209,17 @@ impl<'a> Sampler<'a> {
             "an equilibrium chain takes no given values"
         );
         require!(Config, given.is_some() || particles.is_none(), "particles need given values");
+        let (noisy, estimates) = (self.noisy.clone(), self.estimates);
+        require!(
+            Config,
+            noisy.is_none() || given.is_none() && !equilibrium && self.start == Start::Gaussian,
+            "a run from noisy data takes no given values, chain or other start"
+        );
+        require!(
+            Config,
+            !estimates || noisy.is_some() && self.steps.is_none() && self.integrator.is_none(),
+            "an estimate needs noisy data, and takes no steps or integrator"
+        );
         let setting = self.protocol.setting();
         // A mode belongs to its class. Pools are only steered, so a row keeps the label it drew.
         let class = self.class.clone().filter(|_| setting.modes.classes.is_some());
@@ -189,10 +241,17 @@ impl<'a> Sampler<'a> {
             done += samples.values.ncols();
             sink(samples)
         };
-        match &given {
-            Some(given) => context.conditioned(given, particles, count, &mut emit),
-            None if equilibrium => context.chain(count, &mut emit),
-            None => context.reverse(count, &mut emit),
+        match (&given, &noisy) {
+            (Some(given), _) => context.conditioned(given, particles, count, &mut emit),
+            (_, Some(noisy)) if estimates => context.estimates(noisy, count, &mut emit),
+            _ if equilibrium => context.chain(count, &mut emit),
+            _ => context.reverse(noisy.as_ref(), count, &mut emit),
         }
     }
+}
+
+/// By their digits, so that 0.1 is the 0.1 of a table.
+pub(crate) fn widened(rows: &[Vec<f32>]) -> Vec<Vec<f64>> {
+    let widened = |x: &f32| x.to_string().parse().unwrap_or(f64::from(*x));
+    rows.iter().map(|row| row.iter().map(widened).collect()).collect()
 }

@@ -13,7 +13,7 @@ use crate::physics::dynamics::{Leg, Measure};
 #[derive(Clone)]
 pub struct Simulator {
     pub(crate) kernels: Kernels,
-    kt: f64,
+    pub(crate) kt: f64,
     pub(crate) units: HiddenUnits,
     pub(crate) mass: f64,
     knobs: Option<Energy>,

@@ -91,6 +91,9 @@ impl Subject {
                 checks.extend(pools::check(self, backend, &device, dtype)?);
             }
         }
+        if self.energy.topology().is_thermal() {
+            checks.extend(pools::hops::check(self));
+        }
         Ok(checks)
     }
 }

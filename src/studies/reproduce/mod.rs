@@ -11,6 +11,8 @@ mod modes;
 mod pools;
 mod range;
 mod report;
+mod thermal;
+mod tradeoff;
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -53,6 +55,10 @@ pub enum Experiment {
     Pools,
     /// Extension: the mixture from a circuit in ngspice, and its energy bill
     Circuit,
+    /// Extension: quality and dissipation against duration, beside the speed limit
+    Tradeoff,
+    /// Extension: pools that hop in the bath, against their rate, their links and their heat
+    Thermal,
 }
 
 /// Runs whole experiments, and leaves their figures, numbers and report in a folder.
@@ -106,7 +112,8 @@ impl Study {
             Experiment::Mixture | Experiment::Cd1 | Experiment::Hardware | Experiment::Circuit => {
                 "mixture"
             }
-            Experiment::Pools => "mnist12-pools",
+            Experiment::Pools | Experiment::Tradeoff => "mnist12-pools",
+            Experiment::Thermal => "mnist12-thermal",
             _ => "mnist12",
         };
         let config = self.config(first)?;
@@ -121,6 +128,9 @@ impl Study {
                 "this experiment draws images, so data.source cannot be a mixture"
             );
         }
+        if experiment == Experiment::Tradeoff {
+            tradeoff::check(&config)?;
+        }
         let _lock = lock_folder(&self.out)?;
         let findings = match experiment {
             Experiment::Mixture => mixture::force_matching(self),
@@ -133,6 +143,8 @@ impl Study {
             Experiment::Latent => latent::run(self),
             Experiment::Hardware => hardware::run(self),
             Experiment::Circuit => circuit::run(self),
+            Experiment::Tradeoff => tradeoff::run(self),
+            Experiment::Thermal => thermal::run(self),
         }?;
         findings.write(&self.out, &self.overrides)?;
         Ok(findings)
@@ -177,6 +189,13 @@ impl Study {
             })
         })
     }
+}
+
+/// 0 and 1 are too easy at 12 × 12 to tell models apart.
+fn ten_digits(study: &Study, name: &str) -> Result<Config> {
+    let config = Config::parse(crate::work::config::shipped(name)?)?
+        .with("data.digits", "[0, 1, 2, 3, 4, 5, 6, 7, 8, 9]")?;
+    config.overridden(&study.overrides)?.with_data(study.data.as_deref())
 }
 
 /// Does the jobs one to a thread: small networks use threads better apart than together.

@@ -3,6 +3,7 @@
 mod gather;
 mod grid;
 mod inputs;
+mod scoring;
 mod slurm;
 
 use std::path::{Path, PathBuf};
@@ -13,12 +14,13 @@ use serde::{Deserialize, Serialize};
 use crate::files::formats::{self, atomic};
 use crate::ground::progress::notice;
 use crate::ground::{Backend, Classify, FailureKind};
-use crate::physics::sampling::Sampler;
+use crate::physics::dynamics::Integrator;
+use crate::physics::sampling::Start;
 use crate::work::config::{Config, Override};
-use crate::work::evaluation::Judge;
 use crate::work::training::{RunDir, Training, lock_folder};
 pub(crate) use grid::GridAxis;
 use inputs::Inputs;
+pub(crate) use scoring::{REPORTS, Scoring};
 
 /// Trains and scores every combination of some settings. Finished runs are kept, and skipped next time.
 // It is all that a worker needs to do any one run, and on a cluster it is passed as a file.
@@ -29,6 +31,8 @@ pub struct Sweep {
     base: String,
     /// The last is `train.seed`.
     axes: Vec<GridAxis>,
+    #[serde(default)]
+    scoring: Scoring,
     #[serde(skip)]
     inputs: Inputs,
 }
@@ -44,6 +48,33 @@ impl Sweep {
             axis.parse().map_err(|error| FailureKind::Config.because(format!("{axis}: {error}")))
         };
         Self::over(folder.as_ref(), base, grid.iter().map(parse).collect::<Result<_, _>>()?)
+    }
+
+    /// Adds columns to the table: any of `heat`, `work`, `couplings`, `drive-lines` and `static-wires`.
+    /// After a change here or in the sampling, finished runs are scored again, and not trained again.
+    pub fn report(self, reports: &[&str]) -> Result<Self> {
+        let scoring = Scoring {
+            reports: reports.iter().map(|&own| own.to_owned()).collect(),
+            ..self.scoring.clone()
+        };
+        self.scored_by(scoring)
+    }
+
+    /// Scores each run on so many samples, with what the [`Sampler`](crate::Sampler)'s methods of these names set.
+    pub fn sampling(
+        self,
+        count: Option<usize>,
+        steps: Option<usize>,
+        integrator: Option<Integrator>,
+        start: Start,
+    ) -> Result<Self> {
+        let scoring = Scoring { count, steps, integrator, start, ..self.scoring.clone() };
+        self.scored_by(scoring)
+    }
+
+    pub(crate) fn scored_by(self, scoring: Scoring) -> Result<Self> {
+        scoring.check()?;
+        Ok(Self { scoring, ..self })
     }
 
     /// Does the unfinished runs here, in turn. One that fails is recorded, and stops no other.
@@ -74,6 +105,7 @@ impl Sweep {
             folder: std::path::absolute(folder)?,
             base: base.to_toml(),
             axes,
+            scoring: Scoring::default(),
             inputs: Inputs::default(),
         };
         if !(0..sweep.len()).any(|run| sweep.config(run).is_ok()) {
@@ -137,7 +169,7 @@ impl Sweep {
         let (config, inputs) =
             (self.config(run).ok()?, std::fs::read_to_string(self.inputs_file(run)).ok()?);
         let same = RunDir::config(&self.directory(run)).ok()? == config
-            && inputs == self.inputs.checksum(&config);
+            && inputs == self.inputs.checksum(&config) + &self.scoring.mark();
         same.then_some(figures)
     }
 
@@ -164,17 +196,15 @@ impl Sweep {
     fn train_and_score(&self, run: usize, backend: Backend) -> Result<()> {
         let (config, directory) = (self.config(run)?, self.directory(run));
         // Before they are read, so that a change meanwhile shows next time.
-        let inputs = self.inputs.checksum(&config);
+        let inputs = self.inputs.checksum(&config) + &self.scoring.mark();
         let protocol = Training::new(config.clone())
             .backend(backend)
             .resume(true)
             .show_progress(true)
             .run(&directory)?;
-        let judge = Judge::new(&config)?;
-        let sampler = Sampler::for_run(&protocol, &config).backend(backend);
-        let mut figures = judge.headline(&sampler.draw(judge.usual_count())?)?;
+        let mut figures = self.scoring.figures(&protocol, &config, backend)?;
         let losses: Vec<f64> = RunDir::losses_in(&directory).iter().map(|row| row.loss).collect();
-        figures.push(("mean_loss", crate::ground::statistics::mean(&losses)));
+        figures.push(("mean_loss".to_owned(), crate::ground::statistics::mean(&losses)));
         // JSON has no NaN.
         figures.retain(|(_, value)| value.is_finite());
         atomic::write_json(&self.figures_file(run), &figures)?;

@@ -116,8 +116,26 @@ impl Circuit {
                 * seconds
         });
 
-        let pools: usize = topology.pools().iter().map(|group| group.pools()).sum();
+        let (pools, hops) = (topology.pool_count(), energetics.hop_attempts > 0.0);
         let tails = pools as f64 * settings.tail_current * across * seconds;
+        let of_units = match hops {
+            true => {
+                let tried = energetics.hop_attempts / pools as f64 * topology.hidden_units() as f64;
+                let assumption = format!(
+                    "{:e} of them, at attempt_energy = {:e} J for each state of the pool",
+                    energetics.hop_attempts, settings.attempt_energy
+                );
+                estimated("pools' attempts", tried * settings.attempt_energy, assumption)
+            }
+            false => estimated(
+                "pools' bias",
+                tails,
+                format!(
+                    "{pools} at tail_current = {:e} A, across {across} V",
+                    settings.tail_current
+                ),
+            ),
+        };
         let (parts, counted) = match self.active_parts(protocol) {
             Ok([multipliers, amplifiers]) => {
                 let current = multipliers as f64 * settings.multiplier_current
@@ -141,7 +159,7 @@ impl Circuit {
         let heat = energetics.heat * protocol.kt() * settings.joules();
         let rows = vec![
             Entry {
-                name: "oscillators' heat",
+                name: if hops { "oscillators' and hops' heat" } else { "oscillators' heat" },
                 joules: Some(heat),
                 basis: "measured in the simulator",
                 assumption: format!(
@@ -172,14 +190,7 @@ impl Circuit {
                     settings.wire_resistance
                 ),
             ),
-            estimated(
-                "pools' bias",
-                tails,
-                format!(
-                    "{pools} at tail_current = {:e} A, across {across} V",
-                    settings.tail_current
-                ),
-            ),
+            of_units,
             estimated("multipliers, amplifiers", parts, counted),
             estimated(
                 "noise sources",

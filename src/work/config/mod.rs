@@ -23,7 +23,7 @@ use crate::model::{Kind, Knobs};
 use crate::physics::dynamics::Measure;
 use crate::physics::rules::Estimator;
 pub(crate) use load::Override;
-pub(crate) use pools::PoolsConfig;
+pub(crate) use pools::{GroupConfig, PoolsConfig};
 pub(crate) use shipped::{SHIPPED, shipped};
 
 /// A complete and valid set of settings. Its keys are the TOML file's, so it has no public fields:

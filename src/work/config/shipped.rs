@@ -23,9 +23,16 @@ pub(crate) const SHIPPED: &[(&str, &str)] = shipped![
     "mnist28-pools",
     "mnist28-digits-pools",
     "fashion28-pools",
+    "fashion28-binary",
+    "mnist12-thermal",
+    "mnist28-thermal",
+    "mnist28-digits-thermal",
+    "fashion28-thermal",
+    "points",
     "table",
     "table-pools",
-    "images"
+    "images",
+    "images-pools"
 ];
 
 pub(crate) fn shipped(name: &str) -> anyhow::Result<&'static str> {

@@ -62,7 +62,7 @@ fn key() -> Key {
 }
 
 /// Up to `count` different columns.
-fn some_of(images: &DMatrix<f32>, count: usize) -> DMatrix<f32> {
+pub(super) fn some_of<T: nalgebra::Scalar>(images: &DMatrix<T>, count: usize) -> DMatrix<T> {
     let mut order: Vec<usize> = (0..images.ncols()).collect();
     order.shuffle(&mut key().rng());
     images.select_columns(&order[..count.min(order.len())])
@@ -74,10 +74,12 @@ impl ImageJudge {
         let all = data::load(
             &DataSettings { digits: Vec::new(), limit: 0, ..config.data.clone() },
             Split::Train,
-        )?;
+        )?
+        .drawn(&config.data);
+        let held_out = held_out.drawn(&config.data);
         let classifier =
             Classifier::cached(&all, all.labels.as_deref().context("the images have no labels")?)?;
-        let train = data::load(&config.data, Split::Train)?;
+        let train = data::load(&config.data, Split::Train)?.drawn(&config.data);
         Ok(Self {
             classes: train.labels.iter().flatten().copied().collect(),
             reference: Gaussian::fit(&classifier.read(&held_out.values)[0]),

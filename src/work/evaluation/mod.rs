@@ -2,6 +2,7 @@
 
 mod classifier;
 mod images;
+mod likelihood;
 mod mixture;
 mod report;
 mod table;
@@ -15,14 +16,15 @@ use anyhow::Result;
 use crate::files::data::{self, Examples, Mixture, Split};
 use crate::files::formats::atomic;
 use crate::ground::progress::notice;
-use crate::ground::random::Key;
+use crate::ground::random::{Key, Purpose};
 use crate::ground::require;
 use crate::model::table::Table;
 use crate::model::{Frame, Protocol, SampleLayout};
-use crate::physics::sampling::Samples;
+use crate::physics::sampling::{Sampler, Samples};
 use crate::work::config::{Config, Source};
 use crate::work::figures::{self, Mosaic, mosaic};
 pub(crate) use images::{ImageJudge, ImageReport, ImageScores};
+use likelihood::LikelihoodScores;
 pub(crate) use mixture::{MixtureReport, MixtureScores};
 pub use report::Report;
 use report::Scores;
@@ -63,8 +65,11 @@ impl Judge {
             return Ok(Self(Reference::Images(Box::new(ImageJudge::new(config, held_out)?))));
         }
         let judge = match config.data.holdout + config.data.limit {
-            0 => TableJudge { train: held_out, held_out: None },
-            _ => TableJudge { train: load(Split::Train)?, held_out: Some(held_out) },
+            0 => TableJudge { train: held_out.drawn(&config.data), held_out: None },
+            _ => TableJudge {
+                train: load(Split::Train)?.drawn(&config.data),
+                held_out: Some(held_out.drawn(&config.data)),
+            },
         };
         Ok(Self(Reference::Table(Box::new(judge))))
     }
@@ -104,7 +109,27 @@ impl Judge {
             Reference::Images(judge) => Scores::Images(judge.report(protocol, samples)?),
             Reference::Table(judge) => Scores::Table(judge.report(samples)?),
         };
-        Ok(Report { tally: samples.tally, scores })
+        Ok(Report { tally: samples.tally, scores, likelihood: None })
+    }
+
+    /// Draws `count` samples, and gives their report with the likelihood of the held-out data in it.
+    pub fn evaluate(&self, sampler: Sampler, count: usize) -> Result<(Report, Samples)> {
+        let (protocol, is_simulated, beside) =
+            (sampler.protocol, sampler.substrate.is_none(), sampler.beside());
+        let samples = sampler.draw(count)?;
+        let mut report = self.report(protocol, &samples)?;
+        let drawn;
+        let (train, held_out) = match &self.0 {
+            Reference::Mixture(mixture) => {
+                drawn = mixture.draw_many(Key::new(0).of(Purpose::Evaluation), 2000);
+                (&drawn, drawn.clone().cast())
+            }
+            Reference::Images(judge) => (&judge.train.values, judge.held_out.values.clone().cast()),
+            Reference::Table(judge) => (&judge.train.values, judge.reference().as_table().values()),
+        };
+        report.likelihood =
+            is_simulated.then(|| LikelihoodScores::new(beside, train, &held_out)).transpose()?;
+        Ok((report, samples))
     }
 
     /// Draws the samples and the real data together, into a PNG file.

@@ -14,6 +14,8 @@ pub struct Report {
     pub(super) tally: Tally,
     #[serde(flatten)]
     pub(super) scores: Scores,
+    #[serde(flatten)]
+    pub(super) likelihood: Option<super::LikelihoodScores>,
 }
 
 #[derive(Debug, Serialize)]
@@ -33,7 +35,8 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} samples; {}\n\n{}", self.tally.kept, self.tally, self.scores.text())
+        write!(f, "{} samples; {}\n\n{}", self.tally.kept, self.tally, self.scores.text())?;
+        self.likelihood.iter().try_for_each(|own| write!(f, "\n\n{own}"))
     }
 }
 

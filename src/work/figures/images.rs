@@ -1,7 +1,8 @@
 //! Sheets of small images.
 
 use anyhow::Result;
-use image::{Rgb, RgbImage};
+use image::codecs::png::PngEncoder;
+use image::{ExtendedColorType, ImageEncoder, Rgb, RgbImage};
 use nalgebra::DMatrix;
 
 use super::Area;
@@ -56,6 +57,24 @@ impl Mosaic {
             }))
         })
     }
+}
+
+/// One picture as a PNG file, with a pixel for each of its own, and 255 for a value of 1.
+pub(crate) fn of_one(values: &[f32], frame: Frame, is_binary: bool) -> Result<Vec<u8>> {
+    let level = |&value: &f32| {
+        (255.0 * if is_binary { f32::from(value > 0.5) } else { value }).round() as u8
+    };
+    let (mut png, kind) = (
+        Vec::new(),
+        if frame.channels == 3 { ExtendedColorType::Rgb8 } else { ExtendedColorType::L8 },
+    );
+    PngEncoder::new(&mut png).write_image(
+        &Vec::from_iter(values.iter().map(level)),
+        frame.width as u32,
+        frame.height as u32,
+        kind,
+    )?;
+    Ok(png)
 }
 
 /// The sheet at the largest whole zoom that fits, under a title.

@@ -17,7 +17,7 @@ pub(crate) use animation::of_film;
 pub(crate) use canvas::{Area, render};
 pub(crate) use chart::{Axis, Series, lines};
 pub(crate) use field::Field;
-pub(crate) use images::{Mosaic, mosaic};
+pub(crate) use images::{Mosaic, mosaic, of_one};
 pub(crate) use points::Cloud;
 pub(crate) use table::of_table;
 

@@ -78,6 +78,12 @@ impl Forward {
         self.at_slices(key, self.examples(key, 0..self.batch), (0..self.batch).map(slice).collect())
     }
 
+    /// The first batch, of held-out rows if there are any, and whether there are.
+    pub fn held_out(&self) -> (Batch, bool) {
+        let data = self.data.held_out.as_ref().unwrap_or(&self.data).clone();
+        (Self { data, ..self.clone() }.batch(0, 0), self.data.held_out.is_some())
+    }
+
     /// Clean examples with their modes.
     pub fn examples(&self, key: Key, numbers: Range<usize>) -> Vec<(Cow<'_, [f32]>, u32)> {
         numbers

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use burn::tensor::{Device, Tensor};
 use burn::train::Interrupter;
 
+use super::curves::{Point, Recorder};
 use super::health::{Losses, gaussian_loss};
 use super::learner::{Epoch, Session, Worker};
 use super::optimiser::{Pace, optimiser};
@@ -39,6 +40,8 @@ pub(crate) struct Trainer {
     pub(super) origin: Option<Protocol>,
     /// About the slices that have fitted badly.
     pub(super) complaints: Vec<String>,
+    /// Of the last slice, and whether its validation batch was held out.
+    pub(super) curve: (Vec<Point>, bool),
     has_warned_of_bias: bool,
 }
 
@@ -91,6 +94,7 @@ impl Trainer {
             interrupt: Interrupt::default(),
             origin: None,
             complaints: Vec::new(),
+            curve: Default::default(),
             has_warned_of_bias: false,
         })
     }
@@ -123,6 +127,7 @@ impl Trainer {
             interrupt: self.interrupt.clone(),
             stop: Interrupter::new(),
             prefetch: Prefetch::default(),
+            curve: Recorder::default(),
             failure: Mutex::default(),
         })
     }
@@ -187,6 +192,18 @@ impl Trainer {
         let start = task.limited(&start.moved_to(self.kernels().device()));
         let before = loss_of(&start)?;
 
+        let mut is_held_out = false;
+        if !self.external && train.rule != Rule::Exact {
+            let watched;
+            (watched, is_held_out) =
+                Forward { batch: size.min(train.batch), ..validation.clone() }.held_out();
+            // Closer at the start, where the loss falls.
+            task.session.curve.begin(
+                watched,
+                0..steps,
+                vec![0, steps / 8, steps / 4, steps / 2, steps - 1],
+            );
+        }
         let (energy, loss) = if train.rule == Rule::Exact {
             let energy = self.solve(&examples, &start, &task, &plan)?;
             checkpoint::save(checkpoint, &energy)?;
@@ -224,6 +241,16 @@ impl Trainer {
         let on_host = energy.moved_to(&Device::flex());
         let losses =
             Losses { before, after: loss_of(&energy)?, gaussian: gaussian_loss(&probe.at) };
+        self.curve = (task.session.curve.end(), is_held_out);
+        if self.curve.0.is_empty() {
+            self.curve.0.extend(
+                [(0, before), (steps, losses.after)].map(|(step, validation)| Point {
+                    step,
+                    training: None,
+                    validation,
+                }),
+            );
+        }
         // With releases alone, a device's losses are only those of the ideal network at its settings.
         let is_known = !self.external || task.session.measure.is_some();
         let bath = if is_known {

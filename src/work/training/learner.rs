@@ -20,6 +20,7 @@ use burn::train::{
 
 use super::Forward;
 use super::checkpoint::{Discard, SliceFile};
+use super::curves::Recorder;
 use super::prefetch::Prefetch;
 use super::renderer::Renderer;
 use crate::ground::progress::Progress;
@@ -61,6 +62,7 @@ pub(super) struct Session {
     pub interrupt: Interrupt,
     pub stop: Interrupter,
     pub prefetch: Prefetch,
+    pub curve: Recorder,
     /// A step cannot return an error, so it leaves it here and stops the learner.
     pub failure: Mutex<Option<Error>>,
 }

@@ -3,6 +3,7 @@
 mod all_times;
 mod batches;
 mod checkpoint;
+mod curves;
 mod fidelity;
 mod fit;
 mod health;
@@ -220,7 +221,10 @@ impl Training {
         };
         let fingerprint = examples.as_ref().map_or(String::new(), Examples::fingerprint);
         examples.iter().flat_map(|examples| &examples.notes).for_each(notice);
-        let data = Arc::new(TrainingSet::new(&self.config, examples)?);
+        let data = Arc::new(TrainingSet::new(&self.config, examples)?.with_held_out(&self.config)?);
+        if pools::design::complete(&mut self.config, &data) && self.show_progress {
+            notice(pools::design::summary(&self.config));
+        }
         if let Some(table) = data.layout.table.as_ref().filter(|_| self.show_progress) {
             notice(table.summary());
         }

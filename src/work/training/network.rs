@@ -30,7 +30,7 @@ pub(super) fn check_early(config: &Config) -> Result<()> {
 
 /// The network of a config, reading the data only if its size depends on it.
 pub(crate) fn topology_without_training(config: &Config) -> Result<Topology> {
-    match oscillators_of(config) {
+    match oscillators_of(config).filter(|_| !config.pools.automatic) {
         Some(sites) => {
             let image = (config.data.source != Source::Mixture).then(|| config.data.side.into());
             let layout = SampleLayout { image, ..SampleLayout::default() };
@@ -42,7 +42,10 @@ pub(crate) fn topology_without_training(config: &Config) -> Result<Topology> {
             )
         }
         None => {
-            topology_of(config, &TrainingSet::new(config, TrainingSet::examples(config)?)?, &[])
+            let (data, mut config) =
+                (TrainingSet::new(config, TrainingSet::examples(config)?)?, config.clone());
+            super::pools::design::complete(&mut config, &data);
+            topology_of(&config, &data, &[])
         }
     }
 }

@@ -229,6 +229,10 @@ impl RunDir {
         let text = std::fs::read_to_string(path.join(CONFIG)).unwrap_or_default();
         let lacks = |key: &str| !text.lines().any(|line| line.starts_with(key));
         let Ok(stored) = Self::config(path) else { return config };
+        let mut config = config;
+        if config.pools.automatic && config.pools.groups.is_empty() {
+            config.pools.groups.clone_from(&stored.pools.groups);
+        }
         let config = if lacks("flatten") { config.before_flatten(&stored) } else { config };
         if lacks("readout") && config.data.is_fitted() {
             notice("note: the run began with data.readout = \"plain\", and keeps it");
@@ -253,6 +257,10 @@ impl RunDir {
 
     pub(super) fn round_checkpoint(&self, stage: &str, round: usize) -> PathBuf {
         self.path.join(CHECKPOINTS).join(format!("{stage}-{round:04}.bpk"))
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
     }
 
     pub(super) fn losses(&self) -> Log<LossRow> {

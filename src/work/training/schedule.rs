@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use nalgebra::DMatrix;
 
 use super::all_times::{self, Learned};
-use super::{LossRow, RunDir, Trainer, checkpoint, fidelity, health, pools};
+use super::{LossRow, RunDir, Trainer, checkpoint, curves, fidelity, health, pools};
 use crate::files::formats::atomic;
 use crate::ground::FailureKind;
 use crate::ground::progress::{Progress, notice};
@@ -65,6 +65,7 @@ pub(super) fn train(
     if show_progress {
         protocol.at_limits().iter().for_each(|limit| notice(format!("note: {limit}")));
     }
+    curves::finish(run.path())?;
     // The protocol is safe by now, and one that samples badly is still a result.
     if !run.picture().exists()
         && let Err(error) = draw_picture(trainer, &protocol, run, show_progress)
@@ -172,6 +173,7 @@ fn fit_slices(
                 &progress,
             )
             .with_context(|| format!("slice {index} (t = {:.3})", times[index]))?;
+        curves::append(run.path(), ("slices", Some(index)), &trainer.curve.0, trainer.curve.1)?;
         let checksum = checkpoint::checksum(&energy);
         log.extend([LossRow { slice: index, time: times[index] as f32, loss, checksum }])?;
         slices.push(energy);

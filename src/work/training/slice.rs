@@ -74,7 +74,7 @@ pub(super) struct Slice {
     pub task: Arc<SliceTask>,
 }
 
-/// A step reports nothing, so that a GPU is never waited for. The loss comes from validation.
+/// A step reports nothing to the learner, so that a GPU is never waited for.
 impl TrainStep for Slice {
     type Input = Batch;
     type Output = ();
@@ -104,6 +104,9 @@ impl TrainStep for Slice {
 impl Slice {
     fn gradients(&self, batch: Batch) -> GradientsParams {
         let (session, mut grads) = (&self.task.session, GradientsParams::new());
+        session.curve.watch(&batch, |batch| {
+            session.reported(self.task.loss(&self.energy, batch)).0.without_autodiff()
+        });
         for (name, gradient) in
             session.gradient(&*self.task.rule, &self.energy, batch).unwrap_or_default()
         {

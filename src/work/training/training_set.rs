@@ -28,6 +28,8 @@ pub(crate) struct TrainingSet {
     pub shift: usize,
     /// Whether each pixel is drawn as ±`amplitude`.
     pub is_drawn_binary: bool,
+    /// The rows of `data.holdout`, for the validation curve.
+    pub held_out: Option<Arc<TrainingSet>>,
 }
 
 pub(crate) enum Population {
@@ -54,6 +56,7 @@ impl TrainingSet {
                 rows: usize::MAX,
                 shift: 0,
                 is_drawn_binary: false,
+                held_out: None,
                 amplitude: mixture.amplitude(),
                 population: Population::Mixture(mixture),
             });
@@ -117,6 +120,7 @@ impl TrainingSet {
             },
             shift,
             is_drawn_binary,
+            held_out: None,
             modes: clusters.describe(&x),
             rows: count,
             population: Population::Points(x, clusters.members),
@@ -124,6 +128,40 @@ impl TrainingSet {
             layout,
             labels,
         })
+    }
+
+    /// With the held-out rows, if they can be put on the oscillators value by value.
+    pub fn with_held_out(self, config: &Config) -> Result<Self> {
+        const MOST: usize = 4096;
+        let has_rows = config.data.holdout > 0 && config.data.source != Source::Mixture;
+        let (Readout::Direct { shift, scale }, None, true) =
+            (&self.readout, &self.layout.table, has_rows)
+        else {
+            return Ok(self);
+        };
+        // Too few held-out images to have every class are no reason to stop.
+        let Ok(examples) = data::load(&config.data, Split::HeldOut) else { return Ok(self) };
+        let x = examples.limited(MOST).values.map_with_location(|site, _, value| {
+            if scale[site] == 0.0 { 0.0 } else { (value - shift[site]) / scale[site] }
+        });
+        let modes = match &self.modes.centres {
+            Some((centres, _)) => {
+                data::nearest(&x, centres, false).into_iter().map(|(mode, _)| mode as u32).collect()
+            }
+            None => vec![0; x.ncols()],
+        };
+        let held_out = Self {
+            rows: x.ncols(),
+            population: Population::Points(x, modes),
+            readout: self.readout.clone(),
+            modes: self.modes.clone(),
+            layout: self.layout.clone(),
+            labels: None,
+            shift: 0,
+            held_out: None,
+            ..self
+        };
+        Ok(Self { held_out: Some(Arc::new(held_out)), ..self })
     }
 
     /// The examples that a config names, or `None` for a mixture that can be drawn afresh.

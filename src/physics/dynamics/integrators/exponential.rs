@@ -27,10 +27,6 @@ struct Step {
     length: f64,
 }
 
-fn knob(name: &str, or: f64) -> f64 {
-    std::env::var(name).map_or(or, |v| v.parse().unwrap())
-}
-
 impl<'a> Trap<'a> {
     pub fn of(protocol: &'a Protocol) -> Self {
         let alphas = protocol.slices().iter().map(|slice| {
@@ -51,14 +47,12 @@ impl<'a> Trap<'a> {
         let inner =
             self.protocol.times().iter().rev().copied().filter(|&time| to < time && time < from);
         let mut ticks = vec![[from, 0.0]];
-        let (power, high) = (knob("POWER", 1.0), knob("HIGH", 0.0));
         for end in inner.chain([to]) {
             let [start, mut so_far] = ticks[ticks.len() - 1];
             let part = (start - end) / PARTS as f64;
             for index in 1..=PARTS {
                 let time = end + (PARTS - index) as f64 * part;
-                so_far += part * self.at(time + 0.5 * part).powf(power)
-                    / (1.0 + high * (2.0 * (time - 4.0)).exp());
+                so_far += part * self.at(time + 0.5 * part);
                 ticks.push([time, so_far]);
             }
         }
@@ -102,7 +96,7 @@ impl<'a> Trap<'a> {
 
     pub fn stages(&self, leg: &Leg, kt: f64) -> Vec<Stage> {
         let (times, mut stages) = (self.times(leg), Vec::<Stage>::with_capacity(leg.steps));
-        let (mut last, slope) = (None::<(f64, f64)>, knob("SLOPE", 1.0));
+        let mut last: Option<(f64, f64)> = None;
         for (draw, span) in times.windows(2).enumerate() {
             let (elapsed, alpha) = (leg.elapsed(span, leg.steps), self.at(span[0]));
             let step = self.step([span[0], span[1]], elapsed, leg.map(), kt);
@@ -111,9 +105,9 @@ impl<'a> Trap<'a> {
             let earlier = last.zip(stages.last_mut()).filter(|(_, own)| own.per_force.is_normal());
             let from_kept = earlier.is_some();
             if let Some(((length, was_alpha), earlier)) = earlier {
-                per_force += slope * step.sloped / length;
-                let of_force = -slope * step.sloped / length * alpha / was_alpha
-                    * (earlier.time - span[0]).exp();
+                per_force += step.sloped / length;
+                let of_force =
+                    -step.sloped / length * alpha / was_alpha * (earlier.time - span[0]).exp();
                 let of_drift = of_force / f64::from(earlier.per_force);
                 let of_position = of_force * was_alpha - of_drift * f64::from(earlier.per_position);
                 earlier.keep = Some([of_drift as f32, of_position as f32]);

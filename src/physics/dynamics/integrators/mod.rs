@@ -8,7 +8,8 @@ use crate::kernels::Stage;
 pub(super) use exponential::Trap;
 
 /// How a simulator steps through time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Integrator {
     /// Euler–Maruyama: weak order 1, one force evaluation a step

@@ -1,5 +1,6 @@
 //! The pools' force, and their rule in both forms, against autodiff.
 
+pub(super) mod hops;
 mod knob_map;
 
 use std::sync::Arc;

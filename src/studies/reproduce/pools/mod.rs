@@ -9,11 +9,11 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::report::{Figure, Findings};
-use super::{IMAGES, Study};
+use super::{IMAGES, Study, ten_digits};
 use crate::ground::cells::{figure, row};
 use crate::model::Protocol;
 use crate::physics::sampling::Samples;
-use crate::work::config::{Config, shipped};
+use crate::work::config::Config;
 use crate::work::evaluation::{ImageJudge, ImageScores};
 
 /// What the four questions share.
@@ -67,13 +67,6 @@ pub(super) fn run(study: &Study) -> Result<Findings> {
         findings.numbers[key] = answer.numbers;
     }
     Ok(findings)
-}
-
-/// 0 and 1 are too easy at this size to tell the variants apart.
-fn ten_digits(study: &Study, name: &str) -> Result<Config> {
-    let config =
-        Config::parse(shipped(name)?)?.with("data.digits", "[0, 1, 2, 3, 4, 5, 6, 7, 8, 9]")?;
-    config.overridden(&study.overrides)?.with_data(study.data.as_deref())
 }
 
 impl Basis<'_> {

@@ -17,6 +17,7 @@ use burn::optim::{GradientsParams, ModuleOptimizer};
 use burn::tensor::Tensor;
 use burn::train::{InferenceStep, TrainOutput, TrainStep};
 
+use super::curves::{self, Point};
 use super::learner::{Epoch, Loss, Session};
 use super::log::RoundRow;
 use super::optimiser::Section;
@@ -68,10 +69,12 @@ pub(super) struct Rounds {
     pub examples: Forward,
     pub validation: Forward,
     pub steps: usize,
+    /// Whether measurements are dear.
+    pub is_external: bool,
 }
 
 #[derive(Clone)]
-struct Form(Arc<dyn Reparameterisation>);
+struct Form(Arc<dyn Reparameterisation>, Arc<Session>);
 
 impl fmt::Debug for Form {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -109,16 +112,28 @@ impl Rounds {
         let examples = self.steps.saturating_sub(done) * self.examples.batch;
         let progress =
             Arc::new(Progress::new(&format!("training the {name}"), examples, show_progress));
+        let (watched, is_held_out) = self.validation.held_out();
         for first in (done..self.steps).step_by(ROUND) {
             let (last, round) = (self.steps.min(first + ROUND), log.rows.len());
             progress.describe(
                 log.rows.last().map_or(String::new(), |row| format!("loss {:.4e}", row.loss)),
             );
-            let row;
+            if !self.is_external {
+                let wanted = [first].into_iter().chain((last == self.steps).then_some(last - 1));
+                self.session.curve.begin(watched.clone(), first..last, wanted.collect());
+            }
+            let row: RoundRow;
             (values, row) = self
                 .round(values, &moments, first..last, &path_of(round), &progress)
                 .with_context(|| format!("step {last} of the {name}"))?;
             after_round(values.clone())?;
+            let mut points = self.session.curve.end();
+            points.extend(self.is_external.then_some(Point {
+                step: last,
+                training: None,
+                validation: row.loss,
+            }));
+            curves::append(run.path(), (name, None), &points, is_held_out && !self.is_external)?;
             log.extend([row])?;
             if let Some(old) = round.checked_sub(KEPT) {
                 let _ = std::fs::remove_file(path_of(old));
@@ -162,7 +177,10 @@ impl Rounds {
         };
         let optimiser =
             moments.optimiser(self.form.sections(), &self.session.kernels[0], steps.start);
-        let knobs = Knobs { values: Param::from_tensor(values), form: Form(self.form.clone()) };
+        let knobs = Knobs {
+            values: Param::from_tensor(values),
+            form: Form(self.form.clone(), self.session.clone()),
+        };
         let (knobs, loss) = self.session.launch(knobs, optimiser, epoch)?;
         self.form.check(knobs.values(), loss)?;
         let moments = Vec::from_iter(moments.lock().iter().cloned().map(view));
@@ -188,6 +206,7 @@ impl TrainStep for Knobs {
     type Output = ();
 
     fn step(&self, batch: Batch) -> TrainOutput<()> {
+        self.form.1.curve.watch(&batch, |batch| self.form.0.loss(self.values(), batch.clone()).0);
         let mut grads = GradientsParams::new();
         if let Some(gradient) = self.form.0.gradient(self.values(), batch) {
             grads.register(self.values.id, gradient);

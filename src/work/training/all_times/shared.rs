@@ -129,6 +129,7 @@ pub(in crate::work::training) fn train(
         trainer.forward(levels, Key::new(config.train.seed).of(purpose), batch * plans.len())
     };
     let rounds = Rounds {
+        is_external: trainer.external,
         form: form.clone(),
         session,
         examples: forward(Purpose::Training, config.train.batch),

@@ -1,6 +1,7 @@
 //! Training the pools, on the stacked network.
 
 mod classes;
+pub(super) mod design;
 mod knobs;
 mod preconditioning;
 mod stored;
@@ -148,6 +149,7 @@ impl<'a> PoolTraining<'a> {
             preconditioning,
         });
         let rounds = Rounds {
+            is_external: trainer.external,
             form: knobs.clone(),
             session,
             examples,

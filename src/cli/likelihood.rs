@@ -1,0 +1,105 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::model::{Model, only_keys_of};
+use super::options::{Compute, ending_in, from_one_to};
+use super::output::print;
+use crate::files::data::{self, Split};
+use crate::ground::cells::figure;
+use crate::ground::progress::notice;
+use crate::ground::statistics::{mean, standard_error};
+use crate::physics::sampling::Sampler;
+use crate::work::config::Override;
+
+/// Give the log-probability of each row of some data
+#[derive(Args)]
+#[command(after_help = "\
+Continuous data gets its log-density under the probability flow, in nats and in the data's units.
+Binary pictures get a lower bound on their log-probability.
+
+Examples:
+  oscillon likelihood runs/points --data test.npy --out logp.npy
+  oscillon likelihood digits")]
+pub(super) struct Likelihood {
+    /// A run directory, a protocol file or a pretrained model
+    model: PathBuf,
+    /// Rows in the model's units, or a folder of pictures or IDX files [default: the run's held-out data]
+    #[arg(long, value_name = "PATH")]
+    data: Option<PathBuf>,
+    /// A .npy file for the values, one per row
+    #[arg(long, value_name = "FILE", value_parser = ending_in(&["npy"]))]
+    out: Option<PathBuf>,
+    /// Under one class only
+    #[arg(long)]
+    class: Option<String>,
+    /// Selects the random numbers of an estimate
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// Force evaluations along the flow, or noise levels in a bound [default: chosen from the model]
+    #[arg(long, value_name = "N", value_parser = from_one_to(100_000))]
+    steps: Option<usize>,
+    /// Override a key of the device, or of the data in a folder
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    overrides: Vec<Override>,
+    #[command(flatten)]
+    compute: Compute,
+}
+
+impl Likelihood {
+    pub fn run(self) -> Result<()> {
+        let (backend, model) = (self.compute.start()?, Model::load(&self.model, None)?);
+        let setting = model.protocol.setting();
+        model.protocol.units_for_likelihood()?;
+        let file = self.data.as_deref().filter(|path| data::holds_rows(path));
+        only_keys_of(
+            &self.overrides,
+            if file.is_some() { &["device"] } else { &["data", "device"] },
+        )?;
+        let (of_data, of_device): (Vec<_>, Vec<_>) =
+            self.overrides.into_iter().partition(|set| set.key.starts_with("data."));
+        let rows = match file {
+            Some(path) => setting.checked_rows(&data::read_rows(path, setting)?)?,
+            None => {
+                let mut config = model.data_config(self.data.as_deref(), &[])?;
+                // The run's own holdout says nothing of another folder.
+                config.data.holdout *= usize::from(self.data.is_none());
+                let config = config.overridden(&of_data)?;
+                let examples = data::load(&config.data, Split::HeldOut)?.drawn(&config.data);
+                examples.notes.iter().for_each(notice);
+                examples.as_table().values()
+            }
+        };
+        let mut sampler = Sampler::new(&model.protocol)
+            .backend(backend)
+            .seed(self.seed)
+            .steps(self.steps)
+            .show_progress(true);
+        if !of_device.is_empty() {
+            sampler = sampler.device(&model.host(None, &of_device)?);
+        }
+        if let Some(class) = &self.class {
+            sampler = sampler.class(class);
+        }
+        let logs = sampler.log_probabilities(&rows, None)?;
+        self.out.as_deref().map(|path| logs.write(path)).transpose()?;
+        let finite = Vec::from_iter(logs.values.iter().copied().filter(|log| log.is_finite()));
+        if finite.len() < rows.ncols() {
+            notice(format!(
+                "warning: the model gives no density to {} of the rows. They have −inf, and are left out of the mean",
+                rows.ncols() - finite.len()
+            ));
+        }
+        let what = match logs.cut {
+            Some(_) => "the lower bound on log p",
+            None => "log p under the probability flow",
+        };
+        print(format!(
+            "{} rows; {what} has the mean {} ± {} nats",
+            rows.ncols(),
+            figure(mean(&finite)),
+            figure(standard_error(&finite))
+        ))
+    }
+}

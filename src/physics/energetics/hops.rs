@@ -1,0 +1,57 @@
+//! The share of pools that hop. A change of their energy at fixed positions and states is work. A
+//! hop's is heat, which the kernel counts from the Boltzmann factors that it draws by.
+
+use burn::tensor::Tensor;
+
+use super::meter::Step;
+use crate::ground::transfer::download_f64;
+use crate::kernels::{Kernels, Variable, Wave};
+use crate::model::{Energy, EnergyMap, Protocol};
+
+pub(super) struct HopMeter {
+    pub kernels: Kernels,
+    pub felt: Protocol,
+    /// The bath's true kT over the protocol's.
+    pub warmth: f64,
+}
+
+impl HopMeter {
+    fn per_learned(&self) -> f64 {
+        EnergyMap::stretched(self.felt.setting().stretch).learned / self.felt.kt()
+    }
+
+    /// In kT.
+    pub fn energy(&self, knobs: &Energy, wave: &Wave) -> Vec<f64> {
+        self.kernels
+            .energy_in_states(knobs, wave)
+            .into_iter()
+            .map(|own| own * self.per_learned())
+            .collect()
+    }
+
+    /// Adds the pools' share of a step that had at most one attempt, under the knobs at its middle.
+    pub fn add(&self, [(from, before), (to, after)]: [(f64, &Wave); 2], steps: &mut [Step]) {
+        let [early, middle, late] =
+            [from, 0.5 * (from + to), to].map(|time| self.felt.energy_at(time));
+        let energies = [(&early, before), (&middle, before), (&middle, after), (&late, after)]
+            .map(|(knobs, wave)| self.energy(knobs, wave));
+        let device = self.kernels.device();
+        let [start, end] = [before, after].map(|wave| wave.positions(device).x);
+        let hopped_at = after
+            .tensor(Variable::HopPosition, device)
+            .filter(|_| after.attempts.round() > before.attempts.round());
+        let hopped_at = hopped_at.unwrap_or(start.clone());
+        let along = |wave: &Wave, way: Tensor<2>| {
+            (self.kernels.force_in_states(&middle, wave) * way).sum_dim(0)
+        };
+        let pulled =
+            download_f64(along(before, hopped_at.clone() - start) + along(after, end - hopped_at));
+        let heats = after.values(Variable::HopHeat);
+        for (index, step) in steps.iter_mut().enumerate() {
+            let [e0, e1, e2, e3] = energies.each_ref().map(|all| all[index]);
+            step.hop_heat = self.warmth * f64::from(heats[index]);
+            step.work += (e1 - e0) + (e3 - e2);
+            step.heat += pulled[index] * self.per_learned() + step.hop_heat;
+        }
+    }
+}

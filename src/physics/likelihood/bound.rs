@@ -1,0 +1,101 @@
+//! A bound on the probability of binary pictures (Kingma et al., arXiv:2107.00630).
+//!
+//! In y = clean + s ε with clean = ±1 and γ = 1/s², the network estimates the picture as ŷ = y + s² · score.
+//! If a run is cut at γ₁, and each pixel is then read as 1 with probability sigmoid(2 γ₁ y),
+//!
+//! ```text
+//! −log p ≤ N γ₀/2 + ½ ∫ mean|ŷ − clean|² dγ + N mean log(1 + exp(−2 γ₁ y · clean))
+//! ```
+
+use anyhow::Result;
+use nalgebra::DMatrix;
+
+use super::{Likelihood, log_sum};
+use crate::ground::random::Purpose;
+use crate::ground::statistics::{mean, normal_share};
+use crate::ground::transfer::{download_f64, upload};
+use crate::model::NoiseLevel;
+
+/// The last s that a cut could be at. Reading a pixel there costs next to nothing.
+const FINEST: f64 = 0.18;
+const USUAL_LEVELS: usize = 64;
+
+/// For each cut, its s and each picture's bound on log p, in nats.
+pub(crate) struct Bound(Vec<(f64, Vec<f64>)>);
+
+impl Bound {
+    /// The number of the cut that suits these pictures.
+    pub fn best_cut(&self) -> usize {
+        let means = Vec::from_iter(self.0.iter().map(|(_, logs)| mean(logs)));
+        (0..means.len())
+            .filter(|&cut| !means[cut].is_nan())
+            .max_by(|&a, &b| means[a].total_cmp(&means[b]))
+            .unwrap_or(0)
+    }
+
+    pub fn at(mut self, cut: usize) -> (f64, Vec<f64>) {
+        self.0.swap_remove(cut)
+    }
+}
+
+/// The mean cost of reading one pixel at this s.
+fn reading(s: f64) -> f64 {
+    const PARTS: usize = 400;
+    let edge = |part: usize| 16.0 * part as f64 / PARTS as f64 - 8.0;
+    let of_part = |part: usize| {
+        let y = 1.0 + s * 0.5 * (edge(part) + edge(part + 1));
+        (normal_share(edge(part + 1)) - normal_share(edge(part))) * log_sum(0.0, -2.0 * y / (s * s))
+    };
+    (0..PARTS).map(of_part).sum()
+}
+
+impl Likelihood<'_> {
+    /// `signs` holds a picture of ±1 in each column, which the oscillators have at ±`amplitude`.
+    /// The integral takes the middles of even steps in log γ. With modes, each has its own bound.
+    pub fn of_binary(&self, signs: &DMatrix<f32>, amplitude: f64) -> Result<Bound> {
+        let (protocol, (sites, count)) = (&self.context.protocol, signs.shape());
+        let (kt, levels, modes) = (protocol.kt(), self.steps.unwrap_or(USUAL_LEVELS), self.modes());
+        let noise = |time: f64| (kt * (2.0 * time).exp_m1()).sqrt() / amplitude;
+        let coarsest = noise(protocol.tau()).min(1e3);
+        let finest = noise(protocol.times()[0]).max(FINEST).min(coarsest);
+        let s_at = |level: f64| coarsest * (finest / coarsest).powf(level / levels as f64);
+        let mut cuts = Vec::from_iter(
+            (1..=levels).map(|cut| (s_at(cut as f64), vec![f64::NEG_INFINITY; count])),
+        );
+        let size = self.context.wave_size();
+        for first in (0..count).step_by(size) {
+            let own = first..count.min(first + size);
+            let rows = signs.columns(first, own.len()).transpose();
+            let clean = upload(rows.as_slice().to_vec(), [sites, own.len()], self.kernels.device());
+            let mut costs =
+                vec![vec![0.5 * sites as f64 / coarsest.powi(2); own.len()]; modes.len()];
+            for (level, (cut, logs)) in cuts.iter_mut().enumerate() {
+                self.context
+                    .report(first as f64 + (own.len() * level) as f64 / levels as f64, count)?;
+                let s = s_at(level as f64 + 0.5);
+                let time = 0.5 * ((s * amplitude).powi(2) / kt).ln_1p();
+                let (at, knobs) = (NoiseLevel::at(time, kt), self.knobs_at(time));
+                let epsilon = self
+                    .kernels
+                    .normal(self.context.key.of(Purpose::Evaluation).child(level), own.clone());
+                let x = clean.clone() * (at.signal * amplitude) + epsilon.clone() * at.noise;
+                // ŷ − clean is s times this error, and dγ is d log γ over s².
+                let width = 2.0 * (coarsest / finest).ln() / levels as f64;
+                for (costs, &(mode, prior)) in costs.iter_mut().zip(&modes) {
+                    let error =
+                        self.force(&knobs, x.clone(), mode) * (at.noise / kt) + epsilon.clone();
+                    let read = sites as f64 * reading(*cut);
+                    for ((cost, square), log) in costs
+                        .iter_mut()
+                        .zip(download_f64(error.square().sum_dim(0)))
+                        .zip(&mut logs[own.clone()])
+                    {
+                        *cost += 0.5 * width * square;
+                        *log = log_sum(*log, prior - *cost - read);
+                    }
+                }
+            }
+        }
+        Ok(Bound(cuts))
+    }
+}

@@ -1,0 +1,85 @@
+//! Groups of pools that suit some data, for `pools.automatic`.
+
+use crate::model::Frame;
+use crate::work::config::{Config, GroupConfig};
+use crate::work::training::TrainingSet;
+
+/// Gives the config its groups, if it leaves them to the data. Returns whether it does.
+pub(in crate::work::training) fn complete(config: &mut Config, data: &TrainingSet) -> bool {
+    let is_open = config.pools.automatic && config.pools.groups.is_empty();
+    if is_open {
+        config.pools.groups = match data.layout.image.filter(|_| config.network.latent == 0) {
+            Some(frame) => for_pictures(frame, data.rows, config.data.binary),
+            None => for_points(data.oscillators(), data.rows),
+        };
+    }
+    is_open
+}
+
+/// As a config would list them.
+pub(in crate::work::training) fn summary(config: &Config) -> String {
+    let line = |group: &GroupConfig| {
+        let keys = [
+            ("size", group.size),
+            ("stride", group.stride),
+            ("units", Some(group.units)),
+            ("parent", group.parent),
+        ];
+        let given = keys.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}", value?)));
+        format!("    {{ {} }},\n", Vec::from_iter(given).join(", "))
+    };
+    format!(
+        "chosen from the data:\npools.groups = [\n{}]",
+        String::from_iter(config.pools.groups.iter().map(line))
+    )
+}
+
+/// A unit with fewer examples than this would copy them.
+const EXAMPLES_PER_UNIT: usize = 8;
+
+/// One pool is a mixture of round Gaussians, which can fill a few dimensions. With more, each
+/// coordinate gets a pool of its own for the detail.
+fn for_points(dimensions: usize, rows: usize) -> Vec<GroupConfig> {
+    const FEW: usize = 3;
+    let top = GroupConfig {
+        units: (rows / EXAMPLES_PER_UNIT).clamp(2, if dimensions <= FEW { 384 } else { 96 }),
+        ..GroupConfig::default()
+    };
+    let each = GroupConfig {
+        size: Some(1),
+        units: (rows / EXAMPLES_PER_UNIT).clamp(2, 12),
+        parent: Some(0),
+        ..GroupConfig::default()
+    };
+    [top].into_iter().chain((dimensions > FEW).then_some(each)).collect()
+}
+
+/// A chain from the whole picture down to single pixels, with patches that halve and overlap by half.
+fn for_pictures(frame: Frame, rows: usize, is_binary: bool) -> Vec<GroupConfig> {
+    /// The smallest patches cost the most, so in a larger picture they do not overlap.
+    const MOST_PIXELS: usize = 40 * 40;
+    let (longer, most) = (frame.height.max(frame.width), (rows / EXAMPLES_PER_UNIT).max(4));
+    let mut groups = vec![GroupConfig { units: most.min(96), ..GroupConfig::default() }];
+    for size in (1..12).rev().map(|power| 1 << power).filter(|size| 3 * size <= 2 * longer) {
+        let stride =
+            if size == 2 && frame.height * frame.width > MOST_PIXELS { 2 } else { size / 2 };
+        let units = (8 * size).min(64).min(most);
+        groups.push(GroupConfig {
+            size: Some(size),
+            stride: Some(stride),
+            units,
+            parent: Some(groups.len() - 1),
+            ..GroupConfig::default()
+        });
+    }
+    let units = if is_binary { 1 << frame.channels } else { 4 + 2 * frame.channels };
+    let parent = (!is_binary).then_some(groups.len() - 1);
+    groups.push(GroupConfig {
+        size: Some(1),
+        stride: Some(1),
+        units,
+        parent,
+        ..GroupConfig::default()
+    });
+    groups
+}
