@@ -77,3 +77,19 @@ fn every_image_experiment_runs_in_miniature() {
         assert!(check_report(&desk, experiment, figures)["overrides"][0] == "data.side=7");
     }
 }
+
+#[test]
+#[ignore = "needs MNIST in OSCILLON_DATA"]
+fn the_tradeoff_and_the_thermal_experiment_run_in_miniature() {
+    require_mnist();
+    let desk = Desk::new();
+    let small = "--set data.side=6 --set data.limit=2000 --set train.steps=100";
+    desk.ok(&format!("reproduce tradeoff --out tradeoff {small}"));
+    for run in check_report(&desk, "tradeoff", &["mixture", "digits"])["digits"].as_array().unwrap()
+    {
+        assert!(run["entropy_production"].as_f64() > run["speed_limit"].as_f64(), "{run}");
+    }
+    desk.ok(&format!("reproduce thermal --out thermal {small}"));
+    let numbers = check_report(&desk, "thermal", &["mixing", "heat", "samples"]);
+    assert!(numbers["heat"][0]["hop_heat_kT"] != 0.0 && numbers["heat"][5]["hop_heat_kT"] == 0.0);
+}

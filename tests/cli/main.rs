@@ -9,6 +9,7 @@ mod hardware;
 mod lab;
 mod pools;
 mod real_data;
+mod research;
 mod runs;
 mod stated;
 mod stored;

@@ -4,6 +4,7 @@ mod api;
 mod failures;
 mod hardware;
 mod layers;
+mod likelihood;
 mod pools;
 mod settings;
 mod terms;

@@ -23,7 +23,8 @@ const CHANGES: &str = "data.holdout=10 data.limit=300 data.amplitude=0.5 data.di
     train.start.beta=0.5 \
     device.seed=1 device.gain_mismatch=0.1 device.offset_mismatch=0.05 device.range=0.9 device.bits=4 \
     device.ranges.alpha=0.5 device.force_noise=0.5 device.position_noise=0.1 device.dead_couplings=1 \
-    device.temperature_error=0.3 device.lag=0.3 device.wire_bits=3 device.wire_mismatch=0.2 device.hidden_lag=0.3";
+    device.temperature_error=0.3 device.lag=0.3 device.wire_bits=3 device.wire_mismatch=0.2 device.hidden_lag=0.3 \
+    device.hop_rate=30 device.clamp_time=0.2 pools.thermal=true pools.link_limit=0.05";
 
 const PLAIN: &str = "process.slices=3 process.earliest=0.05 train.steps=5 train.batch=16";
 const POOLS: &str = "train.estimator=denoising pools.coupling_steps=2 pools.groups=[{units=3},{size=1,units=2,parent=0}]";

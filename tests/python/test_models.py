@@ -1,4 +1,5 @@
 import json
+import os
 import pickle
 
 import numpy as np
@@ -123,3 +124,27 @@ def test_errors_name_their_cause(mixture, error, words, action):
 
 def unconfined():
     return oscillon.Model.from_arrays({"times": [0, 5], "alpha": [[-9], [-9]]}, kT=1)
+
+
+
+def test_log_prob_and_denoising_are_the_commands(command):
+    model, rows = oscillon.load("two-gaussians"), np.array([[0.7, -0.7], [-0.6, 0.7], [0.6, -0.5]])
+    np.save("rows.npy", rows)
+    command("likelihood two-gaussians --data rows.npy --out logp.npy")
+    assert np.array_equal(model.log_prob(rows), np.load("logp.npy"))
+    assert model.log_prob(rows[0]).shape == ()
+    command("sample two-gaussians --noisy rows.npy --noise 0.2 --out clean.npy")
+    assert np.array_equal(model.denoise(rows, 0.2), np.load("clean.npy"))
+    with pytest.raises(oscillon.ConfigError, match="go together"):
+        model.sample(1, noise=0.2)
+
+
+def test_binary_pictures_are_bounded_denoised_and_written_one_by_one():
+    model = oscillon.load("zeros-and-ones")
+    rng, clean = np.random.default_rng(0), (model.sample(50) > 0.5).reshape(50, 12, 12) * 1.0
+    shuffled = rng.permuted(clean.reshape(50, -1), axis=1)
+    assert 0 > model.log_prob(clean).mean() > model.log_prob(shuffled).mean() + 50
+    noisy = clean + 0.4 * rng.normal(size=clean.shape)
+    assert ((model.denoise(noisy, 0.4, estimate=True) - clean) ** 2).mean() < 0.2 * 0.4**2
+    model.write("folder/", 3)
+    assert sorted(os.listdir("folder")) == ["0.png", "1.png", "2.png"]

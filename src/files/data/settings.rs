@@ -43,6 +43,8 @@ pub(crate) struct DataSettings {
     pub flatten: bool,
     pub sheet: String,
     pub readout: Reading,
+    /// Whether a fitted read-out keeps a column's clusters apart.
+    pub valleys: bool,
     pub missing: Vec<String>,
     pub dates: DateOrder,
     pub colour: bool,
@@ -109,6 +111,7 @@ impl Default for DataSettings {
             array: String::new(),
             sheet: String::new(),
             readout: Reading::Plain,
+            valleys: false,
             missing: Vec::new(),
             dates: DateOrder::Any,
             colour: true,

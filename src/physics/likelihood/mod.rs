@@ -2,6 +2,8 @@
 
 mod bound;
 mod flow;
+#[cfg(test)]
+mod tests;
 
 use anyhow::{Context, Result};
 use burn::tensor::Tensor;

@@ -67,7 +67,7 @@ fn a_stiff_protocol_gets_more_steps_by_default() {
 /// In a trap the update is linear, so the variance after the kernel's own steps follows exactly
 /// from what it does to a start with no noise and to each kick alone.
 #[test]
-fn euler_has_weak_order_one_and_heun_two() {
+fn euler_has_weak_order_one_and_the_others_two() {
     let alphas = [(0.0, 2.0), (1.0, 1.0)];
     let (protocol, [exact, ..]) = (trap(1, 1.0, &alphas), trap_moments(1.0, alphas));
     let kernels = Kernels::new(protocol.topology().clone(), Backend::Flex).unwrap();
@@ -97,6 +97,115 @@ fn euler_has_weak_order_one_and_heun_two() {
     };
     for (integrator, order) in [(Integrator::Euler, 1.0), (Integrator::Heun, 2.0)] {
         assert_near((error(integrator, 24) / error(integrator, 48)).log2(), order, 0.2);
+    }
+    // A trap is what it takes exactly.
+    assert!(error(Integrator::Exponential, 6) < 0.1 * error(Integrator::Heun, 24));
+}
+
+/// Two traps of unlike stiffness leave the exponential integrator a remainder in each.
+#[test]
+fn the_exponential_integrator_converges_at_second_order_to_the_exact_variance() {
+    let topology = std::sync::Arc::new(Topology::from_edges(2, Vec::new()).unwrap());
+    let slice =
+        |alpha: Vec<f32>| Energy::from_arrays(topology.clone(), [("alpha", alpha)]).unwrap();
+    let protocol =
+        Protocol::new(1.0, vec![0.0, 1.0], vec![slice(vec![2.0, 5.0]), slice(vec![1.0, 2.0])])
+            .unwrap();
+    let [exact, ..] = trap_moments(1.0, [(0.0, 2.0), (1.0, 1.0)]);
+    let error = |steps: usize| {
+        // The first oscillator's factors on its start and on each kick, now and in what is kept.
+        let (mut x, mut kept) = (vec![1.0], vec![0.0]);
+        for stage in Leg::reverse(1.0, 0.0, steps, Integrator::Exponential).stages(&protocol, 1.0) {
+            let rate =
+                f64::from(stage.per_position) - f64::from(stage.per_force) * (2.0 - stage.time);
+            let base = if stage.from_kept { &kept } else { &x };
+            let after = Vec::from_iter(
+                base.iter()
+                    .zip(&x)
+                    .map(|(base, x)| base + rate * x)
+                    .chain([stage.per_noise.into()]),
+            );
+            let [of_drift, of_position] = stage.keep.unwrap_or_default().map(f64::from);
+            kept = after
+                .iter()
+                .zip(x.iter().chain([&0.0]))
+                .map(|(after, x)| after + (of_drift * rate + of_position) * x)
+                .collect();
+            x = after;
+        }
+        (x.iter().map(|own| own * own).sum::<f64>() - exact).abs()
+    };
+    assert!(error(40) < 0.005 * exact, "{}", error(40));
+    assert_near((error(40) / error(80)).log2(), 2.0, 0.3);
+}
+
+#[test]
+fn pools_take_few_steps_unless_the_steps_or_the_integrator_are_set() {
+    let protocol = Protocol::load("zeros-and-ones").unwrap();
+    let draw = |sampler: Sampler, count: usize| sampler.draw(count).unwrap().values;
+    let (sampler, usual) =
+        (|| Sampler::new(&protocol), crate::physics::dynamics::usual_steps(&protocol));
+    assert!(usual < 60);
+    assert_eq!(
+        draw(sampler(), 4),
+        draw(sampler().integrator(Integrator::Exponential).steps(usual), 4)
+    );
+    assert_eq!(draw(sampler().steps(400), 4), draw(sampler().integrator(Integrator::Heun), 4));
+    // Alone, in a narrow strip and in a wide one.
+    let many = on_threads(1, || draw(sampler(), 70));
+    assert_eq!(
+        [many.columns(0, 1), many.columns(0, 9)],
+        [draw(sampler(), 1).columns(0, 1), draw(sampler(), 9).columns(0, 9)]
+    );
+    let ink = |sampler: Sampler| {
+        let shares =
+            Vec::from_iter(draw(sampler, 1500).column_iter().map(|own| f64::from(own.mean())));
+        [mean(&shares), deviation(&shares)]
+    };
+    let (few, fine) = (ink(sampler()), ink(sampler().steps(400)));
+    (0..2).for_each(|moment| assert_near(few[moment], fine[moment], 0.12 * fine[1]));
+}
+
+#[test]
+fn a_chain_across_the_lanes_is_the_chain_of_a_batch() {
+    let topology =
+        Topology::grid(7, 3).unwrap().with_offsets(2, &[Kind::ModeAlpha, Kind::ModeFExt]);
+    let subject = crate::physics::verify::Subject::random(topology, 0.1, Key::new(2));
+    let protocol = Protocol::new(
+        0.1,
+        vec![0.0, 1.0],
+        vec![subject.on(&burn::tensor::Device::flex(), burn::tensor::DType::F32).0; 2],
+    )
+    .unwrap();
+    for instructions in crate::kernels::simd::Instructions::available() {
+        let kernels =
+            Kernels::simd(protocol.topology().clone(), burn::tensor::Device::flex(), instructions);
+        let leg =
+            Leg::resting(0.0, 2e-3, crate::physics::dynamics::Measure::Direct, 8, Integrator::Heun);
+        for stages in [leg.stages(&protocol, 0.1), leg.stages_with_mass(&protocol, 0.1, 1e-3)] {
+            let [alone, usual] = [true, false].map(|is_chain| {
+                let mut wave = Wave::at(
+                    (0..49).map(|site| (site as f32).sin()).collect(),
+                    vec![1],
+                    5,
+                    Key::new(3),
+                );
+                wave.is_chain = is_chain;
+                wave.set_values(
+                    crate::kernels::Variable::Velocity,
+                    stages[0].inertia.map(|_| vec![0.3; 49]),
+                );
+                kernels.integrate(&protocol, &stages, &mut wave, Default::default());
+                Vec::from_iter(
+                    wave.positions_mut()
+                        .iter()
+                        .zip(0..)
+                        .map(|(x, site)| f64::from(x - (site as f32).sin())),
+                )
+            });
+            assert_ne!(alone, usual);
+            assert_all_near(&alone, &usual, 1e-4);
+        }
     }
 }
 

@@ -5,6 +5,8 @@ mod checked;
 mod chip;
 mod drives;
 mod flaws;
+#[cfg(test)]
+mod hop_tests;
 mod imperfect;
 mod simulator;
 #[cfg(test)]

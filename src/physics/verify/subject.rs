@@ -77,7 +77,7 @@ impl Subject {
         Self { energy: self.energy.within(topology), ..self.clone() }
     }
 
-    pub(super) fn on(&self, device: &Device, dtype: DType) -> (Energy, Positions) {
+    pub fn on(&self, device: &Device, dtype: DType) -> (Energy, Positions) {
         let energy = self.energy.mapped(|_, values| {
             tensor(&download_f64(values.clone()), values.dims(), device, dtype)
         });

@@ -27,7 +27,7 @@ impl Config {
     pub(crate) fn keys_idle_for(&self, are_pictures: bool) -> Vec<(String, &'static str)> {
         let (keys, reason) = match are_pictures {
             true => (
-                "columns label header decimal delimiter encoding sheet types missing dates",
+                "columns label header decimal delimiter encoding sheet types valleys missing dates",
                 "the data is pictures",
             ),
             false => (
@@ -84,7 +84,7 @@ impl Config {
             ),
             (
                 !data.is_fitted(),
-                "data.types data.missing data.dates data.colour data.keep_shape",
+                "data.types data.valleys data.missing data.dates data.colour data.keep_shape",
                 "data.readout is not \"fitted\", on a file of yours",
             ),
             (network.topology != Shape::Grid, "network.range", "the topology is no grid"),

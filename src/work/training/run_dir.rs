@@ -233,6 +233,7 @@ impl RunDir {
         if config.pools.automatic && config.pools.groups.is_empty() {
             config.pools.groups.clone_from(&stored.pools.groups);
         }
+        let config = if lacks("valleys") { config.before_valleys(&stored) } else { config };
         let config = if lacks("flatten") { config.before_flatten(&stored) } else { config };
         if lacks("readout") && config.data.is_fitted() {
             notice("note: the run began with data.readout = \"plain\", and keeps it");

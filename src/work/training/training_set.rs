@@ -75,7 +75,11 @@ impl TrainingSet {
         let Examples { mut values, mut labels, mut layout, table, .. } = examples;
         let mut wanted = wanted;
         if let Some(table) = table {
-            let scores = tables::fit(&table, Key::new(config.train.seed).of(Purpose::Ties));
+            let scores = tables::fit(
+                &table,
+                config.data.valleys,
+                Key::new(config.train.seed).of(Purpose::Ties),
+            );
             labels = labels.map(|labels| labels.repeat(scores.values.ncols() / count));
             if wanted == 0 {
                 wanted = modes_for_table(count).max(layout.classes.len());

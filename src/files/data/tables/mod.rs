@@ -5,6 +5,7 @@ mod quantiles;
 mod scores;
 #[cfg(test)]
 mod tests;
+mod valleys;
 
 use std::collections::BTreeMap;
 

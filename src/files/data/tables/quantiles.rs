@@ -29,15 +29,30 @@ fn cluster_ends(values: &[f64]) -> Vec<f64> {
     inner.filter(|pair| pair[1] - pair[0] > large).map(|pair| pair[0]).collect()
 }
 
+/// With each cluster of a continuous column on its own.
+pub(super) fn of_clusters(values: &[f64]) -> Knots {
+    let known = sorted(values.iter().map(|value| value + 0.0).filter(|value| !value.is_nan()));
+    let is_continuous =
+        10 * known.chunk_by(|a, b| a == b).count() > known.len().min(10 * RESOLUTION);
+    let of_one = |own: &[f64]| knots(own, false);
+    is_continuous
+        .then(|| super::valleys::side_by_side(&known, of_one))
+        .flatten()
+        .unwrap_or_else(|| of_numbers(values))
+}
+
+pub(super) fn of_numbers(values: &[f64]) -> Knots {
+    knots(&sorted(values.iter().map(|value| value + 0.0).filter(|value| !value.is_nan())), true)
+}
+
 /// A value that repeats, or that lies beside a wide gap, keeps its share exactly. Between the
 /// others, new values are made.
-pub(super) fn of_numbers(values: &[f64]) -> Knots {
-    let values = sorted(values.iter().map(|value| value + 0.0).filter(|value| !value.is_nan()));
+fn knots(values: &[f64], makes_room: bool) -> Knots {
     let runs: Vec<&[f64]> = values.chunk_by(|a, b| a == b).collect();
     let distinct: Vec<f64> = runs.iter().map(|run| run[0]).collect();
     let (count, wide) = (values.len(), wide_gap(&distinct));
     let has_few_values = 10 * runs.len() <= count && runs.len() <= RESOLUTION;
-    let ends = if has_few_values { Vec::new() } else { cluster_ends(&values) };
+    let ends = if has_few_values || !makes_room { Vec::new() } else { cluster_ends(values) };
     let mut shift = -0.5 * BETWEEN_CLUSTERS * ends.len() as f64;
     let mut knots = Knots::default();
     let (mut below, mut at_last_knot) = (0, 0);

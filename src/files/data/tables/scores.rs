@@ -19,8 +19,8 @@ pub(crate) struct Scores {
     pub values: DMatrix<f32>,
 }
 
-/// The columns take the first sites in their order, then the label, then the gaps.
-pub(crate) fn fit(table: &Table, key: Key) -> Scores {
+/// The columns take the first sites in their order, then the label, then the gaps. `valleys` is `data.valleys`.
+pub(crate) fn fit(table: &Table, valleys: bool, key: Key) -> Scores {
     let cells: Vec<Vec<f64>> = (0..table.fields.len()).map(|field| table.column(field)).collect();
     let of_field = |(index, values): (usize, &Vec<f64>)| {
         let mut field = table.fields[index].clone();
@@ -35,7 +35,11 @@ pub(crate) fn fit(table: &Table, key: Key) -> Scores {
             },
             rounding: quantiles::rounding(values).filter(|_| is_numeric),
             gap: None,
-            knots: if is_numeric { quantiles::of_numbers(values) } else { Knots::default() },
+            knots: match (is_numeric, valleys) {
+                (true, true) => quantiles::of_clusters(values),
+                (true, false) => quantiles::of_numbers(values),
+                (false, _) => Knots::default(),
+            },
             field,
         }
     };

@@ -23,7 +23,7 @@ fn beside(cells: &[impl AsRef<str>]) -> String {
 /// The second column's type, and its cells after the way to the oscillators and back.
 fn round_trip(text: &str, keys: &str) -> (&'static str, Vec<String>) {
     let table = read(text, keys).unwrap().table.unwrap();
-    let scores = fit(&table, Key::new(0));
+    let scores = fit(&table, true, Key::new(0));
     let (back, column) = (scores.readout.read(&scores.values), &scores.readout.columns[1]);
     let cells =
         back.column(1).into_iter().take(table.len()).map(|cell| column.spell(cell).unwrap());
@@ -121,7 +121,7 @@ fn what_is_left_out_or_far_out_is_named() {
     ] {
         assert!(notes.contains(expected), "{expected}: {notes}");
     }
-    let readout = fit(&examples.table.unwrap(), Key::new(0)).readout;
+    let readout = fit(&examples.table.unwrap(), true, Key::new(0)).readout;
     let values =
         (-400..400).map(|score| readout.columns[0].knots.value_at(f64::from(score) / 100.0));
     assert!(values.into_iter().all(|value| value == -999.0 || value >= 0.0));
@@ -146,7 +146,7 @@ proptest! {
     #[test]
     fn any_text_is_refused_or_gives_finite_scores(text in "([0-9]{1,3}|[,;\t\n\n\n \"./:$%-]|NA|x|1e308|2024-01-05){0,60}") {
         if let Ok(Examples { table: Some(table), .. }) = read(&text, "") {
-            let scores = fit(&table, Key::new(0));
+            let scores = fit(&table, true, Key::new(0));
             prop_assert!(scores.values.iter().all(|score| score.is_finite()));
             let back = scores.readout.read(&scores.values.columns(0, 5).into_owned());
             for (column, cells) in scores.readout.columns.iter().zip(back.cells.row_iter()) {

@@ -8,7 +8,7 @@ use rand_distr::StandardNormal;
 use crate::files::data::Clusters;
 use crate::ground::random::Key;
 
-const MOST_EXAMPLES: usize = 5000;
+pub(super) const MOST_EXAMPLES: usize = 5000;
 const ROUNDS: usize = 20;
 
 struct Component {
@@ -41,15 +41,12 @@ impl Component {
     }
 }
 
-/// `count` draws from a mixture fitted to the scores of a table with `rows` rows.
-pub(super) fn draw(scores: &DMatrix<f32>, rows: usize, count: usize, key: Key) -> DMatrix<f32> {
-    let (width, mut rng) = (scores.nrows(), key.rng());
-    let chosen =
-        rand::seq::index::sample(&mut rng, scores.ncols(), scores.ncols().min(MOST_EXAMPLES));
-    let some = scores.select_columns(&chosen.into_vec());
-    let wanted = (rows / (4 * width)).clamp(1, 16);
-    let members = Clusters::of(&some, wanted, key).members;
-    let x: DMatrix<f64> = some.cast();
+/// `count` draws from a mixture fitted to these points.
+pub(super) fn draw(some: &DMatrix<f32>, count: usize, key: Key) -> DMatrix<f32> {
+    let (width, mut rng) = (some.nrows(), key.rng());
+    let wanted = (some.ncols() / (4 * width)).clamp(1, if width <= 4 { 32 } else { 16 });
+    let members = Clusters::of(some, wanted, key).members;
+    let x: DMatrix<f64> = some.clone().cast();
     let mut shares: Vec<Vec<f64>> = (0..wanted as u32)
         .map(|own| members.iter().map(|&member| f64::from(member == own)).collect())
         .collect();
@@ -69,7 +66,7 @@ pub(super) fn draw(scores: &DMatrix<f32>, rows: usize, count: usize, key: Key) -
         }
     }
     let probabilities = WeightedIndex::new(components.iter().map(|component| component.weight))
-        .expect("finite scores leave a component with weight");
+        .expect("finite points leave a component with weight");
     let one = |_| {
         let Component { mean, root, .. } = &components[probabilities.sample(&mut rng)];
         (mean + root * DVector::from_fn(width, |_, _| rng.sample::<f64, _>(StandardNormal)))

@@ -1,6 +1,7 @@
 //! Samples against a table: its columns, their pairs, and its rows as a whole.
 
 mod baseline;
+mod coordinates;
 mod forest;
 mod measures;
 
@@ -9,13 +10,14 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use crate::files::data::{Examples, tables};
+use crate::files::data::Examples;
 use crate::ground::cells::{aligned, figure, row};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::statistics::{deviation, mean};
 use crate::ground::{FailureKind, require};
 use crate::model::table::{Content, Table};
 use crate::physics::sampling::Samples;
+use coordinates::Coordinates;
 use measures::{Pair, known};
 
 /// Pairs and distances look at this many columns at most, evenly spread.
@@ -35,7 +37,7 @@ pub(crate) struct TableReport {
     pub columns: Vec<ColumnScores>,
     #[serde(flatten)]
     model: TableScores,
-    /// How many columns `pairs` and `nearest_train` look at.
+    /// How many columns `pairs` and the distances look at.
     compared_columns: usize,
     /// The worst first.
     column_pairs: Vec<Pair>,
@@ -63,6 +65,9 @@ struct TableScores {
     detection: f64,
     nearest_train: f64,
     copied: f64,
+    /// These two are in the data's own coordinates.
+    neighbours: f64,
+    strays: f64,
 }
 
 fn key() -> Key {
@@ -148,6 +153,7 @@ impl TableJudge {
             (self.aligned(samples)?, self.reference().as_table(), self.train.as_table());
         let width = made.fields.len();
         let chosen: Vec<usize> = (0..width).step_by(width.div_ceil(MOST_COLUMNS)).collect();
+        let coordinates = Coordinates::of(&train, &chosen);
         let score = |table: &Table, neighbours_of: &Table| {
             let distances: Vec<f64> =
                 (0..width).map(|field| measures::column_distance(table, &real, field)).collect();
@@ -159,6 +165,8 @@ impl TableJudge {
                 detection: forest::detection(table, &real, key()),
                 nearest_train: measures::nearest(neighbours_of, &train, &chosen),
                 copied: measures::copied(neighbours_of, &train),
+                neighbours: coordinates.neighbours(table, &real),
+                strays: coordinates.strays(neighbours_of, &train),
             }
         };
         let mut baselines = BTreeMap::new();
@@ -167,13 +175,8 @@ impl TableJudge {
             baselines.insert("real_data", score(&train, &real));
         }
         if width <= MOST_COLUMNS {
-            let scores = tables::fit(&train, key());
-            let drawn = scores.readout.read(&baseline::draw(
-                &scores.values,
-                train.len(),
-                made.len(),
-                key(),
-            ));
+            let points = coordinates.points(&train, baseline::MOST_EXAMPLES);
+            let drawn = coordinates.rows(&baseline::draw(&points, made.len(), key()), &train);
             baselines.insert("gaussian_mixture", score(&drawn, &drawn));
         }
         let mut column_pairs = measures::pairs(&made, &real, &chosen);
@@ -236,18 +239,35 @@ impl TableReport {
         }
         let wholes =
             [(&"model", &self.model)].into_iter().chain(&self.baselines).map(|(name, of)| {
-                let figures = [of.shapes, of.pairs, of.detection, of.nearest_train, of.copied];
+                let figures = [
+                    of.shapes,
+                    of.pairs,
+                    of.detection,
+                    of.nearest_train,
+                    of.copied,
+                    of.neighbours,
+                    of.strays,
+                ];
                 [name.replace('_', " ")].into_iter().chain(figures.map(share)).collect()
             });
         parts.push(aligned(
-            [row!["", "shapes", "pairs", "detection", "nearest_train", "copied"]]
-                .into_iter()
-                .chain(wholes),
+            [row![
+                "",
+                "shapes",
+                "pairs",
+                "detection",
+                "nearest_train",
+                "copied",
+                "neighbours",
+                "strays"
+            ]]
+            .into_iter()
+            .chain(wholes),
         ));
-        parts.push("Shapes and pairs are best at 1, and detection at 0.5.".to_owned());
+        parts.push("Shapes and pairs are best at 1, and detection and neighbours at 0.5. New real rows have 0.01 strays.".to_owned());
         if self.compared_columns < self.columns.len() {
             parts.push(format!(
-                "With so many columns, pairs and nearest_train look at {} of them, and no mixture is fitted.",
+                "With so many columns, pairs and the distances look at {} of them, and no mixture is fitted.",
                 self.compared_columns
             ));
         }

@@ -42,7 +42,7 @@ const EXAMPLES_PER_UNIT: usize = 8;
 fn for_points(dimensions: usize, rows: usize) -> Vec<GroupConfig> {
     const FEW: usize = 3;
     let top = GroupConfig {
-        units: (rows / EXAMPLES_PER_UNIT).clamp(2, if dimensions <= FEW { 384 } else { 96 }),
+        units: (rows / EXAMPLES_PER_UNIT).clamp(2, if dimensions <= FEW { 1024 } else { 96 }),
         ..GroupConfig::default()
     };
     let each = GroupConfig {

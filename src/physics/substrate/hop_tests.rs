@@ -1,0 +1,179 @@
+//! Pools that hop, against a tree that is small enough to enumerate.
+
+use std::sync::Arc;
+
+use super::{Imperfect, Substrate};
+use crate::ground::Backend;
+use crate::ground::random::Key;
+use crate::ground::statistics::{deviation, mean};
+use crate::kernels::{Kernels, Variable, Wave};
+use crate::model::{DeviceSettings, Energy, PoolGroup, Protocol, Topology};
+use crate::physics::dynamics::{Integrator, Leg, Measure};
+use crate::physics::sampling::{Sampler, Start};
+use crate::testing::*;
+use crate::work::config::Config;
+
+const KT: f64 = 0.2;
+/// A root of three units on both oscillators, with a child of two on each.
+const WIRES: [&[f32]; 2] = [&[0.8, -0.3, -0.6, 0.9, 0.1, 0.4], &[1.0, -1.0, 0.5, -0.7]];
+const BIASES: [&[f32]; 2] = [&[0.2, -0.4, 0.0], &[0.3, 0.0, -0.2, 0.5]];
+const LINKS: [f32; 12] = [1.2, -0.8, 0.1, -0.5, 0.9, 0.4, 0.0, 0.7, -1.1, 0.6, -0.3, 0.8];
+
+/// The trap of the physical energy, and the gain, run from the second pair to the first in the time `tau`.
+fn tree(knobs: [[f32; 2]; 2], tau: f64) -> Protocol {
+    let groups = vec![
+        PoolGroup::new(&[vec![0, 1]], 3).unwrap(),
+        PoolGroup::new(&[vec![0], vec![1]], 2).unwrap().linked_to(0, vec![0, 0]),
+    ];
+    let topology = Arc::new(
+        Topology::from_edges(2, Vec::new()).unwrap().thermal(true).with_pools(groups).unwrap(),
+    );
+    let slice = |[trap, gain]: [f32; 2]| {
+        let mut arrays = vec![
+            ("alpha".to_owned(), vec![0.5 * (trap + 1.0); 2]),
+            ("pool1_links".to_owned(), LINKS.to_vec()),
+        ];
+        for group in 0..2 {
+            let parts = [
+                ("wires", WIRES[group]),
+                ("bias", BIASES[group]),
+                ("gain", &[gain]),
+                ("weight", &[0.5 * KT as f32]),
+            ];
+            arrays.extend(
+                parts.map(|(part, values)| (format!("pool{group}_{part}"), values.to_vec())),
+            );
+        }
+        Energy::from_arrays(topology.clone(), arrays).unwrap()
+    };
+    Protocol::new(KT, vec![0.0, tau], knobs.map(slice).into()).unwrap()
+}
+
+/// The Boltzmann factor of each state 4 · root + 2 · first + second, with the positions integrated out, in a bath at `warmth` · kT.
+fn factors([trap, gain]: [f32; 2], warmth: f64) -> Vec<f64> {
+    let of_state = |state: usize| {
+        let (root, own) = (state / 4, [state / 2 % 2, 2 + state % 2]);
+        let resting: f32 = own.iter().map(|&unit| BIASES[1][unit] + LINKS[3 * unit + root]).sum();
+        let pull: f32 = (0..2)
+            .map(|site| (gain * (WIRES[0][2 * root + site] + WIRES[1][own[site]])).powi(2))
+            .sum();
+        ((f64::from(BIASES[0][root] + resting) + 0.5 * KT * f64::from(pull / trap)) / warmth).exp()
+            / f64::from(trap)
+    };
+    (0..12).map(of_state).collect()
+}
+
+fn hopping(rate: f64) -> Config {
+    Config::default().with("device.hop_rate", rate).unwrap()
+}
+
+#[test]
+fn a_tree_at_rest_has_its_boltzmann_distribution_at_any_rate_and_in_any_bath() {
+    const COUNT: usize = 20_000;
+    let (knobs, protocol) = ([2.0, 2.0], tree([[2.0, 2.0]; 2], 1.0));
+    for (hop_rate, steps, temperature_error) in
+        [(1.0, 1500, 0.0), (200.0, 600, 0.0), (10.0, 600, 0.5)]
+    {
+        let kernels = Kernels::new(protocol.topology().clone(), Backend::Flex).unwrap();
+        let mut device = Imperfect::new(
+            &kernels,
+            KT,
+            &DeviceSettings { hop_rate, temperature_error, ..Default::default() },
+        )
+        .unwrap();
+        device.load(&protocol).unwrap();
+        let mut wave = Wave::at(vec![0.0; 2 * COUNT], vec![0; COUNT], 0, Key::new(1));
+        device
+            .run(
+                &Leg::resting(0.0, steps as f64 / 60.0, Measure::Full, steps, Integrator::Euler),
+                &mut wave,
+            )
+            .unwrap();
+        let (states, mut shares) = (wave.values(Variable::State), [0.0; 12]);
+        for column in 0..COUNT {
+            let [root, first, second] =
+                [0, 1, 2].map(|pool| states[pool * COUNT + column] as usize);
+            shares[4 * root + 2 * first + second] += 1.0 / COUNT as f64;
+        }
+        let factors = factors(knobs, 1.0 + temperature_error);
+        for (share, factor) in shares.into_iter().zip(&factors) {
+            let exact = factor / factors.iter().sum::<f64>();
+            assert_near(share, exact, 4.0 * (exact / COUNT as f64).sqrt());
+        }
+    }
+}
+
+const DRIVEN: [[f32; 2]; 2] = [[2.0, 2.5], [1.0, 0.0]];
+
+#[test]
+fn the_rate_changes_a_run_and_the_step_count_does_not() {
+    let protocol = tree(DRIVEN, 1.0);
+    let spread = |rate: f64, steps: usize| {
+        let samples =
+            Sampler::new(&protocol).device(&hopping(rate)).steps(steps).draw(40_000).unwrap();
+        deviation(&Vec::from_iter(samples.rows().map(|row| f64::from(row[0]))))
+    };
+    // Fewer steps than attempts, and more.
+    let [slow, quick, limit] = [2.0, 300.0, 0.0].map(|rate| [spread(rate, 100), spread(rate, 900)]);
+    for [few, many] in [slow, quick] {
+        assert_near(few / many, 1.0, 0.015);
+    }
+    assert_near(quick[1] / limit[1], 1.0, 0.015);
+    assert!((slow[1] / limit[1] - 1.0).abs() > 0.025, "{slow:?} {limit:?}");
+}
+
+#[test]
+fn with_hops_the_first_law_closes_and_jarzynskis_equality_holds() {
+    let protocol = tree(DRIVEN, 1.0);
+    let ratio =
+        factors(DRIVEN[0], 1.0).iter().sum::<f64>() / factors(DRIVEN[1], 1.0).iter().sum::<f64>();
+    for device in [hopping(4.0), hopping(150.0), hopping(20.0).with("device.mass", 0.05).unwrap()] {
+        let measured = Sampler::new(&protocol)
+            .device(&device)
+            .start(Start::Relaxed)
+            .steps(200)
+            .energetics(8000)
+            .unwrap();
+        assert!(
+            measured.hop_heat.abs() > 0.1 && measured.hop_attempts > 0.0,
+            "{}",
+            measured.hop_heat
+        );
+        assert_near(measured.residual, 0.0, 2e-3);
+        let factors = Vec::from_iter(measured.works.iter().map(|work| (-work).exp()));
+        assert_near(
+            mean(&factors),
+            ratio,
+            4.0 * deviation(&factors) / 8000f64.sqrt() + 0.01 * ratio,
+        );
+    }
+}
+
+#[test]
+fn hops_follow_the_seed_and_not_the_threads_or_the_count() {
+    let protocol = tree(DRIVEN, 1.0);
+    let draw = |threads: usize, count: usize| {
+        on_threads(threads, || {
+            Sampler::new(&protocol).device(&hopping(50.0)).steps(20).draw(count).unwrap().values
+        })
+    };
+    assert_eq!(draw(1, 70).columns(0, 21), draw(3, 21));
+}
+
+#[test]
+fn what_hopping_pools_cannot_do_is_refused_by_name() {
+    let (protocol, device) = (tree(DRIVEN, 1.0), hopping(5.0));
+    let sampler = || Sampler::new(&protocol).device(&device);
+    let analogue = Protocol::load("zeros-and-ones").unwrap();
+    let slow = Config::default().with("device.hidden_lag", 0.1).unwrap();
+    for (sampler, cause) in [
+        (sampler().equilibrium(true), "no equilibrium chain"),
+        (sampler().given(&[vec![0.1, f32::NAN]]).unwrap(), "no given values"),
+        (sampler().integrator(Integrator::Heun), "Euler's steps"),
+        (sampler().device(&slow), "hidden_lag is for analogue pools"),
+        (Sampler::new(&analogue).device(&device), "pools.thermal"),
+    ] {
+        assert!(message(sampler.draw(1)).contains(cause), "{cause}");
+    }
+    assert!(message(protocol.with_duration(2.0)).contains("process.duration = 2"));
+}

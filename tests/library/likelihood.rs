@@ -1,0 +1,100 @@
+use std::f64::consts::TAU;
+
+use oscillon::{Energy, Sampler, Topology};
+
+use super::*;
+
+const KT: f64 = 0.05;
+
+/// The exact protocol for independent Gaussians about `centre`, with these variances.
+fn gaussian(centre: f64, variances: &[f64]) -> Protocol {
+    let times = Vec::from_iter((0..200).map(|slice| 7.0 * (f64::from(slice) / 199.0).powi(3)));
+    let slice = |&time: &f64| {
+        let fade = (-2.0 * time).exp();
+        let alphas = variances.iter().map(|own| KT / (own * fade + KT * (1.0 - fade)));
+        let forces = alphas.clone().map(|alpha| (-alpha * centre * fade.sqrt()) as f32).collect();
+        let arrays = [("alpha", alphas.map(|own| own as f32).collect()), ("f_ext", forces)];
+        Energy::from_arrays(Topology::from_edges(variances.len(), Vec::new()).unwrap(), arrays)
+            .unwrap()
+    };
+    Protocol::new(KT, times.clone(), times.iter().map(slice).collect()).unwrap()
+}
+
+#[test]
+fn a_gaussians_log_density_is_its_closed_form_in_the_datas_units() {
+    // Few oscillators get the exact Laplacian, and many an estimate, which is exact for a diagonal.
+    for sites in [2, 20] {
+        let variances = Vec::from_iter([0.01, 0.3].into_iter().cycle().take(sites));
+        let model =
+            gaussian(0.4, &variances).with_units(vec![3.0; sites], vec![-2.0; sites]).unwrap();
+        let rows = [0.0, 0.7, -2.0].map(|z| {
+            Vec::from_iter(variances.iter().map(|own| (3.0 - 2.0 * (0.4 + z * own.sqrt())) as f32))
+        });
+        for (log, z) in
+            Sampler::new(&model).log_prob(&rows).unwrap().into_iter().zip([0.0, 0.7, -2.0])
+        {
+            let exact: f64 =
+                variances.iter().map(|own| -0.5 * (z * z + (TAU * 4.0 * own).ln())).sum();
+            assert_near(log, exact, 0.01 * sites as f64);
+        }
+    }
+}
+
+fn integral(model: &Protocol, reach: f32) -> f64 {
+    const CELLS: usize = 90;
+    let place = |cell: usize| reach * (2.0 * (cell as f32 + 0.5) / CELLS as f32 - 1.0);
+    let grid = Vec::from_iter(
+        (0..CELLS * CELLS).map(|cell| vec![place(cell / CELLS), place(cell % CELLS)]),
+    );
+    let logs = Sampler::new(model).log_prob(&grid).unwrap();
+    logs.into_iter().map(f64::exp).sum::<f64>() * (2.0 * f64::from(reach) / CELLS as f64).powi(2)
+}
+
+#[test]
+fn densities_integrate_to_one_with_modes_too() {
+    assert_near(integral(&Protocol::load("two-gaussians").unwrap(), 1.6), 1.0, 0.02);
+    let modes = trained(Training::new(config(
+        "mixture",
+        "network.modes=2 train.steps=100 process.slices=8",
+    )));
+    assert_near(integral(&modes, 1.6), 1.0, 0.02);
+}
+
+#[test]
+fn denoising_a_gaussian_gives_its_posterior() {
+    let (variance, noise, seen) = (0.3, 0.6, 1.5);
+    let model = gaussian(0.4, &[variance]).with_units(vec![1.0], vec![2.0]).unwrap();
+    let sampler =
+        || Sampler::new(&model).noisy(&[vec![1.0 + 2.0 * seen as f32]], 2.0 * noise).unwrap();
+    let trust = variance / (variance + noise * noise);
+    let centre = 1.0 + 2.0 * (0.4 + trust * (seen - 0.4));
+    let values = |sampler: Sampler, count| {
+        Vec::from_iter(sampler.draw(count).unwrap().rows().map(|row| f64::from(row[0])))
+    };
+    assert_near(values(sampler().estimate(true), 1)[0], centre, 2e-3);
+    let drawn = values(sampler(), 20_000);
+    assert_near(drawn.iter().sum::<f64>() / 2e4, centre, 0.025);
+    assert_near(
+        drawn.iter().map(|x| (x - centre).powi(2)).sum::<f64>() / 2e4,
+        4.0 * variance * (1.0 - trust),
+        0.025,
+    );
+}
+
+#[test]
+fn what_has_no_likelihood_or_cannot_be_denoised_is_refused_by_its_cause() {
+    let model = gaussian(0.0, &[0.1, 0.1]);
+    let cause = |outcome: oscillon::Result<()>, expected: &str| {
+        let message = format!("{:#}", outcome.unwrap_err());
+        assert!(message.contains(expected), "{message}");
+    };
+    let sampler = || Sampler::new(&model);
+    cause(sampler().log_prob(&[vec![0.0]]).map(drop), "has 1 values");
+    cause(sampler().log_prob(&[vec![0.0, f32::NAN]]).map(drop), "`x1` is missing");
+    cause(sampler().equilibrium(true).log_prob(&[vec![0.0; 2]]).map(drop), "runs no trajectories");
+    cause(sampler().noisy(&[vec![0.0; 2]], 1e4).map(drop), "has noise from 0 to");
+    cause(sampler().estimate(true).draw(1).map(drop), "needs noisy data");
+    cause(sampler().noisy(&[vec![0.0; 2]], 0.1).unwrap().energetics(2).map(drop), "noisy data");
+    let digits = Protocol::load("zeros-and-ones").unwrap();
+    cause(Sampler::new(&digits).log_prob(&[vec![0.5; 144]]).map(drop), "must be 0 or 1");
+}
