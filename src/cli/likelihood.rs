@@ -91,6 +91,12 @@ impl Likelihood {
                 rows.ncols() - finite.len()
             ));
         }
+        if finite.is_empty() {
+            return print(format!(
+                "{} rows; the probability flow runs away from every one",
+                rows.ncols()
+            ));
+        }
         let what = match logs.cut {
             Some(_) => "the lower bound on log p",
             None => "log p under the probability flow",

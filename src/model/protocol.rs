@@ -221,7 +221,7 @@ impl Protocol {
         require!(
             Config,
             !self.topology().is_thermal() || (stretch / self.setting.stretch - 1.0).abs() < 1e-6,
-            "thermal pools have the bath's weight only at the duration that they learned for, {}. Train them with process.duration = {duration}",
+            "thermal pools have the bath's weight only at the duration that they learned for, {}. Train them for a duration of {duration}",
             self.duration() as f32
         );
         Ok(self.changed(|setting| setting.stretch = stretch))

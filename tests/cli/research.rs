@@ -51,8 +51,10 @@ fn points_and_table_keep_to_a_rings_clusters_and_give_its_density() {
     desk.ok("train points --data ring.csv --out points --set train.steps=1500 --set data.holdout=500 --resume");
     desk.ok("train table --data ring.csv --out table");
     for run in ["points", "table"] {
-        desk.ok(&format!("sample {run} -n 3000 --out x.npy"));
-        assert!(strays(&desk.rows("x.npy")) < 0.015, "{run}: {}", strays(&desk.rows("x.npy")));
+        desk.ok(&format!("sample {run} -n 3000 --out x.csv"));
+        let row = |line: &str| line.split(',').map(|cell| cell.parse().unwrap()).collect();
+        let share = strays(&Vec::from_iter(desk.text("x.csv").lines().skip(1).map(row)));
+        assert!(share < 0.015, "{run}: {share}");
     }
     // ln 8 + ln(2πe · 0.01)
     let report = desk.json("eval points -n 500");
@@ -144,7 +146,7 @@ fn thermal_pools_learn_from_their_hops_and_are_billed_for_them() {
     desk.ok(
         "sample exact -n 4 --out film.gif --set device.gain_mismatch=0.1 --set device.mass=0.01",
     );
-    desk.fails("sample exact -n 1 --out x.npy --duration 9", 1, "process.duration = 9");
+    desk.fails("sample exact -n 1 --out x.npy --duration 9", 1, "for a duration of 9");
 }
 
 #[test]

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 /// Lowest first. A module may name only those before it, and itself.
 const MODULES: &str = "ground model kernels \
     physics::dynamics physics::substrate physics::rules physics::observables physics::sampling \
-    physics::energetics physics::verify \
+    physics::energetics physics::likelihood physics::verify \
     files::formats files::data files::lab files::circuit \
-    work::config work::figures work::samples work::training work::pretrained work::model work::circuit work::description \
+    work::config work::figures work::likelihood work::samples work::training work::pretrained work::model work::circuit work::description \
     work::verification work::evaluation \
     studies::reproduce studies::sweep benchmark cli python";
 

@@ -37,7 +37,7 @@ impl Kernels {
 
     /// Makes the attempts that fall within `due` more of the waits between them, at these positions.
     /// Returns the pools' mean force meanwhile.
-    pub(super) fn hop(
+    pub(crate) fn hop(
         &self,
         knobs: &Energy,
         at: &Positions,

@@ -13,7 +13,7 @@ use nalgebra::DMatrix;
 use super::{Likelihood, log_sum};
 use crate::ground::random::Purpose;
 use crate::ground::statistics::{mean, normal_share};
-use crate::ground::transfer::{download_f64, upload};
+use crate::ground::transfer::download_f64;
 use crate::model::NoiseLevel;
 
 /// The last s that a cut could be at. Reading a pixel there costs next to nothing.
@@ -54,46 +54,40 @@ impl Likelihood<'_> {
     /// The integral takes the middles of even steps in log γ. With modes, each has its own bound.
     pub fn of_binary(&self, signs: &DMatrix<f32>, amplitude: f64) -> Result<Bound> {
         let (protocol, (sites, count)) = (&self.context.protocol, signs.shape());
-        let (kt, levels, modes) = (protocol.kt(), self.steps.unwrap_or(USUAL_LEVELS), self.modes());
+        let (kt, levels) = (protocol.kt(), self.steps.unwrap_or(USUAL_LEVELS));
         let noise = |time: f64| (kt * (2.0 * time).exp_m1()).sqrt() / amplitude;
         let coarsest = noise(protocol.tau()).min(1e3);
         let finest = noise(protocol.times()[0]).max(FINEST).min(coarsest);
         let s_at = |level: f64| coarsest * (finest / coarsest).powf(level / levels as f64);
-        let mut cuts = Vec::from_iter(
-            (1..=levels).map(|cut| (s_at(cut as f64), vec![f64::NEG_INFINITY; count])),
-        );
-        let size = self.context.wave_size();
-        for first in (0..count).step_by(size) {
-            let own = first..count.min(first + size);
-            let rows = signs.columns(first, own.len()).transpose();
-            let clean = upload(rows.as_slice().to_vec(), [sites, own.len()], self.kernels.device());
-            let mut costs =
-                vec![vec![0.5 * sites as f64 / coarsest.powi(2); own.len()]; modes.len()];
+        let mut cuts = Vec::from_iter((1..=levels).map(|cut| (s_at(cut as f64), Vec::new())));
+        for rows in self.waves(count, 1) {
+            let clean = self.upload(signs, &rows);
+            let mut costs = vec![0.5 * sites as f64 / coarsest.powi(2); clean.dims()[1]];
             for (level, (cut, logs)) in cuts.iter_mut().enumerate() {
-                self.context
-                    .report(first as f64 + (own.len() * level) as f64 / levels as f64, count)?;
+                self.context.report(
+                    rows.start as f64 + (rows.len() * level) as f64 / levels as f64,
+                    count,
+                )?;
                 let s = s_at(level as f64 + 0.5);
                 let time = 0.5 * ((s * amplitude).powi(2) / kt).ln_1p();
                 let (at, knobs) = (NoiseLevel::at(time, kt), self.knobs_at(time));
-                let epsilon = self
-                    .kernels
-                    .normal(self.context.key.of(Purpose::Evaluation).child(level), own.clone());
+                let epsilon =
+                    self.for_each_mode(self.kernels.normal(
+                        self.context.key.of(Purpose::Evaluation).child(level),
+                        rows.clone(),
+                    ));
                 let x = clean.clone() * (at.signal * amplitude) + epsilon.clone() * at.noise;
                 // ŷ − clean is s times this error, and dγ is d log γ over s².
                 let width = 2.0 * (coarsest / finest).ln() / levels as f64;
-                for (costs, &(mode, prior)) in costs.iter_mut().zip(&modes) {
-                    let error =
-                        self.force(&knobs, x.clone(), mode) * (at.noise / kt) + epsilon.clone();
-                    let read = sites as f64 * reading(*cut);
-                    for ((cost, square), log) in costs
-                        .iter_mut()
-                        .zip(download_f64(error.square().sum_dim(0)))
-                        .zip(&mut logs[own.clone()])
-                    {
-                        *cost += 0.5 * width * square;
-                        *log = log_sum(*log, prior - *cost - read);
-                    }
-                }
+                let error = self.force(&knobs, x) * (at.noise / kt) + epsilon;
+                costs
+                    .iter_mut()
+                    .zip(download_f64(error.square().sum_dim(0)))
+                    .for_each(|(cost, square)| *cost += 0.5 * width * square);
+                let read = sites as f64 * reading(*cut);
+                logs.extend(
+                    self.over_modes(&Vec::from_iter(costs.iter().map(|cost| -cost - read))),
+                );
             }
         }
         Ok(Bound(cuts))

@@ -7,12 +7,13 @@
 //! It is the sampler's own density only as far as the force is the score.
 
 use std::f64::consts::TAU;
+use std::ops::Range;
 
 use anyhow::Result;
 use burn::tensor::Tensor;
 use nalgebra::DMatrix;
 
-use super::{Likelihood, log_sum};
+use super::Likelihood;
 use crate::ground::random::Purpose;
 use crate::ground::transfer::{download_f64, upload};
 use crate::model::{Energy, NoiseLevel};
@@ -27,23 +28,12 @@ const PROBE: f64 = 0.02;
 impl Likelihood<'_> {
     /// The log-density of each column, in the oscillators' units. It is −∞ where the flow runs away.
     pub fn of_positions(&self, x: &DMatrix<f32>) -> Result<Vec<f64>> {
-        let (sites, modes) = (x.nrows(), self.modes());
-        let size = (self.context.wave_size() / if sites <= MOST_EXACT { sites } else { 1 }).max(16);
-        let mut logs = vec![f64::NEG_INFINITY; x.ncols()];
-        for (wave, logs) in logs.chunks_mut(size).enumerate() {
-            let rows = x.columns(wave * size, logs.len()).transpose();
-            let start =
-                upload(rows.as_slice().to_vec(), [sites, logs.len()], self.kernels.device());
-            for (rank, &(mode, prior)) in modes.iter().enumerate() {
-                let done = |share: f64| {
-                    (wave * size) as f64
-                        + logs.len() as f64 * (rank as f64 + share) / modes.len() as f64
-                };
-                let own = self.flow(start.clone(), mode, wave * size, |share| {
-                    self.context.report(done(share), x.ncols())
-                })?;
-                logs.iter_mut().zip(own).for_each(|(sum, own)| *sum = log_sum(*sum, own + prior));
-            }
+        let mut logs = Vec::new();
+        for rows in self.waves(x.ncols(), if x.nrows() <= MOST_EXACT { x.nrows() } else { 1 }) {
+            let report = |share: f64| {
+                self.context.report(rows.start as f64 + share * rows.len() as f64, x.ncols())
+            };
+            logs.extend(self.over_modes(&self.flow(self.upload(x, &rows), &rows, report)?));
         }
         Ok(logs)
     }
@@ -52,8 +42,7 @@ impl Likelihood<'_> {
     fn flow(
         &self,
         mut x: Tensor<2>,
-        mode: usize,
-        first: usize,
+        rows: &Range<usize>,
         report: impl Fn(f64) -> Result<()>,
     ) -> Result<Vec<f64>> {
         let (protocol, [sites, count]) = (&self.context.protocol, x.dims());
@@ -61,12 +50,13 @@ impl Likelihood<'_> {
             step_times(protocol.tau(), protocol.times()[0], self.context.steps.div_ceil(4));
         times.reverse();
         let mut curvature = Tensor::<1>::zeros([count], self.kernels.device());
+        // A step that doubles a position is part of a runaway, whose curvature means nothing.
+        let (mut leap, least_size) = (curvature.clone(), 3.0 * protocol.kt().sqrt());
         for (step, span) in times.windows(2).enumerate() {
             report(step as f64 / times.len() as f64)?;
             let (length, middle) = (span[1] - span[0], 0.5 * (span[0] + span[1]));
             let [early, between, late] = [span[0], middle, span[1]].map(|time| self.knobs_at(time));
-            let drift =
-                |knobs: &Energy, x: Tensor<2>| (self.force(knobs, x.clone(), mode) + x) * -length;
+            let drift = |knobs: &Energy, x: Tensor<2>| (self.force(knobs, x.clone()) + x) * -length;
             let k1 = drift(&early, x.clone());
             let k2 = drift(&between, x.clone() + k1.clone() * 0.5);
             let k3 = drift(&between, x.clone() + k2.clone() * 0.5);
@@ -79,44 +69,47 @@ impl Likelihood<'_> {
                 (&early, span[0], x.clone(), before + length),
                 (&between, middle, halfway, 4.0 * length),
             ];
-            x = x + (k1 + (k2 + k3) * 2 + k4) / 6;
+            let moved = (k1 + (k2 + k3) * 2 + k4) / 6;
+            leap = leap.max_pair(
+                (moved.clone().abs() / (x.clone().abs() + least_size)).max_dim(0).flatten(0, 1),
+            );
+            x = x + moved;
             points.extend((step + 2 == times.len()).then(|| (&late, span[1], x.clone(), length)));
             for (point, (knobs, time, x, share)) in points.into_iter().enumerate() {
-                let own = self.laplacian(knobs, time, x, mode, [3 * step + point, first]);
+                let own = self.laplacian(knobs, time, x, 3 * step + point, rows);
                 curvature = curvature + (own - sites as f64) * (share / 6.0);
             }
         }
         let kt = protocol.kt();
         let prior = x.square().sum_dim(0).flatten::<1>(0, 1) * (-0.5 / kt)
             - 0.5 * sites as f64 * (TAU * kt).ln();
-        Ok(download_f64(prior + curvature))
+        Ok(download_f64((prior + curvature).mask_fill(leap.greater_elem(1.0), f32::NEG_INFINITY)))
     }
 
-    /// `draw` and `first` select the random signs.
+    /// `draw` and `rows` select the random signs.
     fn laplacian(
         &self,
         knobs: &Energy,
         time: f64,
         x: Tensor<2>,
-        mode: usize,
-        [draw, first]: [usize; 2],
+        draw: usize,
+        rows: &Range<usize>,
     ) -> Tensor<1> {
         let ([sites, count], kt) = (x.dims(), self.context.protocol.kt());
         let length = PROBE * NoiseLevel::at(time, kt).noise.max(0.1 * kt.sqrt());
-        let (along, x) = if sites <= MOST_EXACT {
-            let ones = (0..sites * sites * count)
-                .map(|at| f32::from(at / (sites * count) == at / count % sites));
-            (
-                upload(ones.collect(), [sites, sites * count], &x.device()),
-                Tensor::cat(vec![x; sites], 1),
-            )
+        let (along, x, probes) = if sites <= MOST_EXACT {
+            // Each column is repeated for each oscillator.
+            let ones =
+                (0..sites * count * sites).map(|at| f32::from(at / (count * sites) == at % sites));
+            let repeated = x.unsqueeze_dim::<3>(2).repeat_dim(2, sites).flatten(1, 2);
+            (upload(ones.collect(), [sites, count * sites], self.kernels.device()), repeated, sites)
         } else {
             let key = self.context.key.of(Purpose::Evaluation).child(draw);
-            (self.kernels.normal(key, first..first + count).sign(), x)
+            (self.for_each_mode(self.kernels.normal(key, rows.clone()).sign()), x, 1)
         };
         let [behind, ahead] =
-            [-length, length].map(|own| self.force(knobs, x.clone() + along.clone() * own, mode));
-        ((behind - ahead) * along).reshape([-1, count as i32]).sum_dim(0).flatten(0, 1)
+            [-length, length].map(|own| self.force(knobs, x.clone() + along.clone() * own));
+        ((behind - ahead) * along).sum_dim(0).reshape([count, probes]).sum_dim(1).flatten(0, 1)
             / (2.0 * length)
     }
 }

@@ -5,10 +5,14 @@ mod flow;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
+
 use anyhow::{Context, Result};
 use burn::tensor::Tensor;
+use nalgebra::DMatrix;
 
 use super::sampling::{Sampler, SamplingContext, Start};
+use crate::ground::transfer::upload;
 use crate::ground::{FailureKind, require};
 use crate::kernels::Kernels;
 use crate::model::{Energy, Positions, Protocol};
@@ -18,6 +22,8 @@ pub(crate) struct Likelihood<'a> {
     context: SamplingContext<'a>,
     kernels: Kernels,
     felt: Protocol,
+    /// Each mode that can be drawn, with the logarithm of its probability.
+    modes: Vec<(u32, f64)>,
     /// The force evaluations for each row, if the user has set them.
     steps: Option<usize>,
 }
@@ -35,24 +41,47 @@ impl<'a> Likelihood<'a> {
         let (kernels, felt) = context.felt_schedule().context(FailureKind::Config.because(
             "a likelihood needs the energy that the network feels, which only our simulators know",
         ))?;
-        Ok(Self { context, kernels, felt, steps })
+        let weights = &context.protocol.setting().modes.weights;
+        let logs =
+            weights.iter().map(|weight| f64::from(weight / weights.iter().sum::<f32>()).ln());
+        let modes = (0..).zip(logs).filter(|(_, log)| log.is_finite()).collect();
+        Ok(Self { context, kernels, felt, modes, steps })
     }
 
     fn knobs_at(&self, time: f64) -> Energy {
         self.felt.energy_at(time).moved_to(self.kernels.device())
     }
 
-    fn force(&self, knobs: &Energy, x: Tensor<2>, mode: usize) -> Tensor<2> {
-        let banks = vec![mode as u32; x.dims()[1]];
+    /// The columns are the same rows for each mode in turn.
+    fn force(&self, knobs: &Energy, x: Tensor<2>) -> Tensor<2> {
+        let each = x.dims()[1] / self.modes.len();
+        let banks =
+            self.modes.iter().flat_map(|&(mode, _)| std::iter::repeat_n(mode, each)).collect();
         self.kernels.force(knobs, &Positions { x, banks })
     }
 
-    /// Each mode that can be drawn, with the logarithm of its probability.
-    fn modes(&self) -> Vec<(usize, f64)> {
-        let weights = &self.context.protocol.setting().modes.weights;
-        let total: f32 = weights.iter().sum();
-        let logs = weights.iter().map(|weight| f64::from(weight / total).ln());
-        logs.enumerate().filter(|(_, log)| log.is_finite()).collect()
+    fn for_each_mode(&self, rows: Tensor<2>) -> Tensor<2> {
+        Tensor::cat(vec![rows; self.modes.len()], 1)
+    }
+
+    /// Rows that take a wave, if each takes `width` columns in each mode.
+    fn waves(&self, count: usize, width: usize) -> impl Iterator<Item = Range<usize>> {
+        let size = (self.context.wave_size() / (width * self.modes.len())).max(1);
+        (0..count).step_by(size).map(move |first| first..count.min(first + size))
+    }
+
+    fn upload(&self, all: &DMatrix<f32>, rows: &Range<usize>) -> Tensor<2> {
+        let values = all.columns(rows.start, rows.len()).transpose().data.into();
+        self.for_each_mode(upload(values, [all.nrows(), rows.len()], self.kernels.device()))
+    }
+
+    /// From each row's logarithm in each mode, to that of its mean over the modes.
+    fn over_modes(&self, logs: &[f64]) -> Vec<f64> {
+        let mut sums = vec![f64::NEG_INFINITY; logs.len() / self.modes.len()];
+        for (own, (_, prior)) in logs.chunks(sums.len()).zip(&self.modes) {
+            sums.iter_mut().zip(own).for_each(|(sum, own)| *sum = log_sum(*sum, own + prior));
+        }
+        sums
     }
 }
 

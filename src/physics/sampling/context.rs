@@ -153,8 +153,12 @@ impl<'a> SamplingContext<'a> {
 
     /// For a run of one leg, in which an integrator can build on its earlier steps.
     pub(super) fn in_one_leg(&mut self) {
-        let felt =
-            self.felt.as_ref().filter(|own| own.mass == 0.0 && own.units == HiddenUnits::Settled);
+        /// Hidden units that lag by less follow within a small part of any step.
+        const SHORT_LAG: f64 = 2e-3;
+        let felt = self.felt.as_ref().filter(|own| {
+            own.mass == 0.0
+                && matches!(own.units, HiddenUnits::Settled | HiddenUnits::Slow(..SHORT_LAG))
+        });
         let is_free =
             !self.is_set[0] && (!self.is_set[1] || self.integrator == Integrator::Exponential);
         if let Some(steps) =

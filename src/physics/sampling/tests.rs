@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use burn::tensor::{Device, Tensor};
+use burn::tensor::{DType, Device, Tensor};
 use nalgebra::DMatrix;
 
 use super::*;
@@ -8,9 +8,12 @@ use crate::files::data::Mixture;
 use crate::ground::Backend;
 use crate::ground::random::Key;
 use crate::ground::statistics::{deviation, marginal, mean};
-use crate::kernels::{Kernels, Stage, Wave};
+
+use crate::kernels::simd::Instructions;
+use crate::kernels::{Kernels, Stage, Variable, Wave};
 use crate::model::{Energy, Kind, Modes, Protocol, Setting, Topology};
-use crate::physics::dynamics::{Integrator, Leg, step_times};
+use crate::physics::dynamics::{Integrator, Leg, Measure, step_times, usual_steps};
+use crate::physics::verify::Subject;
 use crate::testing::*;
 use crate::work::config::Config;
 use crate::work::evaluation::MixtureScores;
@@ -143,8 +146,7 @@ fn the_exponential_integrator_converges_at_second_order_to_the_exact_variance() 
 fn pools_take_few_steps_unless_the_steps_or_the_integrator_are_set() {
     let protocol = Protocol::load("zeros-and-ones").unwrap();
     let draw = |sampler: Sampler, count: usize| sampler.draw(count).unwrap().values;
-    let (sampler, usual) =
-        (|| Sampler::new(&protocol), crate::physics::dynamics::usual_steps(&protocol));
+    let (sampler, usual) = (|| Sampler::new(&protocol), usual_steps(&protocol));
     assert!(usual < 60);
     assert_eq!(
         draw(sampler(), 4),
@@ -170,18 +172,14 @@ fn pools_take_few_steps_unless_the_steps_or_the_integrator_are_set() {
 fn a_chain_across_the_lanes_is_the_chain_of_a_batch() {
     let topology =
         Topology::grid(7, 3).unwrap().with_offsets(2, &[Kind::ModeAlpha, Kind::ModeFExt]);
-    let subject = crate::physics::verify::Subject::random(topology, 0.1, Key::new(2));
-    let protocol = Protocol::new(
-        0.1,
-        vec![0.0, 1.0],
-        vec![subject.on(&burn::tensor::Device::flex(), burn::tensor::DType::F32).0; 2],
-    )
-    .unwrap();
-    for instructions in crate::kernels::simd::Instructions::available() {
-        let kernels =
-            Kernels::simd(protocol.topology().clone(), burn::tensor::Device::flex(), instructions);
-        let leg =
-            Leg::resting(0.0, 2e-3, crate::physics::dynamics::Measure::Direct, 8, Integrator::Heun);
+    let subject = Subject::random(topology, 0.1, Key::new(2));
+    let protocol =
+        Protocol::new(0.1, vec![0.0, 1.0], vec![subject.on(&Device::flex(), DType::F32).0; 2])
+            .unwrap();
+    let mut rounds_otherwise = false;
+    for instructions in Instructions::available() {
+        let kernels = Kernels::simd(protocol.topology().clone(), Device::flex(), instructions);
+        let leg = Leg::resting(0.0, 2e-3, Measure::Direct, 8, Integrator::Heun);
         for stages in [leg.stages(&protocol, 0.1), leg.stages_with_mass(&protocol, 0.1, 1e-3)] {
             let [alone, usual] = [true, false].map(|is_chain| {
                 let mut wave = Wave::at(
@@ -191,10 +189,7 @@ fn a_chain_across_the_lanes_is_the_chain_of_a_batch() {
                     Key::new(3),
                 );
                 wave.is_chain = is_chain;
-                wave.set_values(
-                    crate::kernels::Variable::Velocity,
-                    stages[0].inertia.map(|_| vec![0.3; 49]),
-                );
+                wave.set_values(Variable::Velocity, stages[0].inertia.map(|_| vec![0.3; 49]));
                 kernels.integrate(&protocol, &stages, &mut wave, Default::default());
                 Vec::from_iter(
                     wave.positions_mut()
@@ -203,10 +198,11 @@ fn a_chain_across_the_lanes_is_the_chain_of_a_batch() {
                         .map(|(x, site)| f64::from(x - (site as f32).sin())),
                 )
             });
-            assert_ne!(alone, usual);
+            rounds_otherwise |= alone != usual;
             assert_all_near(&alone, &usual, 1e-4);
         }
     }
+    assert!(rounds_otherwise, "the chain's own kernel has not run");
 }
 
 #[test]

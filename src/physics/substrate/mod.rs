@@ -5,8 +5,6 @@ mod checked;
 mod chip;
 mod drives;
 mod flaws;
-#[cfg(test)]
-mod hop_tests;
 mod imperfect;
 mod simulator;
 #[cfg(test)]

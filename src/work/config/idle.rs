@@ -71,9 +71,10 @@ impl Config {
             (!data.binary, "data.threshold data.random_binary", "data.binary is false"),
             (data.random_binary, "data.threshold", "data.random_binary draws each pixel"),
             (
-                device.hop_rate == 0.0 || self.pools.nudge == 0.0,
+                device.hop_rate == 0.0
+                    || self.pools.nudge == 0.0 && only_pools && self.terms.is_empty(),
                 "device.clamp_time",
-                "only pools that hop and learn by two clamps are watched for a time",
+                "no clamp watches pools that hop, which takes a hop_rate and pools.nudge",
             ),
             (is_mixture && network.latent == 0, "data.amplitude", "a mixture is not scaled"),
             (!is_mixture, "data.weights data.means data.variances", "the data is no mixture"),

@@ -22,6 +22,7 @@ pub(crate) const SHIPPED: &[(&str, &str)] = shipped![
     "mnist12-pools",
     "mnist28-pools",
     "mnist28-digits-pools",
+    "mnist28-digits-large",
     "fashion28-pools",
     "fashion28-binary",
     "mnist12-thermal",

@@ -7,8 +7,10 @@ use nalgebra::DMatrix;
 use serde::Serialize;
 
 use super::images::some_of;
+use crate::ground::FailureKind;
 use crate::ground::cells::figure;
 use crate::ground::statistics::{mean, standard_error};
+use crate::model::Protocol;
 use crate::physics::sampling::Sampler;
 
 /// In nats per row, and in the data's units.
@@ -40,29 +42,35 @@ pub(super) struct LikelihoodScores {
 impl LikelihoodScores {
     /// `train` chooses a bound's cut. The rows are as many of `held_out` as take a few seconds.
     pub fn new(sampler: Sampler, train: &DMatrix<f32>, held_out: &DMatrix<f64>) -> Result<Self> {
-        /// Multiply-adds of one force, over all rows and modes.
-        const BUDGET: usize = 1 << 32;
-        /// A row's flow takes so many times the forces of its bound.
-        const FLOW: usize = 16;
         const VALIDATION: usize = 128;
-        let protocol = sampler.protocol;
-        if let Err(why) = protocol.units_for_likelihood() {
-            return Ok(Self { nll_left_out: Some(format!("{why:#}")), ..Self::default() });
-        }
-        let topology = protocol.topology();
-        let of_modes = topology.offsets().len() * topology.oscillators() * topology.modes();
-        let each = (topology.size() - of_modes + 200 * topology.oscillators()) * topology.modes();
-        let passes =
-            if protocol.is_of_binary_pictures() { 1 } else { FLOW * topology.oscillators().min(4) };
-        let count = (BUDGET / (each * passes)).clamp(32, 2000);
+        let count = rows_in_time(sampler.protocol);
         let (rows, validation) = (some_of(held_out, count), some_of(train, count.min(VALIDATION)));
-        let logs = sampler.log_probabilities(&rows, Some(&validation))?;
+        let logs = match sampler.log_probabilities(&rows, Some(&validation)) {
+            Err(why)
+                if matches!(
+                    FailureKind::of(&why),
+                    Some(FailureKind::Config | FailureKind::Data)
+                ) =>
+            {
+                return Ok(Self { nll_left_out: Some(format!("{why:#}")), ..Self::default() });
+            }
+            logs => logs?,
+        };
         let costs = Vec::from_iter(
             logs.values
                 .iter()
                 .map(|log| -log)
                 .filter(|cost| cost.is_finite() || logs.cut.is_some()),
         );
+        if costs.is_empty() {
+            return Ok(Self {
+                nll_left_out: Some(format!(
+                    "the probability flow runs away from each of {} rows",
+                    rows.ncols()
+                )),
+                ..Self::default()
+            });
+        }
         let (figure, error, bare) = (
             Some(mean(&costs)),
             Some(standard_error(&costs)),
@@ -84,6 +92,16 @@ impl LikelihoodScores {
             },
         })
     }
+}
+
+fn rows_in_time(protocol: &Protocol) -> usize {
+    /// In nanoseconds of one core, roughly.
+    const BUDGET: usize = 10_000_000_000;
+    let (topology, sites) = (protocol.topology(), protocol.topology().oscillators());
+    let force =
+        (topology.size() - topology.offsets().len() * sites * topology.modes()) / 50 + 25 * sites;
+    let forces = if protocol.is_of_binary_pictures() { 64 } else { 1600 + 400 * sites.min(16) };
+    (BUDGET / (force * forces * topology.modes())).clamp(16, 2000)
 }
 
 /// −log p if each pixel were drawn on its own, as often as in training.

@@ -71,7 +71,7 @@ fn definition(topology: &Topology, map: &PoolKnobMap, knobs: &Tensor<1>) -> Valu
         let factors = [
             exponent.clone().exp(),
             exponent.clone().exp() * (own(Part::Threshold, index) * THRESHOLD_UNIT + 1),
-            (own(Part::Weight, index) - exponent).exp(),
+            ((own(Part::Weight, index) - exponent) * f32::from(!topology.is_thermal())).exp(),
         ];
         for (part, factor) in Part::DRIVES.into_iter().zip(factors) {
             values.insert(part.of(index), factor * natural(map.layout.range(part, index)));

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::{Imperfect, Substrate};
 use crate::ground::Backend;
 use crate::ground::random::Key;
 use crate::ground::statistics::{deviation, mean};
@@ -10,6 +9,7 @@ use crate::kernels::{Kernels, Variable, Wave};
 use crate::model::{DeviceSettings, Energy, PoolGroup, Protocol, Topology};
 use crate::physics::dynamics::{Integrator, Leg, Measure};
 use crate::physics::sampling::{Sampler, Start};
+use crate::physics::substrate::{Imperfect, Substrate};
 use crate::testing::*;
 use crate::work::config::Config;
 
@@ -175,5 +175,5 @@ fn what_hopping_pools_cannot_do_is_refused_by_name() {
     ] {
         assert!(message(sampler.draw(1)).contains(cause), "{cause}");
     }
-    assert!(message(protocol.with_duration(2.0)).contains("process.duration = 2"));
+    assert!(message(protocol.with_duration(2.0)).contains("for a duration of 2"));
 }

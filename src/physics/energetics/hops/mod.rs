@@ -1,6 +1,9 @@
 //! The share of pools that hop. A change of their energy at fixed positions and states is work. A
 //! hop's is heat, which the kernel counts from the Boltzmann factors that it draws by.
 
+#[cfg(test)]
+mod tests;
+
 use burn::tensor::Tensor;
 
 use super::meter::Step;
