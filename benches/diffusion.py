@@ -23,11 +23,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 Images = NDArray[np.float32]
 Weights = list[tuple[Array, Array]]
-Denoiser = Callable[[Array, Array], Array]
+Denoiser = Callable[[ArrayLike, float], Array]
 
 PIXELS, BATCH, SAMPLES, LEVELS = 784, 128, 1000, 64
 # The noise s, over the ink's size, that oscillon's own schedule and bound span.
@@ -85,7 +86,7 @@ def denoise(weights: Weights, y: Array, s: Array) -> Array:
 
     seen = ((y + 0.75) / jnp.sqrt(0.5 + s**2)).reshape(-1, 14, 2, 14, 2).swapaxes(2, 3)
     level = jnp.log(s)[:, None, None] * jnp.array([0.5, 1.0, 2.0, 4.0])
-    x = jnp.concat([seen.reshape(-1, 14, 14, 4), jnp.sin(level) + jnp.zeros((14, 14, 1))], -1)
+    x = jnp.concat([seen.reshape(-1, 14, 14, 4), jnp.sin(level) + jnp.zeros((14, 14, 1))], axis=-1)
     near = jax.nn.silu(layer(1, jax.nn.silu(layer(0, x))))
     far = jax.nn.silu(layer(2, near, 2))
     far += layer(4, jax.nn.silu(layer(3, far))).reshape(far.shape)
@@ -153,7 +154,7 @@ def sample(model: Denoiser) -> Images:
         slope = 0 if last is None else (clean - last) * (1 - (1 - kept) / (2 * length))
         y = kept * y + (1 - kept) * clean + slope
         y, last = y + below * np.sqrt(1 - kept) * rng.standard_normal(y.shape, np.float32), clean
-    return np.sign(y).astype(np.float32)
+    return np.asarray(np.sign(y), np.float32)
 
 
 def features(images: Images, side: int) -> NDArray[np.float64]:

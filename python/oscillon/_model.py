@@ -21,14 +21,10 @@ from ._protocol import Terms, protocol_file
 from ._verification import Verification
 
 
-class Dynamics(TypedDict, total=False):
-    """How trajectories run. `Model.sample` describes each key."""
-
+class _Running(TypedDict, total=False):
     label: object
     given: object
     particles: int | None
-    noisy: object
-    noise: float | None
     estimate: bool
     steps: int | None
     duration: float | None
@@ -41,6 +37,13 @@ class Dynamics(TypedDict, total=False):
     ngspice: str | None
     threads: int | None
     progress: bool | None
+
+
+class Dynamics(_Running, total=False):
+    """How trajectories run. `Model.sample` describes each key."""
+
+    noisy: object
+    noise: float | None
 
 
 def load(model: StrPath) -> "Model":
@@ -245,15 +248,15 @@ class Model:
         return np.array(times), _unpack(values, (frames + 1, n, self._width))
 
     def denoise(
-        self, x: ArrayLike, noise: float, seed: int | None = 0, **dynamics: Unpack[Dynamics]
+        self, x: ArrayLike, noise: float, seed: int | None = 0, **dynamics: Unpack[_Running]
     ) -> NDArray[np.floating]:
         """A clean sample for each row of `x`, which has Gaussian noise of the deviation `noise`.
 
         With `estimate=True` it is the mean of the clean data. The result has the shape of `x`.
         """
         rows, _ = self._rows(x)
-        settings: Dynamics = {**dynamics, "noisy": rows, "noise": noise}
-        return self.sample(len(rows), seed, **settings).reshape(np.shape(x))
+        clean = self.sample(len(rows), seed, noisy=rows, noise=noise, **dynamics)
+        return clean.reshape(np.shape(x))
 
     def log_prob(
         self, x: object, seed: int | None = 0, **dynamics: Unpack[Dynamics]

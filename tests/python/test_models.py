@@ -126,7 +126,6 @@ def unconfined():
     return oscillon.Model.from_arrays({"times": [0, 5], "alpha": [[-9], [-9]]}, kT=1)
 
 
-
 def test_log_prob_and_denoising_are_the_commands(command):
     model, rows = oscillon.load("two-gaussians"), np.array([[0.7, -0.7], [-0.6, 0.7], [0.6, -0.5]])
     np.save("rows.npy", rows)

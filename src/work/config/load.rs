@@ -173,7 +173,7 @@ impl Config {
     /// The same for a run that began before `data.valleys` existed. The built-in `table` then had these times.
     pub(crate) fn before_valleys(mut self, stored: &Self) -> Self {
         if std::mem::take(&mut self.data.valleys)
-            && [self.process.earliest, self.process.spacing] == [0.003, 2.0]
+            && [self.process.earliest, self.process.spacing] == [0.0045, 2.0]
         {
             (self.process.earliest, self.process.spacing) =
                 (stored.process.earliest, stored.process.spacing);

@@ -32,8 +32,8 @@ fn cluster_ends(values: &[f64]) -> Vec<f64> {
 /// With each cluster of a continuous column on its own.
 pub(super) fn of_clusters(values: &[f64]) -> Knots {
     let known = sorted(values.iter().map(|value| value + 0.0).filter(|value| !value.is_nan()));
-    let is_continuous =
-        10 * known.chunk_by(|a, b| a == b).count() > known.len().min(10 * RESOLUTION);
+    // Between heaps of round numbers there are valleys too, and they part no clusters.
+    let is_continuous = 2 * known.chunk_by(|a, b| a == b).count() > known.len().min(2 * RESOLUTION);
     let of_one = |own: &[f64]| knots(own, false);
     is_continuous
         .then(|| super::valleys::side_by_side(&known, of_one))
