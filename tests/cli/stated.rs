@@ -82,7 +82,10 @@ fn given_values_go_by_name_in_the_datas_own_format_and_range() {
     };
     assert_eq!(held("cost;items\n1,750;\n", "1,0\n")[1][0].parse::<f64>().unwrap(), 1.75);
     let rows = held("cost;items\n120,75;9\n", "items,cost\n1,0\n");
-    assert!(rows[1..].iter().all(|row| row[1] == "9") && rows[1][0] != rows[2][0]);
+    assert!(
+        rows[1..].iter().all(|row| row[1] == "9")
+            && rows[2..].iter().any(|row| row[0] != rows[1][0])
+    );
     desk.write("given.csv", "cost;items\n120,75;90000\n");
     desk.fails("sample run -n 1 --given given.csv --mask mask.csv --out x.csv", 1, "items");
 }

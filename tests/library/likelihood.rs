@@ -53,10 +53,7 @@ fn integral(model: &Protocol, reach: f32) -> f64 {
 #[test]
 fn densities_integrate_to_one_with_modes_too() {
     assert_near(integral(&Protocol::load("two-gaussians").unwrap(), 1.6), 1.0, 0.02);
-    let modes = trained(Training::new(config(
-        "mixture",
-        "network.modes=2 train.steps=100 process.slices=8",
-    )));
+    let modes = trained(Training::new(config("mixture", "network.modes=2 train.rule=exact")));
     assert_near(integral(&modes, 1.6), 1.0, 0.02);
 }
 

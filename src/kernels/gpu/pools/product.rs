@@ -43,15 +43,20 @@ impl Product {
         if self.transposed { [self.depth, self.units] } else { [self.units, self.depth] }
     }
 
-    /// The rows that each thread takes, and the threads down a cube.
-    pub fn tiling(self, columns: usize) -> [usize; 2] {
+    /// The rows and the columns that each thread takes, and the threads down a cube.
+    pub fn tiling(self, columns: usize) -> [usize; 3] {
         let [rows, _] = self.sides();
         let threads = |each: usize| self.pools * rows.div_ceil(each) * columns / LANES;
         let each = [4, 2]
             .into_iter()
             .find(|&each| rows >= each && threads(each) >= ENOUGH_THREADS)
             .unwrap_or(1);
-        [each, [2, 4, 8].into_iter().find(|&down| down * each >= rows).unwrap_or(16)]
+        // Vectors are given up only where that fills a card.
+        let lanes = [LANES, 2, 1]
+            .into_iter()
+            .find(|&lanes| threads(each) * LANES / lanes >= ENOUGH_THREADS)
+            .unwrap_or(LANES);
+        [each, lanes, [2, 4, 8].into_iter().find(|&down| down * each >= rows).unwrap_or(16)]
     }
 
     pub fn of(
@@ -60,15 +65,15 @@ impl Product {
         [values, table, input]: [&Buffer; 3],
         columns: usize,
     ) -> Buffer {
-        let ([rows, inner], [each, down], vectors) =
-            (self.sides(), self.tiling(columns), columns / LANES);
+        let ([rows, inner], [each, lanes, down]) = (self.sides(), self.tiling(columns));
+        let vectors = columns / lanes;
         let [per_row, per_inner] = if self.transposed { [1, self.depth] } else { [self.depth, 1] };
         let output = gpu.empty(self.pools * rows * columns);
         multiply::launch(
             &gpu.client,
             cubes(self.pools * rows.div_ceil(each * down), vectors.div_ceil(ACROSS)),
             CubeDim::new_2d(ACROSS as u32, down as u32),
-            LANES,
+            lanes,
             ShapeLaunch::new(
                 self.start,
                 self.pools,
@@ -172,8 +177,8 @@ mod tests {
                     transposed,
                     gathered: None,
                 };
-                let ([rows, inner], [each, _]) = (product.sides(), product.tiling(1024));
-                let threads = group.pools() * rows.div_ceil(each) * 1024 / LANES;
+                let ([rows, inner], [each, lanes, _]) = (product.sides(), product.tiling(1024));
+                let threads = group.pools() * rows.div_ceil(each) * 1024 / lanes;
                 work[usize::from(threads >= 250_000 && inner <= 2000)] +=
                     group.pools() * rows * inner;
             }
