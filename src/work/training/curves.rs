@@ -62,11 +62,17 @@ impl Recorder {
 
     /// Empty if it has not begun.
     pub fn end(&self) -> Vec<Point> {
-        let point = |(step, both): (usize, Tensor<1>)| {
-            let both = download_f64(both);
-            Point { step, training: Some(both[0]), validation: both[1] }
+        let (steps, losses): (Vec<usize>, Vec<Tensor<1>>) =
+            self.lock().take().into_iter().flat_map(|own| own.losses).unzip();
+        if steps.is_empty() {
+            return Vec::new();
+        }
+        let point = |(step, both): (usize, &[f64])| Point {
+            step,
+            training: Some(both[0]),
+            validation: both[1],
         };
-        self.lock().take().into_iter().flat_map(|own| own.losses).map(point).collect()
+        steps.into_iter().zip(download_f64(Tensor::cat(losses, 0)).chunks(2)).map(point).collect()
     }
 }
 
