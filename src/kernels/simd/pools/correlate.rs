@@ -14,7 +14,7 @@ use super::forest::Node;
 use super::lanes::{LANES, Lanes, Row, Wide, columns, padded};
 use super::prefetch;
 use super::products::{BLOCK, dot_products, multiply};
-use super::strip::{Kept, Strip, in_strips, joined, over_strips};
+use super::strip::{Strip, in_strips, joined, over_strips};
 use super::tangent::Tangent;
 use super::{Attempts, Circuit, Drives};
 
@@ -41,7 +41,6 @@ pub(crate) struct StaticSums<'a> {
 
 struct Settled<'a, const W: usize> {
     strip: Strip<'a, W>,
-    kept: Kept<'a>,
     tangent: Option<Tangent<'a, W>>,
     /// For each group, −emphasis · weight.
     factors: Vec<Row<W>>,
@@ -185,9 +184,7 @@ impl<'a> Circuit<'a> {
         first: usize,
     ) -> Settled<'a, W> {
         let (forest, mut strip) = (&self.kernels.forest, self.strip_of::<W>(x, drives, first));
-        let [overlap, share, incoming] =
-            [forest.units, forest.units, forest.sums].map(|count| self.rows::<W>(count));
-        strip.kept = Some(Kept { overlap, share, incoming });
+        (strip.activity, strip.incoming) = (self.rows::<W>(forest.units), Some(self.rows::<W>(forest.sums)));
         let cut = |all: &[f32]| self.cut::<W>(all, emphasis.len(), first);
         let nudge = if let Nudge::WithForce(rest, factor) = nudge {
             let (mut nudge, force) = (cut(rest), self.force_on(&mut strip));
@@ -203,13 +200,12 @@ impl<'a> Circuit<'a> {
             self.descend(&mut strip, |_, _| ());
             nudge
         };
-        let kept = strip.kept.take().expect("it was set above");
-        let tangent = nudge.map(|nudge| self.tangent(&strip, &kept, nudge));
+        let tangent = nudge.map(|nudge| self.tangent(&strip, nudge));
         let of_group = |own: &Drives| {
             let both = own.weight.iter().zip(emphasis).skip(first).take(W * LANES);
             padded(&Vec::from_iter(both.map(|(weight, emphasis)| -weight * emphasis)), 0.0)
         };
-        Settled { strip, kept, tangent, factors: drives.iter().map(of_group).collect() }
+        Settled { strip, tangent, factors:  drives.iter().map(of_group).collect() }
     }
 }
 
@@ -283,7 +279,7 @@ impl<'a, const W: usize> Pass<'a, W> {
             units * count,
             units.next_multiple_of(BLOCK) * self.length,
             above * self.length,
-            above,
+            3 * above + units,
         ]
         .map(|rows| circuit.rows::<W>(rows));
         for (index, rates) in rates.rows_mut().chunks_exact_mut(units).enumerate() {
@@ -318,11 +314,14 @@ impl<'a, const W: usize> Pass<'a, W> {
         [left, right, room]: [&mut [Row<W>]; 3],
         rates: &mut [Row<W>],
     ) {
-        let Settled { strip, kept, tangent, factors } = &self.strips[index];
+        let Settled { strip, tangent, factors } = &self.strips[index];
         let [activity, parent] =
             [&node.units, &node.parent_units].map(|rows| &strip.activity.rows::<W>()[rows.clone()]);
+        let (room, rest) = room.split_at_mut(parent.len());
+        let (message, rest) = rest.split_at_mut(parent.len());
+        let (anew, moved) = rest.split_at_mut(parent.len());
         let (share, message) =
-            (&kept.share.rows()[node.units.clone()], &strip.messages.rows()[node.messages.clone()]);
+            (&strip.share.rows()[node.units.clone()], self.circuit.message(node, strip, message));
         let (factor, second) = (Wide::load(simd, &factors[node.group]), self.strips.len() + index);
         let [left, right] = [left, right].map(|matrix| matrix.chunks_exact_mut(self.length));
         let Some(tangent) = tangent else {
@@ -335,22 +334,28 @@ impl<'a, const W: usize> Pass<'a, W> {
             }
             return;
         };
-        let (of_share, of_message) = (
-            &tangent.shares.rows()[node.units.clone()],
-            &tangent.messages.rows()[node.messages.clone()],
-        );
+        let of_share = &tangent.shares.rows()[node.units.clone()];
+        let of_message = if node.forgets {
+            for (slot, (share, relative)) in moved.iter_mut().zip(share.iter().zip(of_share)) {
+                (Wide::load(simd, share) * Wide::load(simd, relative)).store(slot);
+            }
+            self.circuit.send(node, moved, anew);
+            anew
+        } else {
+            &tangent.messages.rows()[node.sent.clone()]
+        };
         for (link, row) in right.enumerate() {
             prefetch::beside(simd, &message[link..=link], NEAR);
             prefetch::beside(simd, &of_message[link..=link], NEAR);
             let inverse = Wide::splat(simd, 1.0) / Wide::load(simd, &message[link]);
             let wanted = Wide::load(simd, &parent[link]) * inverse;
-            let rate = Wide::load(simd, &parent_rates[link]) * inverse
-                - wanted * Wide::load(simd, &of_message[link]);
+            let change = Wide::load(simd, &of_message[link]);
+            let relative = if node.forgets { change * inverse } else { change };
+            let rate = Wide::load(simd, &parent_rates[link]) * inverse - wanted * relative;
             wanted.store(&mut row[index]);
             rate.store(&mut row[second]);
             rate.store(&mut room[link]);
         }
-        let overlap = &kept.overlap.rows()[node.units.clone()];
         let (mut left, links) = (left, self.circuit.links_down(node));
         multiply::<S, W, false>(
             simd,
@@ -358,7 +363,7 @@ impl<'a, const W: usize> Pass<'a, W> {
             room,
             #[inline(always)]
             |unit, backing| {
-                for rows in [share, of_share, activity, overlap] {
+                for rows in [share, of_share, activity] {
                     prefetch::beside(simd, &rows[unit..=unit], NEAR);
                 }
                 let (share, relative) =
@@ -383,21 +388,24 @@ impl<'a, const W: usize> Pass<'a, W> {
         rates: &[Row<W>],
         totals: &mut [Row<W>],
     ) {
-        let Settled { strip, kept, .. } = &self.strips[index];
+        let strip = &self.strips[index].strip;
         let place = |group: usize| 3 * (group * self.strips.len() + index);
         let (zero, own) = (Wide::splat(simd, 0.0), place(node.group));
         let (mut overlap, mut level) = (zero, zero);
-        let units = kept.overlap.rows()[node.units.clone()].iter().zip(self.circuit.level_of(node));
-        for (rate, (own, &own_level)) in rates.iter().zip(units) {
-            overlap = Wide::load(simd, rate).mul_add(Wide::load(simd, own), overlap);
+        let (x, sites) = (strip.x.rows(), self.circuit.sites(node));
+        multiply::<S, W, true>(simd, self.circuit.wires_down(node), rates, #[inline(always)] |place, pull| {
+            overlap = pull.mul_add(Wide::load(simd, &x[sites[place] as usize]), overlap);
+        });
+        for (rate, &own_level) in rates.iter().zip(self.circuit.level_of(node)) {
             level = Wide::load(simd, rate).mul_add(Wide::splat(simd, own_level), level);
         }
         overlap.add_to(simd, &mut totals[own]);
         level.add_to(simd, &mut totals[own + 1]);
         // What siblings add to their parent's inputs is their energy, and not the parent's.
+        let incoming = strip.incoming.as_ref().map_or(&[][..], PooledBuffer::rows);
         for siblings in &node.children {
             let mut mean = zero;
-            for (rate, own) in rates.iter().zip(&kept.incoming.rows()[siblings.sums.clone()]) {
+            for (rate, own) in rates.iter().zip(&incoming[siblings.sums.clone()]) {
                 mean = Wide::load(simd, rate).mul_add(Wide::load(simd, own), mean);
             }
             mean.add_to(simd, &mut totals[place(siblings.group) + 2]);

@@ -5,6 +5,9 @@ use std::ops::Range;
 
 use crate::model::PoolGroup;
 
+/// A pool of at most so many units computes a message again faster than memory hands it back.
+const FEW_UNITS: usize = 16;
+
 pub(super) struct Node {
     /// Its place in the list.
     pub index: usize,
@@ -17,6 +20,12 @@ pub(super) struct Node {
     pub parent_units: Range<usize>,
     /// Its rows among the messages, one for each unit of its parent.
     pub messages: Range<usize>,
+    /// The same in a strip. If it [`forgets`](Self::forgets), its cousins use these rows too.
+    pub sent: Range<usize>,
+    /// Whether its message lasts only until its parent has heard it.
+    pub forgets: bool,
+    /// Its rows in an array with one pool of each group, which is all that the way down needs.
+    pub path: Range<usize>,
     pub children: Vec<Siblings>,
 }
 
@@ -35,6 +44,8 @@ pub(super) struct Forest {
     // The rows of each kind, over all nodes.
     pub units: usize,
     pub messages: usize,
+    pub sent: usize,
+    pub path: usize,
     pub sums: usize,
     /// The most sites, units or parent's units of any pool.
     pub widest: usize,
@@ -57,6 +68,7 @@ impl Forest {
         }
         let mut waiting = Vec::from_iter(waiting.into_iter().map(|own| (own, None::<usize>)));
         let mut forest = Self::default();
+        let paths = Vec::from_iter(groups.iter().map(|own| next(&mut forest.path, own.units())));
         while let Some(((group, pool), parent)) = waiting.pop() {
             let (index, own) = (forest.nodes.len(), &groups[group]);
             waiting.extend(below[group][pool].iter().map(|&child| (child, Some(index))));
@@ -74,10 +86,36 @@ impl Forest {
                 units,
                 parent_units,
                 messages,
+                sent: 0..0,
+                forgets: false,
+                path: paths[group].clone(),
                 children,
             });
         }
+        forest.place_messages(groups);
         forest
+    }
+
+    fn place_messages(&mut self, groups: &[PoolGroup]) {
+        let families = self.nodes.iter().flat_map(|node| &node.children);
+        let (mut largest, mut ranks) = (vec![0; groups.len()], vec![0; self.nodes.len()]);
+        for Siblings { group, nodes, .. } in families {
+            largest[*group] = largest[*group].max(nodes.len());
+            nodes.iter().enumerate().for_each(|(rank, &node)| ranks[node] = rank);
+        }
+        let mut shared = vec![None; groups.len()];
+        for (node, rank) in self.nodes.iter_mut().zip(ranks) {
+            let (rows, family) = (node.messages.len(), largest[node.group]);
+            node.forgets =
+                rows > 0 && node.units.len() <= FEW_UNITS && 2 * family < groups[node.group].pools();
+            node.sent = if node.forgets {
+                let first = *shared[node.group]
+                    .get_or_insert_with(|| next(&mut self.sent, family * rows).start);
+                first + rank * rows..first + (rank + 1) * rows
+            } else {
+                next(&mut self.sent, rows)
+            };
+        }
     }
 
     /// Returns the parent's units.

@@ -140,7 +140,7 @@ impl<'a> Circuit<'a> {
             let share = if attempt < attempts.settling { 0.0 } else { (counted as f32).recip() };
             dispatch!(self.level, simd => for (node, lots) in nodes.iter().zip(lots.chunks_exact(LANES)) {
             let inputs = &mut strip.scratch.rows_mut::<1>()[..node.units.len()];
-            self.add_links(simd, node, &hopper.states, &strip.activity[node.units.clone()], inputs);
+            self.add_links(simd, node, &hopper.states, &strip.share[node.units.clone()], inputs);
             if hopper.heat.is_some() {
             before.rows_mut()[..inputs.len()].copy_from_slice(inputs);
             }

@@ -20,28 +20,34 @@ impl Circuit<'_> {
         for node in self.kernels.forest.nodes.iter().rev() {
             self.own_inputs(node, strip);
             self.add_messages(node, strip);
-            let share = &mut strip.activity.rows_mut::<W>()[node.units.clone()];
+            let share = &mut strip.share.rows_mut::<W>()[node.units.clone()];
             let cutoff = self.prepared.links[node.group].cutoff;
             let totals = strip.totals.chunks_exact_mut(W * LANES).nth(node.group);
             dispatch!(self.level, simd => softmax(simd, share, cutoff, totals));
-            if let Some(kept) = &mut strip.kept {
-                let slots = kept.share.rows_mut::<W>()[node.units.clone()].iter_mut().zip(&*share);
-                dispatch!(self.level, simd => for (slot, share) in slots {
-                prefetch::beside(simd, slot, -AHEAD * W as isize);
-                Wide::load(simd, share).store(slot);
-                });
-            }
-            let message = &mut strip.messages.rows_mut::<W>()[node.messages.clone()];
-            if !message.is_empty() {
-                let links = self.links_up(node);
-                dispatch!(self.level, simd => multiply::<_, W, true>(
-                                    simd, links, share, #[inline(always)] |row, sum| {
-                 prefetch::beside(simd, &message[row..=row], -AHEAD);
-                 sum.store(&mut message[row]);
-                }
-                                ));
+            if node.parent.is_some() {
+                self.send(node, share, &mut strip.messages.rows_mut::<W>()[node.sent.clone()]);
             }
         }
+    }
+
+    /// Writes Σₖ shareₖ exp Vₖₘ for each unit m of the parent.
+    pub(super) fn send<const W: usize>(&self, node: &Node, share: &[Row<W>], message: &mut [Row<W>]) {
+        let links = self.links_up(node);
+        dispatch!(self.level, simd => send(simd, links, share, message));
+    }
+
+    /// A settled pool's message, from memory or anew in `room`.
+    pub(super) fn message<'r, const W: usize>(
+        &self,
+        node: &Node,
+        strip: &'r Strip<W>,
+        room: &'r mut [Row<W>],
+    ) -> &'r [Row<W>] {
+        if !node.forgets {
+            return &strip.messages.rows()[node.sent.clone()];
+        }
+        self.send(node, &strip.share.rows()[node.units.clone()], &mut room[..node.sent.len()]);
+        &room[..node.sent.len()]
     }
 
     /// The rows of `all` at a pool's sites.
@@ -58,24 +64,21 @@ impl Circuit<'_> {
         &room[..sites.len()]
     }
 
-    /// Writes gain · W · x + threshold · level + bias where the activities will be.
+    /// Writes gain · W · x + threshold · level + bias where the shares will be.
     pub(super) fn own_inputs<const W: usize>(&self, node: &Node, strip: &mut Strip<W>) {
         let patch = self.patch(node, strip.x.rows::<W>(), strip.scratch.rows_mut());
-        let inputs = &mut strip.activity.rows_mut()[node.units.clone()];
-        let overlap =
-            strip.kept.as_mut().map(|kept| &mut kept.overlap.rows_mut()[node.units.clone()]);
-        let (drives, overlap) = (&strip.drives[node.group], overlap.unwrap_or_default());
+        let (inputs, drives) = (&mut strip.share.rows_mut()[node.units.clone()], &strip.drives[node.group]);
         let values = (self.wires_up(node), [self.level_of(node), self.bias(node)]);
-        dispatch!(self.level, simd => own_inputs(simd, values, drives, patch, [inputs, overlap]));
+        dispatch!(self.level, simd => own_inputs(simd, values, drives, patch, inputs));
     }
 
     fn add_messages<const W: usize>(&self, node: &Node, strip: &mut Strip<W>) {
-        let inputs = &mut strip.activity.rows_mut::<W>()[node.units.clone()];
+        let inputs = &mut strip.share.rows_mut::<W>()[node.units.clone()];
         let (messages, sum) =
             (strip.messages.rows::<W>(), &mut strip.scratch.rows_mut::<W>()[..inputs.len()]);
         for siblings in &node.children {
-            let sum = match &mut strip.kept {
-                Some(kept) => &mut kept.incoming.rows_mut()[siblings.sums.clone()],
+            let sum = match &mut strip.incoming {
+                Some(kept) => &mut kept.rows_mut()[siblings.sums.clone()],
                 None => &mut *sum,
             };
             // One logarithm serves as many messages as f32 can multiply.
@@ -84,7 +87,7 @@ impl Circuit<'_> {
             {
                 let mut factors = [&messages[..0]; MOST_FACTORS];
                 for (factor, &child) in factors.iter_mut().zip(some) {
-                    *factor = &messages[self.kernels.forest.nodes[child].messages.clone()];
+                    *factor = &messages[self.kernels.forest.nodes[child].sent.clone()];
                 }
                 dispatch!(self.level, simd => add_logarithms(simd, &factors[..some.len()], index > 0, sum));
             }
@@ -104,14 +107,24 @@ impl Circuit<'_> {
         strip: &mut Strip<W>,
         mut settled: impl FnMut(&Node, &[Row<W>]),
     ) {
-        for node in &self.kernels.forest.nodes {
-            let (earlier, own) = strip.activity.rows_mut::<W>().split_at_mut(node.units.start);
-            let (parent, own) = (&earlier[node.parent_units.clone()], &mut own[..node.units.len()]);
-            if !parent.is_empty() {
-                let message = &strip.messages.rows()[node.messages.clone()];
-                let (links, room) =
+        let (nodes, keeps) = (&self.kernels.forest.nodes, strip.keeps());
+        let rows = |node: &Node| if keeps { node.units.clone() } else { node.path.clone() };
+        for node in nodes {
+            let (earlier, own) = strip.activity.rows_mut::<W>().split_at_mut(rows(node).start);
+            let (share, own) = (&strip.share.rows()[node.units.clone()], &mut own[..node.units.len()]);
+            if let Some(parent) = node.parent.map(|parent| &earlier[rows(&nodes[parent])]) {
+                let (links, wanted) =
                     (self.links_down(node), &mut strip.scratch.rows_mut()[..parent.len()]);
-                dispatch!(self.level, simd => hand_down(simd, links, [parent, message], room, own));
+                if node.forgets {
+                    let links = Matrix { rows: parent.len(), ..links };
+                    dispatch!(self.level, simd => want_anew(simd, links, [parent, share], wanted));
+                } else {
+                    let message = &strip.messages.rows()[node.sent.clone()];
+                    dispatch!(self.level, simd => want(simd, [parent, message], wanted));
+                }
+                dispatch!(self.level, simd => hand_down(simd, links, [wanted, share], own));
+            } else {
+                own.copy_from_slice(share);
             }
             settled(node, own);
         }
@@ -143,7 +156,7 @@ fn own_inputs<S: Simd, const W: usize>(
     (wires, [levels, biases]): (Matrix, [&[f32]; 2]),
     drives: &StripDrives<W>,
     patch: &[Row<W>],
-    [inputs, overlaps]: [&mut [Row<W>]; 2],
+    inputs: &mut [Row<W>],
 ) {
     let (gain, threshold) = (Wide::load(simd, &drives.gain), Wide::load(simd, &drives.threshold));
     let (levels, biases) = (&levels[..inputs.len()], &biases[..inputs.len()]);
@@ -157,12 +170,13 @@ fn own_inputs<S: Simd, const W: usize>(
             let resting =
                 threshold.mul_add(Wide::splat(simd, levels[unit]), Wide::splat(simd, biases[unit]));
             overlap.mul_add(gain, resting).store(&mut inputs[unit]);
-            if let Some(slot) = overlaps.get_mut(unit) {
-                prefetch::beside(simd, slot, -AHEAD * W as isize);
-                overlap.store(slot);
-            }
-        },
+            },
     );
+}
+
+#[inline(always)]
+fn send<S: Simd, const W: usize>(simd: S, exp_links: Matrix, share: &[Row<W>], message: &mut [Row<W>]) {
+    multiply::<S, W, true>(simd, exp_links, share, #[inline(always)] |row, sum| sum.store(&mut message[row]));
 }
 
 #[inline(always)]
@@ -221,18 +235,31 @@ fn softmax<S: Simd, const W: usize>(
     }
 }
 
+/// The parent's activities over the pool's message.
 #[inline(always)]
-fn hand_down<S: Simd, const W: usize>(
-    simd: S,
-    exp_links: Matrix,
-    [parent, message]: [&[Row<W>]; 2],
-    wanted: &mut [Row<W>],
-    own: &mut [Row<W>],
-) {
+fn want<S: Simd, const W: usize>(simd: S, [parent, message]: [&[Row<W>]; 2], wanted: &mut [Row<W>]) {
     for (wanted, (parent, message)) in wanted.iter_mut().zip(parent.iter().zip(message)) {
         prefetch::beside(simd, message, AHEAD * W as isize);
         (Wide::load(simd, parent) / Wide::load(simd, message)).store(wanted);
     }
+}
+
+#[inline(always)]
+fn want_anew<S: Simd, const W: usize>(simd: S, exp_links: Matrix, [parent, share]: [&[Row<W>]; 2], wanted: &mut [Row<W>]) {
+    let parent = &parent[..wanted.len()];
+    multiply::<S, W, true>(simd, exp_links, share, #[inline(always)] |row, message| {
+        (Wide::load(simd, &parent[row]) / message).store(&mut wanted[row]);
+    });
+}
+
+#[inline(always)]
+fn hand_down<S: Simd, const W: usize>(
+    simd: S,
+    exp_links: Matrix,
+    [wanted, share]: [&[Row<W>]; 2],
+    own: &mut [Row<W>],
+) {
+    let share = &share[..own.len()];
     let [least, zero] = [Wide::splat(simd, LEAST_ACTIVITY), Wide::splat(simd, 0.0)];
     multiply::<S, W, false>(
         simd,
@@ -240,8 +267,8 @@ fn hand_down<S: Simd, const W: usize>(
         wanted,
         #[inline(always)]
         |unit, backing| {
-            prefetch::beside(simd, &own[unit..=unit], AHEAD);
-            let activity = Wide::load(simd, &own[unit]) * backing;
+            prefetch::beside(simd, &share[unit..=unit], AHEAD);
+            let activity = Wide::load(simd, &share[unit]) * backing;
             activity.below(least, zero, activity).store(&mut own[unit]);
         },
     );

@@ -38,27 +38,24 @@ pub(super) struct Strip<'a, const W: usize> {
     pub x: PooledBuffer<'a>,
     /// For each group.
     pub drives: Vec<StripDrives<W>>,
-    /// For each unit: on the way up its share, which is its activity if it had no parent, and
-    /// after the way down its activity.
+    /// For each unit, its activity if it had no parent.
+    pub share: PooledBuffer<'a>,
+    /// For each unit if the strip [`keeps`](Self::keeps), and otherwise for those on one path down.
     pub activity: PooledBuffer<'a>,
     /// Σₖ shareₖ exp Vₖₘ, for each unit m of each pool's parent.
     pub messages: PooledBuffer<'a>,
     /// For each group and column, the sum of log Σ exp of its pools' inputs. Empty unless it is wanted.
     pub totals: Vec<f64>,
-    pub kept: Option<Kept<'a>>,
+    /// The logarithms of siblings' messages, summed. Only the rule wants them.
+    pub incoming: Option<PooledBuffer<'a>>,
     pub scratch: PooledBuffer<'a>,
 }
 
-/// What the rule needs of the way up.
-pub(super) struct Kept<'a> {
-    /// W · x
-    pub overlap: PooledBuffer<'a>,
-    pub share: PooledBuffer<'a>,
-    /// The logarithms of siblings' messages, summed.
-    pub incoming: PooledBuffer<'a>,
-}
-
 impl<const W: usize> Strip<'_, W> {
+    /// Whether it keeps what the rule needs.
+    pub fn keeps(&self) -> bool {
+        self.incoming.is_some()
+    }
     /// The factor on a child group's messages.
     #[inline(always)]
     pub fn ratio<S: Simd>(&self, simd: S, child: usize, parent: usize) -> Wide<S, W> {
@@ -97,9 +94,9 @@ impl<'a> Circuit<'a> {
         drives: Vec<StripDrives<W>>,
     ) -> Strip<'a, W> {
         let forest = &self.kernels.forest;
-        let [activity, messages, scratch] =
-            [forest.units, forest.messages, forest.widest].map(|count| self.rows::<W>(count));
-        Strip { x, drives, activity, messages, scratch, totals: Vec::new(), kept: None }
+        let [share, activity, messages, scratch] =
+            [forest.units, forest.path, forest.sent, forest.widest].map(|count| self.rows::<W>(count));
+        Strip { x, drives, share, activity, messages, scratch, totals: Vec::new(), incoming: None }
     }
 
     /// Columns `first..` of a batch.

@@ -9,7 +9,7 @@ use super::forest::Node;
 use super::lanes::{Row, Wide};
 use super::prefetch::{self, AHEAD};
 use super::products::multiply;
-use super::strip::{Kept, Strip, StripDrives};
+use super::strip::{Strip, StripDrives};
 
 pub(super) struct Tangent<'a, const W: usize> {
     pub nudge: PooledBuffer<'a>,
@@ -25,21 +25,20 @@ impl<'a> Circuit<'a> {
     pub(super) fn tangent<const W: usize>(
         &self,
         strip: &Strip<W>,
-        kept: &Kept,
         nudge: PooledBuffer<'a>,
     ) -> Tangent<'a, W> {
         let forest = &self.kernels.forest;
-        let [shares, messages, mut room] =
-            [forest.units, forest.messages, forest.widest].map(|count| self.rows::<W>(count));
+        let [shares, messages, mut room, mut message] =
+            [forest.units, forest.sent, forest.widest, forest.widest].map(|count| self.rows::<W>(count));
         let drives = vec![StripDrives::constant([0.0; 3]); strip.drives.len()];
         let mut tangent = Tangent { nudge, shares, messages, drives };
         for node in forest.nodes.iter().rev() {
             let patch = self.patch(node, tangent.nudge.rows::<W>(), room.rows_mut());
             dispatch!(self.level, simd => self.of_own_inputs(simd, node, strip, patch, &mut tangent));
             dispatch!(self.level, simd => self.of_messages(simd, node, strip, room.rows_mut(), &mut tangent));
-            let share = &kept.share.rows()[node.units.clone()];
-            let room = &mut room.rows_mut()[..share.len()];
-            dispatch!(self.level, simd => self.of_shares(simd, node, strip, share, room, &mut tangent));
+            let message = self.message(node, strip, message.rows_mut());
+            let room = &mut room.rows_mut()[..node.units.len()];
+            dispatch!(self.level, simd => self.of_shares(simd, node, strip, message, room, &mut tangent));
         }
         tangent
     }
@@ -91,7 +90,7 @@ impl<'a> Circuit<'a> {
             }
             for &child in &siblings.nodes {
                 let own =
-                    &tangent.messages.rows()[self.kernels.forest.nodes[child].messages.clone()];
+                    &tangent.messages.rows()[self.kernels.forest.nodes[child].sent.clone()];
                 for (sum, own) in sums.iter_mut().zip(own) {
                     Wide::load(simd, own).add_to(simd, sum);
                 }
@@ -113,10 +112,11 @@ impl<'a> Circuit<'a> {
         simd: S,
         node: &Node,
         strip: &Strip<W>,
-        share: &[Row<W>],
+        message: &[Row<W>],
         room: &mut [Row<W>],
         tangent: &mut Tangent<W>,
     ) {
+        let share = &strip.share.rows()[node.units.clone()];
         let (inputs, mut mean) =
             (&mut tangent.shares.rows_mut()[node.units.clone()], Wide::splat(simd, 0.0));
         for (input, share) in inputs.iter().zip(share) {
@@ -129,8 +129,7 @@ impl<'a> Circuit<'a> {
             relative.store(input);
             (relative * Wide::load(simd, share)).store(slot);
         }
-        let message = &strip.messages.rows()[node.messages.clone()];
-        let relative = &mut tangent.messages.rows_mut()[node.messages.clone()];
+        let relative = &mut tangent.messages.rows_mut()[node.sent.clone()];
         let links = self.links_up(node);
         multiply::<S, W, true>(
             simd,
@@ -138,8 +137,6 @@ impl<'a> Circuit<'a> {
             room,
             #[inline(always)]
             |row, sum| {
-                prefetch::beside(simd, &message[row..=row], -AHEAD);
-                prefetch::beside(simd, &relative[row..=row], -AHEAD);
                 (sum / Wide::load(simd, &message[row])).store(&mut relative[row]);
             },
         );
