@@ -13,7 +13,7 @@ use super::buffers::PooledBuffer;
 use super::forest::Node;
 use super::lanes::{LANES, Lanes, Row, Wide, columns, padded};
 use super::prefetch;
-use super::products::{BLOCK, dot_products, multiply};
+use super::products::{BLOCK, Panels, dot_products, multiply, pitch_for};
 use super::strip::{Strip, in_strips, joined, over_strips};
 use super::tangent::Tangent;
 use super::{Attempts, Circuit, Drives};
@@ -46,13 +46,12 @@ struct Settled<'a, const W: usize> {
     factors: Vec<Row<W>>,
 }
 
-/// One batch on its way down the trees. A row of a matrix holds the strips' values in turn and,
-/// with a nudge, then their derivatives, or the other way round. A dot product is then the product rule.
+/// One batch on its way down the trees. A matrix has a panel for each strip's values and, with a
+/// nudge, then one for their derivatives, or the other way round. A dot product is then the product rule.
 struct Pass<'a, const W: usize> {
     circuit: &'a Circuit<'a>,
     strips: &'a [Settled<'a, W>],
-    /// The rows of `W` vectors in a row of a matrix.
-    length: usize,
+    panels: usize,
     /// A row for each oscillator.
     positions: PooledBuffer<'a>,
     /// By group and pool.
@@ -143,14 +142,15 @@ impl<'a> Circuit<'a> {
             Vec::from_iter(strips.iter().filter_map(|own| Some(&own.tangent.as_ref()?.nudge)));
         let parts =
             Vec::from_iter(strips.iter().map(|own| &own.strip.x).chain(nudges.iter().copied()));
-        let mut positions = self.rows::<W>(parts[0].len() / W * parts.len());
-        let by_site = positions.rows_mut::<W>().par_chunks_mut(parts.len()).enumerate();
-        by_site.with_min_len(batch_of(16 * parts.len())).for_each(|(site, row)| {
-            row.iter_mut().zip(&parts).for_each(|(slot, part)| *slot = part.rows()[site]);
+        let pitch = pitch_for(parts[0].len() / W);
+        let mut positions = self.rows::<W>(pitch * parts.len());
+        let panels = positions.par_chunks_mut(W * pitch).zip(&parts);
+        panels.with_min_len(batch_of(16 * pitch)).for_each(|(panel, part)| {
+            panel[..part.len()].copy_from_slice(part);
         });
         let of_group = |(sums, group): (_, &crate::model::PoolGroup)| targets(sums, group.pools());
         let targets = sums.into_iter().zip(&self.kernels.groups).map(of_group).collect();
-        let pass = Pass { circuit: self, strips, length: parts.len(), positions, targets };
+        let pass = Pass { circuit: self, strips, panels: parts.len(), positions, targets };
         let totals = pass.descend(&self.kernels.forest.roots, &[]);
 
         let of_group = |group: usize| {
@@ -275,32 +275,32 @@ impl<'a, const W: usize> Pass<'a, W> {
         let (units, above, sites) = (node.units.len(), node.messages.len(), circuit.sites(node));
         let mut sums =
             self.targets[node.group][node.pool].lock().unwrap_or_else(PoisonError::into_inner);
-        let [mut rates, mut left, mut right, mut room] = [
-            units * count,
-            units.next_multiple_of(BLOCK) * self.length,
-            above * self.length,
-            3 * above + units,
-        ]
-        .map(|rows| circuit.rows::<W>(rows));
+        let pitches = [units, above].map(pitch_for);
+        let [mut rates, mut left, mut right, mut room] =
+            [units * count, pitches[0] * self.panels, pitches[1] * self.panels, 2 * above + units]
+                .map(|rows| circuit.rows::<W>(rows));
         for (index, rates) in rates.rows_mut().chunks_exact_mut(units).enumerate() {
-            let matrices = [left.rows_mut(), right.rows_mut(), room.rows_mut()];
-            dispatch!(level, simd => self.ends_of_links(simd, node, index, &parent[index * above..][..above], matrices, rates));
+            let ends = [self.panels_of(&mut left, index), self.panels_of(&mut right, index)];
+            dispatch!(level, simd => self.ends_of_links(simd, node, index, &parent[index * above..][..above], ends, [room.rows_mut(), rates]));
             dispatch!(level, simd => self.drive_sums(simd, node, index, rates, totals));
         }
         if above > 0 {
-            let (right, length) = (&*right, W * self.length);
-            self.dot_products(&left, (|row| &right[row * length..], above), sums.links);
+            self.dot_products([&left, &right], (|row| row, above), sums.links);
             let both = sums.links.iter_mut().zip(circuit.exp_links(node));
             dispatch!(level, _simd => both.for_each(|(sum, exp_links)| *sum *= exp_links));
         }
         dispatch!(level, simd => self.unit_sums(simd, node, rates.rows(), left.rows_mut(), &mut sums));
-        let (positions, length) = (&*self.positions, W * self.length);
-        self.dot_products(
-            &left,
-            (|place| &positions[sites[place] as usize * length..], sites.len()),
-            sums.wires,
-        );
+        let site = |place: usize| sites[place] as usize;
+        self.dot_products([&left, &self.positions], (site, sites.len()), sums.wires);
         rates
+    }
+
+    /// A strip's two panels of a matrix. Without a nudge the second is empty.
+    fn panels_of<'m>(&self, matrix: &'m mut PooledBuffer, index: usize) -> [&'m mut [Row<W>]; 2] {
+        let all = matrix.rows_mut();
+        let pitch = all.len() / self.panels;
+        let (first, second) = all.split_at_mut(pitch * self.strips.len());
+        [first, second].map(|half| half.get_mut(index * pitch..).unwrap_or_default())
     }
 
     /// Writes one strip's rates, and its part of the two matrices whose product is the links' sums.
@@ -311,26 +311,24 @@ impl<'a, const W: usize> Pass<'a, W> {
         node: &Node,
         index: usize,
         parent_rates: &[Row<W>],
-        [left, right, room]: [&mut [Row<W>]; 3],
-        rates: &mut [Row<W>],
+        [[left, second_left], [right, second_right]]: [[&mut [Row<W>]; 2]; 2],
+        [room, rates]: [&mut [Row<W>]; 2],
     ) {
         let Settled { strip, tangent, factors } = &self.strips[index];
         let [activity, parent] =
             [&node.units, &node.parent_units].map(|rows| &strip.activity.rows::<W>()[rows.clone()]);
-        let (room, rest) = room.split_at_mut(parent.len());
-        let (message, rest) = rest.split_at_mut(parent.len());
+        let (message, rest) = room.split_at_mut(parent.len());
         let (anew, moved) = rest.split_at_mut(parent.len());
         let (share, message) =
             (&strip.share.rows()[node.units.clone()], self.circuit.message(node, strip, message));
-        let (factor, second) = (Wide::load(simd, &factors[node.group]), self.strips.len() + index);
-        let [left, right] = [left, right].map(|matrix| matrix.chunks_exact_mut(self.length));
+        let factor = Wide::load(simd, &factors[node.group]);
         let Some(tangent) = tangent else {
             rates.copy_from_slice(activity);
-            for (row, share) in left.zip(share) {
-                (Wide::load(simd, share) * factor).store(&mut row[index]);
+            for (slot, share) in left.iter_mut().zip(share) {
+                (Wide::load(simd, share) * factor).store(slot);
             }
-            for (row, (parent, message)) in right.zip(parent.iter().zip(message)) {
-                (Wide::load(simd, parent) / Wide::load(simd, message)).store(&mut row[index]);
+            for (slot, (parent, message)) in right.iter_mut().zip(parent.iter().zip(message)) {
+                (Wide::load(simd, parent) / Wide::load(simd, message)).store(slot);
             }
             return;
         };
@@ -344,7 +342,7 @@ impl<'a, const W: usize> Pass<'a, W> {
         } else {
             &tangent.messages.rows()[node.sent.clone()]
         };
-        for (link, row) in right.enumerate() {
+        for link in 0..parent.len() {
             prefetch::beside(simd, &message[link..=link], NEAR);
             prefetch::beside(simd, &of_message[link..=link], NEAR);
             let inverse = Wide::splat(simd, 1.0) / Wide::load(simd, &message[link]);
@@ -352,15 +350,13 @@ impl<'a, const W: usize> Pass<'a, W> {
             let change = Wide::load(simd, &of_message[link]);
             let relative = if node.forgets { change * inverse } else { change };
             let rate = Wide::load(simd, &parent_rates[link]) * inverse - wanted * relative;
-            wanted.store(&mut row[index]);
-            rate.store(&mut row[second]);
-            rate.store(&mut room[link]);
+            wanted.store(&mut right[link]);
+            rate.store(&mut second_right[link]);
         }
-        let (mut left, links) = (left, self.circuit.links_down(node));
         multiply::<S, W, false>(
             simd,
-            links,
-            room,
+            self.circuit.links_down(node),
+            &second_right[..parent.len()],
             #[inline(always)]
             |unit, backing| {
                 for rows in [share, of_share, activity] {
@@ -371,10 +367,8 @@ impl<'a, const W: usize> Pass<'a, W> {
                 Wide::load(simd, &activity[unit])
                     .mul_add(relative, share * backing)
                     .store(&mut rates[unit]);
-                if let Some(row) = left.next() {
-                    (share * factor * relative).store(&mut row[index]);
-                    (share * factor).store(&mut row[second]);
-                }
+                (share * factor * relative).store(&mut left[unit]);
+                (share * factor).store(&mut second_left[unit]);
             },
         );
     }
@@ -392,7 +386,8 @@ impl<'a, const W: usize> Pass<'a, W> {
         let place = |group: usize| 3 * (group * self.strips.len() + index);
         let (zero, own) = (Wide::splat(simd, 0.0), place(node.group));
         let (mut overlap, mut level) = (zero, zero);
-        let (x, sites) = (strip.x.rows(), self.circuit.sites(node));
+        let x = &self.positions.rows()[index * pitch_for(strip.x.len() / W)..];
+        let sites = self.circuit.sites(node);
         multiply::<S, W, true>(simd, self.circuit.wires_down(node), rates, #[inline(always)] |place, pull| {
             overlap = pull.mul_add(Wide::load(simd, &x[sites[place] as usize]), overlap);
         });
@@ -425,7 +420,8 @@ impl<'a, const W: usize> Pass<'a, W> {
         sums: &mut StaticSums,
     ) {
         let (units, count) = (node.units.len(), self.strips.len());
-        for (unit, row) in left.chunks_exact_mut(self.length).take(units).enumerate() {
+        let pitch = pitch_for(units);
+        for unit in 0..units {
             let (mut level, mut bias) = (f32x16::splat(simd, 0.0), f32x16::splat(simd, 0.0));
             for (index, Settled { strip, factors, .. }) in self.strips.iter().enumerate() {
                 let (drives, factor) =
@@ -438,8 +434,8 @@ impl<'a, const W: usize> Pass<'a, W> {
                     bias += rate.0[w];
                     level = rate.0[w].mul_add(drives.threshold[w].load(simd), level);
                 }
-                (rate * gain).store(&mut row[index]);
-                if let Some(slot) = row.get_mut(count + index) {
+                (rate * gain).store(&mut left[index * pitch + unit]);
+                if let Some(slot) = left.get_mut((count + index) * pitch + unit) {
                     (Wide::load(simd, &strip.activity.rows()[node.units.start + unit])
                         * factor
                         * gain)
@@ -451,22 +447,24 @@ impl<'a, const W: usize> Pass<'a, W> {
         }
     }
 
-    fn dot_products<'r>(
+    fn dot_products(
         &self,
-        left: &[Lanes],
-        right: (impl Fn(usize) -> &'r [Lanes] + Sync + Copy, usize),
+        matrices: [&PooledBuffer; 2],
+        (row_of, columns): (impl Fn(usize) -> usize + Sync + Copy, usize),
         sums: &mut [f32],
     ) {
-        let length = W * self.length;
+        let [left, right] = matrices
+            .map(|own| Panels { all: own.rows::<W>(), pitch: own.len() / (W * self.panels) });
+        let length = W * self.panels;
         // So many rows of the left matrix stay in the L1 cache.
-        let rows = (256 / length).max(1).next_multiple_of(BLOCK);
-        let work = |(left, sums): (&[Lanes], &mut [f32])| {
-            dispatch!(self.circuit.level, simd => dot_products(simd, (left, length), right, sums));
+        let rows = (384 / length).max(1).next_multiple_of(BLOCK);
+        let work = |(index, sums): (usize, &mut [f32])| {
+            dispatch!(self.circuit.level, simd => dot_products(simd, (left, index * rows), (right, row_of, columns), sums));
         };
         if sums.len() < 2 * batch_of(length) {
-            return left.chunks(rows * length).zip(sums.chunks_mut(rows * right.1)).for_each(work);
+            return sums.chunks_mut(rows * columns).enumerate().for_each(work);
         }
-        let tasks = left.par_chunks(rows * length).zip(sums.par_chunks_mut(rows * right.1));
-        tasks.with_min_len(batch_of(rows * right.1 * length)).for_each(work);
+        let tasks = sums.par_chunks_mut(rows * columns).enumerate();
+        tasks.with_min_len(batch_of(rows * columns * length)).for_each(work);
     }
 }

@@ -91,32 +91,40 @@ fn block<S: Simd, const W: usize, const R: usize, const TRANSPOSED: bool>(
 /// [`dot_products`] takes its left rows in blocks of this many.
 pub(super) const BLOCK: usize = 4;
 
-/// `output[i, j]` = row i of `left` · `right(j)`. Rows are `length` lines long, and `left` has
-/// spare ones up to a whole [`BLOCK`].
+/// A matrix with a whole batch in each row, kept strip by strip.
+#[derive(Clone, Copy)]
+pub(super) struct Panels<'a, const W: usize> {
+    pub all: &'a [Row<W>],
+    /// From one panel to the next.
+    pub pitch: usize,
+}
+
+/// Room for whole blocks, and an odd number of them, so that panels fall into different cache sets.
+pub(super) fn pitch_for(rows: usize) -> usize {
+    BLOCK * (rows.div_ceil(BLOCK) | 1)
+}
+
+/// `output[i, j]` = row `top + i` of `left` · row `row_of(j)` of `right`.
 #[inline(always)]
-pub(super) fn dot_products<'a, S: Simd>(
+pub(super) fn dot_products<S: Simd, const W: usize>(
     simd: S,
-    (left, length): (&[Lanes], usize),
-    (right, columns): (impl Fn(usize) -> &'a [Lanes], usize),
+    (left, top): (Panels<W>, usize),
+    (right, row_of, columns): (Panels<W>, impl Fn(usize) -> usize, usize),
     output: &mut [f32],
 ) {
     // As many as the registers hold.
     let step = if S::f32s::LEN == LANES { 4 } else { 3 };
     for first in (0..columns).step_by(step) {
-        let mut across = [&left[..0]; 4];
+        let mut across = [0; 4];
         for j in 0..step {
-            across[j] = &right((first + j).min(columns - 1))[..length];
+            across[j] = row_of((first + j).min(columns - 1)).min(right.pitch - 1);
         }
-        let blocks = left.chunks_exact(BLOCK * length);
-        for (left, output) in blocks.zip(output.chunks_mut(BLOCK * columns)) {
-            let mut down = [left; BLOCK];
-            for i in 0..BLOCK {
-                down[i] = &left[i * length..][..length];
-            }
+        for (block, output) in output.chunks_mut(BLOCK * columns).enumerate() {
+            let down = top + BLOCK * block;
             let totals = if S::f32s::LEN == LANES {
-                in_32_registers(simd, [down, across], length)
+                in_32_registers(simd, [left, right], down, across)
             } else {
-                in_16_registers(simd, [down, across], length)
+                in_16_registers(simd, [left, right], down, across)
             };
             if first + 4 <= columns && output.len() == BLOCK * columns {
                 // With three to a step, the next step overwrites the fourth.
@@ -133,23 +141,29 @@ pub(super) fn dot_products<'a, S: Simd>(
 }
 
 #[inline(always)]
-fn in_32_registers<S: Simd>(
+fn in_32_registers<S: Simd, const W: usize>(
     simd: S,
-    [down, across]: [[&[Lanes]; 4]; 2],
-    length: usize,
+    [left, right]: [Panels<W>; 2],
+    down: usize,
+    across: [usize; 4],
 ) -> [f32; 16] {
     let mut sums = [f32x16::splat(simd, 0.0); 16];
-    for line in 0..length {
-        let mut right = [sums[0]; 4];
-        for j in 0..4 {
-            right[j] = across[j][line].load(simd);
-        }
-        for i in 0..4 {
-            let left = down[i][line].load(simd);
+    let (mut lefts, mut rights) = (&left.all[down..], right.all);
+    while let Some((panel, rest)) = rights.split_at_checked(right.pitch) {
+        let block = &lefts[..BLOCK];
+        for w in 0..W {
+            let mut right = [sums[0]; 4];
             for j in 0..4 {
-                sums[4 * i + j] = left.mul_add(right[j], sums[4 * i + j]);
+                right[j] = panel[across[j]][w].load(simd);
+            }
+            for i in 0..4 {
+                let left = block[i][w].load(simd);
+                for j in 0..4 {
+                    sums[4 * i + j] = left.mul_add(right[j], sums[4 * i + j]);
+                }
             }
         }
+        (lefts, rights) = (lefts.get(left.pitch..).unwrap_or_default(), rest);
     }
     // Each round halves the vectors, until lane n holds the total of vector n.
     macro_rules! halve {
@@ -163,25 +177,31 @@ fn in_32_registers<S: Simd>(
 }
 
 #[inline(always)]
-fn in_16_registers<S: Simd>(
+fn in_16_registers<S: Simd, const W: usize>(
     simd: S,
-    [down, across]: [[&[Lanes]; 4]; 2],
-    length: usize,
+    [left, right]: [Panels<W>; 2],
+    down: usize,
+    across: [usize; 4],
 ) -> [f32; 16] {
     let mut sums = [[S::f32s::splat(simd, 0.0); 4]; 3];
-    for line in 0..length {
-        for part in 0..LANES / S::f32s::LEN {
-            let mut right = [sums[0][0]; 3];
-            for j in 0..3 {
-                right[j] = vector(simd, &across[j][line], part);
-            }
-            for i in 0..4 {
-                let left = vector(simd, &down[i][line], part);
+    let (mut lefts, mut rights) = (&left.all[down..], right.all);
+    while let Some((panel, rest)) = rights.split_at_checked(right.pitch) {
+        let block = &lefts[..BLOCK];
+        for w in 0..W {
+            for part in 0..LANES / S::f32s::LEN {
+                let mut right = [sums[0][0]; 3];
                 for j in 0..3 {
-                    sums[j][i] = left.mul_add(right[j], sums[j][i]);
+                    right[j] = vector(simd, &panel[across[j]][w], part);
+                }
+                for i in 0..4 {
+                    let left = vector(simd, &block[i][w], part);
+                    for j in 0..3 {
+                        sums[j][i] = left.mul_add(right[j], sums[j][i]);
+                    }
                 }
             }
         }
+        (lefts, rights) = (lefts.get(left.pitch..).unwrap_or_default(), rest);
     }
     let mut totals = [0.0; 16];
     for j in 0..3 {
