@@ -113,14 +113,14 @@ impl Dynamics {
             "--device and --set device.* describe a simulated device, so they cannot go with --device-command or --ngspice"
         );
         let host = model.host(self.device.as_deref(), &changes)?;
-        if !host.device.is_ideal() && !lab.is_some_and(LabLink::is_set) {
-            notice(match host.device.is_ideal_at_rest() {
-                true => format!(
-                    "the pools hop, with {} attempts in a unit of time",
-                    host.device.hop_rate
-                ),
-                false => "running on a simulated imperfect device".to_owned(),
-            });
+        let is_simulated = !lab.is_some_and(LabLink::is_set);
+        if is_simulated && !host.device.is_ideal_at_rest() {
+            notice("running on a simulated imperfect device");
+        } else if is_simulated && host.device.hop_rate > 0.0 {
+            notice(format!(
+                "the pools hop, with {} attempts in a unit of time",
+                host.device.hop_rate
+            ));
         }
         Ok(if is_chosen { sampler.device(&host) } else { sampler })
     }

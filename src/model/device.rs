@@ -26,6 +26,9 @@ pub(crate) struct DeviceSettings {
     pub position_noise: f64,
     pub dead_couplings: f64,
     pub temperature_error: f64,
+    /// The forward time below which a run's bath is at zero.
+    #[serde(default)]
+    pub cold_ending: f64,
     pub lag: f64,
     #[serde(default)]
     pub wire_bits: u32,
@@ -55,7 +58,7 @@ impl DeviceSettings {
 
     /// Whether endless clamps would measure what the ideal network gives.
     pub fn is_ideal_at_rest(&self) -> bool {
-        Self { hop_rate: 0.0, ..self.clone() }.is_ideal()
+        Self { hop_rate: 0.0, cold_ending: 0.0, ..self.clone() }.is_ideal()
     }
 
     /// The largest magnitude that knobs reach, if they have one. `None` is any other term's knob.
@@ -78,6 +81,7 @@ impl Default for DeviceSettings {
             position_noise: 0.0,
             dead_couplings: 0.0,
             temperature_error: 0.0,
+            cold_ending: 0.0,
             lag: 0.0,
             wire_bits: 0,
             wire_mismatch: 0.0,

@@ -113,6 +113,20 @@ impl Leg {
         )
     }
 
+    /// Takes the noise out of the part of a moving leg that lies below a forward time.
+    pub(crate) fn cool_below(&self, time: f64, stages: &mut [Stage]) {
+        let mut end = self.to;
+        for step in stages.chunk_by_mut(|a, b| a.draw == b.draw).rev() {
+            let start = step[0].time;
+            if end >= time || self.from == self.to {
+                return;
+            }
+            let warm = if start > time { (start - time) / (start - end) } else { 0.0 };
+            step.iter_mut().for_each(|stage| stage.per_noise *= warm.sqrt() as f32);
+            end = start;
+        }
+    }
+
     /// Exactly `steps` stages. Evaluations that are left over become Euler steps at the start.
     pub(crate) fn stages(&self, protocol: &Protocol, kt: f64) -> Vec<Stage> {
         let Some(scheme) = self.integrator.scheme() else {

@@ -117,6 +117,11 @@ impl Sampler<'_> {
             "energetics follows the free reverse process: no chain, and no given values or noisy data"
         );
         let context = SamplingContext::new(self)?;
+        require!(
+            Config,
+            context.felt.as_ref().is_none_or(|felt| felt.cold_ending == 0.0),
+            "energetics counts the heat of one bath, so it takes no device.cold_ending"
+        );
         let meter = Meter::new(&context)?;
         let (times, attempts) = (
             measured_times(&context),

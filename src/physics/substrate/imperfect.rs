@@ -26,6 +26,7 @@ impl Imperfect {
         let surroundings = chip.surroundings(kt);
         let mut ideal = Simulator::new(kernels.clone(), surroundings.kt);
         (ideal.units, ideal.mass) = (surroundings.units, surroundings.mass);
+        ideal.cold_ending = surroundings.cold_ending;
         require!(
             Config,
             settings.hop_rate == 0.0 || kernels.instructions().is_some(),

@@ -14,6 +14,8 @@ use crate::physics::dynamics::{Leg, Measure};
 pub struct Simulator {
     pub(crate) kernels: Kernels,
     pub(crate) kt: f64,
+    /// The forward time below which a run's bath is at zero.
+    pub(crate) cold_ending: f64,
     pub(crate) units: HiddenUnits,
     pub(crate) mass: f64,
     knobs: Option<Energy>,
@@ -23,7 +25,15 @@ pub struct Simulator {
 impl Simulator {
     /// A simulator whose knobs are not set yet.
     pub fn new(kernels: Kernels, kt: f64) -> Self {
-        Self { kernels, kt, units: HiddenUnits::Settled, mass: 0.0, knobs: None, protocol: None }
+        Self {
+            kernels,
+            kt,
+            cold_ending: 0.0,
+            units: HiddenUnits::Settled,
+            mass: 0.0,
+            knobs: None,
+            protocol: None,
+        }
     }
 
     /// The knobs, and the positions on the simulator's own device.
@@ -114,11 +124,12 @@ impl Substrate for Simulator {
         leg.check()?;
         self.kernels.check_batch(wave.modes.len())?;
         protocol.topology().check_states(wave.oscillators(), &wave.modes)?;
-        let stages = if self.mass > 0.0 {
+        let mut stages = if self.mass > 0.0 {
             leg.stages_with_mass(protocol, self.kt, self.mass)
         } else {
             leg.stages(protocol, self.kt)
         };
+        leg.cool_below(self.cold_ending, &mut stages);
         self.kernels.integrate(protocol, &stages, wave, self.units);
         wave.interrupt.check()
     }

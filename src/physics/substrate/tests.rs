@@ -88,6 +88,34 @@ fn readings_and_the_bath_have_the_stated_noise() {
     assert_near(samples.values.variance().into(), 0.15 + 0.04, 0.004);
 }
 
+#[test]
+fn in_a_cold_ending_a_trap_loses_its_variance_at_twice_its_rate() {
+    let protocol = trap(100, 0.1, &[(0.0, 1.0), (5.0, 1.0)]);
+    let cold = Config::default().with("device.cold_ending", 0.42).unwrap();
+    let light = cold.with("device.mass", 1e-3).unwrap();
+    let sampler = |device| Sampler::new(&protocol).device(device).steps(80);
+    for samples in [
+        sampler(&cold).draw(400).unwrap(),
+        sampler(&cold).integrator(crate::Integrator::Exponential).draw(400).unwrap(),
+        sampler(&cold).film(400, 7).unwrap().pop().unwrap().1,
+        sampler(&light).steps(400).draw(400).unwrap(),
+    ] {
+        assert_near(f64::from(samples.values.variance()) / (0.1 * (-0.84f64).exp()), 1.0, 0.03);
+    }
+    let refusals = [
+        sampler(&cold).equilibrium(true).draw(2).err(),
+        sampler(&cold)
+            .given(&[[[0.0].as_slice(), &[f32::NAN; 99]].concat()])
+            .unwrap()
+            .draw(2)
+            .err(),
+        sampler(&cold).energetics(2).err(),
+    ];
+    for error in refusals {
+        assert!(error.unwrap().to_string().contains("device.cold_ending"));
+    }
+}
+
 /// Two units on wires of ±1 pull with tanh(gain · x), which at this gain is linear. So
 /// dx = (−k x + c h) ds + √(2kT) dw and lag · dh = (x − h) ds, with k = 4 and c = 3.
 #[test]

@@ -172,8 +172,10 @@ impl Config {
 
     /// The same for a run that began before `data.valleys` existed. The built-in `table` then had these times.
     pub(crate) fn before_valleys(mut self, stored: &Self) -> Self {
+        let times = |config: &Self| [config.process.earliest, config.process.spacing];
+        let built_in = shipped("table").and_then(Self::parse);
         if std::mem::take(&mut self.data.valleys)
-            && [self.process.earliest, self.process.spacing] == [0.0045, 2.0]
+            && built_in.is_ok_and(|table| times(&table) == times(&self))
         {
             (self.process.earliest, self.process.spacing) =
                 (stored.process.earliest, stored.process.spacing);

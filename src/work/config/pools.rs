@@ -13,6 +13,8 @@ pub(crate) struct PoolsConfig {
     pub wire_rate: f64,
     pub link_rate: f64,
     pub drive_rate: f64,
+    /// Adam's.
+    pub betas: [f64; 2],
     pub emphasis: f64,
     pub finest: f64,
     pub coupling_steps: usize,
@@ -33,6 +35,7 @@ impl Default for PoolsConfig {
             wire_rate: 1.0,
             link_rate: 2.0,
             drive_rate: 3.0,
+            betas: [0.9, 0.99],
             emphasis: 0.5,
             finest: 0.35,
             coupling_steps: 250,

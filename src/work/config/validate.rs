@@ -58,6 +58,9 @@ impl Config {
         within("pools.wire_rate", pools.wire_rate, 0.0..=1e6)?;
         within("pools.link_rate", pools.link_rate, 0.0..=1e6)?;
         within("pools.drive_rate", pools.drive_rate, 0.0..=1e6)?;
+        within("the first of pools.betas", pools.betas[0], 0.0..=0.999)?;
+        // Below this, a step can grow without bound as the gradient fades.
+        within("the second of pools.betas", pools.betas[1], pools.betas[0].powi(2)..=0.9999)?;
         within("pools.link_limit", pools.link_limit, 0.0..=super::pools::MOST_USEFUL_LINK)?;
         within("pools.emphasis", pools.emphasis, 0.0..=1.0)?;
         within("pools.finest", pools.finest, 1e-3..=5.0)?;
@@ -208,6 +211,7 @@ impl DeviceSettings {
         within("device.position_noise", self.position_noise, 0.0..=1e6)?;
         within("device.dead_couplings", self.dead_couplings, 0.0..=1.0)?;
         within("device.temperature_error", self.temperature_error, -1.0..=100.0)?;
+        within("device.cold_ending", self.cold_ending, 0.0..=1e3)?;
         within("device.lag", self.lag, 0.0..=1e3)?;
         if self.mass != 0.0 {
             within("device.mass", self.mass, 1e-9..=1e6)?;

@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use burn::tensor::Tensor;
 use serde::{Deserialize, Serialize};
 
+use super::Forward;
 use crate::files::formats::atomic;
 use crate::ground::FailureKind;
 use crate::ground::transfer::download_f64;
@@ -19,14 +20,21 @@ use crate::work::figures::{Axis, Series, lines, render};
 const TABLE: &str = "curves.csv";
 const PICTURE: &str = "curves.png";
 
+/// The losses of one launch.
+#[derive(Default)]
+pub(super) struct Curve {
+    points: Vec<Point>,
+    is_held_out: bool,
+}
+
 /// The losses after some updates.
 #[derive(Clone, Copy)]
-pub(super) struct Point {
-    pub step: usize,
+struct Point {
+    step: usize,
     /// On the step's own batch. A device is not asked for it.
-    pub training: Option<f64>,
+    training: Option<f64>,
     /// On one fixed batch.
-    pub validation: f64,
+    validation: f64,
 }
 
 /// Takes the losses at a few steps of a launch. They stay on the device until its end.
@@ -35,6 +43,7 @@ pub(super) struct Recorder(Mutex<Option<Recording>>);
 
 struct Recording {
     validation: Batch,
+    is_held_out: bool,
     /// The steps that are still to come.
     steps: Range<usize>,
     wanted: Vec<usize>,
@@ -46,33 +55,37 @@ impl Recorder {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn begin(&self, validation: Batch, steps: Range<usize>, wanted: Vec<usize>) {
-        *self.lock() = Some(Recording { validation, steps, wanted, losses: Vec::new() });
+    pub fn begin(&self, validation: &Forward, steps: Range<usize>, wanted: Vec<usize>) {
+        let (validation, is_held_out) = validation.held_out();
+        *self.lock() =
+            Some(Recording { validation, is_held_out, steps, wanted, losses: Vec::new() });
     }
 
     /// Before each update.
     pub fn watch(&self, batch: &Batch, loss: impl Fn(&Batch) -> Tensor<1>) {
         if batch.shard == 0
-            && let Some(Recording { validation, steps, wanted, losses }) = &mut *self.lock()
+            && let Some(Recording { validation, steps, wanted, losses, .. }) = &mut *self.lock()
             && let Some(step) = steps.next().filter(|step| wanted.contains(step))
         {
             losses.push((step, Tensor::cat(vec![loss(batch), loss(validation)], 0)));
         }
     }
 
-    /// Empty if it has not begun.
-    pub fn end(&self) -> Vec<Point> {
-        let (steps, losses): (Vec<usize>, Vec<Tensor<1>>) =
-            self.lock().take().into_iter().flat_map(|own| own.losses).unzip();
-        if steps.is_empty() {
-            return Vec::new();
-        }
+    /// If nothing was recorded, the curve is of the validation losses that are `known`, by step.
+    pub fn end(&self, known: &[(usize, f64)]) -> Curve {
+        let recording = self.lock().take().filter(|own| !own.losses.is_empty());
+        let Some(Recording { losses, is_held_out, .. }) = recording else {
+            let point = |&(step, validation): &_| Point { step, training: None, validation };
+            return Curve { points: known.iter().map(point).collect(), is_held_out: false };
+        };
+        let (steps, losses): (Vec<usize>, Vec<Tensor<1>>) = losses.into_iter().unzip();
         let point = |(step, both): (usize, &[f64])| Point {
             step,
             training: Some(both[0]),
             validation: both[1],
         };
-        steps.into_iter().zip(download_f64(Tensor::cat(losses, 0)).chunks(2)).map(point).collect()
+        let losses = download_f64(Tensor::cat(losses, 0));
+        Curve { points: steps.into_iter().zip(losses.chunks(2)).map(point).collect(), is_held_out }
     }
 }
 
@@ -91,8 +104,7 @@ struct Row {
 pub(super) fn append(
     run: &Path,
     (stage, slice): (&str, Option<usize>),
-    points: &[Point],
-    held_out: bool,
+    curve: &Curve,
 ) -> Result<()> {
     let path = run.join(TABLE);
     let is_new = path.metadata().map_or(true, |file| file.len() == 0);
@@ -102,14 +114,14 @@ pub(super) fn append(
     } else {
         vec![b'\n']
     });
-    for &Point { step, training, validation } in points {
+    for &Point { step, training, validation } in &curve.points {
         csv.serialize(Row {
             stage: stage.to_owned(),
             slice,
             step,
             training: training.map(|own| own as f32),
             validation: validation as f32,
-            held_out,
+            held_out: curve.is_held_out,
         })?;
     }
     let file = std::fs::File::options().create(true).append(true).open(&path);

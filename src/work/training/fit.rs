@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use burn::tensor::{Device, Tensor};
 use burn::train::Interrupter;
 
-use super::curves::{Point, Recorder};
+use super::curves::{Curve, Recorder};
 use super::health::{Losses, gaussian_loss};
 use super::learner::{Epoch, Session, Worker};
 use super::optimiser::{Pace, optimiser};
@@ -40,8 +40,8 @@ pub(crate) struct Trainer {
     pub(super) origin: Option<Protocol>,
     /// About the slices that have fitted badly.
     pub(super) complaints: Vec<String>,
-    /// Of the last slice, and whether its validation batch was held out.
-    pub(super) curve: (Vec<Point>, bool),
+    /// Of the last slice.
+    pub(super) curve: Curve,
     has_warned_of_bias: bool,
 }
 
@@ -192,14 +192,10 @@ impl Trainer {
         let start = task.limited(&start.moved_to(self.kernels().device()));
         let before = loss_of(&start)?;
 
-        let mut is_held_out = false;
         if !self.external && train.rule != Rule::Exact {
-            let watched;
-            (watched, is_held_out) =
-                Forward { batch: size.min(train.batch), ..validation.clone() }.held_out();
             // Closer at the start, where the loss falls.
             task.session.curve.begin(
-                watched,
+                &Forward { batch: size.min(train.batch), ..validation.clone() },
                 0..steps,
                 vec![0, steps / 8, steps / 4, steps / 2, steps - 1],
             );
@@ -241,16 +237,7 @@ impl Trainer {
         let on_host = energy.moved_to(&Device::flex());
         let losses =
             Losses { before, after: loss_of(&energy)?, gaussian: gaussian_loss(&probe.at) };
-        self.curve = (task.session.curve.end(), is_held_out);
-        if self.curve.0.is_empty() {
-            self.curve.0.extend(
-                [(0, before), (steps, losses.after)].map(|(step, validation)| Point {
-                    step,
-                    training: None,
-                    validation,
-                }),
-            );
-        }
+        self.curve = task.session.curve.end(&[(0, before), (steps, losses.after)]);
         // With releases alone, a device's losses are only those of the ideal network at its settings.
         let is_known = !self.external || task.session.measure.is_some();
         let bath = if is_known {

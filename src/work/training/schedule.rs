@@ -173,7 +173,7 @@ fn fit_slices(
                 &progress,
             )
             .with_context(|| format!("slice {index} (t = {:.3})", times[index]))?;
-        curves::append(run.path(), ("slices", Some(index)), &trainer.curve.0, trainer.curve.1)?;
+        curves::append(run.path(), ("slices", Some(index)), &trainer.curve)?;
         let checksum = checkpoint::checksum(&energy);
         log.extend([LossRow { slice: index, time: times[index] as f32, loss, checksum }])?;
         slices.push(energy);

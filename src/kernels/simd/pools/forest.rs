@@ -106,8 +106,9 @@ impl Forest {
         let mut shared = vec![None; groups.len()];
         for (node, rank) in self.nodes.iter_mut().zip(ranks) {
             let (rows, family) = (node.messages.len(), largest[node.group]);
-            node.forgets =
-                rows > 0 && node.units.len() <= FEW_UNITS && 2 * family < groups[node.group].pools();
+            node.forgets = rows > 0
+                && node.units.len() <= FEW_UNITS
+                && 2 * family < groups[node.group].pools();
             node.sent = if node.forgets {
                 let first = *shared[node.group]
                     .get_or_insert_with(|| next(&mut self.sent, family * rows).start);

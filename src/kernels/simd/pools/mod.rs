@@ -16,6 +16,7 @@ mod products;
 mod settle;
 mod single;
 mod strip;
+mod sums;
 mod tangent;
 
 use std::sync::Arc;

@@ -31,7 +31,12 @@ impl Circuit<'_> {
     }
 
     /// Writes Σₖ shareₖ exp Vₖₘ for each unit m of the parent.
-    pub(super) fn send<const W: usize>(&self, node: &Node, share: &[Row<W>], message: &mut [Row<W>]) {
+    pub(super) fn send<const W: usize>(
+        &self,
+        node: &Node,
+        share: &[Row<W>],
+        message: &mut [Row<W>],
+    ) {
         let links = self.links_up(node);
         dispatch!(self.level, simd => send(simd, links, share, message));
     }
@@ -67,7 +72,8 @@ impl Circuit<'_> {
     /// Writes gain · W · x + threshold · level + bias where the shares will be.
     pub(super) fn own_inputs<const W: usize>(&self, node: &Node, strip: &mut Strip<W>) {
         let patch = self.patch(node, strip.x.rows::<W>(), strip.scratch.rows_mut());
-        let (inputs, drives) = (&mut strip.share.rows_mut()[node.units.clone()], &strip.drives[node.group]);
+        let (inputs, drives) =
+            (&mut strip.share.rows_mut()[node.units.clone()], &strip.drives[node.group]);
         let values = (self.wires_up(node), [self.level_of(node), self.bias(node)]);
         dispatch!(self.level, simd => own_inputs(simd, values, drives, patch, inputs));
     }
@@ -111,7 +117,8 @@ impl Circuit<'_> {
         let rows = |node: &Node| if keeps { node.units.clone() } else { node.path.clone() };
         for node in nodes {
             let (earlier, own) = strip.activity.rows_mut::<W>().split_at_mut(rows(node).start);
-            let (share, own) = (&strip.share.rows()[node.units.clone()], &mut own[..node.units.len()]);
+            let (share, own) =
+                (&strip.share.rows()[node.units.clone()], &mut own[..node.units.len()]);
             if let Some(parent) = node.parent.map(|parent| &earlier[rows(&nodes[parent])]) {
                 let (links, wanted) =
                     (self.links_down(node), &mut strip.scratch.rows_mut()[..parent.len()]);
@@ -170,13 +177,24 @@ fn own_inputs<S: Simd, const W: usize>(
             let resting =
                 threshold.mul_add(Wide::splat(simd, levels[unit]), Wide::splat(simd, biases[unit]));
             overlap.mul_add(gain, resting).store(&mut inputs[unit]);
-            },
+        },
     );
 }
 
 #[inline(always)]
-fn send<S: Simd, const W: usize>(simd: S, exp_links: Matrix, share: &[Row<W>], message: &mut [Row<W>]) {
-    multiply::<S, W, true>(simd, exp_links, share, #[inline(always)] |row, sum| sum.store(&mut message[row]));
+fn send<S: Simd, const W: usize>(
+    simd: S,
+    exp_links: Matrix,
+    share: &[Row<W>],
+    message: &mut [Row<W>],
+) {
+    multiply::<S, W, true>(
+        simd,
+        exp_links,
+        share,
+        #[inline(always)]
+        |row, sum| sum.store(&mut message[row]),
+    );
 }
 
 #[inline(always)]
@@ -237,7 +255,11 @@ fn softmax<S: Simd, const W: usize>(
 
 /// The parent's activities over the pool's message.
 #[inline(always)]
-fn want<S: Simd, const W: usize>(simd: S, [parent, message]: [&[Row<W>]; 2], wanted: &mut [Row<W>]) {
+fn want<S: Simd, const W: usize>(
+    simd: S,
+    [parent, message]: [&[Row<W>]; 2],
+    wanted: &mut [Row<W>],
+) {
     for (wanted, (parent, message)) in wanted.iter_mut().zip(parent.iter().zip(message)) {
         prefetch::beside(simd, message, AHEAD * W as isize);
         (Wide::load(simd, parent) / Wide::load(simd, message)).store(wanted);
@@ -245,11 +267,22 @@ fn want<S: Simd, const W: usize>(simd: S, [parent, message]: [&[Row<W>]; 2], wan
 }
 
 #[inline(always)]
-fn want_anew<S: Simd, const W: usize>(simd: S, exp_links: Matrix, [parent, share]: [&[Row<W>]; 2], wanted: &mut [Row<W>]) {
+fn want_anew<S: Simd, const W: usize>(
+    simd: S,
+    exp_links: Matrix,
+    [parent, share]: [&[Row<W>]; 2],
+    wanted: &mut [Row<W>],
+) {
     let parent = &parent[..wanted.len()];
-    multiply::<S, W, true>(simd, exp_links, share, #[inline(always)] |row, message| {
-        (Wide::load(simd, &parent[row]) / message).store(&mut wanted[row]);
-    });
+    multiply::<S, W, true>(
+        simd,
+        exp_links,
+        share,
+        #[inline(always)]
+        |row, message| {
+            (Wide::load(simd, &parent[row]) / message).store(&mut wanted[row]);
+        },
+    );
 }
 
 #[inline(always)]

@@ -95,7 +95,8 @@ impl<'a> Circuit<'a> {
     ) -> Strip<'a, W> {
         let forest = &self.kernels.forest;
         let [share, activity, messages, scratch] =
-            [forest.units, forest.path, forest.sent, forest.widest].map(|count| self.rows::<W>(count));
+            [forest.units, forest.path, forest.sent, forest.widest]
+                .map(|count| self.rows::<W>(count));
         Strip { x, drives, share, activity, messages, scratch, totals: Vec::new(), incoming: None }
     }
 

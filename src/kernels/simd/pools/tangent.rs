@@ -29,7 +29,8 @@ impl<'a> Circuit<'a> {
     ) -> Tangent<'a, W> {
         let forest = &self.kernels.forest;
         let [shares, messages, mut room, mut message] =
-            [forest.units, forest.sent, forest.widest, forest.widest].map(|count| self.rows::<W>(count));
+            [forest.units, forest.sent, forest.widest, forest.widest]
+                .map(|count| self.rows::<W>(count));
         let drives = vec![StripDrives::constant([0.0; 3]); strip.drives.len()];
         let mut tangent = Tangent { nudge, shares, messages, drives };
         for node in forest.nodes.iter().rev() {
@@ -89,8 +90,7 @@ impl<'a> Circuit<'a> {
                 zero.store(sum);
             }
             for &child in &siblings.nodes {
-                let own =
-                    &tangent.messages.rows()[self.kernels.forest.nodes[child].sent.clone()];
+                let own = &tangent.messages.rows()[self.kernels.forest.nodes[child].sent.clone()];
                 for (sum, own) in sums.iter_mut().zip(own) {
                     Wide::load(simd, own).add_to(simd, sum);
                 }

@@ -4,9 +4,10 @@ use super::{Flaw, Surroundings};
 use crate::model::terms::pools::Part;
 use crate::model::{Parameter, Role};
 
-/// The bath is at kT · (1 + `error`).
+/// The bath is at kT · (1 + `error`), until a run reaches its `cold_ending`.
 pub(super) struct WarmBath {
     pub error: f64,
+    pub cold_ending: f64,
     pub has_thermal_pools: bool,
 }
 
@@ -25,5 +26,6 @@ impl Flaw for WarmBath {
 
     fn surround(&self, surroundings: &mut Surroundings) {
         surroundings.kt *= 1.0 + self.error;
+        surroundings.cold_ending = self.cold_ending;
     }
 }

@@ -38,6 +38,7 @@ pub(super) trait Flaw: Send + Sync {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Surroundings {
     pub kt: f64,
+    pub cold_ending: f64,
     pub force_noise: f64,
     pub position_noise: f64,
     pub units: HiddenUnits,
@@ -74,8 +75,8 @@ pub(super) fn of(topology: &Topology, settings: &DeviceSettings) -> Result<Vec<B
     );
     require!(
         Config,
-        !is_thermal || settings.temperature_error >= COLDEST,
-        "thermal pools freeze with the bath, so they take no temperature_error below {COLDEST}"
+        !is_thermal || settings.temperature_error >= COLDEST && settings.cold_ending == 0.0,
+        "thermal pools freeze with the bath, so they take no cold_ending, and no temperature_error below {COLDEST}"
     );
     if settings.is_ideal() {
         return Ok(Vec::new());
@@ -88,6 +89,7 @@ pub(super) fn of(topology: &Topology, settings: &DeviceSettings) -> Result<Vec<B
         Box::new(mass::Mass(settings.mass)),
         Box::new(bath::WarmBath {
             error: settings.temperature_error,
+            cold_ending: settings.cold_ending,
             has_thermal_pools: is_thermal,
         }),
         Box::new(hopping::Hopping::new(settings)),

@@ -11,9 +11,6 @@ use burn::tensor::{Device, Tensor};
 use crate::kernels::Kernels;
 use crate::work::training::optimiser::{Pace, ScaledAdam, Section, reshaped};
 
-/// The second is short, because a unit's gradient changes as it finds its place.
-const BETAS: [f32; 2] = [0.9, 0.99];
-
 /// The first and the second. An update takes them out, so that it can reuse their memory.
 #[derive(Clone)]
 pub(super) struct AdamMoments(Arc<Mutex<Vec<Tensor<1>>>>);
@@ -30,7 +27,7 @@ impl AdamMoments {
     /// An optimiser that goes on after `steps` updates.
     pub fn optimiser(
         &self,
-        sections: Vec<Section>,
+        (sections, betas): (Vec<Section>, [f32; 2]),
         kernels: &Kernels,
         steps: usize,
     ) -> ModuleOptimizer {
@@ -38,7 +35,7 @@ impl AdamMoments {
             adam: ScaledAdam {
                 sections,
                 decay: 0.0,
-                betas: BETAS,
+                betas,
                 pace: Pace::Falling,
                 kernels: kernels.clone(),
             },

@@ -17,7 +17,7 @@ use burn::optim::{GradientsParams, ModuleOptimizer};
 use burn::tensor::Tensor;
 use burn::train::{InferenceStep, TrainOutput, TrainStep};
 
-use super::curves::{self, Point};
+use super::curves;
 use super::learner::{Epoch, Loss, Session};
 use super::log::RoundRow;
 use super::optimiser::Section;
@@ -41,6 +41,10 @@ pub(super) trait Reparameterisation: Send + Sync {
     /// Names the stage in messages and in the run directory.
     fn name(&self) -> &'static str;
     fn sections(&self) -> Vec<Section>;
+    /// Adam's.
+    fn betas(&self) -> [f32; 2] {
+        [0.9, 0.99]
+    }
     /// The rule's gradient, through the chain rule. `None` after a failure.
     fn gradient(&self, values: Tensor<1>, batch: Batch) -> Option<Tensor<1>>;
     fn loss(&self, values: Tensor<1>, batch: Batch) -> Loss;
@@ -112,7 +116,6 @@ impl Rounds {
         let examples = self.steps.saturating_sub(done) * self.examples.batch;
         let progress =
             Arc::new(Progress::new(&format!("training the {name}"), examples, show_progress));
-        let (watched, is_held_out) = self.validation.held_out();
         for first in (done..self.steps).step_by(ROUND) {
             let (last, round) = (self.steps.min(first + ROUND), log.rows.len());
             progress.describe(
@@ -120,20 +123,14 @@ impl Rounds {
             );
             if !self.is_external {
                 let wanted = [first].into_iter().chain((last == self.steps).then_some(last - 1));
-                self.session.curve.begin(watched.clone(), first..last, wanted.collect());
+                self.session.curve.begin(&self.validation, first..last, wanted.collect());
             }
             let row: RoundRow;
             (values, row) = self
                 .round(values, &moments, first..last, &path_of(round), &progress)
                 .with_context(|| format!("step {last} of the {name}"))?;
             after_round(values.clone())?;
-            let mut points = self.session.curve.end();
-            points.extend(self.is_external.then_some(Point {
-                step: last,
-                training: None,
-                validation: row.loss,
-            }));
-            curves::append(run.path(), (name, None), &points, is_held_out && !self.is_external)?;
+            curves::append(run.path(), (name, None), &self.session.curve.end(&[(last, row.loss)]))?;
             log.extend([row])?;
             if let Some(old) = round.checked_sub(KEPT) {
                 let _ = std::fs::remove_file(path_of(old));
@@ -175,8 +172,11 @@ impl Rounds {
             checkpoint: None,
             progress,
         };
-        let optimiser =
-            moments.optimiser(self.form.sections(), &self.session.kernels[0], steps.start);
+        let optimiser = moments.optimiser(
+            (self.form.sections(), self.form.betas()),
+            &self.session.kernels[0],
+            steps.start,
+        );
         let knobs = Knobs {
             values: Param::from_tensor(values),
             form: Form(self.form.clone(), self.session.clone()),

@@ -91,6 +91,10 @@ impl Reparameterisation for PoolKnobs {
         parts.chain([section(layout.length..layout.knobs(), visible)]).collect()
     }
 
+    fn betas(&self) -> [f32; 2] {
+        self.config.pools.betas.map(|beta| beta as f32)
+    }
+
     fn gradient(&self, values: Tensor<1>, batch: Batch) -> Option<Tensor<1>> {
         let gradient =
             self.session.gradient(&self.rule, &self.map.forward(values.clone()), batch)?;

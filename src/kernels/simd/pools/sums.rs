@@ -1,0 +1,350 @@
+//! The rule's last pass. Each pool takes the whole batch at once, and threads share out the subtrees.
+
+use std::sync::{Mutex, PoisonError};
+
+use fearless_simd::{dispatch, f32x16, prelude::*};
+use rayon::prelude::*;
+
+use super::buffers::PooledBuffer;
+use super::forest::Node;
+use super::lanes::{LANES, Lanes, Row, Wide, columns};
+use super::prefetch;
+use super::products::{BLOCK, Panels, dot_products, multiply, pitch_for};
+use super::strip::Strip;
+use super::tangent::Tangent;
+use super::{Circuit, Drives, StaticSums};
+
+/// How far ahead rows are asked for. It is short, since all strips' rows must stay in the cache.
+const NEAR: isize = 48;
+
+pub(super) struct Settled<'a, const W: usize> {
+    pub strip: Strip<'a, W>,
+    pub tangent: Option<Tangent<'a, W>>,
+    /// For each group, −emphasis · weight.
+    pub factors: Vec<Row<W>>,
+}
+
+/// One batch on its way down the trees. A matrix has a panel for each strip's values and, with a
+/// nudge, then one for their derivatives, or the other way round. A dot product is then the product rule.
+struct Pass<'a, const W: usize> {
+    circuit: &'a Circuit<'a>,
+    strips: &'a [Settled<'a, W>],
+    panels: usize,
+    /// A row for each oscillator.
+    positions: PooledBuffer<'a>,
+    /// By group and pool.
+    targets: Vec<Vec<Mutex<StaticSums<'a>>>>,
+}
+
+impl Circuit<'_> {
+    /// Writes the static sums, and returns the drives'.
+    pub(super) fn over_batch<const W: usize>(
+        &self,
+        strips: &[Settled<W>],
+        emphasis: &[f32],
+        sums: Vec<StaticSums>,
+    ) -> Vec<Drives> {
+        let batch = emphasis.len();
+        let nudges =
+            Vec::from_iter(strips.iter().filter_map(|own| Some(&own.tangent.as_ref()?.nudge)));
+        let parts =
+            Vec::from_iter(strips.iter().map(|own| &own.strip.x).chain(nudges.iter().copied()));
+        let pitch = pitch_for(parts[0].len() / W);
+        let mut positions = self.rows::<W>(pitch * parts.len());
+        let panels = positions.par_chunks_mut(W * pitch).zip(&parts);
+        panels.with_min_len(batch_of(16 * pitch)).for_each(|(panel, part)| {
+            panel[..part.len()].copy_from_slice(part);
+        });
+        let of_group = |(sums, group): (_, &crate::model::PoolGroup)| targets(sums, group.pools());
+        let targets = sums.into_iter().zip(&self.kernels.groups).map(of_group).collect();
+        let pass = Pass { circuit: self, strips, panels: parts.len(), positions, targets };
+        let totals = pass.descend(&self.kernels.forest.roots, &[]);
+
+        let of_group = |group: usize| {
+            let mut sums = Drives::constant(batch, [0.0; 3]);
+            for column in 0..batch {
+                let (index, lane) = (column / (W * LANES), column % (W * LANES));
+                let (own, at) = (&strips[index], |row: &Row<W>| columns(row)[lane]);
+                let direct = match &own.tangent {
+                    Some(tangent) => {
+                        [&tangent.drives[group].gain, &tangent.drives[group].weight].map(at)
+                    }
+                    None => [0.0, own.strip.totals[group * W * LANES + lane] as f32],
+                };
+                let [gain, threshold, weight] = [0, 1, 2]
+                    .map(|drive| at(&totals.rows()[3 * (group * strips.len() + index) + drive]));
+                sums.gain[column] = (gain + direct[0]) * at(&own.factors[group]);
+                sums.threshold[column] = threshold * at(&own.factors[group]);
+                sums.weight[column] = (weight + direct[1]) * -emphasis[column];
+            }
+            sums
+        };
+        (0..self.statics.len()).map(of_group).collect()
+    }
+}
+
+/// The fewest items to a task, when each takes so many multiply-adds of a line.
+fn batch_of(work: usize) -> usize {
+    const WORTH_SHARING: usize = 1 << 16;
+    WORTH_SHARING.div_ceil(work.max(1))
+}
+
+/// A group's memory, dealt out to its pools.
+fn targets(sums: StaticSums, pools: usize) -> Vec<Mutex<StaticSums>> {
+    let mut parts = [sums.wires, sums.level, sums.bias, sums.links].map(|all| {
+        let each = (all.len() / pools).max(1);
+        all.chunks_mut(each)
+    });
+    let of_pool = |_| {
+        let [wires, level, bias, links] =
+            parts.each_mut().map(|own| own.next().unwrap_or_default());
+        Mutex::new(StaticSums { wires, level, bias, links })
+    };
+    (0..pools).map(of_pool).collect()
+}
+
+impl<'a, const W: usize> Pass<'a, W> {
+    /// Takes these subtrees, whose parent has the `rates` of [`pool`](Self::pool). Returns three rows
+    /// for each group and strip: the part of the drives' sums that goes through the activities.
+    fn descend(&self, nodes: &[usize], rates: &[Row<W>]) -> PooledBuffer<'a> {
+        /// So many leaves of so many wires and links are not worth sharing out.
+        const SMALL_POOLS: usize = 32;
+        const SMALL_POOL: usize = 1024;
+        let (circuit, forest) = (self.circuit, &self.circuit.kernels.forest);
+        // The shares are fixed, and not the threads' choice, so that the sums are too.
+        let is_small = |node: &Node| {
+            node.children.is_empty()
+                && node.units.len() * (node.messages.len() + circuit.sites(node).len())
+                    <= SMALL_POOL
+        };
+        if nodes.len() > 1
+            && !(nodes.len() <= SMALL_POOLS && nodes.iter().all(|&at| is_small(&forest.nodes[at])))
+        {
+            let (first, second) = nodes.split_at(nodes.len() / 2);
+            let (first, second) =
+                rayon::join(|| self.descend(first, rates), || self.descend(second, rates));
+            return self.added(first, &second);
+        }
+        let mut totals = circuit.zeros::<W>(3 * self.targets.len() * self.strips.len());
+        for node in nodes.iter().map(|&at| &forest.nodes[at]) {
+            let own = self.pool(node, rates, totals.rows_mut());
+            for siblings in &node.children {
+                totals = self.added(totals, &self.descend(&siblings.nodes, own.rows()));
+            }
+        }
+        totals
+    }
+
+    fn added(&self, mut sums: PooledBuffer<'a>, more: &[Lanes]) -> PooledBuffer<'a> {
+        dispatch!(self.circuit.level, simd => for (sum, more) in sums.iter_mut().zip(more) {
+            (sum.load(simd) + more.load(simd)).store_array(&mut sum.0);
+        });
+        sums
+    }
+
+    /// Writes one pool's static sums. Returns its rates, strip after strip: its activities or, with
+    /// a nudge, their derivatives.
+    fn pool(&self, node: &Node, parent: &[Row<W>], totals: &mut [Row<W>]) -> PooledBuffer<'a> {
+        let (circuit, level, count) = (self.circuit, self.circuit.level, self.strips.len());
+        let (units, above, sites) = (node.units.len(), node.messages.len(), circuit.sites(node));
+        let mut sums =
+            self.targets[node.group][node.pool].lock().unwrap_or_else(PoisonError::into_inner);
+        let pitches = [units, above].map(pitch_for);
+        let [mut rates, mut left, mut right, mut room] =
+            [units * count, pitches[0] * self.panels, pitches[1] * self.panels, 2 * above + units]
+                .map(|rows| circuit.rows::<W>(rows));
+        for (index, rates) in rates.rows_mut().chunks_exact_mut(units).enumerate() {
+            let ends = [self.panels_of(&mut left, index), self.panels_of(&mut right, index)];
+            dispatch!(level, simd => self.ends_of_links(simd, node, index, &parent[index * above..][..above], ends, [room.rows_mut(), rates]));
+            dispatch!(level, simd => self.drive_sums(simd, node, index, rates, totals));
+        }
+        if above > 0 {
+            self.dot_products([&left, &right], (|row| row, above), sums.links);
+            let both = sums.links.iter_mut().zip(circuit.exp_links(node));
+            dispatch!(level, _simd => both.for_each(|(sum, exp_links)| *sum *= exp_links));
+        }
+        dispatch!(level, simd => self.unit_sums(simd, node, rates.rows(), left.rows_mut(), &mut sums));
+        let site = |place: usize| sites[place] as usize;
+        self.dot_products([&left, &self.positions], (site, sites.len()), sums.wires);
+        rates
+    }
+
+    /// A strip's two panels of a matrix. Without a nudge the second is empty.
+    fn panels_of<'m>(&self, matrix: &'m mut PooledBuffer, index: usize) -> [&'m mut [Row<W>]; 2] {
+        let all = matrix.rows_mut();
+        let pitch = all.len() / self.panels;
+        let (first, second) = all.split_at_mut(pitch * self.strips.len());
+        [first, second].map(|half| half.get_mut(index * pitch..).unwrap_or_default())
+    }
+
+    /// Writes one strip's rates, and its part of the two matrices whose product is the links' sums.
+    #[inline(always)]
+    fn ends_of_links<S: Simd>(
+        &self,
+        simd: S,
+        node: &Node,
+        index: usize,
+        parent_rates: &[Row<W>],
+        [[left, second_left], [right, second_right]]: [[&mut [Row<W>]; 2]; 2],
+        [room, rates]: [&mut [Row<W>]; 2],
+    ) {
+        let Settled { strip, tangent, factors } = &self.strips[index];
+        let [activity, parent] =
+            [&node.units, &node.parent_units].map(|rows| &strip.activity.rows::<W>()[rows.clone()]);
+        let (message, rest) = room.split_at_mut(parent.len());
+        let (anew, moved) = rest.split_at_mut(parent.len());
+        let (share, message) =
+            (&strip.share.rows()[node.units.clone()], self.circuit.message(node, strip, message));
+        let factor = Wide::load(simd, &factors[node.group]);
+        let Some(tangent) = tangent else {
+            rates.copy_from_slice(activity);
+            for (slot, share) in left.iter_mut().zip(share) {
+                (Wide::load(simd, share) * factor).store(slot);
+            }
+            for (slot, (parent, message)) in right.iter_mut().zip(parent.iter().zip(message)) {
+                (Wide::load(simd, parent) / Wide::load(simd, message)).store(slot);
+            }
+            return;
+        };
+        let of_share = &tangent.shares.rows()[node.units.clone()];
+        let of_message = if node.forgets {
+            for (slot, (share, relative)) in moved.iter_mut().zip(share.iter().zip(of_share)) {
+                (Wide::load(simd, share) * Wide::load(simd, relative)).store(slot);
+            }
+            self.circuit.send(node, moved, anew);
+            anew
+        } else {
+            &tangent.messages.rows()[node.sent.clone()]
+        };
+        for link in 0..parent.len() {
+            prefetch::beside(simd, &message[link..=link], NEAR);
+            prefetch::beside(simd, &of_message[link..=link], NEAR);
+            let inverse = Wide::splat(simd, 1.0) / Wide::load(simd, &message[link]);
+            let wanted = Wide::load(simd, &parent[link]) * inverse;
+            let change = Wide::load(simd, &of_message[link]);
+            let relative = if node.forgets { change * inverse } else { change };
+            let rate = Wide::load(simd, &parent_rates[link]) * inverse - wanted * relative;
+            wanted.store(&mut right[link]);
+            rate.store(&mut second_right[link]);
+        }
+        multiply::<S, W, false>(
+            simd,
+            self.circuit.links_down(node),
+            &second_right[..parent.len()],
+            #[inline(always)]
+            |unit, backing| {
+                for rows in [share, of_share, activity] {
+                    prefetch::beside(simd, &rows[unit..=unit], NEAR);
+                }
+                let (share, relative) =
+                    (Wide::load(simd, &share[unit]), Wide::load(simd, &of_share[unit]));
+                Wide::load(simd, &activity[unit])
+                    .mul_add(relative, share * backing)
+                    .store(&mut rates[unit]);
+                (share * factor * relative).store(&mut left[unit]);
+                (share * factor).store(&mut second_left[unit]);
+            },
+        );
+    }
+
+    #[inline(always)]
+    fn drive_sums<S: Simd>(
+        &self,
+        simd: S,
+        node: &Node,
+        index: usize,
+        rates: &[Row<W>],
+        totals: &mut [Row<W>],
+    ) {
+        let strip = &self.strips[index].strip;
+        let place = |group: usize| 3 * (group * self.strips.len() + index);
+        let (zero, own) = (Wide::splat(simd, 0.0), place(node.group));
+        let (mut overlap, mut level) = (zero, zero);
+        let x = &self.positions.rows()[index * pitch_for(strip.x.len() / W)..];
+        let sites = self.circuit.sites(node);
+        multiply::<S, W, true>(
+            simd,
+            self.circuit.wires_down(node),
+            rates,
+            #[inline(always)]
+            |place, pull| {
+                overlap = pull.mul_add(Wide::load(simd, &x[sites[place] as usize]), overlap);
+            },
+        );
+        for (rate, &own_level) in rates.iter().zip(self.circuit.level_of(node)) {
+            level = Wide::load(simd, rate).mul_add(Wide::splat(simd, own_level), level);
+        }
+        overlap.add_to(simd, &mut totals[own]);
+        level.add_to(simd, &mut totals[own + 1]);
+        // What siblings add to their parent's inputs is their energy, and not the parent's.
+        let incoming = strip.incoming.as_ref().map_or(&[][..], PooledBuffer::rows);
+        for siblings in &node.children {
+            let mut mean = zero;
+            for (rate, own) in rates.iter().zip(&incoming[siblings.sums.clone()]) {
+                mean = Wide::load(simd, rate).mul_add(Wide::load(simd, own), mean);
+            }
+            mean.add_to(simd, &mut totals[place(siblings.group) + 2]);
+            (zero - mean * strip.ratio(simd, siblings.group, node.group))
+                .add_to(simd, &mut totals[own + 2]);
+        }
+    }
+
+    /// Sums each unit's level and bias, and writes its end of its wires to `left`.
+    #[inline(always)]
+    fn unit_sums<S: Simd>(
+        &self,
+        simd: S,
+        node: &Node,
+        rates: &[Row<W>],
+        left: &mut [Row<W>],
+        sums: &mut StaticSums,
+    ) {
+        let (units, count) = (node.units.len(), self.strips.len());
+        let pitch = pitch_for(units);
+        for unit in 0..units {
+            let (mut level, mut bias) = (f32x16::splat(simd, 0.0), f32x16::splat(simd, 0.0));
+            for (index, Settled { strip, factors, .. }) in self.strips.iter().enumerate() {
+                let (drives, factor) =
+                    (&strip.drives[node.group], Wide::load(simd, &factors[node.group]));
+                let (rate, gain) = (
+                    Wide::load(simd, &rates[index * units + unit]) * factor,
+                    Wide::load(simd, &drives.gain),
+                );
+                for w in 0..W {
+                    bias += rate.0[w];
+                    level = rate.0[w].mul_add(drives.threshold[w].load(simd), level);
+                }
+                (rate * gain).store(&mut left[index * pitch + unit]);
+                if let Some(slot) = left.get_mut((count + index) * pitch + unit) {
+                    (Wide::load(simd, &strip.activity.rows()[node.units.start + unit])
+                        * factor
+                        * gain)
+                        .store(slot);
+                }
+            }
+            sums.level[unit] = level.reduce_sum();
+            sums.bias[unit] = bias.reduce_sum();
+        }
+    }
+
+    fn dot_products(
+        &self,
+        matrices: [&PooledBuffer; 2],
+        (row_of, columns): (impl Fn(usize) -> usize + Sync + Copy, usize),
+        sums: &mut [f32],
+    ) {
+        let [left, right] = matrices
+            .map(|own| Panels { all: own.rows::<W>(), pitch: own.len() / (W * self.panels) });
+        let length = W * self.panels;
+        // So many rows of the left matrix stay in the L1 cache.
+        let rows = (384 / length).max(1).next_multiple_of(BLOCK);
+        let work = |(index, sums): (usize, &mut [f32])| {
+            dispatch!(self.circuit.level, simd => dot_products(simd, (left, index * rows), (right, row_of, columns), sums));
+        };
+        if sums.len() < 2 * batch_of(length) {
+            return sums.chunks_mut(rows * columns).enumerate().for_each(work);
+        }
+        let tasks = sums.par_chunks_mut(rows * columns).enumerate();
+        tasks.with_min_len(batch_of(rows * columns * length)).for_each(work);
+    }
+}
