@@ -1,6 +1,7 @@
 use std::f64::consts::TAU;
 
-use oscillon::{Energy, Sampler, Topology};
+use burn::tensor::{Tensor, TensorData};
+use oscillon::{Backend, Energy, Kernels, Positions, Sampler, Topology, forces};
 
 use super::*;
 
@@ -55,6 +56,38 @@ fn densities_integrate_to_one_with_modes_too() {
     assert_near(integral(&Protocol::load("two-gaussians").unwrap(), 1.6), 1.0, 0.02);
     let modes = trained(Training::new(config("mixture", "network.modes=2 train.rule=exact")));
     assert_near(integral(&modes, 1.6), 1.0, 0.02);
+}
+
+/// A rough fit folds its mass into ridges that no grid resolves, so the check follows the flow instead.
+#[test]
+fn a_rough_fits_density_is_what_its_flow_carries_down_from_the_bath() {
+    const STEPS: usize = 800;
+    const PROBE: f64 = 2e-3;
+    let rough = config("mixture", "network.modes=2 train.steps=100 process.slices=8");
+    let model = trained(Training::new(rough)).with_mode_weights(vec![1.0, 0.0]).unwrap();
+    let kernels = Kernels::new(model.topology().clone(), Backend::Flex).unwrap();
+    // The velocity x + f̂, and its divergence.
+    let field = |time: f64, [a, b]: [f64; 2]| {
+        let around = [[a, a + PROBE, a - PROBE, a, a], [b, b, b, b + PROBE, b - PROBE]];
+        let at = TensorData::from(around.map(|row| row.map(|x| x as f32)));
+        let at = Positions::new(Tensor::from_data(at, &burn::tensor::Device::flex()));
+        let force = forces(&kernels, &model.energy_at(time), &at).unwrap().into_data();
+        let f = Vec::from_iter(force.iter::<f64>());
+        ([a + f[0], b + f[5]], 2.0 + (f[1] - f[2] + f[8] - f[9]) / (2.0 * PROBE))
+    };
+    let time = |step: usize| model.times().last().unwrap() * (step as f64 / STEPS as f64).powi(2);
+    for start in [[0.1, 0.2], [-0.5, 0.3], [0.4, -0.6]] {
+        let (mut x, kt): ([f64; 2], _) = (start, model.kt());
+        let mut log = -0.5 * (x[0] * x[0] + x[1] * x[1]) / kt - (TAU * kt).ln();
+        for [late, early] in (0..STEPS).rev().map(|step| [time(step + 1), time(step)]) {
+            let moved = |by: [f64; 2], length: f64| [0, 1].map(|at| x[at] + length * by[at]);
+            let halfway = moved(field(late, x).0, 0.5 * (late - early));
+            let (velocity, divergence) = field(0.5 * (late + early), halfway);
+            (x, log) = (moved(velocity, late - early), log - (late - early) * divergence);
+        }
+        let row = x.map(|own| own as f32).to_vec();
+        assert_near(Sampler::new(&model).log_prob(&[row]).unwrap()[0], log, 0.02);
+    }
 }
 
 #[test]

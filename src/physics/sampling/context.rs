@@ -72,17 +72,11 @@ impl<'a> SamplingContext<'a> {
             device.mass == 0.0 || integrator.is_none_or(|own| own == Integrator::default()),
             "a device with mass has an integrator of its own, so none can be chosen"
         );
-        if device.cold_ending > 0.0 {
-            require!(
-                Config,
-                sampler.given.is_none() && !sampler.equilibrium,
-                "given values and the equilibrium chain need the bath throughout, so they take no device.cold_ending"
-            );
-            notice(format!(
-                "note: the bath is at zero below t = {}, so the samples are smoother than the model's own distribution",
-                device.cold_ending
-            ));
-        }
+        require!(
+            Config,
+            device.cold_ending == 0.0 || sampler.given.is_none() && !sampler.equilibrium,
+            "given values and the equilibrium chain need the bath throughout, so they take no device.cold_ending"
+        );
         let hops = device.hop_rate > 0.0;
         require!(
             Config,

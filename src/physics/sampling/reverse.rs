@@ -5,6 +5,7 @@ use nalgebra::{DMatrix, DVector};
 
 use super::context::Emit;
 use super::{Noisy, Redraws, Sampler, Samples, SamplingContext, Tally, has_escaped};
+use crate::ground::progress::notice;
 use crate::ground::require;
 use crate::kernels::Wave;
 use crate::physics::dynamics::step_times;
@@ -15,6 +16,14 @@ pub(super) fn survivors(wave: &Wave) -> Vec<Option<DVector<f32>>> {
 }
 
 impl SamplingContext<'_> {
+    fn note_cold_ending(&self) {
+        if let Some(felt) = self.felt.as_ref().filter(|felt| felt.cold_ending > 0.0) {
+            notice(format!(
+                "note: the bath is at zero below t = {}, so these samples are smoother than the model's own",
+                felt.cold_ending
+            ));
+        }
+    }
     pub(super) fn reverse(
         &mut self,
         noisy: Option<&Noisy>,
@@ -24,6 +33,7 @@ impl SamplingContext<'_> {
         let (from, to) =
             (noisy.map_or(self.protocol.tau(), |own| own.time), self.protocol.times()[0]);
         let leg = self.leg(from, to, self.steps).then_read();
+        self.note_cold_ending();
         let (mut redraws, size) = (Redraws::new(count, self.steps), self.wave_size());
         for start in (0..count).step_by(size) {
             self.report(start as f64, count)?;
@@ -60,6 +70,7 @@ impl Sampler<'_> {
             "trajectories × frames × values must be from 1 to {MOST_VALUES}"
         );
         let mut context = SamplingContext::new(self)?;
+        context.note_cold_ending();
         let times = step_times(protocol.tau(), protocol.times()[0], frames);
         let mut redraws = Redraws::new(count, context.steps);
         let paths = redraws.fill(0..count, |samples, first| {

@@ -123,6 +123,9 @@ fn pools_of_awkward_sizes_hold_in_every_kernel() {
             PoolGroup::new(&pools(3), units + 1).unwrap().linked_to(0, vec![1, 0, 1]),
             PoolGroup::new(&pools(4), 3).unwrap(),
             PoolGroup::new(&pools(5), units).unwrap().linked_to(1, vec![0, 2, 2, 0, 0]),
+            // Small pools in small families, whose messages the CPU does not keep.
+            PoolGroup::new(&pools(7), 4).unwrap().linked_to(3, vec![4, 0, 1, 1, 3, 4, 2]),
+            PoolGroup::new(&pools(5), 2).unwrap().linked_to(4, vec![6, 0, 6, 2, 3]),
         ];
         let checks =
             checks_of(Topology::from_edges(11, vec![[0, 4]]).unwrap().with_pools(groups).unwrap());
