@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Rounds a protocol's wires and links to 12 significant bits, in place, so that the crate packs small."""
+"""Rounds a protocol's wires and links to 9 significant bits, in place, so that the crate packs small."""
 
 import sys
 
@@ -14,5 +14,5 @@ tensors = load_file(path)
 for name in tensors:
     if name.endswith(("_wires", "_links")):
         fraction, exponent = np.frexp(tensors[name])
-        tensors[name] = np.ldexp(np.round(fraction * 2**12) / 2**12, exponent)
+        tensors[name] = np.ldexp(np.round(fraction * 2**9) / 2**9, exponent)
 save_file(tensors, path, metadata)

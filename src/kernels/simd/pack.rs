@@ -26,8 +26,8 @@ pub(super) struct Packed {
 pub(super) type TileOffsets = Vec<(i32, Aligned)>;
 
 fn has_any(energy: &Energy, kinds: &[Kind]) -> bool {
-    // Whole chunks are compared without a branch, which vectorises.
-    let any_in = |chunk: &[f32]| chunk.iter().fold(false, |any, &value| any | (value != 0.0));
+    // Whole chunks are merged without a branch, which vectorises. The shift drops a zero's sign.
+    let any_in = |chunk: &[f32]| chunk.iter().fold(0, |any, value| any | value.to_bits()) << 1 != 0;
     let mut params = kinds.iter().filter_map(|&kind| energy.param(kind));
     params.any(|param| view(param.val().without_autodiff()).chunks(1024).any(any_in))
 }

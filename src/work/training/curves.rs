@@ -31,7 +31,7 @@ pub(super) struct Curve {
 #[derive(Clone, Copy)]
 struct Point {
     step: usize,
-    /// On the step's own batch. A device is not asked for it.
+    /// On the step's own examples. A device is not asked for it.
     training: Option<f64>,
     /// On one fixed batch.
     validation: f64,

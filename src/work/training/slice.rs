@@ -105,7 +105,10 @@ impl Slice {
     fn gradients(&self, batch: Batch) -> GradientsParams {
         let (session, mut grads) = (&self.task.session, GradientsParams::new());
         session.curve.watch(&batch, |batch| {
-            session.reported(self.task.loss(&self.energy, batch)).0.without_autodiff()
+            // A loss costs more than an update, so it takes a part of the batch.
+            const ENOUGH: usize = 32;
+            let part = batch.columns(0, (batch.at.len() / 4).max(ENOUGH).min(batch.at.len()));
+            session.reported(self.task.loss(&self.energy, &part)).0.without_autodiff()
         });
         for (name, gradient) in
             session.gradient(&*self.task.rule, &self.energy, batch).unwrap_or_default()
