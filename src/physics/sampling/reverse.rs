@@ -24,6 +24,7 @@ impl SamplingContext<'_> {
             ));
         }
     }
+
     pub(super) fn reverse(
         &mut self,
         noisy: Option<&Noisy>,

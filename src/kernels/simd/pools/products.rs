@@ -116,6 +116,7 @@ pub(super) fn dot_products<S: Simd, const W: usize>(
     let step = if S::f32s::LEN == LANES { 4 } else { 3 };
     for first in (0..columns).step_by(step) {
         let mut across = [0; 4];
+        // The second limit is never met. It lets the compiler drop its checks from the loop.
         for j in 0..step {
             across[j] = row_of((first + j).min(columns - 1)).min(right.pitch - 1);
         }
