@@ -14,7 +14,7 @@ const CHANGES: &str = "data.holdout=10 data.limit=300 data.amplitude=0.5 data.di
     network.topology=none network.topology=grid network.range=1 network.degree=3 network.edges=[[0,1]] \
     network.latent=1 network.modes=2 network.mode_offsets=[\"beta\"] \
     pools.nudge=0.2 pools.wire_rate=0 pools.link_rate=0.5 pools.drive_rate=1 pools.emphasis=0.2 \
-    pools.finest=1 pools.betas=[0.5,0.5]  pools.coupling_steps=3 \
+    pools.finest=1 pools.betas=[0.5,0.5] pools.coupling_steps=3 \
     process.kT=0.2 process.tau=3 process.slices=4 process.spacing=2 process.earliest=0.1 \
     train.rule=cd1 train.rule=autodiff train.rule=exact train.steps=7 train.batch=24 train.seed=1 \
     train.direction=backward train.measure=full train.delta=0.002 train.repeats=2 train.paired=true \
@@ -24,7 +24,7 @@ const CHANGES: &str = "data.holdout=10 data.limit=300 data.amplitude=0.5 data.di
     device.seed=1 device.gain_mismatch=0.1 device.offset_mismatch=0.05 device.range=0.9 device.bits=4 \
     device.ranges.alpha=0.5 device.force_noise=0.5 device.position_noise=0.1 device.dead_couplings=1 \
     device.temperature_error=0.3 device.lag=0.3 device.wire_bits=3 device.wire_mismatch=0.2 device.hidden_lag=0.3 \
-    device.cold_ending=0.5 device.hop_rate=30  device.clamp_time=0.2 pools.thermal=true pools.link_limit=0.05";
+    device.cold_ending=0.5 device.hop_rate=30 device.clamp_time=0.2 pools.thermal=true pools.link_limit=0.05";
 
 const PLAIN: &str = "process.slices=3 process.earliest=0.05 train.steps=5 train.batch=16";
 const POOLS: &str = "train.estimator=denoising pools.coupling_steps=2 pools.groups=[{units=3},{size=1,units=2,parent=0}]";

@@ -10,7 +10,6 @@ use anyhow::{Context, Result};
 use burn::tensor::Tensor;
 use serde::{Deserialize, Serialize};
 
-use super::Forward;
 use crate::files::formats::atomic;
 use crate::ground::FailureKind;
 use crate::ground::transfer::download_f64;
@@ -55,8 +54,12 @@ impl Recorder {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn begin(&self, validation: &Forward, steps: Range<usize>, wanted: Vec<usize>) {
-        let (validation, is_held_out) = validation.held_out();
+    pub fn begin(
+        &self,
+        (validation, is_held_out): (Batch, bool),
+        steps: Range<usize>,
+        wanted: Vec<usize>,
+    ) {
         *self.lock() =
             Some(Recording { validation, is_held_out, steps, wanted, losses: Vec::new() });
     }

@@ -195,7 +195,7 @@ impl Trainer {
         if !self.external && train.rule != Rule::Exact {
             // Closer at the start, where the loss falls.
             task.session.curve.begin(
-                &Forward { batch: size.min(train.batch), ..validation.clone() },
+                Forward { batch: size.min(train.batch), ..validation.clone() }.held_out(),
                 0..steps,
                 vec![0, steps / 8, steps / 4, steps / 2, steps - 1],
             );

@@ -255,7 +255,7 @@ fn softmax<S: Simd, const W: usize>(
 
 /// The parent's activities over the pool's message.
 #[inline(always)]
-fn want<S: Simd, const W: usize>(
+pub(super) fn want<S: Simd, const W: usize>(
     simd: S,
     [parent, message]: [&[Row<W>]; 2],
     wanted: &mut [Row<W>],

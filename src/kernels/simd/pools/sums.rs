@@ -10,6 +10,7 @@ use super::forest::Node;
 use super::lanes::{LANES, Lanes, Row, Wide, columns};
 use super::prefetch;
 use super::products::{BLOCK, Panels, dot_products, multiply, pitch_for};
+use super::settle::want;
 use super::strip::Strip;
 use super::tangent::Tangent;
 use super::{Circuit, Drives, StaticSums};
@@ -201,10 +202,7 @@ impl<'a, const W: usize> Pass<'a, W> {
             for (slot, share) in left.iter_mut().zip(share) {
                 (Wide::load(simd, share) * factor).store(slot);
             }
-            for (slot, (parent, message)) in right.iter_mut().zip(parent.iter().zip(message)) {
-                (Wide::load(simd, parent) / Wide::load(simd, message)).store(slot);
-            }
-            return;
+            return want(simd, [parent, message], right);
         };
         let of_share = &tangent.shares.rows()[node.units.clone()];
         let of_message = if node.forgets {

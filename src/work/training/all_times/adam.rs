@@ -27,7 +27,8 @@ impl AdamMoments {
     /// An optimiser that goes on after `steps` updates.
     pub fn optimiser(
         &self,
-        (sections, betas): (Vec<Section>, [f32; 2]),
+        sections: Vec<Section>,
+        betas: [f32; 2],
         kernels: &Kernels,
         steps: usize,
     ) -> ModuleOptimizer {

@@ -41,7 +41,7 @@ pub(super) trait Reparameterisation: Send + Sync {
     /// Names the stage in messages and in the run directory.
     fn name(&self) -> &'static str;
     fn sections(&self) -> Vec<Section>;
-    /// Adam's.
+    /// Adam's. The second is short, because a gradient changes as its knob finds its place.
     fn betas(&self) -> [f32; 2] {
         [0.9, 0.99]
     }
@@ -116,6 +116,7 @@ impl Rounds {
         let examples = self.steps.saturating_sub(done) * self.examples.batch;
         let progress =
             Arc::new(Progress::new(&format!("training the {name}"), examples, show_progress));
+        let watched = self.validation.held_out();
         for first in (done..self.steps).step_by(ROUND) {
             let (last, round) = (self.steps.min(first + ROUND), log.rows.len());
             progress.describe(
@@ -123,7 +124,7 @@ impl Rounds {
             );
             if !self.is_external {
                 let wanted = [first].into_iter().chain((last == self.steps).then_some(last - 1));
-                self.session.curve.begin(&self.validation, first..last, wanted.collect());
+                self.session.curve.begin(watched.clone(), first..last, wanted.collect());
             }
             let row: RoundRow;
             (values, row) = self
@@ -173,7 +174,8 @@ impl Rounds {
             progress,
         };
         let optimiser = moments.optimiser(
-            (self.form.sections(), self.form.betas()),
+            self.form.sections(),
+            self.form.betas(),
             &self.session.kernels[0],
             steps.start,
         );
