@@ -6,6 +6,7 @@ mod checkpoint;
 mod curves;
 mod fidelity;
 mod fit;
+mod formulas;
 mod health;
 mod learner;
 mod log;
@@ -39,11 +40,9 @@ use crate::files::formats::source::Source;
 use crate::ground::progress::notice;
 use crate::ground::{Backend, Classify, FailureKind, Interrupt, require};
 use crate::model::{Protocol, Term, Topology};
-use crate::physics::dynamics::{unconfined_term, undefined_term};
 use crate::physics::substrate::{Checked, Substrate, blame};
 pub(crate) use batches::Forward;
 pub(crate) use fit::Trainer;
-use fit::start_of;
 pub(crate) use log::LossRow;
 pub(crate) use network::{topology_of, topology_without_training};
 pub(crate) use plan::SlicePlan;
@@ -51,24 +50,6 @@ pub(crate) use pools::benchmark_round;
 use run_dir::Identity;
 pub(crate) use run_dir::{RunDir, finished_protocol, lock_folder};
 pub(crate) use training_set::{Population, TrainingSet};
-
-/// At their starting values, before anything is written.
-fn check_formulas(config: &Config, topology: &Topology, amplitude: f64) -> Result<()> {
-    if topology.formulas().next().is_none() {
-        return Ok(());
-    }
-    let start =
-        start_of(config, &Arc::new(topology.clone())).limited(config.process.stretch(), None);
-    if let Some(name) = undefined_term(&start, amplitude.max(config.kt().sqrt())) {
-        anyhow::bail!(FailureKind::Config.because(format!("term `{name}` is no finite number at its knobs' start. It must be defined at every position, of either sign")));
-    }
-    if let Some(name) = unconfined_term(&start) {
-        notice(format!(
-            "warning: term `{name}` does not confine at its knobs' start: far from the origin it pushes outwards"
-        ));
-    }
-    Ok(())
-}
 
 /// Opens a substrate for a network.
 type Connect = Box<dyn Fn(&Arc<Topology>) -> Result<Box<dyn Substrate>>>;
@@ -250,7 +231,7 @@ impl Training {
         // A device that cannot be reached should leave no directory behind.
         let stacked = self.config.has_pools().then(|| topology.stacked(self.config.process.slices));
         let mut trainer = trainer_of(stacked.unwrap_or_else(|| topology.clone()))?;
-        check_formulas(&self.config, &topology, data.amplitude)?;
+        formulas::check(&self.config, &topology, data.amplitude)?;
         let run = open(directory, &self.config)?;
         self.start
             .iter()
