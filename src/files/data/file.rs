@@ -7,11 +7,12 @@ use anyhow::{Context, Result, ensure};
 use nalgebra::DMatrix;
 
 use super::{DataSettings, Examples, pictures, tables};
-use crate::files::formats::cells::{Cell, Cells, Quantity};
+use crate::files::formats::cells::{Cells, Quantity};
 use crate::files::formats::npy::{self, Array};
+use crate::files::formats::plain::{Table, parse_table};
 use crate::files::formats::sheet::Sheet;
 use crate::files::formats::source::{Source, is_parquet};
-use crate::files::formats::table::{Table, TableSettings, chosen_columns, parse_table};
+use crate::files::formats::table::TableSettings;
 use crate::files::formats::{extension, text};
 use crate::ground::{FailureKind, Remedy};
 use crate::model::SampleLayout;
@@ -42,9 +43,10 @@ pub(crate) fn from_source(source: Source, data: &DataSettings) -> Result<Example
     match source {
         source if data.is_fitted() => tables::from_sheet(source.into_sheet(&data.table())?, data),
         Source::Delimited(text) => Ok(from_table(parse_table(&text, &data.table())?)),
-        Source::Typed(sheet) => {
-            Ok(Examples { notes: sheet.notes.clone(), ..from_table(numbers(&sheet, data)?) })
-        }
+        Source::Typed(sheet) => Ok(Examples {
+            notes: sheet.notes.clone(),
+            ..from_table(Table::of(&sheet, &data.table())?)
+        }),
     }
 }
 
@@ -67,39 +69,6 @@ pub(crate) fn from_array(array: &Array, data: &DataSettings) -> Result<Examples>
 ));
     }
     from_source(Source::Typed(sheet), data)
-}
-
-/// For the plain read-out.
-fn numbers(sheet: &Sheet, data: &DataSettings) -> Result<Table> {
-    let (columns, label) = chosen_columns(&data.table(), sheet.columns.len(), &sheet.names)?;
-    let mut values = Vec::with_capacity(sheet.rows * columns.len());
-    for (row, &column) in (0..sheet.rows).flat_map(|row| columns.iter().map(move |own| (row, own)))
-    {
-        let cell = sheet.columns[column].get(row);
-        let value = match &cell {
-            Cell::Quantity(value, Quantity::Number) => *value as f32,
-            Cell::Text(text) if matches!(sheet.columns[column], Cells::Written(_)) => {
-                text.parse().unwrap_or(f32::NAN)
-            }
-            _ => f32::NAN,
-        };
-        ensure!(
-            value.is_finite(),
-            "{}, column {}: the value is missing or does not fit f32: {:?}. data.readout = \"fitted\" reads gaps, words and dates too",
-            sheet.place(row),
-            column + 1,
-            cell.spelled()
-        );
-        values.push(value);
-    }
-    Ok(Table {
-        values,
-        width: columns.len(),
-        names: columns.iter().filter_map(|&column| sheet.names.get(column).cloned()).collect(),
-        labels: label
-            .map(|own| (0..sheet.rows).map(|row| sheet.columns[own].get(row).spelled()).collect()),
-        decimal: None,
-    })
 }
 
 fn from_table(table: Table) -> Examples {

@@ -1,11 +1,9 @@
 //! Arrow's record batches, as Parquet files and data frames give them.
 
-use std::ops::Range;
-
 use anyhow::{Context, Result, ensure};
 use arrow_array::cast::AsArray;
 use arrow_array::types::*;
-use arrow_array::{Array, RecordBatch};
+use arrow_array::{Array, RecordBatch, downcast_integer_array, downcast_temporal_array};
 use arrow_schema::{ArrowError, DataType, Schema, TimeUnit};
 
 use super::cells::{Cell, Cells, Quantity};
@@ -36,7 +34,7 @@ pub(super) fn empty(schema: &Schema) -> Result<Sheet> {
         sheet.names.push(field.name().clone());
         sheet.columns.push(match field.data_type() {
             _ if is_categorical(field.name()) => Cells::Categories(Default::default()),
-            own => column_of(own).with_context(|| format!("the column `{}`", field.name()))?,
+            kind => column_of(kind).with_context(|| format!("the column `{}`", field.name()))?,
         });
     }
     Ok(sheet)
@@ -69,7 +67,7 @@ pub(super) fn append(
     for batch in batches {
         let batch = batch?;
         // Strings that a file shares are about to be copied for each row.
-        text += batch.columns().iter().map(|array| text_length(array, 0..array.len())).sum::<f64>();
+        text += batch.columns().iter().map(|array| text_length(array)).sum::<f64>();
         seen += batch.num_rows() as f64;
         let rows = (expected as f64).max(seen);
         Sheet::ensure_fits(rows * sheet.columns.len() as f64, text * rows / seen.max(1.0))?;
@@ -123,8 +121,8 @@ fn resolved(array: &dyn Array, row: usize) -> Option<(&dyn Array, usize)> {
     }
 }
 
-fn text_length(array: &dyn Array, rows: Range<usize>) -> f64 {
-    let cells = rows.filter_map(|row| resolved(array, row));
+fn text_length(array: &dyn Array) -> f64 {
+    let cells = (0..array.len()).filter_map(|row| resolved(array, row));
     cells.map_while(|(array, row)| bytes_at(array, row)).map(|bytes| bytes.len() as f64).sum()
 }
 
@@ -145,6 +143,11 @@ fn cell(array: &dyn Array, row: usize) -> Cell {
     }
 }
 
+/// To the microsecond, which a double still holds of a date.
+fn seconds(ticks: impl Into<i128>, unit: TimeUnit) -> f64 {
+    (ticks.into() * 1_000_000 / 1000i128.pow(unit as u32)) as f64 / 1e6
+}
+
 /// Times are in seconds.
 fn number(array: &dyn Array, row: usize) -> Option<f64> {
     use {DataType::*, TimeUnit::*};
@@ -152,22 +155,9 @@ fn number(array: &dyn Array, row: usize) -> Option<f64> {
         ($type:ty) => {
             array.as_primitive::<$type>().value(row)
         };
-        ($type:ty, $per_second:expr) => {{
-            let (ticks, per_second): (i64, i64) = (value!($type).into(), $per_second);
-            // To the microsecond, which a double still holds of a date.
-            (i128::from(ticks) * 1_000_000 / i128::from(per_second)) as f64 / 1e6
-        }};
     }
     let decimal = |digits: String| digits.parse().ok();
     Some(match array.data_type() {
-        Int8 => value!(Int8Type).into(),
-        Int16 => value!(Int16Type).into(),
-        Int32 => value!(Int32Type).into(),
-        Int64 => value!(Int64Type) as f64,
-        UInt8 => value!(UInt8Type).into(),
-        UInt16 => value!(UInt16Type).into(),
-        UInt32 => value!(UInt32Type).into(),
-        UInt64 => value!(UInt64Type) as f64,
         Float16 => value!(Float16Type).into(),
         Float32 => as_written(value!(Float32Type)),
         Float64 => value!(Float64Type),
@@ -176,19 +166,14 @@ fn number(array: &dyn Array, row: usize) -> Option<f64> {
         Decimal128(..) => decimal(array.as_primitive::<Decimal128Type>().value_as_string(row))?,
         Decimal256(..) => decimal(array.as_primitive::<Decimal256Type>().value_as_string(row))?,
         Date32 => f64::from(value!(Date32Type)) * 86_400.0,
-        Date64 => value!(Date64Type, 1000),
-        Time32(Second) => value!(Time32SecondType, 1),
-        Time32(_) => value!(Time32MillisecondType, 1000),
-        Time64(Microsecond) => value!(Time64MicrosecondType, 1_000_000),
-        Time64(_) => value!(Time64NanosecondType, 1_000_000_000),
-        Timestamp(Second, _) => value!(TimestampSecondType, 1),
-        Timestamp(Millisecond, _) => value!(TimestampMillisecondType, 1000),
-        Timestamp(Microsecond, _) => value!(TimestampMicrosecondType, 1_000_000),
-        Timestamp(Nanosecond, _) => value!(TimestampNanosecondType, 1_000_000_000),
-        Duration(Second) => value!(DurationSecondType, 1),
-        Duration(Millisecond) => value!(DurationMillisecondType, 1000),
-        Duration(Microsecond) => value!(DurationMicrosecondType, 1_000_000),
+        Date64 => seconds(value!(Date64Type), Millisecond),
         Duration(Nanosecond) => value!(DurationNanosecondType) as f64 / 1e9,
-        _ => return None,
+        Duration(Second) => value!(DurationSecondType) as f64,
+        Duration(Millisecond) => value!(DurationMillisecondType) as f64 / 1e3,
+        Duration(Microsecond) => value!(DurationMicrosecondType) as f64 / 1e6,
+        &(Time32(unit) | Time64(unit) | Timestamp(unit, _)) => {
+            downcast_temporal_array!(array => seconds(array.value(row), unit), _ => return None)
+        }
+        _ => downcast_integer_array!(array => array.value(row) as f64, _ => return None),
     })
 }

@@ -1,6 +1,6 @@
 //! A column's cells, in the type that their source gives them.
 
-use super::dates::Zone;
+pub(crate) use super::dates::Quantity;
 use super::number::is_missing;
 
 /// Strings, end to end in one.
@@ -46,16 +46,6 @@ pub(crate) enum Cells {
     Unusable(String),
 }
 
-/// Times count seconds: since 1970 or, for a time of day, since midnight.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Quantity {
-    Number,
-    Duration,
-    Date,
-    TimeOfDay,
-    Timestamp(Option<Zone>),
-}
-
 /// One cell, of a source in which each has a type of its own.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Cell {
@@ -88,14 +78,13 @@ impl Cells {
         };
         let value = |cell: &Cell| match (cell, shared) {
             (Cell::Quantity(value, Quantity::Date), Quantity::Timestamp(None)) => Some(*value),
-            (Cell::Quantity(value, own), _) => (own == shared).then_some(*value),
+            (Cell::Quantity(value, quantity), _) => (quantity == shared).then_some(*value),
             (other, _) => is_missing(&other.spelled()).then_some(f64::NAN),
         };
-        let values = cells.iter().map(value).collect::<Option<_>>();
-        values.map_or_else(
-            || Self::Written(spelled()),
-            |values| Self::Quantities(values, shared.clone()),
-        )
+        match cells.iter().map(value).collect() {
+            Some(values) => Self::Quantities(values, shared.clone()),
+            None => Self::Written(spelled()),
+        }
     }
 
     pub fn get(&self, row: usize) -> Cell {

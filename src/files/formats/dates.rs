@@ -7,7 +7,6 @@ use chrono::format::{Item, Parsed, StrftimeItems};
 use chrono::{DateTime, Datelike, FixedOffset, Months, NaiveDate, NaiveTime, Offset, TimeZone};
 use serde::{Deserialize, Serialize};
 
-use super::cells::Quantity;
 use crate::model::table::{Calendar, TimeUnit};
 
 /// What comes first in a date such as 01/02/03.
@@ -50,6 +49,16 @@ impl Zone {
             Self::Named(zone) => zone.offset_from_utc_datetime(&time.naive_utc()).fix(),
         }))
     }
+}
+
+/// Times count seconds: since 1970 or, for a time of day, since midnight.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Quantity {
+    Number,
+    Duration,
+    Date,
+    TimeOfDay,
+    Timestamp(Option<Zone>),
 }
 
 impl Quantity {
@@ -275,7 +284,7 @@ impl Calendar {
         }
     }
 
-    fn own_zone(&self) -> Option<Zone> {
+    fn time_zone(&self) -> Option<Zone> {
         match &self.zone_name {
             Some(name) => Zone::named(name).ok(),
             None => FixedOffset::east_opt(self.zone).map(Zone::Fixed),
@@ -284,7 +293,7 @@ impl Calendar {
 
     /// When the calendar's own clocks show this.
     fn local(&self, time: chrono::NaiveDateTime) -> Option<Timestamp> {
-        match self.own_zone()? {
+        match self.time_zone()? {
             Zone::Fixed(offset) => time.and_local_timezone(offset).single(),
             Zone::Named(zone) => Some(time.and_local_timezone(zone).earliest()?.fixed_offset()),
         }
@@ -292,13 +301,13 @@ impl Calendar {
 
     /// The count of a time in seconds. One with no zone is taken for the calendar's own.
     pub(crate) fn count_seconds(&self, seconds: f64, has_zone: bool) -> Option<f64> {
-        let time = self.own_zone()?.at(seconds)?;
+        let time = self.time_zone()?.at(seconds)?;
         Some(self.count(if has_zone { time } else { self.local(time.naive_utc())? }))
     }
 
     pub(crate) fn time_at(&self, count: f64) -> Option<Timestamp> {
         if self.unit == TimeUnit::Seconds {
-            return self.own_zone()?.at(count);
+            return self.time_zone()?.at(count);
         }
         let months = Months::new((count.round() + 12.0 * 1970.0) as u32);
         let first = NaiveDate::from_ymd_opt(0, 1, 1)?.checked_add_months(months)?;

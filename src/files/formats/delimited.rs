@@ -7,53 +7,34 @@ use super::delimiter;
 use super::number::{is_missing, is_number, parse};
 use super::sheet::Sheet;
 use super::table::TableSettings;
-use super::table_layout::{self, Layout, Row, SAMPLE};
+use super::table_layout::{self, Layout, Row, SAMPLE, share_of_numbers};
 
-/// The delimiter of a text, and its rows.
-pub(super) fn rows<'a>(
-    text: &'a str,
-    settings: &TableSettings,
-) -> Result<(u8, impl Iterator<Item = Row> + use<'a>)> {
+/// With `keeps_all`, no row below the header is left out, and short rows pass.
+pub(super) fn sheet(text: &str, settings: &TableSettings, keeps_all: bool) -> Result<Sheet> {
     let count = |mark: u8| text.bytes().filter(|&byte| byte == mark).count() as f64;
     let cells = count(b'\n') + b"\t;,| ".map(count).into_iter().fold(0.0, f64::max);
     Sheet::ensure_fits(cells, text.len() as f64)?;
     let delimiter = delimiter::find(text, settings)?;
-    Ok((delimiter, table_layout::rows(text, delimiter).skip(text.starts_with("sep=").into())))
-}
-
-/// The layout, and the rows of its data.
-pub(super) fn laid_out(
-    mut rows: impl Iterator<Item = Row>,
-    settings: &TableSettings,
-) -> Result<(Layout, Vec<Row>, impl Iterator<Item = Row>)> {
-    let mut sample = Vec::from_iter(rows.by_ref().take(SAMPLE));
-    let layout = match sample.first().filter(|_| settings.is_verbatim) {
-        Some(first) => {
-            let width = sample.iter().map(|row| row.written).max().unwrap_or(0);
-            Layout { width, names: Vec::new(), first_line: first.line, titles: Vec::new() }
-        }
-        None => Layout::find(&sample, settings.header)?,
-    };
-    sample.retain(|row| row.line >= layout.first_line);
-    Ok((layout, sample.clone(), sample.into_iter().chain(rows)))
-}
-
-pub(super) fn sheet(text: &str, settings: &TableSettings) -> Result<Sheet> {
-    let (delimiter, rows) = rows(text, settings)?;
-    of_rows(rows, Some(delimiter), settings)
+    let rows = table_layout::rows(text, delimiter).skip(text.starts_with("sep=").into());
+    of_rows(rows, Some(delimiter), settings, keeps_all)
 }
 
 pub(super) fn of_rows(
-    rows: impl Iterator<Item = Row>,
+    mut rows: impl Iterator<Item = Row>,
     delimiter: Option<u8>,
     settings: &TableSettings,
+    keeps_all: bool,
 ) -> Result<Sheet> {
-    let (Layout { width, names, titles, .. }, sample, rows) = laid_out(rows, settings)?;
-    let is_numeric = |&column: &usize| {
-        let cells =
-            sample.iter().filter_map(|row| row.cells.get(column)).filter(|cell| !is_missing(cell));
-        2 * cells.clone().filter(|cell| is_number(cell)).count() > cells.count()
+    let mut sample = Vec::from_iter(rows.by_ref().take(SAMPLE));
+    let Layout { width, names, titles } = match settings.is_verbatim {
+        true => {
+            let width = sample.iter().map(|row| row.written).max().unwrap_or(0);
+            Layout { width, ..Layout::default() }
+        }
+        false => Layout::find(&sample, settings.header)?,
     };
+    sample.drain(..titles.len() + usize::from(!names.is_empty()));
+    let is_numeric = |&column: &usize| share_of_numbers(&sample, column) > 0.5;
     let mut body = Body {
         columns: vec![Texts::default(); width],
         numeric: (0..width).filter(is_numeric).collect(),
@@ -64,13 +45,13 @@ pub(super) fn of_rows(
     titles.into_iter().for_each(|line| body.leave_out(line, "a title"));
     // These are a footer if nothing follows them, and data otherwise.
     let mut held = Vec::new();
-    for row in rows {
+    for row in sample.into_iter().chain(rows) {
         let (line, count) = (row.line, row.cells.len());
         ensure!(count <= width, "line {line} has {count} cells, but the table has {width} columns");
         let is_lone = width > 1 && count == 1 && !is_number(&row.cells[0]);
-        if settings.is_verbatim {
+        if keeps_all {
             body.push(&row);
-        } else if row.cells == names && body.has_words_for_numbers(&row) {
+        } else if row.cells == names && body.words_for_numbers(&row) > 0 {
             body.leave_out(line, "a second header");
         } else if is_lone && row.written == 1 && row.cells[0].starts_with('#') {
             body.leave_out(line, "a comment");
@@ -89,7 +70,7 @@ pub(super) fn of_rows(
         .iter()
         .for_each(|row| body.leave_out(row.line, "a total or a remark below the table"));
     ensure!(!body.lines.is_empty(), "the file has no rows of data");
-    if let Some(line) = body.short.first().filter(|_| !settings.is_verbatim) {
+    if let Some(line) = body.short.first().filter(|_| !keeps_all) {
         ensure!(
             body.short.len() > 1 && delimiter != Some(b' '),
             "line {line} has fewer cells than the table's {width} columns; is it cut short?"
@@ -149,10 +130,6 @@ impl Body {
         cells.filter(|cell| !is_missing(cell) && !is_number(cell)).count()
     }
 
-    fn has_words_for_numbers(&self, row: &Row) -> bool {
-        self.words_for_numbers(row) > 0
-    }
-
     /// A row with no number, and with words in half of the numeric columns or dashes for no unit.
     fn is_units(&self, row: &Row) -> bool {
         let is_dashes =
@@ -177,7 +154,7 @@ impl Body {
             Some(_) => self.numeric.iter().any(|&column| self.adds_up(row, column)),
             None => stands_apart,
         };
-        self.has_words_for_numbers(row) || is_new && has_more
+        self.words_for_numbers(row) > 0 || is_new && has_more
     }
 
     /// Whether the row holds the column's sum or mean, to the digits that it is written with.
@@ -185,14 +162,12 @@ impl Body {
         let Some(cell) = row.cells.get(column) else { return false };
         ['.', ','].into_iter().any(|mark| {
             let values =
-                Vec::from_iter(self.columns[column].iter().filter_map(|own| parse(own, mark)));
-            let (sum, decimals) = (
-                values.iter().sum::<f64>(),
-                cell.split_once(mark).map_or(0, |(_, rest)| rest.len()),
-            );
+                Vec::from_iter(self.columns[column].iter().filter_map(|cell| parse(cell, mark)));
+            let sum: f64 = values.iter().sum();
+            let decimals = cell.split_once(mark).map_or(0, |(_, rest)| rest.len());
             let slack = 0.51 * 0.1f64.powi(decimals as i32) + 1e-9 * sum.abs();
             let matches = |stated: f64| {
-                [sum, sum / values.len() as f64].iter().any(|own| (own - stated).abs() <= slack)
+                [sum, sum / values.len() as f64].iter().any(|total| (total - stated).abs() <= slack)
             };
             parse(cell, mark).is_some_and(matches)
         })

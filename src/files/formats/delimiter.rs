@@ -1,11 +1,13 @@
 //! Finding a text file's delimiter. A reading must explain the whole file: its header, the width
 //! of every row, and its quotes. Where two do, the user is asked.
 
+use std::collections::HashSet;
+
 use anyhow::{Result, bail};
 
 use super::number::{is_missing, is_number};
 use super::table::TableSettings;
-use super::table_layout::{Header, Row, SAMPLE, rows};
+use super::table_layout::{Header, Row, SAMPLE, rows, share_of_numbers, usual_width};
 
 /// The delimiter of a file with one column. No text holds it.
 pub(super) const NONE: u8 = 0;
@@ -63,40 +65,29 @@ impl Reading {
         }
         let is_comment = |row: &Row| row.cells[0].starts_with('#');
         let sample = Vec::from_iter(rows(text, delimiter).take(SAMPLE));
-        let mut widths = Vec::from_iter(sample.iter().map(|row| row.written));
-        widths.sort_unstable();
-        // Of two widths that are as common, the larger.
-        let width = widths.chunk_by(|a, b| a == b).max_by_key(|same| same.len())?[0];
+        let width = usual_width(&sample);
         let top = sample.iter().position(|row| row.written >= width)?;
         let (first, body) = (&sample[top], &sample[top + 1..]);
         if width < 2 || sample.iter().any(splits_quotes) {
             return None;
         }
         let column = |index: usize| body.iter().filter_map(move |row| row.cells.get(index));
-        let mostly_numbers = |index: usize| {
-            let known = column(index).filter(|cell| !is_missing(cell));
-            2 * known.clone().filter(|cell| is_number(cell)).count() > known.count()
-        };
         let names = || first.cells.iter().enumerate();
         let is_unique = |(index, name): (usize, &String)| {
             !is_number(name) && column(index).all(|cell| cell != name)
         };
-        let repeats = |index: usize| {
-            column(index).collect::<std::collections::HashSet<_>>().len() * 2 <= body.len()
-        };
+        let repeats =
+            |index: usize| 2 * HashSet::<&String>::from_iter(column(index)).len() <= body.len();
         let is_evident = |(index, name): (usize, &String)| {
-            is_unique((index, name)) && (mostly_numbers(index) || repeats(index))
+            is_unique((index, name)) && (share_of_numbers(body, index) > 0.5 || repeats(index))
         };
         let has_header = names()
             .all(|(index, name)| name.is_empty() || is_unique((index, name)) || is_number(name))
             && names().any(is_evident)
             && !body.is_empty();
-        let cells = || {
-            sample[top + usize::from(has_header)..]
-                .iter()
-                .flat_map(|row| &row.cells)
-                .filter(|cell| !is_missing(cell))
-        };
+        let cells = sample[top + usize::from(has_header)..].iter().flat_map(|row| &row.cells);
+        let known = cells.filter(|cell| !is_missing(cell));
+        let numbers = known.clone().filter(|cell| is_number(cell)).count();
         let others = rows(text, delimiter).skip(top).filter(|row| !is_comment(row));
         Some(Self {
             delimiter,
@@ -104,8 +95,7 @@ impl Reading {
             titles: sample[..top].iter().filter(|row| !is_comment(row)).count(),
             misfits: others.filter(|row| row.written != width).count(),
             has_header,
-            numbers: cells().filter(|cell| is_number(cell)).count() as f64
-                / cells().count().max(1) as f64,
+            numbers: numbers as f64 / known.count().max(1) as f64,
         })
     }
 
@@ -139,9 +129,9 @@ pub(super) fn find(text: &str, settings: &TableSettings) -> Result<u8> {
 /// No delimiter fits. If the first line has one, the file is damaged, and reading it so names the
 /// line. Otherwise it has a single column.
 fn of_first_line(text: &str) -> u8 {
-    let splits = |&own: &u8| {
-        rows(text, own).next().is_some_and(|first| first.written > 1)
-            && rows(text, own).skip(1).any(|row| row.written > 1)
+    let splits = |&mark: &u8| {
+        rows(text, mark).next().is_some_and(|first| first.written > 1)
+            && rows(text, mark).skip(1).any(|row| row.written > 1)
     };
     b"\t;,|".iter().copied().find(splits).unwrap_or(NONE)
 }
@@ -149,15 +139,20 @@ fn of_first_line(text: &str) -> u8 {
 fn guess(text: &str, settings: &TableSettings) -> Result<u8> {
     let candidates = b"\t;,|".iter().filter_map(|&delimiter| Reading::of(text, delimiter));
     let mut readings: Vec<Reading> = candidates.collect();
-    let merit = |own: &Reading| {
-        (own.is_whole(), own.has_header, own.misfits == 0, (10.0 * own.numbers) as u8)
+    let merit = |reading: &Reading| {
+        (
+            reading.is_whole(),
+            reading.has_header,
+            reading.misfits == 0,
+            (10.0 * reading.numbers) as u8,
+        )
     };
-    readings.sort_by_key(|own| std::cmp::Reverse(merit(own)));
+    readings.sort_by_key(|reading| std::cmp::Reverse(merit(reading)));
     // Words and grouped digits have spaces too, so those part columns only where nothing else does.
     let spaced = || {
         let groups_digits =
             rows(text, b' ').take(SAMPLE).skip(1).all(|row| is_number(&row.cells.join(" ")));
-        Reading::of(text, b' ').filter(|own| !groups_digits && own.numbers > 0.0)
+        Reading::of(text, b' ').filter(|reading| !groups_digits && reading.numbers > 0.0)
     };
     let is_doubtful = |best: &Reading| !best.is_whole() && !best.has_header && best.numbers < 0.9;
     let best = match &readings[..] {
@@ -165,7 +160,7 @@ fn guess(text: &str, settings: &TableSettings) -> Result<u8> {
         [best]
             if best.delimiter == b','
                 && is_doubtful(best)
-                && spaced().is_some_and(|own| own.numbers >= 0.9) =>
+                && spaced().is_some_and(|reading| reading.numbers >= 0.9) =>
         {
             return Ok(b' ');
         }
@@ -175,12 +170,14 @@ fn guess(text: &str, settings: &TableSettings) -> Result<u8> {
         [best, ..] => best,
         [] => {
             return match spaced() {
-                Some(own) if own.width == 2 && own.numbers < 0.9 && own.is_whole() => {
+                Some(reading)
+                    if reading.width == 2 && reading.numbers < 0.9 && reading.is_whole() =>
+                {
                     ask(b' ', NONE, "")
                 }
-                Some(own)
-                    if own.numbers >= 0.9
-                        || own.width > 2 && own.has_header && own.misfits == 0 =>
+                Some(reading)
+                    if reading.numbers >= 0.9
+                        || reading.width > 2 && reading.has_header && reading.misfits == 0 =>
                 {
                     Ok(b' ')
                 }

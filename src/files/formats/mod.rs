@@ -10,6 +10,7 @@ mod drive;
 pub(crate) mod npy;
 pub(crate) mod number;
 mod parquet;
+pub(crate) mod plain;
 mod pool_reader;
 mod protocol_reader;
 mod protocol_writer;
@@ -17,7 +18,6 @@ pub(crate) mod sheet;
 pub(crate) mod signals;
 pub(crate) mod source;
 mod spelling;
-
 pub(crate) mod table;
 mod table_layout;
 mod table_readout;

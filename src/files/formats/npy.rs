@@ -39,22 +39,21 @@ pub(super) fn unpack(bytes: &[u8], wanted: &str) -> Result<Vec<u8>> {
     let archive = ZipArchive::from_slice(bytes).context("the archive is cut short or damaged")?;
     let (mut entries, mut members) = (archive.entries(), Vec::new());
     while let Some(entry) = entries.next_entry()? {
-        let name =
-            String::from_utf8_lossy(entry.file_path().as_ref()).trim_end_matches(".npy").to_owned();
+        let name = String::from_utf8_lossy(entry.file_path().as_ref()).into_owned();
         members.push((
-            name,
+            name.trim_end_matches(".npy").to_owned(),
             entry.wayfinder(),
             entry.compression_method(),
-            entry.uncompressed_size_hint(),
         ));
     }
     let found = members
         .iter()
         .find(|(name, ..)| name == wanted || (wanted.is_empty() && members.len() == 1));
-    let Some(&(_, place, method, size)) = found else {
+    let Some(&(_, place, method)) = found else {
         let names: Vec<&str> = members.iter().map(|(name, ..)| name.as_str()).collect();
         bail!("set data.array to one of the archive's arrays: {}", names.join(", "));
     };
+    let size = place.uncompressed_size_hint();
     ensure_memory(9.0 * size as f64, || "the unpacked array".to_owned())?;
     let member = archive.get_entry(place)?;
     let reader: Box<dyn Read> = match method {

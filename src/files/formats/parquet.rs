@@ -74,15 +74,18 @@ pub(super) fn read(path: &Path) -> Result<Sheet> {
     let mut keys = Vec::from_iter(partitions(path, &files[0]).into_iter().map(|(name, _)| name));
     let (mut sheet, mut values) = (arrow::empty(&schema)?, vec![Texts::default(); keys.len()]);
     for file in &files {
-        let (reader, before, own) = (open(file)?, sheet.rows, partitions(path, file));
+        let (reader, before, folders) = (open(file)?, sheet.rows, partitions(path, file));
         let columns = |schema: &Schema| {
             Vec::from_iter(
-                schema.fields().iter().map(|own| (own.name().clone(), own.data_type().clone())),
+                schema
+                    .fields()
+                    .iter()
+                    .map(|field| (field.name().clone(), field.data_type().clone())),
             )
         };
         ensure!(
             columns(reader.schema()) == columns(&schema)
-                && own.iter().map(|(name, _)| name).eq(&keys),
+                && folders.iter().map(|(name, _)| name).eq(&keys),
             "{} has other columns than {}",
             file.display(),
             files[0].display()
@@ -90,7 +93,7 @@ pub(super) fn read(path: &Path) -> Result<Sheet> {
         let rows = reader.metadata().file_metadata().num_rows().max(1) as usize;
         Sheet::ensure_fits((before + rows) as f64 * sheet.columns.len() as f64, 0.0)?;
         arrow::append(&mut sheet, reader.build().context(DAMAGED)?, rows)?;
-        for (column, (_, value)) in values.iter_mut().zip(own) {
+        for (column, (_, value)) in values.iter_mut().zip(folders) {
             (before..sheet.rows).for_each(|_| column.push(&value));
         }
     }

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
+use super::cells::Cells;
 use super::sheet::Sheet;
 use super::table::TableSettings;
 use super::{Header, delimited, extension, parquet, text, workbook};
@@ -36,7 +37,7 @@ impl Source {
 
     pub fn into_sheet(self, settings: &TableSettings) -> Result<Sheet> {
         match self {
-            Self::Delimited(text) => delimited::sheet(&text, settings),
+            Self::Delimited(text) => delimited::sheet(&text, settings, settings.is_verbatim),
             Self::Typed(sheet) => Ok(sheet),
         }
     }
@@ -46,8 +47,9 @@ impl Source {
         let settings =
             TableSettings { is_verbatim: true, header: Header::Auto, ..Default::default() };
         let mut sheet = Self::read(path, &settings)?.into_sheet(&settings)?;
-        let spelled =
-            |row: usize| Vec::from_iter(sheet.columns.iter().map(|own| own.get(row).spelled()));
+        let spelled = |row: usize| {
+            Vec::from_iter(sheet.columns.iter().map(|column| column.get(row).spelled()))
+        };
         let is_header = |row: &usize| spelled(*row).iter().any(|cell| is_name(cell));
         if let Some(row) =
             (0..sheet.rows.min(20)).find(is_header).filter(|_| sheet.names.is_empty())
@@ -62,10 +64,8 @@ impl Source {
 impl Sheet {
     /// Without this row and those above it.
     pub fn below(self, row: usize) -> Self {
-        let rest = |column: &super::cells::Cells| {
-            super::cells::Cells::of(&Vec::from_iter(
-                (row + 1..self.rows).map(|row| column.get(row)),
-            ))
+        let rest = |column: &Cells| {
+            Cells::of(&Vec::from_iter((row + 1..self.rows).map(|row| column.get(row))))
         };
         Self {
             columns: self.columns.iter().map(rest).collect(),

@@ -16,7 +16,7 @@ impl ColumnReadout {
             Content::Category { names } => names.get(value as usize).cloned(),
             Content::Date(calendar) => calendar.spell(value),
             Content::Number { is_duration: true, .. } => {
-                Some(spell_duration(value, self.rounding.map(|own| own.decimals)))
+                Some(spell_duration(value, self.rounding.map(|rounding| rounding.decimals)))
             }
             Content::Number { prefix, suffix, .. } => Some(match self.rounding {
                 Some(rounding) => {
@@ -37,7 +37,7 @@ impl ColumnReadout {
                 let text = cell.spelled();
                 let is_same_number = |name: &String| {
                     number::parse(name, '.')
-                        .is_some_and(|own| number::parse(&text, '.') == Some(own))
+                        .is_some_and(|value| number::parse(&text, '.') == Some(value))
                 };
                 let is_same_flag = |name: &String| {
                     ["true", "false"].iter().any(|flag| {
@@ -52,12 +52,12 @@ impl ColumnReadout {
                 found.map(|index| index as f64)
             }
             (Content::Date(calendar), Cell::Text(text)) => {
-                let own = Spelling::new(calendar.pattern.clone(), DateOrder::Any)?.read(text);
-                own.map(|time| calendar.count(time)).or_else(|| {
+                let time = Spelling::new(calendar.pattern.clone(), DateOrder::Any)?.read(text);
+                time.map(|time| calendar.count(time)).or_else(|| {
                     // Another spelling will do if it leaves no doubt.
                     let other = Spelling::all_of(text)
                         .into_iter()
-                        .find(|own| own.order == DateOrder::Any)?;
+                        .find(|spelling| spelling.order == DateOrder::Any)?;
                     let has_zone = other.pattern.ends_with(['z', 'Z', 'C']);
                     calendar
                         .count_seconds(other.read(text)?.timestamp_micros() as f64 / 1e6, has_zone)

@@ -26,12 +26,11 @@ pub(super) struct Row {
     pub written: usize,
 }
 
+#[derive(Default)]
 pub(super) struct Layout {
     pub width: usize,
     /// Empty if there is no header.
     pub names: Vec<String>,
-    /// The line of the first row of data.
-    pub first_line: u64,
     /// The lines above the table.
     pub titles: Vec<u64>,
 }
@@ -62,24 +61,29 @@ pub(super) fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
     })
 }
 
+/// Of two widths that are as common, the larger.
+pub(super) fn usual_width(rows: &[Row]) -> usize {
+    let mut widths = Vec::from_iter(rows.iter().map(|row| row.written));
+    widths.sort_unstable();
+    widths.chunk_by(|a, b| a == b).max_by_key(|same| same.len()).map_or(0, |same| same[0])
+}
+
+/// Among a column's cells that are not missing.
+pub(super) fn share_of_numbers(rows: &[Row], column: usize) -> f64 {
+    let cells =
+        rows.iter().filter_map(|row| row.cells.get(column)).filter(|cell| !is_missing(cell));
+    cells.clone().filter(|cell| is_number(cell)).count() as f64 / cells.count().max(1) as f64
+}
+
 impl Layout {
     /// From the first [`SAMPLE`] rows.
     pub fn find(sample: &[Row], header: Header) -> Result<Self> {
         ensure!(!sample.is_empty(), "the file has no rows");
-        let mut widths = Vec::from_iter(sample.iter().map(|row| row.written));
-        widths.sort_unstable();
-        let usual =
-            widths.chunk_by(|a, b| a == b).max_by_key(|same| same.len()).map_or(0, |same| same[0]);
+        let usual = usual_width(sample);
         let regular = sample.iter().filter(|row| row.written == usual);
         let width = regular.map(|row| row.cells.len()).max().unwrap_or(0);
 
-        let holds_numbers = |column: &usize| {
-            let cells = sample
-                .iter()
-                .filter_map(|row| row.cells.get(*column))
-                .filter(|cell| !is_missing(cell));
-            2 * cells.clone().filter(|cell| is_number(cell)).count() >= cells.count().max(1)
-        };
+        let holds_numbers = |&column: &usize| share_of_numbers(sample, column) >= 0.5;
         let numeric: Vec<usize> = (0..width).filter(holds_numbers).collect();
         let in_numeric = |row: &Row, test: fn(&str) -> bool| {
             numeric.iter().filter(|&&at| row.cells.get(at).is_some_and(|cell| test(cell))).count()
@@ -101,10 +105,8 @@ impl Layout {
                 (!(0..width).all(recurs) && !first.iter().any(has_digit)).then_some(top)
             }
             Header::Auto => {
-                let above = &sample[..sample
-                    .iter()
-                    .position(|row| spans(row) && in_numeric(row, is_number) > 0)
-                    .unwrap_or(1)];
+                let is_data = |row: &Row| spans(row) && in_numeric(row, is_number) > 0;
+                let above = &sample[..sample.iter().position(is_data).unwrap_or(1)];
                 match width {
                     // With one column a title spans the table too.
                     1 => above.iter().rposition(is_words),
@@ -143,6 +145,6 @@ impl Layout {
         }
         let names = named.map_or(Vec::new(), |row| sample[row].cells.clone());
         let titles = sample[..titles].iter().map(|row| row.line).collect();
-        Ok(Self { width: width.max(names.len()), names, first_line: body[0].line, titles })
+        Ok(Self { width: width.max(names.len()), names, titles })
     }
 }

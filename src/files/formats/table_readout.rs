@@ -47,12 +47,8 @@ impl Reader<'_> {
         let numbers: Vec<f64> =
             view.data().as_chunks().0.iter().map(|&item| f64::from_le_bytes(item)).collect();
         let with_knots = |Stored { mut column, knots: [start, end] }| {
-            let rows = numbers
-                .as_chunks::<2>()
-                .0
-                .get(start..end)
-                .context("its `knots` lie outside the tensor");
-            let checked = rows.and_then(|rows| {
+            let rows = numbers.as_chunks::<2>().0.get(start..end);
+            let checked = rows.context("its `knots` lie outside the tensor").and_then(|rows| {
                 let (scores, values) = rows.iter().map(|&[score, value]| (score, value)).unzip();
                 column.knots = Knots { scores, values };
                 check(&column)

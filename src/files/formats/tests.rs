@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use safetensors::tensor::TensorView;
 use safetensors::{Dtype, SafeTensors};
 
-use super::table::{Table, parse_table};
+use super::plain::{Table, parse_table};
 use super::*;
 use crate::Sampler;
 use crate::model::{Kind, Protocol, Topology};
@@ -81,7 +81,7 @@ fn a_bad_table_is_refused_with_its_line_and_column() {
         ("a,b\n1,\n3,4\n5,6\n", "line 2, column 2 (b): the value is missing"),
         ("a,b\nNA,NA\n3,4\n5,6\n", "line 2, column 1 (a): the value is missing"),
         ("1,\n3,4\n5,6\n", "line 1, column 2: the value is missing"),
-        ("a\n1\n\n2\n", "line 3, column 1: the value is missing"),
+        ("a\n1\n\n2\n", "line 3, column 1 (a): the value is missing"),
         ("a,b\n1,2\nten,4\n5,6\n", "line 3, column 1 (a): \"ten\" is not a number"),
         ("a,b\nm,kg\n1,2\n3,4\n", "line 2, column 1 (a): \"m\" is not a number"),
         ("a,b\n1,2\n3,inf\n", "line 3, column 2 (b)"),

@@ -20,12 +20,9 @@ pub(super) fn read(path: &Path, settings: &TableSettings) -> Result<Sheet> {
     let mut all = book.sheets_metadata().to_vec();
     all.retain(|sheet| sheet.typ == SheetType::WorkSheet);
     let names = Vec::from_iter(all.iter().map(|sheet| sheet.name.clone()));
-    all.retain(|sheet| {
-        if wanted.is_empty() {
-            sheet.visible == SheetVisible::Visible
-        } else {
-            sheet.name == *wanted
-        }
+    all.retain(|sheet| match wanted.is_empty() {
+        true => sheet.visible == SheetVisible::Visible,
+        false => sheet.name == *wanted,
     });
     ensure!(
         wanted.is_empty() || !all.is_empty(),
@@ -45,22 +42,18 @@ pub(super) fn read(path: &Path, settings: &TableSettings) -> Result<Sheet> {
         cells.truncate(cells.iter().rposition(|cell| !cell.is_empty())? + 1);
         Some(Row { line, cells, written: row.len() })
     });
-    let mut sheet = of_rows(rows, None, settings)?;
+    let mut sheet = of_rows(rows, None, settings, settings.is_verbatim)?;
     for (index, column) in sheet.columns.iter_mut().enumerate() {
-        let own = |&line: &u64| {
+        let typed = |&line: &u64| {
             range.get(((line - first_line) as usize, index)).map_or(Cell::Missing, cell)
         };
-        *column = Cells::of(&Vec::from_iter(sheet.lines.iter().map(own)));
+        *column = Cells::of(&Vec::from_iter(sheet.lines.iter().map(typed)));
     }
     let others = Vec::from_iter(names.iter().filter(|other| *other != name).map(String::as_str));
     if wanted.is_empty() && !others.is_empty() {
         let others = others.join(", ");
-        sheet.notes.insert(
-            0,
-            format!(
-                "note: reading the sheet `{name}`, and leaving out {others} (data.sheet chooses)"
-            ),
-        );
+        let note = format!("reading the sheet `{name}`, and leaving out {others}");
+        sheet.notes.insert(0, format!("note: {note} (data.sheet chooses)"));
     }
     Ok(sheet)
 }
@@ -84,12 +77,10 @@ fn cell(data: &Data) -> Cell {
         }
         Data::DateTime(_) | Data::DateTimeIso(_) => {
             let time = data.as_datetime().or_else(|| data.as_date().map(Into::into));
-            time.map(|time| time.and_utc().timestamp_millis() as f64 / 1e3).map(|seconds| {
-                rounded(
-                    seconds,
-                    if seconds % DAY == 0.0 { Quantity::Date } else { Quantity::Timestamp(None) },
-                )
-            })
+            let seconds = time.map(|time| time.and_utc().timestamp_millis() as f64 / 1e3);
+            let kind =
+                |at| if at % DAY == 0.0 { Quantity::Date } else { Quantity::Timestamp(None) };
+            seconds.map(|at| Cell::Quantity(at, kind(at)))
         }
         _ => None,
     };

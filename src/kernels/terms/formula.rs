@@ -10,8 +10,8 @@ use crate::model::{Formula, Inputs, Positions, Term, Values};
 
 impl Kernels {
     fn compiled(&self, formula: &Formula) -> Option<&FormulaKernel> {
-        let Form::Simd(own, _) = &*self.form else { return None };
-        own.formulas.iter().find(|kernel| kernel.name == formula.name())
+        let Form::Simd(simd, _) = &*self.form else { return None };
+        simd.formulas.iter().find(|kernel| kernel.name == formula.name())
     }
 
     /// Tensor code keeps every step of a formula at every coupling, so it takes few columns at once.
@@ -55,11 +55,8 @@ impl TermKernels for Formula {
             (&self.projections[usize::from(*bath != 0.0)], at.moved_to(vectors.clone()));
         let mut totals = Values::new();
         for (piece, vectors) in kernels.pieces(at).zip(kernels.pieces(&vectors)) {
-            let terms = self.evaluate(
-                tape,
-                &Inputs::new(knobs, &piece),
-                Some((&Inputs::new(knobs, &vectors), *bath)),
-            );
+            let rule = (&Inputs::new(knobs, &vectors), *bath);
+            let terms = self.evaluate(tape, &Inputs::new(knobs, &piece), Some(rule));
             for (knob, term) in self.knobs.iter().zip(terms) {
                 let sum = term.without_autodiff().sum_dim(1).flatten::<1>(0, 1) * *factor;
                 let total = totals.remove(knob.name()).into_iter().fold(sum, |a, b| a + b);

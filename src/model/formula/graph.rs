@@ -6,7 +6,18 @@
 use std::collections::{BTreeMap, HashMap};
 use std::f64::consts::LN_2;
 
-use super::tape::{Function, Symbol};
+use super::function::Function;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Symbol {
+    /// At the first or the second end.
+    Position(usize),
+    /// A local rule's vector, at the first or the second end.
+    Vector(usize),
+    Knob(usize),
+    /// A local rule's factor on the Laplacian.
+    Bath,
+}
 
 /// `scale` times a node.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -148,8 +159,8 @@ impl Graph {
             return Expression::of(a.node).times(a.scale + b.scale);
         }
         // Common factors come out, which gives a polynomial Horner's form.
-        let [mut of_a, mut of_b] = [a, b].map(|own| self.factors(own.node));
-        let shared = |(node, own): (&usize, &i32)| Some((*node, *own.min(of_b.get(node)?)));
+        let [mut of_a, mut of_b] = [a, b].map(|part| self.factors(part.node));
+        let shared = |(node, power): (&usize, &i32)| Some((*node, *power.min(of_b.get(node)?)));
         let common: BTreeMap<usize, i32> =
             of_a.iter().filter_map(shared).filter(|(_, least)| *least > 0).collect();
         if self.is_factoring && !common.is_empty() {
@@ -179,7 +190,7 @@ impl Graph {
         } else if number.fract() == 0.0 {
             let whole = number.clamp(-1e6, 1e6) as i32;
             let factors =
-                self.factors(base.node).into_iter().map(|(node, own)| (node, own * whole));
+                self.factors(base.node).into_iter().map(|(node, power)| (node, power * whole));
             self.of_factors(factors.collect()).times(base.scale.powi(whole))
         } else {
             self.intern(Node::Power(Real::new(base.scale), base.node, Real::new(number)))

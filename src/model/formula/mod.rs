@@ -1,5 +1,6 @@
 //! A term that is a line of text. All that the rules need of it is derived symbolically.
 
+mod function;
 mod graph;
 mod parse;
 pub(crate) mod tape;

@@ -203,7 +203,8 @@ fn call(graph: &mut Graph, name: &str, of: Expression) -> Expression {
     let (one, half) = (Expression::number(1.0), of.times(0.5));
     let function = match name {
         "cosh" | "sinh" => {
-            let [rising, falling] = [of, of.times(-1.0)].map(|own| graph.call(Function::Exp, own));
+            let [rising, falling] =
+                [of, of.times(-1.0)].map(|exponent| graph.call(Function::Exp, exponent));
             return graph
                 .sum(rising, falling.times(if name == "cosh" { 1.0 } else { -1.0 }))
                 .times(0.5);

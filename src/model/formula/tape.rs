@@ -1,69 +1,12 @@
 //! Expressions as a list of simple operations, and their values in f64 and in tensors.
 
 use std::collections::HashMap;
-use std::f64::consts::LN_2;
 
 use burn::tensor::Tensor;
 
+pub(crate) use super::function::Function;
+pub(crate) use super::graph::Symbol;
 use super::graph::{Expression, Graph, Node, Real};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Symbol {
-    /// At the first or the second end.
-    Position(usize),
-    /// A local rule's vector, at the first or the second end.
-    Vector(usize),
-    Knob(usize),
-    /// A local rule's factor on the Laplacian.
-    Bath,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Function {
-    Exp,
-    Log,
-    Sqrt,
-    Reciprocal,
-    Sin,
-    Cos,
-    Tanh,
-    LogCosh,
-    Abs,
-    Sign,
-}
-
-impl Function {
-    pub fn of(self, x: f64) -> f64 {
-        match self {
-            Self::Exp => x.exp(),
-            Self::Log => x.ln(),
-            Self::Sqrt => x.sqrt(),
-            Self::Reciprocal => x.recip(),
-            Self::Sin => x.sin(),
-            Self::Cos => x.cos(),
-            Self::Tanh => x.tanh(),
-            Self::LogCosh => x.abs() + (-2.0 * x.abs()).exp().ln_1p() - LN_2,
-            Self::Abs => x.abs(),
-            Self::Sign => f64::from(x > 0.0) - f64::from(x < 0.0),
-        }
-    }
-
-    fn of_tensor(self, x: Tensor<2>) -> Tensor<2> {
-        match self {
-            Self::Exp => x.exp(),
-            Self::Log => x.log(),
-            Self::Sqrt => x.sqrt(),
-            Self::Reciprocal => x.recip(),
-            Self::Sin => x.sin(),
-            Self::Cos => x.cos(),
-            // Some GPUs take it as a quotient of exponentials, which overflow.
-            Self::Tanh => x.clamp(-20.0, 20.0).tanh(),
-            Self::LogCosh => (x.clone().abs() * -2.0).exp().log1p() + x.abs() - LN_2,
-            Self::Abs => x.abs(),
-            Self::Sign => x.sign(),
-        }
-    }
-}
 
 /// Its operands are the numbers of earlier operations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -98,12 +41,12 @@ impl Recorder<'_> {
         })
     }
 
-    fn times(&mut self, own: usize, factor: Real) -> usize {
+    fn times(&mut self, operand: usize, factor: Real) -> usize {
         if factor.get() == 1.0 {
-            return own;
+            return operand;
         }
         let factor = self.record(Operation::Number(factor));
-        self.record(Operation::Product(own, factor))
+        self.record(Operation::Product(operand, factor))
     }
 
     fn power(&mut self, base: usize, exponent: i32) -> usize {

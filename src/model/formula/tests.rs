@@ -90,8 +90,8 @@ fn cases() -> impl Strategy<Value = Case> {
     ];
     let leaf = proptest::sample::select(leaves.to_vec())
         .prop_map(|(text, values)| (text.to_owned(), values));
-    type Form = (&'static str, fn(f64, f64) -> f64);
-    let forms: Vec<Form> = vec![
+    type Rule = (&'static str, fn(f64, f64) -> f64);
+    let forms: Vec<Rule> = vec![
         ("(A + B)", |a, b| a + b),
         ("(A - B)", |a, b| a - b),
         ("(A * B)", |a, b| a * b),
@@ -106,7 +106,7 @@ fn cases() -> impl Strategy<Value = Case> {
     ];
     leaf.prop_recursive(3, 16, 2, move |inner| {
         (proptest::sample::select(forms.clone()), inner.clone(), inner).prop_map(
-            |((text, form), a, b): (Form, Case, Case)| {
+            |((text, form), a, b): (Rule, Case, Case)| {
                 (
                     text.replace('A', &a.0).replace('B', &b.0),
                     std::array::from_fn(|at| form(a.1[at], b.1[at])),

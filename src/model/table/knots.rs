@@ -81,16 +81,17 @@ impl Knots {
 }
 
 impl Span {
-    /// One of the scores, chosen by `lot` from 0 to 1 as a normal distribution would. With `spread`
+    /// One of the scores, chosen by a `uniform` number from 0 to 1 as a normal distribution would. With `spread`
     /// under 1 it keeps away from the ends, where a little noise would make it another value.
-    pub fn pick(self, lot: f64, spread: f64) -> f64 {
+    pub fn pick(self, uniform: f64, spread: f64) -> f64 {
         /// A polynomial force cannot stay small over a long tail.
         const FARTHEST: f64 = 3.5;
         if self.low == self.high {
             return self.low;
         }
         let (below, above) = (normal_share(self.low), normal_share(self.high));
-        let [middle, drawn] = [0.5, lot].map(|share| normal_score(between(below, above, share)));
+        let [middle, drawn] =
+            [0.5, uniform].map(|share| normal_score(between(below, above, share)));
         between(middle, drawn, spread).clamp(-FARTHEST, FARTHEST).clamp(self.low, self.high)
     }
 }

@@ -43,7 +43,7 @@ pub(crate) fn unconfined_term(energy: &Energy) -> Option<&str> {
         download_f64(outwards / at.x.square().sum_dim(0))
     };
     let all = Vec::from_iter(energy.topology().terms().map(|term| rates(term, FAR)));
-    let total = |state: usize| all.iter().map(|own| own[state]).sum::<f64>();
+    let total = |state: usize| all.iter().map(|of_term| of_term[state]).sum::<f64>();
     let runs_away = |term: &dyn Term| {
         let mut by_state = rates(term, FAR).into_iter().zip(rates(term, 0.5 * FAR)).enumerate();
         by_state.any(|(state, (far, nearer))| {

@@ -28,18 +28,15 @@ fn known(values: &[f64]) -> Vec<f64> {
 
 /// One warning for each kind of loss. `rows` is how many different examples the data has.
 pub(super) fn warnings([data, samples]: [&Table; 2], rows: usize, are_pixels: bool) -> Vec<String> {
-    let columns =
-        data.fields.iter().enumerate().filter(|(_, field)| {
-            matches!(field.content, Content::Number { .. } | Content::Date(_))
-        });
-    let columns = columns.map(|(index, field)| Column {
+    let all = data.fields.iter().enumerate().map(|(index, field)| Column {
         name: &field.name,
         content: &field.content,
         values: [data, samples].map(|table| table.column(index)),
     });
-    let columns = Vec::from_iter(
-        columns.filter(|own| own.values.iter().all(|values| known(values).len() >= 16)),
-    );
+    let columns = Vec::from_iter(all.filter(|column| {
+        matches!(column.content, Content::Number { .. } | Content::Date(_))
+            && column.values.iter().all(|values| known(values).len() >= 16)
+    }));
     let few = &columns
         [..if are_pixels || rows < FEWEST_ROWS { 0 } else { columns.len().min(MOST_COLUMNS) }];
     let spreads = if are_pixels {
@@ -57,7 +54,7 @@ pub(super) fn warnings([data, samples]: [&Table; 2], rows: usize, are_pixels: bo
         (pairs.filter_map(order).collect(), derive),
         (relations(few), derive),
         (
-            few.iter().flat_map(|own| cycles(own, rows)).collect(),
+            few.iter().flat_map(|column| cycles(column, rows)).collect(),
             "Give the hour or the weekday a column of its own",
         ),
     ];
@@ -77,30 +74,24 @@ fn is_far(ratio: f64) -> bool {
 /// A long tail makes the deviation unsteady, and a rare cluster the quantiles, so both must be off.
 fn spread(column: &Column) -> Option<String> {
     let values = column.values.each_ref().map(|values| known(values));
-    let [wanted, made] = values.each_ref().map(|own| deviation(own));
-    let [wide, narrow] =
-        values.map(|own| own[own.len() - 1 - own.len() / 10] - own[own.len() / 10]);
-    (wanted > 0.0 && is_far(made / wanted) && is_far(narrow / wide)).then(|| {
-        format!(
-            "samples of `{}` have a deviation of {}, and the data has {}",
-            column.name,
-            figure(made),
-            figure(wanted)
-        )
+    let [wanted, made] = values.each_ref().map(|values| deviation(values));
+    let [wide, narrow] = values
+        .map(|values| values[values.len() - 1 - values.len() / 10] - values[values.len() / 10]);
+    let is_off = wanted > 0.0 && is_far(made / wanted) && is_far(narrow / wide);
+    let (name, [wanted, made]) = (column.name, [wanted, made].map(figure));
+    is_off.then(|| {
+        format!("samples of `{name}` have a deviation of {made}, and the data has {wanted}")
     })
 }
 
 fn pixel_spread(pixels: &[Column]) -> Option<String> {
     let [wanted, made] = [0, 1].map(|side| {
-        mean(&Vec::from_iter(pixels.iter().map(|own| deviation(&own.values[side]).powi(2)))).sqrt()
+        mean(&Vec::from_iter(pixels.iter().map(|pixel| deviation(&pixel.values[side]).powi(2))))
+            .sqrt()
     });
-    is_far(made / wanted).then(|| {
-        format!(
-            "the samples' pixels vary by {}, and the data's by {}",
-            figure(made),
-            figure(wanted)
-        )
-    })
+    let is_off = is_far(made / wanted);
+    let [wanted, made] = [wanted, made].map(figure);
+    is_off.then(|| format!("the samples' pixels vary by {made}, and the data's by {wanted}"))
 }
 
 fn order([early, late]: [&Column; 2]) -> Option<String> {
@@ -126,11 +117,11 @@ fn relations(columns: &[Column]) -> Vec<String> {
     const TIGHT: f64 = 0.1;
     const LOOSER: f64 = 3.0;
     let columns =
-        Vec::from_iter(columns.iter().filter(|own| deviation(&known(&own.values[0])) > 0.0));
-    let scales = Vec::from_iter(columns.iter().map(|own| deviation(&known(&own.values[0]))));
+        Vec::from_iter(columns.iter().filter(|column| deviation(&known(&column.values[0])) > 0.0));
+    let scales = Vec::from_iter(columns.iter().map(|column| deviation(&known(&column.values[0]))));
     let precision = |side: usize| {
         let whole = (0..columns.first()?.values[side].len())
-            .filter(|&row| columns.iter().all(|own| !own.values[side][row].is_nan()));
+            .filter(|&row| columns.iter().all(|column| !column.values[side][row].is_nan()));
         let rows = Vec::from_iter(whole);
         let mut x = DMatrix::from_fn(columns.len(), rows.len(), |at, row| {
             columns[at].values[side][rows[row]] / scales[at]
@@ -144,19 +135,18 @@ fn relations(columns: &[Column]) -> Vec<String> {
     let Some((wanted, made)) = precision(0).zip(precision(1)) else { return Vec::new() };
     let mut found = Vec::new();
     for index in 0..columns.len() {
-        let [before, after] = [&wanted, &made].map(|own| own[(index, index)].sqrt().recip());
+        let [before, after] =
+            [&wanted, &made].map(|precision| precision[(index, index)].sqrt().recip());
         let related = (0..columns.len())
             .filter(|&other| wanted[(index, other)].abs() > 0.1 * wanted[(index, index)]);
         let names =
             Vec::from_iter(related.map(|other| format!("`{}`", columns[other].name))).join(", ");
-        let finding = match names.contains("`, `") {
-            true => {
-                format!("{names} are tightly related in the data, and more loosely in the samples")
-            }
-            false => format!(
-                "{names} follows tightly from the other columns in the data, and more loosely in the samples"
-            ),
+        let claim = if names.contains("`, `") {
+            "are tightly related"
+        } else {
+            "follows tightly from the other columns"
         };
+        let finding = format!("{names} {claim} in the data, and more loosely in the samples");
         if before < TIGHT && after > (LOOSER * before).max(0.02) && !found.contains(&finding) {
             found.push(finding);
         }
@@ -178,7 +168,8 @@ fn cycles(column: &Column, rows: usize) -> Vec<String> {
                 known(values).into_iter().filter_map(|count| calendar.time_at(count)).map(phase),
             )
         });
-        let stray = mean(&Vec::from_iter(samples.iter().map(|own| f64::from(!data.contains(own)))));
+        let stray =
+            mean(&Vec::from_iter(samples.iter().map(|phase| f64::from(!data.contains(phase)))));
         // So many strays would have shown in the data, had they been as likely there.
         (stray > TOLERATED && stray * rows as f64 > length as f64).then(|| {
             format!(

@@ -48,28 +48,15 @@ pub(in crate::files::data) fn from_array(
     let picture = |index: usize| {
         let values = &values[index * pixels * channels..];
         let pixel = |at: usize| {
-            let of = |channel: usize| {
-                level(
-                    values[if are_last { at * channels + channel } else { channel * pixels + at }],
-                )
-            };
-            let pixel = [
-                of(0),
-                of(1 % channels),
-                of(2 % channels),
-                if channels == 4 { of(3) } else { FULL },
-            ];
+            let (first, stride) = if are_last { (at * channels, 1) } else { (at, pixels) };
+            let of = |channel: usize| level(values[first + channel * stride]);
+            let opacity = if channels == 4 { of(3) } else { FULL };
+            let pixel = [of(0), of(1 % channels), of(2 % channels), opacity];
             let shade =
                 (u32::from(brightness(pixel)) * u32::from(pixel[3]) / u32::from(FULL)) as u16;
             if data.is_fitted() { pixel } else { [shade, shade, shade, FULL] }
         };
-        Picture {
-            shape: size,
-            pixels: (0..pixels).map(pixel).collect(),
-            is_deep: false,
-            has_more_frames: false,
-            range: None,
-        }
+        Picture { shape: size, pixels: (0..pixels).map(pixel).collect(), ..Picture::default() }
     };
     let mut survey = Survey::default();
     (0..shape[0]).for_each(|index| survey.add(&Survey::of(&picture(index))));

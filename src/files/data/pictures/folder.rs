@@ -60,11 +60,11 @@ impl LeftOut<'_> {
         for (path, look) in files.into_iter().zip(looks) {
             match look {
                 Err(error) => self.add(&path, error.root_cause()),
-                Ok((own, has_more_frames)) => {
+                Ok((found, has_more_frames)) => {
                     if has_more_frames {
                         self.add(&path, "all but the first frame or page");
                     }
-                    survey.add(&own);
+                    survey.add(&found);
                     kept.push(path);
                 }
             }
@@ -82,10 +82,10 @@ pub(in crate::files::data) fn load_folder(data: &DataSettings) -> Result<Example
     let mut files: BTreeSet<(usize, u32, PathBuf)> = BTreeSet::new();
     let mut classes = Vec::new();
     for folder in folders {
-        let (own, deeper) = entries(&folder)?;
+        let (of_class, deeper) = entries(&folder)?;
         deeper.iter().for_each(|path| left_out.add(path, "a folder inside a class"));
         let (pictures, class) =
-            (left_out.readable(own, is_plain, &mut survey), classes.len() as u32);
+            (left_out.readable(of_class, is_plain, &mut survey), classes.len() as u32);
         if pictures.is_empty() {
             left_out.add(&folder, "a class with no picture that can be read");
             continue;

@@ -1,6 +1,7 @@
 //! Pictures, from folders and arrays.
 
 mod array;
+mod decode;
 mod folder;
 mod picture;
 mod resize;

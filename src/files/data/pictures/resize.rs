@@ -1,3 +1,5 @@
+use std::iter::repeat;
+
 use crate::model::Frame;
 
 /// Area averaging, in integers so that the threshold at one half is exact.
@@ -29,23 +31,18 @@ impl Resize {
         let ([rows, columns], channels) = (&self.overlaps, self.channels);
         let full = full.into() * (self.source[0] * self.source[1]) as u64;
         let mut resized = Vec::with_capacity(rows.len() * columns.len() * channels);
-        for (rows, columns) in
-            rows.iter().flat_map(|rows| columns.iter().map(move |columns| (rows, columns)))
-        {
-            for channel in 0..channels {
+        for rows in rows {
+            for (columns, channel) in columns.iter().flat_map(|of| repeat(of).zip(0..channels)) {
                 let mut sum = 0;
                 for &(row, height) in rows {
                     let line = &levels[row * self.source[1] * channels + channel..];
-                    sum += height
-                        * columns
-                            .iter()
-                            .map(|&(column, width)| width * line[column * channels].into())
-                            .sum::<u64>();
+                    for &(column, width) in columns {
+                        sum += height * width * line[column * channels].into();
+                    }
                 }
-                resized.push(if let Some(threshold) = self.threshold {
-                    f32::from(sum as f64 > threshold * full as f64)
-                } else {
-                    (sum as f64 / full as f64) as f32
+                resized.push(match self.threshold {
+                    Some(threshold) => f32::from(sum as f64 > threshold * full as f64),
+                    None => (sum as f64 / full as f64) as f32,
                 });
             }
         }

@@ -7,6 +7,8 @@ use super::{Resize, frame_for};
 use crate::files::data::DataSettings;
 use crate::model::Frame;
 
+const HALF: u16 = FULL / 2;
+
 #[derive(Default)]
 pub(super) struct Survey {
     shapes: BTreeMap<[usize; 2], usize>,
@@ -46,10 +48,9 @@ impl Survey {
     }
 
     pub fn add(&mut self, other: &Self) {
-        other
-            .shapes
-            .iter()
-            .for_each(|(&shape, count)| *self.shapes.entry(shape).or_default() += count);
+        for (&shape, count) in &other.shapes {
+            *self.shapes.entry(shape).or_default() += count;
+        }
         self.has_colour |= other.has_colour;
         let both = self.levels.into_iter().chain(other.levels);
         self.levels = both.reduce(|[a, b], [c, d]| [a.min(c), b.max(d)]);
@@ -69,15 +70,15 @@ impl Survey {
 
     /// What is drawn on transparency gets the background that it stands out from.
     fn is_on_white(&self) -> bool {
-        self.light < self.cover * f64::from(FULL / 2)
+        self.light < self.cover * f64::from(HALF)
     }
 
     pub fn is_ink(&self) -> bool {
-        self.is_on_white() && self.opaque_pictures == 0 && self.brightest < FULL / 2
+        self.is_on_white() && self.opaque_pictures == 0 && self.brightest < HALF
     }
 
     fn white(&self, picture: &Picture) -> u16 {
-        if picture.is_deep && (1..FULL / 2).contains(&self.deepest) { self.deepest } else { FULL }
+        if picture.is_deep && (1..HALF).contains(&self.deepest) { self.deepest } else { FULL }
     }
 
     pub fn frame(&self, data: &DataSettings) -> Frame {
@@ -88,56 +89,39 @@ impl Survey {
     }
 
     pub fn notes(&self, frame: Frame) -> Vec<String> {
-        let ratio = frame.width as f64 / frame.height as f64;
-        let is_stretched = |&(&[height, width], _): &(&[usize; 2], &usize)| {
-            (width as f64 / height as f64 / ratio).ln().abs() > 0.1
+        let count = |applies: &dyn Fn([usize; 2]) -> bool| -> usize {
+            self.shapes.iter().filter(|(shape, _)| applies(**shape)).map(|(_, count)| count).sum()
         };
-        let stretched: usize =
-            self.shapes.iter().filter(is_stretched).map(|(_, count)| count).sum();
-        let background = if self.is_on_white() { "white" } else { "black" };
-        let enlarged = self
-            .shapes
-            .iter()
-            .filter(|(shape, _)| shape[0] < frame.height && shape[1] < frame.width);
-        let enlarged: usize = enlarged.map(|(_, count)| count).sum();
-        let [low, high] = self.range().unwrap_or([0.0, 1.0]);
-        let notes = [
-            (
-                enlarged > 0,
-                format!(
-                    "{enlarged} pictures are enlarged to {frame}; data.side = 0 keeps their usual size"
-                ),
-            ),
-            (
-                [low, high] != [0.0, 1.0],
-                format!("in the TIFF files, {low} is taken for black and {high} for white"),
-            ),
-            (
-                stretched > 0,
-                format!("{stretched} pictures have another shape than {frame}, and are stretched"),
-            ),
-            (
-                self.has_colour && frame.channels == 1,
-                "the pictures have colour, and are made grey".to_owned(),
-            ),
-            (
-                (1..FULL / 2).contains(&self.deepest),
-                format!(
-                    "the highest level in the 16-bit pictures is {}, which is taken for white",
-                    self.deepest
-                ),
-            ),
-            (
-                frame.is_ink,
-                "the pictures are ink on transparency, so 1 is ink and 0 is clear".to_owned(),
-            ),
-            (self.cover > 0.0 && !frame.is_ink, format!("transparency is taken for {background}")),
-        ];
+        let ratio = frame.width as f64 / frame.height as f64;
+        let mut notes = Vec::new();
+        let mut note = |text: &str| notes.push(format!("note: {text}"));
+        if let count @ 1.. = count(&|[height, width]| height < frame.height && width < frame.width)
+        {
+            note(&format!(
+                "{count} pictures are enlarged to {frame}; data.side = 0 keeps their usual size"
+            ));
+        }
+        if let Some([low, high]) = self.range().filter(|range| *range != [0.0, 1.0]) {
+            note(&format!("in the TIFF files, {low} is taken for black and {high} for white"));
+        }
+        if let count @ 1.. = count(&|[h, w]| (w as f64 / h as f64 / ratio).ln().abs() > 0.1) {
+            note(&format!("{count} pictures have another shape than {frame}, and are stretched"));
+        }
+        if self.has_colour && frame.channels == 1 {
+            note("the pictures have colour, and are made grey");
+        }
+        if let level @ 1..HALF = self.deepest {
+            note(&format!(
+                "the highest level in the 16-bit pictures is {level}, which is taken for white"
+            ));
+        }
+        if frame.is_ink {
+            note("the pictures are ink on transparency, so 1 is ink and 0 is clear");
+        } else if self.cover > 0.0 {
+            let background = if self.is_on_white() { "white" } else { "black" };
+            note(&format!("transparency is taken for {background}"));
+        }
         notes
-            .into_iter()
-            .filter(|(holds, _)| *holds)
-            .map(|(_, note)| format!("note: {note}"))
-            .collect()
     }
 
     pub fn example(&self, picture: &Picture, frame: Frame, threshold: Option<f64>) -> Vec<f32> {
@@ -146,8 +130,8 @@ impl Survey {
         let inverts = frame.is_ink && self.is_ink();
         let levels = picture.pixels.iter().flat_map(|&pixel| {
             (0..frame.channels).map(move |channel| {
-                let own = if frame.channels == 1 { brightness(pixel) } else { pixel[channel] };
-                let level = (u32::from(own.min(white)) * u32::from(pixel[3])
+                let drawn = if frame.channels == 1 { brightness(pixel) } else { pixel[channel] };
+                let level = (u32::from(drawn.min(white)) * u32::from(pixel[3])
                     + behind * u32::from(FULL - pixel[3]))
                     / u32::from(FULL);
                 if inverts { white - level as u16 } else { level as u16 }

@@ -45,17 +45,18 @@ pub(super) fn read(bytes: &[u8], range: Option<[f64; 2]>) -> Result<Option<Pictu
         levels.iter().all(|level| level.is_finite()),
         "the picture holds a value that is not finite"
     );
-    let own = levels.iter().fold([0.0; 2], |[low, high]: [f64; 2], &x| [low.min(x), high.max(x)]);
+    let extent =
+        levels.iter().fold([0.0; 2], |[low, high]: [f64; 2], &x| [low.min(x), high.max(x)]);
     let is_fixed = is_unsigned && bits <= 16;
     let [low, high] =
-        if is_fixed { [0.0, 2f64.powi(bits.into()) - 1.0] } else { range.unwrap_or(own) };
+        if is_fixed { [0.0, 2f64.powi(bits.into()) - 1.0] } else { range.unwrap_or(extent) };
     let level = |value: f64| ((value - low) / (high - low) * f64::from(FULL)).round() as u16;
     let pixels = levels.chunks_exact(channels).map(|pixel| match *pixel {
         [red, green, blue] => [level(red), level(green), level(blue), FULL],
         [grey, opacity] => [level(grey), level(grey), level(grey), level(opacity)],
         _ => [level(pixel[0]), level(pixel[0]), level(pixel[0]), FULL],
     });
-    picture(pixels.collect(), (!is_fixed).then_some(own))
+    picture(pixels.collect(), (!is_fixed).then_some(extent))
 }
 
 fn levels(result: DecodingResult) -> Vec<f64> {
@@ -84,8 +85,9 @@ fn from_palette(
     let [count, entry, value] = if bytes[2..4] == short(43) { [8, 20, 12] } else { [2, 12, 8] };
     let mut copy = bytes.to_vec();
     let mut entries = copy.get_mut(directory + count..).unwrap_or_default().chunks_exact_mut(entry);
-    let own = entries.find(|own| own[..2] == short(Tag::PhotometricInterpretation.to_u16()));
-    own.context("the palette is damaged")?[value..][..2].copy_from_slice(&short(1));
+    let photometric = entries
+        .find(|photometric| photometric[..2] == short(Tag::PhotometricInterpretation.to_u16()));
+    photometric.context("the palette is damaged")?[value..][..2].copy_from_slice(&short(1));
 
     let mut grey = Decoder::new(Cursor::new(&copy))?;
     let (bits, packed) = match (grey.colortype()?, grey.read_image()?) {

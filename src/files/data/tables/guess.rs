@@ -44,10 +44,8 @@ impl Typed {
         names.sort_by_key(|name| (if are_digits { name.len() } else { 0 }, *name));
         let indices: HashMap<&str, u32> = names.iter().copied().zip(0..).collect();
         let values = cells.iter().map(|cell| indices[cell].into()).collect();
-        Ok(Self::kept(
-            Content::Category { names: names.into_iter().map(str::to_owned).collect() },
-            values,
-        ))
+        let names = names.into_iter().map(str::to_owned).collect();
+        Ok(Self::kept(Content::Category { names }, values))
     }
 }
 
@@ -56,6 +54,11 @@ pub(super) struct Guess<'a> {
     sheet: &'a Sheet,
     /// The decimal mark that the table's numeric columns show.
     mark: Option<char>,
+}
+
+/// A number, with or without a currency or a percent sign.
+fn is_amount(cell: &str) -> bool {
+    is_number(&without_signs(cell).1)
 }
 
 /// Digits that are a name: with a leading zero, or more than a float holds.
@@ -102,9 +105,10 @@ impl<'a> Guess<'a> {
         let numeric = chosen.iter().filter_map(|column| {
             let Cells::Written(cells) = &sheet.columns[column.index] else { return None };
             let glance = Vec::from_iter(cells.iter().filter(|cell| !is_missing(cell)).take(GLANCE));
-            let strays = glance.iter().filter(|cell| !is_number(&without_signs(cell).1)).count();
-            let is_numeric =
-                column.as_type.map_or(20 * strays <= glance.len(), |own| own == ColumnType::Number);
+            let strays = glance.iter().filter(|cell| !is_amount(cell)).count();
+            let is_numeric = column
+                .as_type
+                .map_or(20 * strays <= glance.len(), |stated| stated == ColumnType::Number);
             is_numeric.then_some(glance)
         });
         let mark = sheet.delimiter.map_or(Some('.'), |_| telling_mark(numeric.flatten()));
@@ -213,13 +217,14 @@ impl<'a> Guess<'a> {
         let glance: Vec<&str> =
             present.iter().step_by(present.len() / GLANCE + 1).map(|(_, cell)| *cell).collect();
         let as_numbers = || self.numbers(column, &present);
+        let as_dates = |spellings| self.dates(column, &present, &glance, spellings);
         match column.as_type {
             Some(ColumnType::Category) => return as_categories(),
             _ if present.is_empty() => {
                 return Ok(Typed::kept(Content::Empty, vec![f64::NAN; self.sheet.rows]));
             }
             Some(ColumnType::Number) => return as_numbers(),
-            Some(ColumnType::Date) => return self.dates(column, &present, spellings_of(&glance)),
+            Some(ColumnType::Date) => return as_dates(spellings_of(&glance)),
             None | Some(ColumnType::Skip) => {}
         }
         let distinct = present.iter().map(|(_, cell)| *cell).collect::<HashSet<_>>().len();
@@ -239,12 +244,8 @@ impl<'a> Guess<'a> {
         let is_iso = |cell: &&str| {
             cell.get(..10).is_some_and(|day| day.parse::<chrono::NaiveDate>().is_ok())
         };
-        let is_numeric = |cell: &str| {
-            let (_, bare, _) = without_signs(cell);
-            parse(&bare, '.').or_else(|| parse(&bare, ',')).is_some()
-        };
         let strays: Vec<(usize, &str)> =
-            present.iter().copied().filter(|(_, cell)| !is_numeric(cell)).collect();
+            present.iter().copied().filter(|(_, cell)| !is_amount(cell)).collect();
         let is_compact_date = |cell: &&str| {
             cell.len() == 8
                 && ("1900".."2100").contains(cell)
@@ -255,7 +256,7 @@ impl<'a> Guess<'a> {
         if if is_written { may_be_dates } else { distinct > FEW && glance.iter().all(is_iso) } {
             let spellings = spellings_of(&glance);
             if !spellings.is_empty() {
-                return self.dates(column, &present, spellings);
+                return as_dates(spellings);
             }
         }
         // 01 to 12 are numbers, padded; 01234 is a postcode.
@@ -296,11 +297,16 @@ impl<'a> Guess<'a> {
     }
 
     fn numbers(&self, column: &Chosen, present: &[(usize, &str)]) -> Result<Typed> {
-        let own = || telling_mark(present.iter().map(|(_, cell)| *cell));
+        let of_column = || telling_mark(present.iter().map(|(_, cell)| *cell));
         // Between commas, a cell such as 1,5 may as well be a list, and so settles no other column.
         let is_contested = self.mark == Some(',') && self.sheet.delimiter == Some(b',');
-        let known =
-            self.data.decimal.chars().next().or_else(own).or(self.mark.filter(|_| !is_contested));
+        let known = self
+            .data
+            .decimal
+            .chars()
+            .next()
+            .or_else(of_column)
+            .or(self.mark.filter(|_| !is_contested));
         let mark = known.or(self.decimal_mark()).unwrap_or('.');
         let (mut values, mut signs) = (vec![f64::NAN; self.sheet.rows], ("", ""));
         for &(row, cell) in present {
@@ -341,6 +347,7 @@ impl<'a> Guess<'a> {
         &self,
         column: &Chosen,
         present: &[(usize, &str)],
+        glance: &[&str],
         mut spellings: Vec<Spelling>,
     ) -> Result<Typed> {
         let order = self.data.dates;
@@ -373,24 +380,19 @@ impl<'a> Guess<'a> {
         };
         for other in readings.values() {
             if let Some(at) = moments.iter().zip(other).position(|(ours, theirs)| ours != theirs) {
-                let ((row, cell), [ours, theirs]) = (
-                    present[at],
-                    [moments[at], other[at]].map(|moment| moment.format("%-d %B %Y")),
-                );
+                let (row, cell) = present[at];
+                let [ours, theirs] = [moments[at], other[at]].map(|at| at.format("%-d %B %Y"));
                 bail!(
                     "{}: {cell:?} could be {ours} or {theirs}. Set data.dates to \"day-first\", \"month-first\" or \"year-first\"",
                     self.place(column, row)
                 );
             }
         }
-        let glance: Vec<&str> =
-            present.iter().step_by(present.len() / GLANCE + 1).map(|(_, cell)| *cell).collect();
-        let calendar = Calendar::of(spellings[index].closest_pattern(&glance), &moments);
+        let calendar = Calendar::of(spellings[index].closest_pattern(glance), &moments);
         let mut values = vec![f64::NAN; self.sheet.rows];
-        present
-            .iter()
-            .zip(moments)
-            .for_each(|(&(row, _), moment)| values[row] = calendar.count(moment));
+        for (&(row, _), moment) in present.iter().zip(moments) {
+            values[row] = calendar.count(moment);
+        }
         Ok(Typed::kept(Content::Date(calendar), values))
     }
 }

@@ -103,34 +103,29 @@ fn assemble(chosen: &[Chosen], typed: Vec<Typed>, sheet: &Sheet) -> Result<Examp
     let (has_header, mut notes) = (!sheet.names.is_empty(), sheet.notes.clone());
     let (mut fields, mut columns) = (Vec::new(), Vec::new());
     for (column, typed) in chosen.iter().zip(typed) {
-        match typed {
-            Typed::LeftOut(why) => {
-                notes.push(format!("note: {} is left out, {why}", column.title()))
-            }
+        let title = column.title();
+        let (content, values) = match typed {
             Typed::Kept { content, values, note } => {
                 notes.extend(note);
-                if content == Content::Empty {
-                    notes.push(format!(
-                        "note: {} is empty, and stays so in the samples",
-                        column.title()
-                    ));
-                }
-                for row in content.names().map_or_else(|| stray_rows(&values), |_| Vec::new()) {
-                    notes.push(format!(
-                        "warning: {}, {}: the value lies far from all others, and comes back as rarely as it is \
-                         in the data. If it marks a missing value, list it in data.missing",
-                        sheet.place(row),
-                        column.title()
-                    ));
-                }
-                fields.push(Field {
-                    name: column.name.clone(),
-                    content,
-                    is_label: column.is_label,
-                });
-                columns.push(values);
+                (content, values)
             }
+            Typed::LeftOut(why) => {
+                notes.push(format!("note: {title} is left out, {why}"));
+                continue;
+            }
+        };
+        if content == Content::Empty {
+            notes.push(format!("note: {title} is empty, and stays so in the samples"));
         }
+        for row in content.names().map_or_else(|| stray_rows(&values), |_| Vec::new()) {
+            notes.push(format!(
+                "warning: {}, {title}: the value lies far from all others, and comes back as rarely as it is \
+                 in the data. If it marks a missing value, list it in data.missing",
+                sheet.place(row),
+            ));
+        }
+        fields.push(Field { name: column.name.clone(), content, is_label: column.is_label });
+        columns.push(values);
     }
     ensure!(
         fields.iter().any(|field| !field.is_label && field.content != Content::Empty),
@@ -207,14 +202,9 @@ impl ColumnReadout {
     fn extent(&self) -> String {
         const MOST: usize = 6;
         if let Some(names) = self.field.content.names() {
-            let shown: Vec<String> =
-                names.iter().take(MOST).map(|name| format!("{name:?}")).collect();
-            let more = if names.len() > MOST {
-                format!(" and {} more", names.len() - MOST)
-            } else {
-                String::new()
-            };
-            return shown.join(", ") + &more;
+            let shown = Vec::from_iter(names.iter().take(MOST).map(|name| format!("{name:?}")));
+            let more = (names.len() > MOST).then(|| format!(" and {} more", names.len() - MOST));
+            return shown.join(", ") + &more.unwrap_or_default();
         }
         let ends = [self.knots.values.first(), self.knots.values.last()].into_iter().flatten();
         ends.filter_map(|&value| self.spell(value).ok()).collect::<Vec<_>>().join(" to ")

@@ -29,20 +29,13 @@ fn cluster_ends(values: &[f64]) -> Vec<f64> {
     inner.filter(|pair| pair[1] - pair[0] > large).map(|pair| pair[0]).collect()
 }
 
-/// With each cluster of a continuous column on its own.
-pub(super) fn of_clusters(values: &[f64]) -> Knots {
+/// With `valleys`, each cluster of a continuous column is fitted on its own.
+pub(super) fn of_numbers(values: &[f64], valleys: bool) -> Knots {
     let known = sorted(values.iter().map(|value| value + 0.0).filter(|value| !value.is_nan()));
     // Between heaps of round numbers there are valleys too, and they part no clusters.
     let is_continuous = 2 * known.chunk_by(|a, b| a == b).count() > known.len().min(2 * RESOLUTION);
-    let of_one = |own: &[f64]| knots(own, false);
-    is_continuous
-        .then(|| super::valleys::side_by_side(&known, of_one))
-        .flatten()
-        .unwrap_or_else(|| of_numbers(values))
-}
-
-pub(super) fn of_numbers(values: &[f64]) -> Knots {
-    knots(&sorted(values.iter().map(|value| value + 0.0).filter(|value| !value.is_nan())), true)
+    let by_cluster = || super::valleys::side_by_side(&known, |cluster| knots(cluster, false));
+    (valleys && is_continuous).then(by_cluster).flatten().unwrap_or_else(|| knots(&known, true))
 }
 
 /// A value that repeats, or that lies beside a wide gap, keeps its share exactly. Between the

@@ -35,10 +35,10 @@ pub(crate) fn fit(table: &Table, valleys: bool, key: Key) -> Scores {
             },
             rounding: quantiles::rounding(values).filter(|_| is_numeric),
             gap: None,
-            knots: match (is_numeric, valleys) {
-                (true, true) => quantiles::of_clusters(values),
-                (true, false) => quantiles::of_numbers(values),
-                (false, _) => Knots::default(),
+            knots: if is_numeric {
+                quantiles::of_numbers(values, valleys)
+            } else {
+                Knots::default()
             },
             field,
         }
@@ -54,22 +54,15 @@ pub(crate) fn fit(table: &Table, valleys: bool, key: Key) -> Scores {
     let gaps = place_gaps(&mut columns, &cells);
 
     let count = table.len() * FEWEST_EXAMPLES.div_ceil(table.len());
-    let mut sites: Vec<Vec<f32>> = vec![Vec::new(); columns.len()];
-    let scored: Vec<Vec<f32>> = columns
-        .par_iter()
-        .zip(&cells)
-        .map(|(column, values)| scores_of(column, values, count, key))
-        .collect();
+    let of_column = |(column, values): (_, &Vec<f64>)| scores_of(column, values, count, key);
+    let scored: Vec<Vec<f32>> = columns.par_iter().zip(&cells).map(of_column).collect();
+    let mut sites = vec![Vec::new(); columns.len()];
     columns.iter().zip(scored).for_each(|(column, scores)| sites[column.site] = scores);
-    sites.extend(gaps.iter().map(|(gap, is_missing)| {
+    for (gap, rows) in gaps {
         let mut rng = key.child(gap.site).rng();
-        is_missing
-            .iter()
-            .cycle()
-            .take(count)
-            .map(|&is_missing| gap.score_of(is_missing, &mut rng) as f32)
-            .collect()
-    }));
+        let score = |&is_missing: &bool| gap.score_of(is_missing, &mut rng) as f32;
+        sites.push(rows.iter().cycle().take(count).map(score).collect());
+    }
     let mut values = DMatrix::from_fn(sites.len(), count, |site, example| sites[site][example]);
     fill_gaps(&mut values, key.child(sites.len()));
     Scores { readout: TableReadout { columns }, values }
@@ -89,16 +82,11 @@ fn scores_of(column: &ColumnReadout, values: &[f64], count: usize, key: Key) -> 
 /// so that their relation to the numbers is as smooth as it can be.
 fn trend(columns: &[ColumnReadout], cells: &[Vec<f64>], key: Key) -> Vec<f64> {
     const MOST_COLUMNS: usize = 64;
-    let (rows, has_categories) =
-        (cells[0].len(), columns.iter().any(|column| column.field.content.names().is_some()));
-    let numeric = columns
-        .iter()
-        .zip(cells)
-        .filter(|(column, _)| has_categories && !column.knots.is_constant());
-    let scores: Vec<Vec<f32>> = numeric
-        .take(MOST_COLUMNS)
-        .map(|(column, values)| scores_of(column, values, rows, key))
-        .collect();
+    let rows = cells[0].len();
+    let has_categories = columns.iter().any(|column| column.field.content.names().is_some());
+    let numeric = columns.iter().zip(cells).filter(|(column, _)| !column.knots.is_constant());
+    let used = numeric.take(if has_categories { MOST_COLUMNS } else { 0 });
+    let scores = Vec::from_iter(used.map(|(column, values)| scores_of(column, values, rows, key)));
     if scores.is_empty() {
         return vec![0.0; rows];
     }

@@ -132,7 +132,7 @@ fn normal_scores_are_read_as_the_datas_own_distribution() {
     // 70 % zeros, and an exponential tail with more values than there are knots.
     let value =
         |row: u32| if row < 14_000 { 0.0 } else { -(f64::from(row - 13_999) / 6001.0).ln() };
-    let knots = quantiles::of_numbers(&(0..20_000).map(value).collect::<Vec<_>>());
+    let knots = quantiles::of_numbers(&(0..20_000).map(value).collect::<Vec<_>>(), false);
     assert!(knots.values.len() < 500);
     assert_eq!(knots.value_at(normal_score(0.699)), 0.0);
     for share in [0.71, 0.9, 0.99, 0.999] {
@@ -276,7 +276,7 @@ for (index, field) in table.fields.iter().enumerate() {
 for (row, value) in cells.iter().zip(table.column(index)) {
 let is_same = match field.content.names() {
 Some(names) => names[value as usize] == row[index],
-None => row[index].parse().map_or(value.is_nan(), |own: f64| own == value),
+None => row[index].parse().map_or(value.is_nan(), |stated: f64| stated == value),
 };
 prop_assert!(is_same, "{} became {value} in\n{text}", row[index]);
 }

@@ -19,8 +19,8 @@ fn starts(values: &[f64], [narrow, wide]: [usize; 2]) -> Vec<usize> {
     // The room that a value takes, at each cluster's densest place so far from either end.
     let tightest = |order: &mut dyn Iterator<Item = usize>| {
         let room = order.map(|at| (values[at + wide - 1] - values[at]) / (wide - 1) as f64);
-        Vec::from_iter(room.scan(f64::INFINITY, |least, own| {
-            *least = least.min(own);
+        Vec::from_iter(room.scan(f64::INFINITY, |least, room| {
+            *least = least.min(room);
             Some(*least)
         }))
     };
@@ -77,15 +77,15 @@ mod tests {
             let normal = Instructions::best().normal(Key::new(4), 1, 0..count);
             let clusters = |shape: &dyn Fn(usize, f64) -> f64| {
                 let values =
-                    sorted(normal.iter().enumerate().map(|(index, &own)| shape(index, own.into())));
-                let knots = side_by_side(&values, |own| Knots {
+                    sorted(normal.iter().enumerate().map(|(index, &z)| shape(index, z.into())));
+                let knots = side_by_side(&values, |cluster| Knots {
                     scores: vec![-6.0, 6.0],
-                    values: vec![own[0], own[own.len() - 1]],
+                    values: vec![cluster[0], cluster[cluster.len() - 1]],
                 });
-                knots.map_or(1, |own| own.values.len() / 2)
+                knots.map_or(1, |knots| knots.values.len() / 2)
             };
-            assert_eq!(clusters(&|index, own| own + [0.0, 8.0, 30.0][index % 3]), 3);
-            assert_eq!([clusters(&|_, own| own), clusters(&|_, own| (2.0 * own).exp())], [1, 1]);
+            assert_eq!(clusters(&|index, z| z + [0.0, 8.0, 30.0][index % 3]), 3);
+            assert_eq!([clusters(&|_, z| z), clusters(&|_, z| (2.0 * z).exp())], [1, 1]);
         }
     }
 }

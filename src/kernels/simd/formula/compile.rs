@@ -82,10 +82,8 @@ pub(super) fn compile(tape: &Tape, output: fn(f32, u32) -> Instruction) -> Progr
         Operation::Symbol(Symbol::Vector(end)) => Some(Operand::Row(2 + end as u32)),
         _ => None,
     };
-    let (program, ready) = (
-        Program { instructions: Vec::new(), rows: ENDS },
-        tape.operations.iter().map(leaf).collect(),
-    );
+    let program = Program { instructions: Vec::new(), rows: ENDS };
+    let ready = tape.operations.iter().map(leaf).collect();
     let mut compiler = Compiler { tape, program, uses, ready, held: None };
     for (index, &(factor, at)) in tape.outputs.iter().enumerate() {
         compiler.fetch(at);

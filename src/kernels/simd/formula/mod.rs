@@ -113,30 +113,21 @@ impl FormulaKernel {
         for pair in tiles.chunks_mut(2) {
             let [x, force] = self.rows(strip, &self.force);
             for (half, tile) in pair.iter().enumerate() {
-                for (rows, own) in [(&mut *x, &tile.x), (&mut *force, &tile.force)] {
-                    for (row, own) in rows.chunks_exact_mut(width).zip(own.chunks_exact(tile.width))
+                for (rows, of_tile) in [(&mut *x, &tile.x), (&mut *force, &tile.force)] {
+                    for (row, of_tile) in
+                        rows.chunks_exact_mut(width).zip(of_tile.chunks_exact(tile.width))
                     {
-                        row[half * width / 2..][..tile.width].copy_from_slice(own);
+                        row[half * width / 2..][..tile.width].copy_from_slice(of_tile);
                     }
                 }
             }
-            self.run(
-                Job {
-                    program: &self.force,
-                    items: &self.items,
-                    setting,
-                    bath: 0.0,
-                    columns: width,
-                },
-                strip,
-                &mut [],
-            );
+            self.push_forces(&self.items, setting, strip);
             let [_, force] = self.rows(strip, &self.force);
             for (half, tile) in pair.iter_mut().enumerate() {
-                for (row, own) in
+                for (row, of_tile) in
                     force.chunks_exact(width).zip(tile.force.chunks_exact_mut(tile.width))
                 {
-                    own.copy_from_slice(&row[half * width / 2..][..own.len()]);
+                    of_tile.copy_from_slice(&row[half * width / 2..][..of_tile.len()]);
                 }
             }
         }
@@ -150,18 +141,14 @@ impl FormulaKernel {
         };
         let mut tasks = Vec::from_iter((0..batch).step_by(self.width()).flat_map(tasks_from));
         for_each(tasks.iter_mut(), self.operations(batch), |(first, items, strip)| {
-            let columns = self.cut(self.rows(strip, &self.force)[0], &x, *first);
-            self.run(
-                Job { program: &self.force, items, setting, bath: 0.0, columns },
-                strip,
-                &mut [],
-            );
+            self.cut(self.rows(strip, &self.force)[0], &x, *first);
+            self.push_forces(items, setting, strip);
         });
         let mut total = vec![0.0; x.len()];
         for (first, _, mut strip) in tasks {
             let [_, force] = self.rows(&mut strip, &self.force);
-            for (all, own) in total.chunks_exact_mut(batch).zip(force.chunks_exact(self.width())) {
-                all[first..].iter_mut().zip(own).for_each(|(sum, own)| *sum += own);
+            for (all, part) in total.chunks_exact_mut(batch).zip(force.chunks_exact(self.width())) {
+                all[first..].iter_mut().zip(part).for_each(|(sum, force)| *sum += force);
             }
         }
         upload(total, at.x.dims(), &at.x.device())
@@ -187,11 +174,8 @@ impl FormulaKernel {
                 let [positions, others] = self.rows(&mut strip, program);
                 self.cut(positions, &x, first);
                 let columns = self.cut(others, &vectors, first);
-                self.run(
-                    Job { program, items, setting, bath: *bath as f32, columns },
-                    &mut strip,
-                    sums,
-                );
+                let job = Job { program, items, setting, bath: *bath as f32, columns };
+                self.run(job, &mut strip, sums);
             }
         });
         sums
@@ -206,12 +190,8 @@ impl FormulaKernel {
 
     pub fn gradient_sums(&self, energy: &Energy, projection: &Projection) -> Values {
         let Projection { at, bath, factor, .. } = projection;
-        let sums = self.totals(
-            &self.projections[usize::from(*bath != 0.0)],
-            self.knobs.len(),
-            energy,
-            projection,
-        );
+        let program = &self.projections[usize::from(*bath != 0.0)];
+        let sums = self.totals(program, self.knobs.len(), energy, projection);
         let of_knob = |(knob, name): (usize, &String)| {
             let mut listed = vec![0.0; self.items.len()];
             for (item, sums) in self.items.iter().zip(sums.chunks_exact(self.knobs.len())) {
@@ -220,6 +200,11 @@ impl FormulaKernel {
             (name.clone(), upload(listed, [self.items.len()], &at.x.device()))
         };
         self.knobs.iter().enumerate().map(of_knob).collect()
+    }
+
+    fn push_forces(&self, items: &[[u32; 3]], setting: Setting, strip: &mut Strip) {
+        let job = Job { program: &self.force, items, setting, bath: 0.0, columns: self.width() };
+        self.run(job, strip, &mut []);
     }
 
     fn run(&self, job: Job, strip: &mut Strip, sums: &mut [f32]) {
@@ -287,36 +272,36 @@ fn execute<S: Simd>(simd: S, job: Job, sites: usize, memory: &mut [f32], sums: &
                 )),
                 Instruction::Set(scalar) => held = [S::f32s::splat(simd, value(scalar)); VECTORS],
                 Instruction::Square => {
-                    for own in &mut held {
-                        *own = *own * *own;
+                    for vector in &mut held {
+                        *vector = *vector * *vector;
                     }
                 }
                 Instruction::Scale(scalar) => {
                     let factor = S::f32s::splat(simd, value(scalar));
-                    for own in &mut held {
-                        *own *= factor;
+                    for vector in &mut held {
+                        *vector *= factor;
                     }
                 }
                 Instruction::Shift(scalar) => {
                     let term = S::f32s::splat(simd, value(scalar));
-                    for own in &mut held {
-                        *own += term;
+                    for vector in &mut held {
+                        *vector += term;
                     }
                 }
                 Instruction::Combine(first, scalar, second) => {
                     let [first, second] = [first, second].map(|at| starts[at as usize]);
                     let (factor, first, second) =
                         (value(scalar), &memory[first..][..width], &memory[second..][..width]);
-                    for (v, own) in held.iter_mut().enumerate() {
-                        *own = load(simd, second, v * lanes)
+                    for (v, vector) in held.iter_mut().enumerate() {
+                        *vector = load(simd, second, v * lanes)
                             .mul_add(factor, load(simd, first, v * lanes));
                     }
                 }
                 Instruction::Affine(factor, term) => {
                     let (factor, term) =
                         (S::f32s::splat(simd, value(factor)), S::f32s::splat(simd, value(term)));
-                    for own in &mut held {
-                        *own = own.mul_add(factor, term);
+                    for vector in &mut held {
+                        *vector = vector.mul_add(factor, term);
                     }
                 }
                 Instruction::Call(function) => {
