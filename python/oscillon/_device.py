@@ -100,7 +100,7 @@ def answer(
     device: Device, request: dict[str, Any], packed: list[tuple[str, bytes]]
 ) -> dict[str, object] | Floats:
     """Serves one request of the lab link. `device` need not derive from `Device`."""
-    arrays = {name: np.frombuffer(own, np.float32).astype(np.float64) for name, own in packed}
+    arrays = {name: np.frombuffer(raw, np.float32).astype(np.float64) for name, raw in packed}
     op = request["op"]
     if op == "hello":
         edges = np.array(request["edges"], np.int64).reshape(-1, 2)

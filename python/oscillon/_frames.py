@@ -72,16 +72,16 @@ def _quantity(value: Any) -> tuple[str, str | None, float] | None:
 
 
 def _texts(kind: str, values: Sequence[object]) -> Column:
-    return {"kind": kind, "cells": ["" if _is_missing(own) else str(own) for own in values]}, None
+    return {"kind": kind, "cells": ["" if _is_missing(value) else str(value) for value in values]}, None
 
 
 def _of_objects(values: Sequence[object]) -> Column:
-    known = {at: _quantity(own) for at, own in enumerate(values) if not _is_missing(own)}
-    kinds = {None if own is None else own[:2] for own in known.values()}
+    known = {at: _quantity(value) for at, value in enumerate(values) if not _is_missing(value)}
+    kinds = {None if quantity is None else quantity[:2] for quantity in known.values()}
     if len(kinds) != 1 or (shared := kinds.pop()) is None:
         return _texts("mixed" if any(known.values()) else "text", values)
     cells = np.full(len(values), np.nan)
-    cells[list(known)] = [own[2] for own in known.values() if own]
+    cells[list(known)] = [quantity[2] for quantity in known.values() if quantity]
     if shared == ("timestamp", None) and not (cells[list(known)] % 86_400).any():
         shared = ("date", None)
     return {"kind": shared[0], "zone": shared[1]}, cells
@@ -149,11 +149,11 @@ def pack_given(given: Any, columns: list[str], width: int) -> object:
     if getattr(getattr(given, "dtype", None), "names", None):
         given = {name: given[name] for name in given.dtype.names}
     if isinstance(given, Mapping):
-        lists = {name: [own] if np.ndim(own) == 0 else list(own) for name, own in given.items()}
+        lists = {name: [cells] if np.ndim(cells) == 0 else list(cells) for name, cells in given.items()}
         rows = max(map(len, lists.values()), default=0)
         if any(len(values) not in (1, rows) or not values for values in lists.values()):
             raise DataError("each given column needs one value, or as many as the others")
-        filled = [(name, _of_objects(own * (rows // len(own)))) for name, own in lists.items()]
+        filled = [(name, _of_objects(cells * (rows // len(cells)))) for name, cells in lists.items()]
         about, payload = _packed(rows, filled, [])
     elif _is(given, "pandas", "DataFrame"):
         about, payload = _of_pandas(given, set(given.index.names) <= set(columns))

@@ -160,8 +160,8 @@ class Model:
     ) -> list[Path]:
         settings = {
             "path": path,
-            "mode": None if mode is None else whole_number(mode, "mode"),
-            "duration": _duration(duration),
+            "mode": _count(mode, "mode"),
+            "duration": _finite(duration, "duration"),
             "overrides": dotted(overrides),
         }
         return self._native.export(Host(), to_json({**settings, **form}))
@@ -210,16 +210,16 @@ class Model:
             threads: CPU threads, by default all.
             progress: Whether to show a bar; by default in a terminal or a notebook.
         """
-        host, settings = self._prepare(n, seed, dynamics)
+        host, settings = self._prepare(seed, dynamics)
         with host:
-            values, _ = _native.sample(host, self._native, settings, False)
+            values, _ = _native.sample(host, self._native, settings, whole_number(n, "n"), False)
         return _unpack(values, (n, self._width))
 
     def sample_frame(self, n: int, seed: int | None = 0, **dynamics: Unpack[Dynamics]) -> Any:
         """The samples of `sample` as a pandas DataFrame, with the columns of the data."""
-        host, settings = self._prepare(n, seed, dynamics)
+        host, settings = self._prepare(seed, dynamics)
         with host:
-            _, cells = _native.sample(host, self._native, settings, True)
+            _, cells = _native.sample(host, self._native, settings, whole_number(n, "n"), True)
         return from_cells(cells, self.columns, self._kinds, self._zones)
 
     def write(
@@ -229,9 +229,9 @@ class Model:
 
         A str that ends in "/" is a folder, and gets a PNG file for each picture.
         """
-        host, settings = self._prepare(n, seed, dynamics)
+        host, settings = self._prepare(seed, dynamics)
         with host:
-            _native.write(host, self._native, settings, path)
+            _native.write(host, self._native, settings, whole_number(n, "n"), path)
 
     def trajectories(
         self, n: int, seed: int | None = 0, frames: int = 50, **dynamics: Unpack[Dynamics]
@@ -242,9 +242,9 @@ class Model:
         """
         if whole_number(frames, "frames") < 1:
             raise ConfigError(f"frames must be at least 1, not {frames}")
-        host, settings = self._prepare(n, seed, dynamics)
+        host, settings = self._prepare(seed, dynamics)
         with host:
-            times, values = _native.film(host, self._native, settings, frames)
+            times, values = _native.film(host, self._native, settings, whole_number(n, "n"), frames)
         return np.array(times), _unpack(values, (frames + 1, n, self._width))
 
     def denoise(
@@ -268,7 +268,7 @@ class Model:
         binary pictures it is an estimate of a lower bound on each one's log-probability.
         """
         rows, shape = (x, (-1,)) if hasattr(x, "columns") else self._rows(x)
-        host, settings = self._prepare(None, seed, dynamics)
+        host, settings = self._prepare(seed, dynamics)
         packed = to_json(pack_given(rows, self.columns, self._width))
         with host:
             return np.reshape(_native.log_prob(host, self._native, settings, packed), shape)
@@ -307,13 +307,13 @@ class Model:
         `data` is as for `train`, and is needed unless the model knows its file. `overrides` may
         also change keys of [data]. `plot` names a PNG file for real and generated data together.
         """
-        host, settings = self._prepare(n, seed, dynamics)
+        host, settings = self._prepare(seed, dynamics)
         path, packed = data if isinstance(data, str | os.PathLike) else None, None
         if data is not None and path is None:
             about, payload = pack(data)
             packed = (to_json(about), payload)
         with host:
-            report = _native.evaluate(host, self._native, settings, path, packed, plot)
+            report = _native.evaluate(host, self._native, settings, _count(n, "n"), path, packed, plot)
         return dict(json.loads(report))
 
     def energetics(
@@ -323,12 +323,12 @@ class Model:
 
         `works_kT` has each trajectory's work.
         """
-        host, settings = self._prepare(n, seed, dynamics)
+        host, settings = self._prepare(seed, dynamics)
         with host:
-            report, works = _native.energetics(host, self._native, settings)
+            report, works = _native.energetics(host, self._native, settings, whole_number(n, "n"))
         return {**json.loads(report), "works_kT": np.array(works)}
 
-    def _prepare(self, n: int | None, seed: int | None, dynamics: Dynamics) -> tuple[Host, str]:
+    def _prepare(self, seed: int | None, dynamics: Dynamics) -> tuple[Host, str]:
         if unknown := sorted(dynamics.keys() - Dynamics.__optional_keys__):
             known = ", ".join(sorted(Dynamics.__optional_keys__))
             raise TypeError(f"unexpected keyword argument {unknown[0]!r}; there are {known}")
@@ -338,22 +338,18 @@ class Model:
         noisy, noise = dynamics.get("noisy"), dynamics.get("noise")
         if (noisy is None) != (noise is None):
             raise ConfigError("noisy and noise go together")
-        if noise is not None:
-            if not np.isfinite(noise):
-                raise ConfigError(f"noise must be a positive number, not {noise}")
-            noisy = [pack_given(noisy, self.columns, self._width), float(noise)]
-        counts = {"n": n, "particles": dynamics.get("particles"), "steps": dynamics.get("steps")}
+        if noisy is not None:
+            noisy = pack_given(noisy, self.columns, self._width)
         settings = {
-            **{
-                name: None if own is None else whole_number(own, name)
-                for name, own in counts.items()
-            },
+            "steps": _count(dynamics.get("steps"), "steps"),
+            "particles": _count(dynamics.get("particles"), "particles"),
             "seed": secrets.randbits(64) if seed is None else whole_number(seed, "seed"),
             "label": None if label is None else str(label),
             "given": given,
             "noisy": noisy,
+            "noise": _finite(noise, "noise"),
             "estimate": dynamics.get("estimate", False),
-            "duration": _duration(dynamics.get("duration")),
+            "duration": _finite(dynamics.get("duration"), "duration"),
             "integrator": dynamics.get("integrator"),
             "start": dynamics.get("start", "gaussian"),
             "equilibrium": dynamics.get("equilibrium", False),
@@ -378,9 +374,13 @@ class Model:
         return _unpack(values, positions.shape if wants_force else states)
 
 
-def _duration(value: float | None) -> float | None:
+def _count(value: int | None, name: str) -> int | None:
+    return None if value is None else whole_number(value, name)
+
+
+def _finite(value: float | None, name: str) -> float | None:
     if value is not None and not np.isfinite(value):
-        raise ConfigError(f"duration must be a positive number, not {value}")
+        raise ConfigError(f"{name} must be a positive number, not {value}")
     return None if value is None else float(value)
 
 

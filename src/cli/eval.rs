@@ -39,29 +39,11 @@ pub(super) struct Eval {
 
 impl Eval {
     pub fn run(self) -> Result<()> {
-        let (backend, model) =
-            (self.compute.start()?, Model::load(&self.model, self.dynamics.duration)?);
-        let mut sampler =
-            self.dynamics.sampler(&model, backend, &["data", "device"], Some(&self.lab))?;
-        let config =
-            model.data_config(self.data.as_deref(), &self.dynamics.overrides_of("data"))?;
-        let judge = Judge::new(&config)?;
-        let mut lab = self.lab.connect(
-            model.protocol.topology(),
-            model.protocol.kt(),
-            &model.circuit(&self.dynamics.overrides)?,
-        )?;
-        if let Some(lab) = &mut lab {
-            sampler = sampler.substrate(&mut **lab);
-        }
-        let (report, samples) =
-            judge.evaluate(sampler, self.count.unwrap_or(judge.usual_count()))?;
-        if let Some(path) = &self.plot {
-            judge.plot(&samples, path)?;
-        }
-        if self.json {
-            return print_json(&report);
-        }
-        print(report)
+        let backend = self.compute.start()?;
+        let model = Model::load(&self.model, self.dynamics.duration)?;
+        let options = self.dynamics.options(&model, backend, Some(&self.lab))?;
+        let config = model.data_config(self.data.is_some())?.with_data(self.data.as_deref())?;
+        let report = model.evaluate(options, config, Judge::new, self.count, self.plot)?;
+        if self.json { print_json(&report) } else { print(report) }
     }
 }

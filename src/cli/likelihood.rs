@@ -3,15 +3,15 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
-use super::model::{Model, only_keys_of};
 use super::options::{Compute, ending_in, from_one_to};
 use super::output::print;
 use crate::files::data::{self, Split};
 use crate::ground::cells::figure;
 use crate::ground::progress::notice;
 use crate::ground::statistics::{mean, standard_error};
-use crate::physics::sampling::Sampler;
 use crate::work::config::Override;
+use crate::work::model::{Model, keys_of};
+use crate::work::samples::SamplingOptions;
 
 /// Give the log-probability of each row of some data
 #[derive(Args)]
@@ -49,63 +49,48 @@ pub(super) struct Likelihood {
 
 impl Likelihood {
     pub fn run(self) -> Result<()> {
-        let (backend, model) = (self.compute.start()?, Model::load(&self.model, None)?);
-        let setting = model.protocol.setting();
-        model.protocol.units_for_likelihood()?;
+        let backend = self.compute.start()?;
+        let model = Model::load(&self.model, None)?;
+        model.protocol.axes_for_likelihood()?;
         let file = self.data.as_deref().filter(|path| data::holds_rows(path));
-        only_keys_of(
-            &self.overrides,
-            if file.is_some() { &["device"] } else { &["data", "device"] },
-        )?;
-        let (of_data, of_device): (Vec<_>, Vec<_>) =
-            self.overrides.into_iter().partition(|set| set.key.starts_with("data."));
+        let of_data = keys_of(&self.overrides, "data");
+        let Self { seed, steps, class, overrides, .. } = self;
+        let options =
+            SamplingOptions { backend, seed, steps, class, overrides, ..Default::default() };
+        let tables: &[&str] = if file.is_some() { &["device"] } else { &["data", "device"] };
+        let sampler = options.sampler(&model, tables)?;
+        let setting = model.protocol.setting();
         let rows = match file {
             Some(path) => setting.checked_rows(&data::read_rows(path, setting)?)?,
             None => {
-                let mut config = model.data_config(self.data.as_deref(), &[])?;
+                let path = self.data.as_deref();
+                let mut config = model.data_config(path.is_some())?.with_data(path)?;
                 // The run's own holdout says nothing of another folder.
-                config.data.holdout *= usize::from(self.data.is_none());
+                config.data.holdout *= usize::from(path.is_none());
                 let config = config.overridden(&of_data)?;
                 let examples = data::load(&config.data, Split::HeldOut)?.drawn(&config.data);
                 examples.notes.iter().for_each(notice);
                 examples.as_table().values()
             }
         };
-        let mut sampler = Sampler::new(&model.protocol)
-            .backend(backend)
-            .seed(self.seed)
-            .steps(self.steps)
-            .show_progress(true);
-        if !of_device.is_empty() {
-            sampler = sampler.device(&model.host(None, &of_device)?);
-        }
-        if let Some(class) = &self.class {
-            sampler = sampler.class(class);
-        }
         let logs = sampler.log_probabilities(&rows, None)?;
         self.out.as_deref().map(|path| logs.write(path)).transpose()?;
-        let finite = Vec::from_iter(logs.values.iter().copied().filter(|log| log.is_finite()));
-        if finite.len() < rows.ncols() {
+        let count = rows.ncols();
+        let finite = logs.finite();
+        if finite.len() < count {
             notice(format!(
                 "warning: the model gives no density to {} of the rows. They have −inf, and are left out of the mean",
-                rows.ncols() - finite.len()
+                count - finite.len()
             ));
         }
         if finite.is_empty() {
-            return print(format!(
-                "{} rows; the probability flow runs away from every one",
-                rows.ncols()
-            ));
+            return print(format!("{count} rows; the probability flow runs away from every one"));
         }
         let what = match logs.cut {
             Some(_) => "the lower bound on log p",
             None => "log p under the probability flow",
         };
-        print(format!(
-            "{} rows; {what} has the mean {} ± {} nats",
-            rows.ncols(),
-            figure(mean(&finite)),
-            figure(standard_error(&finite))
-        ))
+        let [mean, error] = [mean(&finite), standard_error(&finite)].map(figure);
+        print(format!("{count} rows; {what} has the mean {mean} ± {error} nats"))
     }
 }

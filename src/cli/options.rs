@@ -1,19 +1,21 @@
 //! Flags that several commands share.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::{PathBufValueParser, RangedU64ValueParser, TypedValueParser};
 
-use crate::files::circuit::{Circuit, Netlist};
+use crate::files::circuit::Netlist;
 use crate::files::formats::extension;
 use crate::files::lab::{Lab, split_command};
 use crate::ground::Backend;
 use crate::model::Topology;
 use crate::physics::substrate::Substrate;
 use crate::work::config::Config;
+use crate::work::samples::External;
 
 pub(super) fn from_one_to(most: u64) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..=most)
@@ -77,8 +79,17 @@ pub(super) struct LabLink {
 }
 
 impl LabLink {
+    pub fn external(&self) -> Option<External> {
+        let timeout = Duration::from_secs_f64(self.device_timeout);
+        let Some(LabCommand(command)) = self.device_command.clone() else {
+            return Some(External::Ngspice(self.ngspice?, timeout));
+        };
+        let open = move |topology: &Topology, kt| Lab::connect(&command, timeout, topology, kt);
+        Some(External::Lab(Arc::new(open)))
+    }
+
     pub fn is_set(&self) -> bool {
-        self.device_command.is_some() || self.ngspice.is_some()
+        self.external().is_some()
     }
 
     /// `config` has the circuit's values.
@@ -88,17 +99,6 @@ impl LabLink {
         kt: f64,
         config: &Config,
     ) -> Result<Option<Box<dyn Substrate>>> {
-        if let Some(netlist) = self.ngspice {
-            let circuit =
-                Circuit::new(config, netlist).timeout(Duration::from_secs_f64(self.device_timeout));
-            return Ok(Some(Box::new(circuit.connect(kt)?.show_progress(true))));
-        }
-        let Some(LabCommand(command)) = &self.device_command else { return Ok(None) };
-        Ok(Some(Box::new(Lab::connect(
-            command,
-            Duration::from_secs_f64(self.device_timeout),
-            topology,
-            kt,
-        )?)))
+        self.external().map(|external| external.connect(topology, kt, config)).transpose()
     }
 }

@@ -7,11 +7,9 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use super::model::{Dynamics, Model};
 use super::options::{Compute, LabLink, from_one_to, positive};
 use super::output::print;
-use crate::files::data::read_rows;
+use crate::files::data::{read_given, read_rows};
 use crate::files::formats::extension;
-
-use crate::ground::progress::notice;
-use crate::work::samples;
+use crate::work::samples::{self, SamplingOptions};
 
 /// Draw samples from a model
 #[derive(Args)]
@@ -76,39 +74,23 @@ fn destination(path: PathBuf) -> Result<PathBuf, String> {
 
 impl Sample {
     pub fn run(self) -> Result<()> {
-        let (backend, model) =
-            (self.compute.start()?, Model::load(&self.model, self.dynamics.duration)?);
-        let protocol = &model.protocol;
-        let mut sampler = self
-            .dynamics
-            .sampler(&model, backend, &["device"], Some(&self.lab))?
-            .equilibrium(self.equilibrium);
-        if let Some(class) = &self.class {
-            sampler = sampler.class(class);
-        }
-        if let Some((given, mask)) = self.given.zip(self.mask) {
-            sampler = sampler.given_in(given, mask)?.particles(self.particles);
-        }
-        let mut count = self.count.unwrap_or_default();
-        if let Some((file, noise)) = self.noisy.zip(self.noise) {
-            let rows = read_rows(&file, protocol.setting())?;
-            count = self.count.unwrap_or(rows.len());
-            sampler = sampler.noisy_cells(&rows, noise)?.estimate(self.estimate);
-        }
-        let mut lab = self.lab.connect(
-            protocol.topology(),
-            protocol.kt(),
-            &model.circuit(&self.dynamics.overrides)?,
-        )?;
-        if let Some(lab) = &mut lab {
-            sampler = sampler.substrate(&mut **lab);
-        }
-        let tally = sampler.write(&self.out, count)?;
-        if tally.escaped > 0 {
-            notice(format!(
-                "warning: {tally} and were drawn again, which biases the samples; try more --steps"
-            ));
-        }
+        let backend = self.compute.start()?;
+        let model = Model::load(&self.model, self.dynamics.duration)?;
+        let setting = model.protocol.setting();
+        let given = self.given.zip(self.mask).map(|(rows, mask)| read_given(&rows, &mask, setting));
+        let noisy = self.noisy.map(|rows| read_rows(&rows, setting)).transpose()?;
+        let count = self.count.or(noisy.as_ref().map(Vec::len)).unwrap_or_default();
+        let options = SamplingOptions {
+            equilibrium: self.equilibrium,
+            class: self.class,
+            given: given.transpose()?,
+            particles: self.particles,
+            noisy: noisy.zip(self.noise),
+            estimate: self.estimate,
+            ..self.dynamics.options(&model, backend, Some(&self.lab))?
+        };
+        let tally = options.run(&model, &["device"], |sampler| sampler.write(&self.out, count))?;
+        tally.warn_of_escapes();
         print(format!("wrote {} samples to {}; {tally}", tally.kept, self.out.display()))
     }
 }

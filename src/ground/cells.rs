@@ -6,6 +6,15 @@ macro_rules! row {
 }
 pub(crate) use row;
 
+/// A header and the rows, from rows whose every cell comes with the title of its column.
+pub(crate) fn titled<const N: usize>(
+    rows: impl IntoIterator<Item = [(&'static str, String); N]>,
+) -> Vec<Vec<String>> {
+    let mut rows = rows.into_iter().peekable();
+    let header = rows.peek().map(|row| row.iter().map(|(title, _)| title.to_string()).collect());
+    header.into_iter().chain(rows.map(|row| row.map(|(_, cell)| cell).to_vec())).collect()
+}
+
 /// Four significant digits, in the notation that is easier to read.
 pub(crate) fn figure(value: f64) -> String {
     match value.abs() {

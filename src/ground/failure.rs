@@ -57,10 +57,6 @@ pub(crate) enum Remedy {
 }
 
 impl Failure {
-    pub(crate) fn new(kind: FailureKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string(), remedy: None, wrapped: None }
-    }
-
     pub(crate) fn remedy(self, remedy: impl Into<Option<Remedy>>) -> Self {
         Self { remedy: remedy.into(), ..self }
     }
@@ -78,7 +74,7 @@ impl FailureKind {
     }
 
     pub(crate) fn because(self, message: impl fmt::Display) -> Failure {
-        Failure::new(self, message)
+        Failure { kind: self, message: message.to_string(), remedy: None, wrapped: None }
     }
 }
 

@@ -28,6 +28,16 @@ pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     0.5 * (values[values.len() / 2] + values[(values.len() - 1) / 2])
 }
 
+/// Probabilities from their logarithms, which may lack a constant. One that is not finite gets none.
+pub(crate) fn softmax(logs: impl IntoIterator<Item = f64>) -> Vec<f64> {
+    let logs = Vec::from_iter(
+        logs.into_iter().map(|log| if log.is_finite() { log } else { f64::NEG_INFINITY }),
+    );
+    let highest = logs.iter().copied().fold(f64::MIN, f64::max);
+    let total: f64 = logs.iter().map(|log| (log - highest).exp()).sum();
+    logs.iter().map(|log| (log - highest).exp() / total.max(1.0)).collect()
+}
+
 /// One coordinate of samples that are columns, in ascending order.
 pub(crate) fn marginal(samples: &DMatrix<f32>, axis: usize) -> Vec<f64> {
     sorted(samples.row(axis).iter().map(|&x| f64::from(x)))

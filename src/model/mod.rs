@@ -33,7 +33,7 @@ pub(crate) use positions::columns;
 pub(crate) use process::{EnergyMap, NoiseLevel};
 pub use protocol::Protocol;
 pub(crate) use protocol::{ClassBias, MAX_SLICES, MAX_TIME, Modes, STRETCHES, Setting};
-pub(crate) use readout::Readout;
+pub(crate) use readout::{Affine, Readout};
 pub use terms::{Inputs, Term};
 pub use topology::Topology;
 

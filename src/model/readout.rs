@@ -1,5 +1,7 @@
 use nalgebra::{DMatrix, DVector};
 
+use super::Setting;
+
 /// The fixed map from the oscillators' final positions to the data's units.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Readout {
@@ -39,5 +41,33 @@ impl Readout {
                 DMatrix::from_columns(&columns)
             }
         }
+    }
+}
+
+/// value = shift + scale · x, for one column.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Affine {
+    pub shift: f64,
+    pub scale: f64,
+}
+
+impl Affine {
+    pub fn value(self, x: f64) -> f64 {
+        self.shift + self.scale * x
+    }
+
+    /// A constant column lies at 0.
+    pub fn position(self, value: f64) -> f32 {
+        if self.scale == 0.0 { 0.0 } else { ((value - self.shift) / self.scale) as f32 }
+    }
+}
+
+impl Setting {
+    /// What each oscillator's position stands for, unless the oscillators hold a latent code.
+    pub fn axes(&self) -> Option<Vec<Affine>> {
+        let Readout::Direct { shift, scale } = &self.readout else { return None };
+        let axis =
+            |(&shift, &scale): (&f32, &f32)| Affine { shift: shift.into(), scale: scale.into() };
+        Some(shift.iter().zip(scale).map(axis).collect())
     }
 }

@@ -1,23 +1,35 @@
 //! A Python object at the far end of the lab link. Positions, forces and knobs travel as bytes.
 
+use std::sync::Arc;
 use std::sync::mpsc::channel;
+use std::time::Duration;
 
 use anyhow::{Context, Error, Result};
 
+use super::chosen;
 use super::watch::{Caller, Event};
 use crate::files::lab::{Lab, Link, Reply, Request, parse_reply};
-use crate::ground::FailureKind;
+use crate::ground::{FailureKind, require};
 use crate::model::Topology;
+use crate::work::samples::External;
 
 impl Caller {
-    pub fn lab(&self, topology: &Topology, kt: f64) -> Result<Lab> {
-        Lab::over(Box::new(self.clone()), topology, kt)
+    /// What the arguments `device` and `ngspice` ask for.
+    pub fn external(&self, has_device: bool, ngspice: Option<&str>) -> Result<Option<External>> {
+        const TIMEOUT: Duration = Duration::from_secs(60);
+        if let Some(netlist) = ngspice {
+            require!(Config, !has_device, "there can be a device or ngspice, and not both");
+            return Ok(Some(External::Ngspice(chosen("ngspice", netlist)?, TIMEOUT)));
+        }
+        let caller = self.clone();
+        let open = move |topology: &Topology, kt| Lab::over(Box::new(caller.clone()), topology, kt);
+        Ok(has_device.then(|| External::Lab(Arc::new(open))))
     }
 }
 
 impl Link for Caller {
     fn ask(&mut self, mut request: Request) -> Result<Reply> {
-        let (mut width, is_clamp) = (1, matches!(request, Request::Clamp { .. }));
+        let mut width = 1;
         let arrays = match &mut request {
             Request::Set { knobs } => std::mem::take(knobs).into_iter().collect(),
             Request::Clamp { x, .. }
@@ -33,19 +45,12 @@ impl Link for Caller {
         let _ = self.events.send(Event::Ask(serde_json::to_vec(&request)?, arrays, answer));
         let (line, values) = reply.recv().context("it raised an exception")?;
         let (mut reply, rows) = (parse_reply(&line)?, values.chunks(width).map(<[f64]>::to_vec));
-        match is_clamp {
-            true => reply.force = Some(rows.collect()),
-            // In a run, a row beyond f32 is lost.
-            false => {
-                let may_lose = matches!(request, Request::Run { .. });
-                reply.x = Some(
-                    rows.map(|row| {
-                        Some(row)
-                            .filter(|row| !may_lose || row.iter().all(|&x| (x as f32).is_finite()))
-                    })
-                    .collect(),
-                )
-            }
+        // In a run, a row beyond f32 is lost.
+        let may_lose = matches!(request, Request::Run { .. });
+        let is_kept = |row: &Vec<f64>| !may_lose || row.iter().all(|&x| (x as f32).is_finite());
+        match request {
+            Request::Clamp { .. } => reply.force = Some(rows.collect()),
+            _ => reply.x = Some(rows.map(|row| Some(row).filter(is_kept)).collect()),
         }
         Ok(reply)
     }

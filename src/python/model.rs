@@ -1,7 +1,7 @@
 //! A protocol, and what can be asked of it without sampling.
 
 use std::borrow::Cow;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use burn::tensor::Device;
@@ -15,17 +15,13 @@ use crate::ground::transfer::{download, transposed, upload};
 use crate::ground::{Backend, Classify, FailureKind, require};
 use crate::kernels::Kernels;
 use crate::model::table::Content;
-use crate::model::{LearnedOn, Positions, Protocol};
+use crate::model::{Positions, Protocol};
 use crate::physics::verify::verify;
-use crate::work::config::{Config, Override};
-use crate::work::model::device_in;
+use crate::work::{self, config::Config};
 
 #[pyclass(frozen, from_py_object, module = "oscillon._native")]
 #[derive(Clone)]
-pub(super) struct Model {
-    pub protocol: Protocol,
-    pub config: Option<Config>,
-}
+pub(super) struct Model(pub work::model::Model);
 
 /// What Python's two exports take.
 #[derive(serde::Deserialize)]
@@ -35,42 +31,31 @@ struct Export {
     duration: Option<f64>,
     overrides: Vec<(String, String)>,
     #[serde(flatten)]
-    form: Form,
+    format: ExportFormat,
 }
 
 #[derive(serde::Deserialize)]
 #[serde(untagged)]
-enum Form {
+enum ExportFormat {
     Drive { rate: f64, volts: bool },
     Deck { n: usize, seed: u64, netlist: String },
 }
 
-impl Model {
-    pub fn circuit(&self, netlist: &str, changes: &[Override]) -> Result<Circuit> {
-        for Override { key, .. } in changes {
-            require!(
-                Config,
-                key.starts_with("circuit."),
-                "{key}: only keys of [circuit] can be overridden here"
-            );
-        }
-        Ok(Circuit::new(
-            &Config::for_circuit(self.config.as_ref(), changes)?,
-            chosen("netlist", netlist)?,
-        ))
-    }
-
-    pub fn at(path: &Path) -> Result<Self> {
-        let protocol = Protocol::load(path)?;
-        Ok(Self { config: Config::of_model(path, &protocol)?, protocol })
-    }
+fn circuit_of(
+    model: &work::model::Model,
+    netlist: &str,
+    changes: &[(String, String)],
+) -> Result<Circuit> {
+    let changes = overrides(changes);
+    work::model::only_keys_of(&changes, &["circuit"])?;
+    Ok(Circuit::new(&model.circuit(&changes)?, chosen("netlist", netlist)?))
 }
 
 #[pymethods]
 impl Model {
     #[staticmethod]
     fn load(host: &Bound<'_, PyAny>, path: PathBuf) -> PyResult<Self> {
-        watch(host, move |_| Self::at(&path))
+        watch(host, move |_| work::model::Model::load(&path, None).map(Self))
     }
 
     /// From a protocol file's contents.
@@ -78,18 +63,14 @@ impl Model {
     fn from_bytes(host: &Bound<'_, PyAny>, bytes: &[u8]) -> PyResult<Self> {
         let bytes = bytes.to_vec();
         watch(host, move |_| {
-            let mut protocol = Protocol::from_bytes(&bytes, &[]).classify(FailureKind::Config)?;
-            if let LearnedOn::Simulator(_) = protocol.setting().learned_on {
-                let device = device_in(protocol.setting().config.as_deref().unwrap_or_default())?;
-                protocol =
-                    protocol.changed(|setting| setting.learned_on = LearnedOn::Simulator(device));
-            }
-            Ok(Self { config: protocol.config(), protocol })
+            let protocol = Protocol::from_bytes(&bytes, &[]).classify(FailureKind::Config)?;
+            let protocol = protocol.on_stored_device()?;
+            Ok(Self(work::model::Model { config: protocol.config(), protocol }))
         })
     }
 
     fn contents(&self, host: &Bound<'_, PyAny>) -> PyResult<Cow<'static, [u8]>> {
-        let protocol = self.protocol.clone();
+        let protocol = self.0.protocol.clone();
         watch(host, move |_| {
             let mut bytes = Vec::new();
             protocol.write(&mut bytes)?;
@@ -98,26 +79,26 @@ impl Model {
     }
 
     fn save(&self, host: &Bound<'_, PyAny>, path: PathBuf) -> PyResult<()> {
-        let protocol = self.protocol.clone();
+        let protocol = self.0.protocol.clone();
         watch(host, move |_| protocol.save(path))
     }
 
     /// Returns the files beside the one asked for.
     fn export(&self, host: &Bound<'_, PyAny>, settings: String) -> PyResult<Vec<PathBuf>> {
-        let model = self.clone();
+        let model = self.0.clone();
         watch(host, move |_| {
-            let Export { path, mode, duration, overrides: changes, form } = parsed(&settings)?;
-            let protocol = duration
-                .map_or(Ok(model.protocol.clone()), |own| model.protocol.with_duration(own))?;
-            let circuit = |netlist: &str| model.circuit(netlist, &overrides(&changes));
-            match form {
-                Form::Deck { n, seed, netlist } => {
-                    Ok(Vec::from_iter(circuit(&netlist)?.write(&protocol, path, n, seed, mode)?))
+            let Export { path, mode, duration, overrides: changes, format } = parsed(&settings)?;
+            let model = model.lasting(duration)?;
+            let protocol = &model.protocol;
+            let circuit = |netlist: &str| circuit_of(&model, netlist, &changes);
+            match format {
+                ExportFormat::Deck { n, seed, netlist } => {
+                    Ok(Vec::from_iter(circuit(&netlist)?.write(protocol, path, n, seed, mode)?))
                 }
-                Form::Drive { rate, volts: true } => {
-                    circuit("ideal")?.export_drive(&protocol, path, rate, mode)
+                ExportFormat::Drive { rate, volts: true } => {
+                    circuit("ideal")?.export_drive(protocol, path, rate, mode)
                 }
-                Form::Drive { rate, .. } => {
+                ExportFormat::Drive { rate, .. } => {
                     require!(Config, changes.is_empty(), "keys of [circuit] need volts=True");
                     protocol.export_drive(path, rate, mode)
                 }
@@ -127,7 +108,7 @@ impl Model {
 
     /// The few facts that the wrapper keeps at hand.
     fn outline(&self) -> String {
-        let (protocol, layout) = (&self.protocol, &self.protocol.setting().layout);
+        let (protocol, layout) = (&self.0.protocol, &self.0.protocol.setting().layout);
         let columns = layout.table.iter().flat_map(|table| &table.columns);
         let kinds = columns.clone().map(|column| match column.field.content {
             Content::Category { .. } => "category",
@@ -141,18 +122,17 @@ impl Model {
             _ => None,
         });
         let outline = json!({
-        "zones": zones.collect::<Vec<_>>(),
+            "zones": zones.collect::<Vec<_>>(),
             "kT": protocol.kt(),
             "times": protocol.times(),
-        "duration": protocol.duration(),
+            "duration": protocol.duration(),
             "oscillators": protocol.topology().oscillators(),
             "width": protocol.setting().width(),
             "columns": protocol.columns(),
             "kinds": kinds.collect::<Vec<_>>(),
-            "label": columns.clone().position(|column| column.field.is_label),
             "classes": protocol.setting().class_names(),
             "image": layout.image.map(|frame| [frame.height, frame.width, frame.channels]),
-            "config": self.config.as_ref().map(Config::to_toml),
+            "config": self.0.config.as_ref().map(Config::to_toml),
         });
         outline.to_string()
     }
@@ -162,17 +142,16 @@ impl Model {
         host: &Bound<'_, PyAny>,
         changes: Vec<(String, String)>,
     ) -> PyResult<String> {
-        let model = self.clone();
+        let model = self.0.clone();
         watch(host, move |_| {
-            let circuit = model.circuit("ideal", &overrides(&changes))?;
-            Ok(serde_json::to_string(
-                &model.protocol.describe().with_circuit(&model.protocol, &circuit)?,
-            )?)
+            let circuit = circuit_of(&model, "ideal", &changes)?;
+            let description = model.protocol.describe().with_circuit(&model.protocol, &circuit)?;
+            Ok(serde_json::to_string(&description)?)
         })
     }
 
     fn verify(&self, host: &Bound<'_, PyAny>, backend: String) -> PyResult<String> {
-        let protocol = self.protocol.clone();
+        let protocol = self.0.protocol.clone();
         watch(host, move |_| {
             Ok(serde_json::to_string(&verify(&protocol, chosen("backend", &backend)?)?)?)
         })
@@ -188,7 +167,7 @@ impl Model {
         wants_force: bool,
     ) -> PyResult<Cow<'static, [u8]>> {
         let (protocol, rows): (_, Vec<f32>) =
-            (self.protocol.clone(), bytemuck::pod_collect_to_vec(x));
+            (self.0.protocol.clone(), bytemuck::pod_collect_to_vec(x));
         watch(host, move |_| {
             let (topology, [first, last]) =
                 (protocol.topology(), [protocol.times()[0], protocol.tau()]);

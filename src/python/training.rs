@@ -10,7 +10,6 @@ use super::frames::Data;
 use super::model::Model;
 use super::watch::watch;
 use super::{chosen, overrides, parsed};
-use crate::files::circuit::Circuit;
 use crate::files::data::Source;
 use crate::ground::{Backend, require};
 use crate::work::config::Config;
@@ -26,10 +25,8 @@ struct Subject {
 
 impl Subject {
     fn load(&self) -> Result<(Config, Backend)> {
-        Ok((
-            Config::load_with(&self.config, &overrides(&self.overrides))?,
-            chosen("backend", &self.backend)?,
-        ))
+        let config = Config::load_with(&self.config, &overrides(&self.overrides))?;
+        Ok((config, chosen("backend", &self.backend)?))
     }
 }
 
@@ -63,31 +60,15 @@ pub(super) fn train(
             "data in memory needs a config with data.source = \"file\", such as `table` or `images`"
         );
         let examples = run.data.map(|data| data.examples(&payload, &config.data)).transpose()?;
-        let (kt, netlist) =
-            (config.kt(), run.ngspice.map(|name| chosen("ngspice", &name)).transpose()?);
-        let circuit = netlist
-            .map(|netlist| config.check_for_ngspice().map(|()| Circuit::new(&config, netlist)))
-            .transpose()?;
-        require!(
-            Config,
-            !run.has_device || circuit.is_none(),
-            "there can be a device or ngspice, and not both"
-        );
-        let mut training = examples.into_iter().fold(Training::new(config), Training::examples);
+        let external = caller.external(run.has_device, run.ngspice.as_deref())?;
+        let training = Training::on(external, config)?;
+        let mut training = examples.into_iter().fold(training, Training::examples);
         if let Some(start) = &start {
-            training = training.start(&start.protocol);
-        }
-        if let Some(circuit) = circuit {
-            training =
-                training.substrate(move |_| Ok(Box::new(circuit.connect(kt)?.show_progress(true))));
-        }
-        if run.has_device {
-            let caller = caller.clone();
-            training = training.substrate(move |topology| Ok(Box::new(caller.lab(topology, kt)?)));
+            training = training.start(&start.0.protocol);
         }
         let training = training.backend(backend).devices(run.devices).resume(run.resume);
         training.show_progress(true).interrupt(&caller.interrupt).run(&run.out)?;
-        Model::at(&run.out)
+        crate::work::model::Model::load(&run.out, None).map(Model)
     })
 }
 

@@ -2,15 +2,14 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 use nalgebra::DMatrix;
 use npyz::WriterBuilder;
 
-use super::config::Config;
 use crate::files::formats::atomic;
 use crate::ground::{FailureKind, require};
 use crate::model::table::{ColumnReadout, Content};
-use crate::model::{Protocol, Readout, Setting};
+use crate::model::{Affine, Protocol, Setting};
 use crate::physics::likelihood::Likelihood;
 use crate::physics::sampling::{Sampler, widened};
 
@@ -50,31 +49,28 @@ impl Sampler<'_> {
     ) -> Result<LogProbabilities> {
         const OWN_PICTURES: usize = 64;
         let setting = self.protocol.setting().clone();
-        let (shift, scale) = self.protocol.units_for_likelihood()?;
+        let axes = self.protocol.axes_for_likelihood()?;
         let (width, wanted) = (values.nrows(), setting.width());
         require!(Data, width == wanted, "a row has {width} values, but the model has {wanted}");
         if !self.protocol.is_of_binary_pictures() {
-            let (x, stretches) = positions(&setting, values, [shift, scale]);
+            let (x, stretches) = positions(&setting, values, &axes);
             let logs = Likelihood::new(self)?.of_positions(&x)?.into_iter().zip(stretches);
-            return Ok(LogProbabilities {
-                values: logs.map(|(log, stretch)| log + stretch).collect(),
-                cut: None,
-            });
+            let values = logs.map(|(log, stretch)| log + stretch).collect();
+            return Ok(LogProbabilities { values, cut: None });
         }
-        let other = values.iter().find(|&&value| value != 0.0 && value != 1.0);
-        require!(
-            Data,
-            other.is_none(),
-            "the model is of binary pictures, so each pixel must be 0 or 1, not {}",
-            other.unwrap_or(&0.0)
-        );
+        if let Some(other) = values.iter().find(|&&value| value != 0.0 && value != 1.0) {
+            let message = format!(
+                "the model is of binary pictures, so each pixel must be 0 or 1, not {other}"
+            );
+            bail!(FailureKind::Data.because(message));
+        }
         let signs =
             |pictures: &DMatrix<f32>| pictures.map(|ink| if ink > 0.5 { 1.0 } else { -1.0 });
         let validation = match validation {
             Some(pictures) => signs(pictures),
             None => signs(&self.beside().draw(OWN_PICTURES)?.values),
         };
-        let amplitude = 0.5 / f64::from(scale[0]);
+        let amplitude = 0.5 / axes[0].scale;
         let cut = Likelihood::new(self.beside().steps(self.steps))?
             .of_binary(&validation, amplitude)?
             .best_cut();
@@ -101,34 +97,26 @@ fn why_no_density(column: &ColumnReadout) -> Option<&'static str> {
 
 impl Protocol {
     pub(crate) fn is_of_binary_pictures(&self) -> bool {
-        let is_centred = matches!(&self.setting().readout, Readout::Direct { shift, scale } if shift.iter().all(|&own| own == 0.5) && scale.iter().all(|&own| own == scale[0] && own > 0.0));
-        is_centred
+        let axes = self.setting().axes().unwrap_or_default();
+        let is_centred = |axis: &Affine| axis.shift == 0.5 && axis.scale > 0.0;
+        axes.first().is_some_and(is_centred)
+            && axes.iter().all(|axis| *axis == axes[0])
             && self.setting().layout.image.is_some()
-            && self.config().is_some_and(|config: Config| config.data.binary)
+            && self.config().is_some_and(|config| config.data.binary)
     }
 
-    /// The read-out's shift and scale, if the model's samples have a density.
-    pub(crate) fn units_for_likelihood(&self) -> Result<(&[f32], &[f32])> {
-        let setting = self.setting();
-        let Readout::Direct { shift, scale } = &setting.readout else {
-            return Err(FailureKind::Config
-                .because("a latent model's samples lie in a subspace, so they have no density")
-                .into());
-        };
-        let constant = scale
-            .iter()
-            .position(|&own| own == 0.0)
-            .map(|site| (setting.layout.column_name(site), "is constant"));
-        let mut columns = setting.layout.table.iter().flat_map(|table| &table.columns);
-        match columns
-            .find_map(|own| Some((own.field.name.clone(), why_no_density(own)?)))
-            .or(constant)
-        {
-            Some((name, why)) => Err(FailureKind::Config
-                .because(format!("the column `{name}` {why}, so the model has no density"))
-                .into()),
-            None => Ok((shift, scale)),
-        }
+    /// What the positions stand for, if the model's samples have a density.
+    pub(crate) fn axes_for_likelihood(&self) -> Result<Vec<Affine>> {
+        let layout = &self.setting().layout;
+        let message = "a latent model's samples lie in a subspace, so they have no density";
+        let axes = self.setting().axes().context(FailureKind::Config.because(message))?;
+        let mut columns = layout.table.iter().flat_map(|table| &table.columns);
+        let typed = columns.find_map(|of| Some((of.field.name.clone(), why_no_density(of)?)));
+        let constant = axes.iter().position(|axis| axis.scale == 0.0);
+        let constant = constant.map(|site| (layout.column_name(site), "is constant"));
+        let Some((name, why)) = typed.or(constant) else { return Ok(axes) };
+        let message = format!("the column `{name}` {why}, so the model has no density");
+        bail!(FailureKind::Config.because(message))
     }
 }
 
@@ -136,29 +124,31 @@ impl Protocol {
 fn positions(
     setting: &Setting,
     values: &DMatrix<f64>,
-    [shift, scale]: [&[f32]; 2],
+    axes: &[Affine],
 ) -> (DMatrix<f32>, Vec<f64>) {
-    let mut stretches =
-        vec![-scale.iter().map(|&own| f64::from(own.abs()).ln()).sum::<f64>(); values.ncols()];
+    let stretch = -axes.iter().map(|axis| axis.scale.abs().ln()).sum::<f64>();
+    let mut stretches = vec![stretch; values.ncols()];
     let x = values.map_with_location(|site, row, value| {
         let (score, slope) = match &setting.layout.table {
             Some(table) => table.columns[site].knots.score_and_slope(value).unwrap_or((0.0, 0.0)),
             None => (value, 1.0),
         };
         stretches[row] += slope.ln();
-        ((score - f64::from(shift[site])) / f64::from(scale[site])) as f32
+        axes[site].position(score)
     });
     (x, stretches)
 }
 
 impl LogProbabilities {
+    pub fn finite(&self) -> Vec<f64> {
+        self.values.iter().copied().filter(|log| log.is_finite()).collect()
+    }
+
     pub fn write(&self, path: &Path) -> Result<()> {
         atomic::write_with(path, |file| {
-            let mut npy = npyz::WriteOptions::<f64>::new()
-                .default_dtype()
-                .shape(&[self.values.len() as u64])
-                .writer(file)
-                .begin_nd()?;
+            let shape = [self.values.len() as u64];
+            let options = npyz::WriteOptions::<f64>::new().default_dtype().shape(&shape);
+            let mut npy = options.writer(file).begin_nd()?;
             npy.extend(self.values.iter().copied())?;
             Ok(npy.finish()?)
         })

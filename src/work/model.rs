@@ -10,7 +10,7 @@ use super::pretrained::{PRETRAINED, pretrained};
 use super::training::{RunDir, finished_protocol};
 use crate::ground::progress::notice;
 use crate::ground::{FailureKind, Remedy, require};
-use crate::model::{DeviceSettings, LearnedOn, Protocol, Term};
+use crate::model::{LearnedOn, Protocol, Term};
 
 impl Protocol {
     /// Reads a protocol file, the protocol of a finished run directory or, if there is no such
@@ -36,20 +36,28 @@ impl Protocol {
         );
         let file = if path.is_dir() { finished_protocol(path)? } else { path.to_owned() };
         let protocol = Self::read(&file, terms)?;
-        let learned_on = match &protocol.setting().learned_on {
-            _ if path.is_dir() && RunDir::is_external(path)? => LearnedOn::External,
-            LearnedOn::External => LearnedOn::External,
-            LearnedOn::Simulator(_) if path.is_dir() => {
-                LearnedOn::Simulator(RunDir::config(path)?.device)
-            }
-            LearnedOn::Simulator(_) => {
-                let device = device_in(protocol.setting().config.as_deref().unwrap_or_default());
-                LearnedOn::Simulator(
-                    device.with_context(|| FailureKind::File.because(path.display()))?,
-                )
-            }
-        };
-        Ok(protocol.changed(|setting| setting.learned_on = learned_on))
+        if !path.is_dir() {
+            let protocol = protocol.on_stored_device();
+            return protocol.with_context(|| FailureKind::File.because(path.display()));
+        }
+        if RunDir::is_external(path)? || protocol.setting().learned_on == LearnedOn::External {
+            return Ok(protocol.changed(|setting| setting.learned_on = LearnedOn::External));
+        }
+        Ok(protocol.for_device(&RunDir::config(path)?))
+    }
+
+    /// Takes the simulated device from the file's own config. Sampling needs nothing else of that
+    /// config, so the rest may come from a newer release or another program.
+    pub(crate) fn on_stored_device(self) -> Result<Self> {
+        if self.setting().learned_on == LearnedOn::External {
+            return Ok(self);
+        }
+        let stored = self.setting().config.as_deref().unwrap_or_default();
+        let mut table: toml::Table = stored.parse().unwrap_or_default();
+        table.retain(|name, value| name == "device" && value.is_table());
+        let config = Config::parse(&table.to_string())
+            .context("the device that the protocol learned on is not understood")?;
+        Ok(self.for_device(&config))
     }
 
     /// The same protocol, meant for the simulated device in a config's `[device]` table. Sampling
@@ -69,14 +77,6 @@ impl Protocol {
     }
 }
 
-/// Sampling needs the device alone, so the rest may come from a newer release or another program.
-pub(crate) fn device_in(config: &str) -> Result<DeviceSettings> {
-    let mut table: toml::Table = config.parse().unwrap_or_default();
-    table.retain(|name, value| name == "device" && value.is_table());
-    let parsed = Config::parse(&table.to_string());
-    Ok(parsed.context("the device that the protocol learned on is not understood")?.device)
-}
-
 impl Config {
     /// The config that made a protocol file or a run directory. A run's knows where its data is.
     pub fn of_model(file_or_run: impl AsRef<Path>, protocol: &Protocol) -> Result<Option<Self>> {
@@ -84,19 +84,8 @@ impl Config {
         if path.is_dir() { RunDir::config(path).map(Some) } else { Ok(protocol.config()) }
     }
 
-    /// A model's `[circuit]` table, with those of the `changes` that are its keys.
-    pub(crate) fn for_circuit(own: Option<&Self>, changes: &[Override]) -> Result<Self> {
-        let changes =
-            Vec::from_iter(changes.iter().filter(|set| set.key.starts_with("circuit.")).cloned());
-        Self {
-            circuit: own.map(|config| config.circuit.clone()).unwrap_or_default(),
-            ..Self::default()
-        }
-        .overridden(&changes)
-    }
-
     /// For a file that another program wrote.
-    pub(crate) fn guessed(protocol: &Protocol, has_data: bool) -> Result<Config> {
+    fn guessed(protocol: &Protocol, has_data: bool) -> Result<Config> {
         let setting = protocol.setting();
         let (guess, config) = match (setting.layout.image_side(), has_data) {
             (Some(side), _) => {
@@ -119,4 +108,60 @@ impl Config {
         ));
         Ok(config)
     }
+}
+
+/// A protocol as the front ends hold it.
+#[derive(Clone)]
+pub(crate) struct Model {
+    pub protocol: Protocol,
+    /// The config that made it, if that is known.
+    pub config: Option<Config>,
+}
+
+impl Model {
+    pub fn load(path: &Path, duration: Option<f64>) -> Result<Self> {
+        let protocol = Protocol::load(path)?;
+        Self { config: Config::of_model(path, &protocol)?, protocol }.lasting(duration)
+    }
+
+    /// `None` keeps the model's own duration.
+    pub fn lasting(self, duration: Option<f64>) -> Result<Self> {
+        let Some(duration) = duration else { return Ok(self) };
+        Ok(Self { protocol: self.protocol.with_duration(duration)?, ..self })
+    }
+
+    /// The config that says how the model's data is read. `has_data` is whether the user brings some.
+    pub fn data_config(&self, has_data: bool) -> Result<Config> {
+        self.config.clone().map_or_else(|| Config::guessed(&self.protocol, has_data), Ok)
+    }
+
+    /// The model's `[circuit]` table, with those of the `changes` that are its keys.
+    pub fn circuit(&self, changes: &[Override]) -> Result<Config> {
+        let circuit = self.config.as_ref().map(|config| config.circuit.clone()).unwrap_or_default();
+        Config { circuit, ..Config::default() }.overridden(&keys_of(changes, "circuit"))
+    }
+
+    /// A config with the `[device]` of that file or else the model's own, and these changes to it.
+    pub fn host(&self, device: Option<&Path>, changes: &[Override]) -> Result<Config> {
+        let mut host = Config::default();
+        match (device, &self.protocol.setting().learned_on) {
+            (Some(config), _) => host.device = Config::load(config)?.device,
+            (None, LearnedOn::Simulator(device)) => host.device = device.clone(),
+            (None, LearnedOn::External) => {}
+        }
+        host.overridden(changes)
+    }
+}
+
+pub(crate) fn keys_of(overrides: &[Override], table: &str) -> Vec<Override> {
+    overrides.iter().filter(|set| set.key.split('.').next() == Some(table)).cloned().collect()
+}
+
+pub(crate) fn only_keys_of(overrides: &[Override], tables: &[&str]) -> Result<()> {
+    for Override { key, .. } in overrides {
+        let is_allowed = key.split_once('.').is_some_and(|(table, _)| tables.contains(&table));
+        let tables = tables.join("] and [");
+        require!(Config, is_allowed, "{key}: only keys of [{tables}] can be overridden here");
+    }
+    Ok(())
 }

@@ -1,5 +1,8 @@
 //! What a sampler takes from configs and files, and writes to them.
 
+mod external;
+mod options;
+
 use std::io::Write;
 use std::path::Path;
 
@@ -16,6 +19,8 @@ use crate::ground::{FailureKind, require};
 use crate::model::Protocol;
 use crate::model::table::Content;
 use crate::physics::sampling::{Sampler, Samples, Tally};
+pub(crate) use external::External;
+pub(crate) use options::SamplingOptions;
 
 pub(crate) const EXTENSIONS: [&str; 4] = ["npy", "csv", "png", "gif"];
 
@@ -54,7 +59,7 @@ impl<'a> Sampler<'a> {
     /// .gif. A path that ends in `/` is a new or empty folder, and gets a PNG file for each picture.
     /// Memory does not grow with `count`.
     pub fn write(self, path: impl AsRef<Path>, count: usize) -> Result<Tally> {
-        let (path, protocol) = (path.as_ref(), self.protocol);
+        let path = path.as_ref();
         if is_folder(path) {
             return write_folder(path, self, count);
         }
@@ -68,7 +73,7 @@ impl<'a> Sampler<'a> {
                 path.display()
             ))),
         };
-        atomic::write_with(path, |file| write(file, protocol, self, count))
+        atomic::write_with(path, |file| write(file, self, count))
     }
 }
 
@@ -105,14 +110,10 @@ fn write_folder(folder: &Path, sampler: Sampler, count: usize) -> Result<Tally> 
     })
 }
 
-fn write_npy(
-    file: &mut dyn Write,
-    protocol: &Protocol,
-    sampler: Sampler,
-    count: usize,
-) -> Result<Tally> {
-    let setting = protocol.setting();
-    let (shape, table) = ([count as u64, setting.width() as u64], setting.layout.table.as_ref());
+fn write_npy(file: &mut dyn Write, sampler: Sampler, count: usize) -> Result<Tally> {
+    let setting = sampler.protocol.setting();
+    let shape = [count as u64, setting.width() as u64];
+    let table = setting.layout.table.as_ref();
     let mut fields = table.iter().flat_map(|table| &table.columns).map(|column| &column.field);
     if fields.any(|field| !matches!(field.content, Content::Number { .. })) {
         notice(
@@ -128,9 +129,8 @@ fn write_npy(
     ) -> Result<Tally> {
         let mut npy =
             npyz::WriteOptions::<T>::new().default_dtype().shape(&shape).writer(file).begin_nd()?;
-        let tally = sampler.stream(shape[0] as usize, |samples| {
-            Ok(npy.extend(values(samples).iter().cloned())?)
-        })?;
+        let append = |samples| Ok(npy.extend(values(samples).iter().cloned())?);
+        let tally = sampler.stream(shape[0] as usize, append)?;
         npy.finish()?;
         Ok(tally)
     }
@@ -152,13 +152,10 @@ impl Protocol {
 
     /// This model's samples as text, row by row, in the spelling of the data. A missing cell is empty.
     pub fn cells(&self, samples: &Samples) -> Result<Vec<Vec<String>>> {
-        let Some((table, readout)) =
-            samples.table.as_ref().zip(self.setting().layout.table.as_ref())
-        else {
-            return Ok(samples
-                .rows()
-                .map(|row| row.iter().map(f32::to_string).collect())
-                .collect());
+        let readout = self.setting().layout.table.as_ref();
+        let Some((table, readout)) = samples.table.as_ref().zip(readout) else {
+            let spell = |row: &[f32]| row.iter().map(f32::to_string).collect();
+            return Ok(samples.rows().map(spell).collect());
         };
         require!(Config, table.fields == readout.fields(), "these are another model's samples");
         let spell = |row: &[f64]| {
@@ -168,30 +165,21 @@ impl Protocol {
     }
 }
 
-fn write_csv(
-    file: &mut dyn Write,
-    protocol: &Protocol,
-    sampler: Sampler,
-    count: usize,
-) -> Result<Tally> {
+fn write_csv(file: &mut dyn Write, sampler: Sampler, count: usize) -> Result<Tally> {
+    let protocol = sampler.protocol;
     let (mut csv, names) = (csv::Writer::from_writer(file), protocol.columns());
     if !names.is_empty() {
         csv.write_record(names.iter().map(|name| inert(name)))?;
     }
     let columns = protocol.setting().layout.table.as_ref().map_or(&[][..], |table| &table.columns);
     // -5 % is no formula.
-    let is_text = |index: usize| {
-        columns
-            .get(index)
-            .is_some_and(|column| !matches!(column.field.content, Content::Number { .. }))
+    let guarded = |(index, cell): (usize, String)| match columns.get(index) {
+        Some(column) if !matches!(column.field.content, Content::Number { .. }) => inert(&cell),
+        _ => cell,
     };
     let tally = sampler.stream(count, |samples| {
         for row in protocol.cells(&samples)? {
-            csv.write_record(
-                row.into_iter()
-                    .enumerate()
-                    .map(|(index, cell)| if is_text(index) { inert(&cell) } else { cell }),
-            )?;
+            csv.write_record(row.into_iter().enumerate().map(guarded))?;
         }
         Ok(())
     })?;
@@ -209,23 +197,15 @@ fn shown(protocol: &Protocol, count: usize, most_values: usize) -> usize {
     shown
 }
 
-fn write_png(
-    file: &mut dyn Write,
-    protocol: &Protocol,
-    sampler: Sampler,
-    count: usize,
-) -> Result<Tally> {
+fn write_png(file: &mut dyn Write, sampler: Sampler, count: usize) -> Result<Tally> {
+    let protocol = sampler.protocol;
     let samples = sampler.draw(shown(protocol, count, 1 << 22))?;
     file.write_all(&figures::of_samples(&samples, &protocol.setting().layout)?)?;
     Ok(samples.tally)
 }
 
-fn write_gif(
-    file: &mut dyn Write,
-    protocol: &Protocol,
-    sampler: Sampler,
-    count: usize,
-) -> Result<Tally> {
+fn write_gif(file: &mut dyn Write, sampler: Sampler, count: usize) -> Result<Tally> {
+    let protocol = sampler.protocol;
     const FRAMES: usize = 40;
     let film = sampler.film(shown(protocol, count, 1 << 18), FRAMES)?;
     file.write_all(&figures::of_film(&film, &protocol.setting().layout)?)?;

@@ -55,13 +55,8 @@ pub(crate) fn from_array(array: &Array, data: &DataSettings) -> Result<Examples>
     if shape.len() > 2 && !data.flatten {
         return pictures::from_array(array, data);
     }
-    let (rows, width) = (shape[0], values.len() / shape[0]);
-    Sheet::ensure_fits(values.len() as f64, 0.0)?;
-    let column = |first: usize| {
-        let values = values[first..].iter().step_by(width).map(|&value| array.as_written(value));
-        Cells::Quantities(values.collect(), Quantity::Number)
-    };
-    let mut sheet = Sheet { columns: (0..width).map(column).collect(), rows, ..Sheet::default() };
+    let width = values.len() / shape[0];
+    let mut sheet = array.sheet(width)?;
     if shape.len() > 2 {
         sheet.notes.push(format!(
 "note: each example of shape {:?} becomes a row of {width} values. For pictures, use the `images` config",
@@ -69,6 +64,19 @@ pub(crate) fn from_array(array: &Array, data: &DataSettings) -> Result<Examples>
 ));
     }
     from_source(Source::Typed(sheet), data)
+}
+
+impl Array {
+    /// The values as a table with `width` of them in a row.
+    pub(super) fn sheet(&self, width: usize) -> Result<Sheet> {
+        Sheet::ensure_fits(self.values.len() as f64, 0.0)?;
+        let column = |first: usize| {
+            let values = self.values[first..].iter().step_by(width);
+            Cells::Quantities(values.map(|&x| self.as_written(x)).collect(), Quantity::Number)
+        };
+        let columns = (0..width).map(column).collect();
+        Ok(Sheet { columns, rows: self.values.len() / width, ..Sheet::default() })
+    }
 }
 
 fn from_table(table: Table) -> Examples {

@@ -36,7 +36,7 @@ impl<'a> Columns<'a> {
     }
 
     fn called(&self, name: &str) -> Option<usize> {
-        self.names.iter().position(|own| own == name || inert(own) == name)
+        self.names.iter().position(|known| known == name || inert(known) == name)
     }
 
     /// The model's column for each of a sheet's. Without names they follow `order`, or the model's own.
@@ -44,12 +44,12 @@ impl<'a> Columns<'a> {
         let (found, width) = (sheet.columns.len(), self.setting.width());
         if sheet.names.is_empty() || sheet.names == self.names {
             let is_value = |index: &usize| {
-                found > width || !self.typed.get(*index).is_some_and(|own| own.field.is_label)
+                found > width || !self.typed.get(*index).is_some_and(|column| column.field.is_label)
             };
-            let own = Vec::from_iter((0..self.names.len()).filter(is_value));
+            let usual = Vec::from_iter((0..self.names.len()).filter(is_value));
             let order = order
                 .filter(|order| sheet.names.is_empty() && order.len() == found)
-                .unwrap_or(&own);
+                .unwrap_or(&usual);
             ensure!(order.len() == found, "it has {found} values a row, but the model has {width}");
             return Ok(order.iter().copied().map(Some).collect());
         }
@@ -70,8 +70,8 @@ impl<'a> Columns<'a> {
     fn value(&self, place: usize, cell: &Cell, mark: Option<char>) -> Result<f64> {
         let (column, name) = (self.typed.get(place), &self.names[place]);
         let is_numeric =
-            column.is_none_or(|own| matches!(own.field.content, Content::Number { .. }));
-        let value = match (column.and_then(|own| own.value_of(cell)), cell) {
+            column.is_none_or(|column| matches!(column.field.content, Content::Number { .. }));
+        let value = match (column.and_then(|column| column.value_of(cell)), cell) {
             (Some(value), _) | (_, &Cell::Quantity(value, Quantity::Number)) if is_numeric => {
                 Some(value)
             }
@@ -99,12 +99,12 @@ impl<'a> Columns<'a> {
         let places = self.places(sheet, None)?;
         let is_numeric = |place: &Option<usize>| {
             place.is_some_and(|place| {
-                self.typed.get(place).is_none_or(|own| own.field.content.names().is_none())
+                self.typed.get(place).is_none_or(|column| column.field.content.names().is_none())
             })
         };
         let numeric = sheet.columns.iter().zip(&places).filter(|(_, place)| is_numeric(place));
-        let texts = Vec::from_iter(numeric.flat_map(|(own, _)| {
-            (0..sheet.rows).filter_map(|row| match own.get(row) {
+        let texts = Vec::from_iter(numeric.flat_map(|(column, _)| {
+            (0..sheet.rows).filter_map(|row| match column.get(row) {
                 Cell::Text(text) => Some(text),
                 _ => None,
             })
@@ -114,12 +114,15 @@ impl<'a> Columns<'a> {
             telling_mark(texts.iter().map(String::as_str)).or(match self.setting.layout.decimal {
                 Some(',') if sheet.delimiter == Some(b',') => None,
                 None if !texts.iter().any(|text| text.contains(',')) => Some('.'),
-                own => own,
+                mark => mark,
             });
         let mut cases = vec![vec![f64::NAN; self.names.len()]; sheet.rows];
         for (row, case) in cases.iter_mut().enumerate() {
-            for (column, place) in
-                sheet.columns.iter().zip(&places).filter_map(|(own, place)| Some((own, (*place)?)))
+            for (column, place) in sheet
+                .columns
+                .iter()
+                .zip(&places)
+                .filter_map(|(column, place)| Some((column, (*place)?)))
             {
                 let cell = column.get(row);
                 if known(row, place) != Some(false) && cell != Cell::Missing {
@@ -144,19 +147,6 @@ impl<'a> Columns<'a> {
     /// with one sample's values in all.
     fn read(&self, path: &Path) -> Result<Sheet> {
         let (width, image) = (self.setting.width(), self.setting.layout.image);
-        let of_numbers = |values: Vec<f64>, row: usize| {
-            let column = |first: usize| {
-                Cells::Quantities(
-                    values[first..].iter().step_by(row).copied().collect(),
-                    Quantity::Number,
-                )
-            };
-            Sheet {
-                columns: (0..row).map(column).collect(),
-                rows: values.len() / row,
-                ..Sheet::default()
-            }
-        };
         match &*extension(path) {
             "npy" | "npz" => {
                 let array = npy::read(path, "")?;
@@ -169,19 +159,20 @@ impl<'a> Columns<'a> {
                 );
                 let is_one = values.len() == width || shape.len() == 1;
                 let row = if is_one { values.len() } else { values.len() / shape[0] };
-                Ok(of_numbers(values.iter().map(|&value| array.as_written(value)).collect(), row))
+                array.sheet(row)
             }
             kind if pictures::EXTENSIONS.contains(&kind) => {
                 let values =
                     Vec::from_iter(pictures::read_one(path, image)?.into_iter().map(f64::from));
-                Ok(of_numbers(values.clone(), values.len()))
+                let length = values.len();
+                Array { shape: vec![length], values, is_single: false }.sheet(length)
             }
             _ => {
                 let mut sheet = Source::verbatim(path, &|cell| {
                     !is_number(cell) && self.called(cell).is_some()
                 })?;
-                let is_word = |(index, own): (usize, &Cells)| {
-                    let cell = own.get(0);
+                let is_word = |(index, column): (usize, &Cells)| {
+                    let cell = column.get(0);
                     let is_value = |column: &ColumnReadout| column.value_of(&cell).is_some();
                     matches!(&cell, Cell::Text(text) if !is_number(&without_signs(text).1) && !is_missing(text))
                         && !self.typed.iter().skip(index).take(2).any(is_value)
@@ -193,7 +184,7 @@ impl<'a> Columns<'a> {
                     // A header with none of the model's names is an error, unless the model has no names.
                     if !self.setting.layout.columns.is_empty() {
                         sheet.names =
-                            sheet.columns.iter().map(|own| own.get(0).spelled()).collect();
+                            sheet.columns.iter().map(|column| column.get(0).spelled()).collect();
                     }
                     sheet = sheet.below(0);
                 }
@@ -202,7 +193,7 @@ impl<'a> Columns<'a> {
                     && sheet.rows * sheet.columns.len() == width
                 {
                     let cells = (0..sheet.rows).flat_map(|row| {
-                        sheet.columns.iter().map(move |own| Cells::of(&[own.get(row)]))
+                        sheet.columns.iter().map(move |column| Cells::of(&[column.get(row)]))
                     });
                     sheet = Sheet { columns: cells.collect(), rows: 1, ..Sheet::default() };
                 }
@@ -244,7 +235,7 @@ pub(crate) fn read_given(values: &Path, mask: &Path, setting: &Setting) -> Resul
         );
         let mut known = vec![vec![false; columns.names.len()]; rows];
         for (column, place) in
-            sheet.columns.iter().zip(places).filter_map(|(own, place)| Some((own, place?)))
+            sheet.columns.iter().zip(places).filter_map(|(column, place)| Some((column, place?)))
         {
             for (row, known) in known.iter_mut().enumerate() {
                 let text = column.get(row).spelled().to_lowercase();

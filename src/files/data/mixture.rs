@@ -6,6 +6,7 @@ use super::DataSettings;
 use crate::model::NoiseLevel;
 
 use crate::ground::random::Key;
+use crate::ground::statistics::{normal_share, softmax};
 
 /// A mixture of isotropic Gaussians.
 #[derive(Clone, Debug)]
@@ -138,11 +139,7 @@ impl Mixture {
 
     /// The probability that each component made `x`.
     pub fn responsibilities(&self, x: &[f64]) -> Vec<f64> {
-        let logs: Vec<f64> =
-            self.components.iter().map(|component| component.log_density(x)).collect();
-        let highest = logs.iter().copied().fold(f64::MIN, f64::max);
-        let total: f64 = logs.iter().map(|log| (log - highest).exp()).sum();
-        logs.iter().map(|log| (log - highest).exp() / total).collect()
+        softmax(self.components.iter().map(|component| component.log_density(x)))
     }
 
     /// ∇ log p
@@ -157,8 +154,7 @@ impl Mixture {
 
     /// The probability that a coordinate is at most `x`.
     pub fn cumulative(&self, axis: usize, x: f64) -> f64 {
-        let below =
-            |c: &Component| 0.5 * libm::erfc((c.mean[axis] - x) / (2.0 * c.variance).sqrt());
+        let below = |c: &Component| normal_share((x - c.mean[axis]) / c.variance.sqrt());
         self.components.iter().map(|c| c.weight * below(c)).sum()
     }
 }

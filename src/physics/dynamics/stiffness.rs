@@ -96,11 +96,11 @@ impl Wells {
         for (site, shared) in shared.into_iter().enumerate() {
             for mode in (0..topology.modes()).filter(|&mode| mode_weights[mode] > 0.0) {
                 wells.push(std::array::from_fn(|power| {
-                    let own = local[power].as_ref().map_or(0.0, |all| all[site]);
+                    let base = local[power].as_ref().map_or(0.0, |all| all[site]);
                     let offset = offsets[power]
                         .as_ref()
                         .map_or(0.0, |all| all[site * topology.modes() + mode]);
-                    shared[power] + kinds[power].degree() as f32 * (own + offset)
+                    shared[power] + kinds[power].degree() as f32 * (base + offset)
                 }));
             }
         }

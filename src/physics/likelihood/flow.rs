@@ -76,8 +76,8 @@ impl Likelihood<'_> {
             x = x + moved;
             points.extend((step + 2 == times.len()).then(|| (&late, span[1], x.clone(), length)));
             for (point, (knobs, time, x, share)) in points.into_iter().enumerate() {
-                let own = self.laplacian(knobs, time, x, 3 * step + point, rows);
-                curvature = curvature + (own - sites as f64) * (share / 6.0);
+                let laplacian = self.laplacian(knobs, time, x, 3 * step + point, rows);
+                curvature = curvature + (laplacian - sites as f64) * (share / 6.0);
             }
         }
         let kt = protocol.kt();
@@ -108,7 +108,7 @@ impl Likelihood<'_> {
             (self.for_each_mode(self.kernels.normal(key, rows.clone()).sign()), x, 1)
         };
         let [behind, ahead] =
-            [-length, length].map(|own| self.force(knobs, x.clone() + along.clone() * own));
+            [-length, length].map(|shift| self.force(knobs, x.clone() + along.clone() * shift));
         ((behind - ahead) * along).sum_dim(0).reshape([count, probes]).sum_dim(1).flatten(0, 1)
             / (2.0 * length)
     }

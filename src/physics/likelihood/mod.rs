@@ -78,8 +78,8 @@ impl<'a> Likelihood<'a> {
     /// From each row's logarithm in each mode, to that of its mean over the modes.
     fn over_modes(&self, logs: &[f64]) -> Vec<f64> {
         let mut sums = vec![f64::NEG_INFINITY; logs.len() / self.modes.len()];
-        for (own, (_, prior)) in logs.chunks(sums.len()).zip(&self.modes) {
-            sums.iter_mut().zip(own).for_each(|(sum, own)| *sum = log_sum(*sum, own + prior));
+        for (of_mode, (_, prior)) in logs.chunks(sums.len()).zip(&self.modes) {
+            sums.iter_mut().zip(of_mode).for_each(|(sum, log)| *sum = log_sum(*sum, log + prior));
         }
         sums
     }

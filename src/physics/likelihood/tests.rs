@@ -27,7 +27,9 @@ fn the_bound_of_independent_pixels_is_their_entropy() {
         ];
         Energy::from_arrays(
             topology.clone(),
-            arrays.map(|(name, values)| (name, values.into_iter().map(|own| own as f32).collect())),
+            arrays.map(|(name, values)| {
+                (name, values.into_iter().map(|value| value as f32).collect())
+            }),
         )
         .unwrap()
     };

@@ -1,11 +1,11 @@
 //! A substrate with a protocol loaded, and how trajectories are started on it.
 
 use anyhow::Result;
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 use rand::distr::{Distribution, weighted::WeightedIndex};
 
 use super::sampler::Observer;
-use super::{Sampler, Start};
+use super::{Redraws, Sampler, Start, Tally};
 use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::{Backend, Interrupt, require};
@@ -16,6 +16,9 @@ use crate::physics::dynamics::{
     Integrator, Leg, Measure, default_steps, exponential_steps, unconfined_term,
 };
 use crate::physics::substrate::{Checked, Imperfect, Simulator, Substrate};
+
+/// Each trajectory's end, unless it has escaped.
+pub(super) type Ends = Vec<Option<DVector<f32>>>;
 
 /// Takes finished samples as columns, in the oscillators' units.
 pub(super) type Emit<'e> = &'e mut dyn FnMut(DMatrix<f32>) -> Result<()>;
@@ -29,8 +32,8 @@ pub(crate) struct SamplingContext<'a> {
     pub backend: Backend,
     pub steps: usize,
     pub integrator: Integrator,
-    /// Whether the user has set the steps, and the integrator.
-    is_set: [bool; 2],
+    /// Whether the user has left it to us to take the exponential integrator, with its own steps.
+    may_be_exponential: bool,
     pub(crate) key: Key,
     start: Start,
     observer: Observer,
@@ -46,7 +49,8 @@ impl<'a> SamplingContext<'a> {
         };
         // The chain spends all of τ in the stiffest energy, so it needs short steps throughout.
         let factor = if sampler.equilibrium { 10 } else { 1 };
-        let is_set = [sampler.steps.is_some(), integrator.is_some()];
+        let may_be_exponential = sampler.steps.is_none()
+            && integrator.is_none_or(|chosen| chosen == Integrator::Exponential);
         let steps = sampler.steps.unwrap_or_else(|| factor * default_steps(&protocol));
         Leg::new(protocol.tau(), protocol.times()[0], steps).check()?;
         let device = match (sampler.device, &protocol.setting().learned_on) {
@@ -148,7 +152,7 @@ impl<'a> SamplingContext<'a> {
             backend,
             steps,
             integrator,
-            is_set,
+            may_be_exponential,
             key,
             start,
             observer,
@@ -164,10 +168,9 @@ impl<'a> SamplingContext<'a> {
             own.mass == 0.0
                 && matches!(own.units, HiddenUnits::Settled | HiddenUnits::Slow(..SHORT_LAG))
         });
-        let is_free =
-            !self.is_set[0] && (!self.is_set[1] || self.integrator == Integrator::Exponential);
-        if let Some(steps) =
-            felt.filter(|_| is_free).and_then(|own| exponential_steps(own.protocol.as_ref()?))
+        if let Some(steps) = felt
+            .filter(|_| self.may_be_exponential)
+            .and_then(|own| exponential_steps(own.protocol.as_ref()?))
         {
             (self.steps, self.integrator) = (steps, Integrator::Exponential);
         }
@@ -205,6 +208,24 @@ impl<'a> SamplingContext<'a> {
             .next_power_of_two()
             .clamp(128, 16_384)
             .min((LARGEST_WAVE / topology.oscillators()).max(4))
+    }
+
+    /// Emits `count` samples, `size` at a time. `attempt` is as for [`Redraws::fill`].
+    pub(super) fn in_waves(
+        &mut self,
+        count: usize,
+        size: usize,
+        emit: Emit,
+        mut attempt: impl FnMut(&mut Self, &[usize], usize) -> Result<Ends>,
+    ) -> Result<Tally> {
+        let mut redraws = Redraws::new(count, self.steps);
+        for start in (0..count).step_by(size) {
+            self.report(start as f64, count)?;
+            let samples = start..count.min(start + size);
+            let ends = redraws.fill(samples, |missing, first| attempt(self, missing, first))?;
+            emit(DMatrix::from_columns(&ends))?;
+        }
+        Ok(redraws.tally)
     }
 
     /// Each sample's mode. It stays through redraws, so that escapes do not shift the weights.

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use anyhow::Result;
 
+use crate::ground::progress::notice;
 use crate::ground::{FailureKind, Remedy};
 
 /// How the trajectories of one request have ended.
@@ -20,6 +21,14 @@ pub struct Tally {
 impl Tally {
     pub(crate) fn escaped_share(self) -> f64 {
         self.escaped as f64 / (self.kept + self.escaped) as f64
+    }
+
+    pub(crate) fn warn_of_escapes(self) {
+        if self.escaped > 0 {
+            notice(format!(
+                "warning: {self} and were drawn again, which biases the samples; try more steps"
+            ));
+        }
     }
 }
 

@@ -7,23 +7,22 @@ use anyhow::{Context, Result};
 use crate::ground::random::Key;
 use crate::ground::{FailureKind, require};
 use crate::model::table::{Table, TableReadout};
-use crate::model::{Protocol, Readout, Setting};
+use crate::model::{Affine, Protocol, Setting};
 
 /// Known oscillators and their positions.
-type Held = Vec<(usize, f32)>;
+pub(super) type Held = Vec<(usize, f32)>;
 
 #[derive(Clone)]
 pub(crate) struct Given {
     /// A value for each column, the label too, and NaN for one that is to be drawn.
     cases: Vec<Vec<f64>>,
     table: Option<Arc<TableReadout>>,
-    shift: Vec<f32>,
-    scale: Vec<f32>,
+    axes: Vec<Affine>,
 }
 
 /// A table's read-out ends with its data. Elsewhere a value may pass the data by the data's own span,
 /// as samples do now and then.
-fn check_range(cases: &[Vec<f64>], setting: &Setting, shift: &[f32], scale: &[f32]) -> Result<()> {
+fn check_range(cases: &[Vec<f64>], setting: &Setting, axes: &[Affine]) -> Result<()> {
     let layout = &setting.layout;
     for (index, value) in cases.iter().flat_map(|case| case.iter().enumerate()) {
         let (ends, slack, name) = match (&layout.table, layout.extent) {
@@ -34,11 +33,11 @@ fn check_range(cases: &[Vec<f64>], setting: &Setting, shift: &[f32], scale: &[f3
                 ([low, high], 0.0, format!("the column `{}`", column.field.name))
             }
             // In its usual units, a picture is centred on one half.
-            _ if layout.image.is_some() && shift[index] == 0.5 => {
+            _ if layout.image.is_some() && axes[index].shift == 0.5 => {
                 ([0.0, 1.0], 1.0, "a pixel".to_owned())
             }
             (_, Some(extent)) => {
-                let ends = extent.map(|x| f64::from(shift[index] + scale[index] * x));
+                let ends = extent.map(|x| axes[index].value(x.into()));
                 (
                     ends,
                     ends[1] - ends[0] + 1e-6 * ends[0].abs(),
@@ -60,10 +59,8 @@ fn check_range(cases: &[Vec<f64>], setting: &Setting, shift: &[f32], scale: &[f3
 impl Given {
     pub(super) fn new(protocol: &Protocol, mut cases: Vec<Vec<f64>>) -> Result<Self> {
         let setting = protocol.setting();
-        let Readout::Direct { shift, scale } = setting.readout.clone() else {
-            let message = "a latent model's oscillators are not pixels, so none can be held";
-            return Err(FailureKind::Config.because(message).into());
-        };
+        let message = "a latent model's oscillators are not pixels, so none can be held";
+        let axes = setting.axes().context(FailureKind::Config.because(message))?;
         require!(Data, !cases.is_empty(), "there is no case of given values");
         let (table, width) = (setting.layout.table.clone(), setting.width());
         let label = table.as_ref().and_then(|of| of.columns.iter().position(|c| c.field.is_label));
@@ -79,8 +76,8 @@ impl Given {
                 case.len()
             );
         }
-        check_range(&cases, setting, &shift, &scale)?;
-        let given = Self { cases, table, shift, scale };
+        check_range(&cases, setting, &axes)?;
+        let given = Self { cases, table, axes };
         (0..given.cases.len()).try_for_each(|case| given.of_sample(case, Key::new(0)).map(drop))?;
         Ok(given)
     }
@@ -116,9 +113,9 @@ impl Given {
     }
 
     fn position(&self, site: usize, value: f64) -> Option<(usize, f32)> {
-        let (value, shift, scale) = (value as f32, self.shift[site], self.scale[site]);
-        let position = if value == shift { 0.0 } else { (value - shift) / scale };
-        position.is_finite().then_some((site, position))
+        let axis = self.axes[site];
+        let is_possible = axis.scale != 0.0 || value as f32 == axis.shift as f32;
+        Some((site, axis.position(value))).filter(|(_, x)| is_possible && x.is_finite())
     }
 
     /// Gives the known cells of samples `first..` all their digits back.

@@ -1,19 +1,20 @@
 //! Runs that start from the user's own noisy data, partway through the schedule.
 
 use anyhow::{Context, Result};
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 use rand::distr::{Distribution, weighted::WeightedIndex};
 
 use super::context::Emit;
-use super::particles::{exponentials, log_likelihood};
+use super::particles::log_likelihood;
 use super::{SamplingContext, Tally};
 use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
+use crate::ground::statistics::softmax;
 use crate::ground::transfer::view;
 use crate::ground::{FailureKind, require};
 use crate::kernels::Wave;
 use crate::kernels::simd::Instructions;
-use crate::model::{NoiseLevel, Protocol, Readout};
+use crate::model::{Affine, NoiseLevel, Protocol};
 use crate::physics::dynamics::Measure;
 
 #[derive(Clone)]
@@ -30,11 +31,9 @@ impl Noisy {
     /// `deviation` is that of the noise in `rows`, in the data's units.
     pub(super) fn new(protocol: &Protocol, rows: &[Vec<f64>], deviation: f64) -> Result<Self> {
         let (setting, kt) = (protocol.setting(), protocol.kt());
-        let (Readout::Direct { shift, scale }, None) = (&setting.readout, &setting.layout.table)
-        else {
-            let message = "noise in the data is not the bath's noise behind a latent code or a fitted table; for arrays, train with `points`";
-            return Err(FailureKind::Config.because(message).into());
-        };
+        let message = "noise in the data is not the bath's noise behind a latent code or a fitted table; for arrays, train with `points`";
+        let axes = setting.axes().filter(|_| setting.layout.table.is_none());
+        let axes = axes.context(FailureKind::Config.because(message))?;
         require!(
             Config,
             deviation > 0.0 && deviation.is_finite(),
@@ -46,8 +45,11 @@ impl Noisy {
             "the model has modes, but no centres by which to choose one for noisy data"
         );
         let values = setting.checked_rows(rows)?;
-        let own = |scale: f32| if scale == 0.0 { 0.0 } else { deviation / f64::from(scale.abs()) };
-        let noisiest = scale.iter().map(|&scale| own(scale)).fold(0.0, f64::max);
+        // A constant column has no noise in the oscillators' units.
+        let noise_of =
+            |axis: &Affine| if axis.scale == 0.0 { 0.0 } else { deviation / axis.scale.abs() };
+        let noises = Vec::from_iter(axes.iter().map(noise_of));
+        let noisiest = noises.iter().copied().fold(0.0, f64::max);
         let time = 0.5 * (noisiest * noisiest / kt).ln_1p();
         let [least, most] = [protocol.times()[0], protocol.tau()]
             .map(|end| deviation / noisiest * (kt * (2.0 * end).exp_m1()).sqrt());
@@ -58,39 +60,24 @@ impl Noisy {
             least as f32,
             most as f32
         );
-        let lacking = Vec::from_iter(
-            scale.iter().map(|&scale| (noisiest.powi(2) - own(scale).powi(2)).sqrt() as f32),
-        );
-        if lacking
-            .iter()
-            .zip(scale)
-            .any(|(&own, &scale)| scale != 0.0 && f64::from(own) > 0.5 * noisiest)
-        {
+        let lacking = |noise: f64| (noisiest.powi(2) - noise.powi(2)).sqrt();
+        if noises.iter().any(|&noise| noise > 0.0 && lacking(noise) > 0.5 * noisiest) {
             notice(
                 "note: one bath gives all columns the same noise relative to their spread, so the wider ones get some more first",
             );
         }
-        let cases = values.map_with_location(|site, _, value| {
-            if scale[site] == 0.0 {
-                0.0
-            } else {
-                ((value - f64::from(shift[site])) / f64::from(scale[site])) as f32
-            }
-        });
+        let lacking = noises.iter().map(|&noise| lacking(noise) as f32).collect();
+        let cases = values.map_with_location(|site, _, value| axes[site].position(value));
         Ok(Self { cases, lacking, time: time.clamp(protocol.times()[0], protocol.tau()) })
     }
 
     /// Samples take the cases in turn.
     fn position(&self, sample: usize, key: Key) -> Vec<f32> {
-        let (kicks, signal) = (
-            Instructions::best().normal(key.child(sample), 1, 0..self.lacking.len()),
-            (-self.time).exp() as f32,
-        );
+        let kicks = Instructions::best().normal(key.child(sample), 1, 0..self.lacking.len());
+        let signal = (-self.time).exp() as f32;
         let case = self.cases.column(sample % self.cases.ncols());
-        case.iter()
-            .zip(&self.lacking)
-            .zip(kicks)
-            .map(|((x, lacking), kick)| signal * (x + lacking * kick))
+        (0..kicks.len())
+            .map(|site| signal * (case[site] + self.lacking[site] * kicks[site]))
             .collect()
     }
 }
@@ -104,23 +91,20 @@ impl SamplingContext<'_> {
         first: usize,
         draws: bool,
     ) -> Result<Wave> {
-        let (modes, level) =
-            (&self.protocol.setting().modes, NoiseLevel::at(noisy.time, self.protocol.kt()));
-        let columns = Vec::from_iter(
-            samples.iter().map(|&sample| noisy.position(sample, self.key.of(Purpose::Noise))),
-        );
+        let modes = &self.protocol.setting().modes;
+        let level = NoiseLevel::at(noisy.time, self.protocol.kt());
+        let key = self.key.of(Purpose::Noise);
+        let columns = Vec::from_iter(samples.iter().map(|&sample| noisy.position(sample, key)));
         let mode_of = |(x, &sample): (&Vec<f32>, &usize)| {
             let log = |(mode, &weight): (usize, &f32)| {
                 f64::from(weight).ln()
                     + log_likelihood(x.iter().map(|&x| x.into()).enumerate(), modes, mode, level)
             };
-            let odds = exponentials(&Vec::from_iter(modes.weights.iter().enumerate().map(log)));
+            let odds = softmax(modes.weights.iter().enumerate().map(log));
             let drawn = WeightedIndex::new(&odds)
                 .context(FailureKind::Data.because("a noisy row is too far from every mode"))?;
-            let likeliest = odds.iter().position(|&own| own == 1.0).filter(|_| !draws);
-            Ok(likeliest.unwrap_or_else(|| {
-                drawn.sample(&mut self.key.of(Purpose::Modes).child(sample).rng())
-            }) as u32)
+            let mut rng = self.key.of(Purpose::Modes).child(sample).rng();
+            Ok(if draws { drawn.sample(&mut rng) } else { DVector::from_vec(odds).imax() } as u32)
         };
         let chosen = columns.iter().zip(samples).map(mode_of).collect::<Result<_>>()?;
         let mut wave = self.launch(chosen, first)?;

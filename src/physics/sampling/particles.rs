@@ -5,29 +5,33 @@
 //! weighted by how likely its own force would have moved the known ones as they were led, and from
 //! time to time the likelier copies replace the others.
 
+use std::ops::Range;
+
 use anyhow::Result;
-use nalgebra::{DMatrix, DVector};
+use nalgebra::DVector;
 use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand_distr::StandardNormal;
 
-use super::context::Emit;
+use super::context::{Emit, Ends};
+use super::given::Held;
 use super::reverse::survivors;
-use super::{Given, Redraws, SamplingContext, Tally};
+use super::{Given, SamplingContext, Tally};
 use crate::ground::random::Purpose;
 use crate::ground::require;
+use crate::ground::statistics::softmax;
 use crate::ground::transfer::view;
 use crate::kernels::{Variable, Wave};
 use crate::model::{Modes, NoiseLevel};
 use crate::physics::dynamics::{Leg, Measure, step_times};
 
 /// The copies that compete to become one sample.
-struct ParticleSet<'a> {
-    known: &'a [(usize, f32)],
+struct ParticleSet {
+    known: Held,
     /// Where the known oscillators are now.
     path: Vec<f64>,
     /// Its columns of the wave.
-    columns: std::ops::Range<usize>,
+    columns: Range<usize>,
     log_weights: Vec<f64>,
     rng: Xoshiro256PlusPlus,
 }
@@ -48,32 +52,23 @@ impl SamplingContext<'_> {
             (1..=MOST).contains(&particles),
             "the number of particles must be from 1 to {MOST}"
         );
-        let mut redraws = Redraws::new(count, self.steps);
         let size = (self.wave_size() / particles).max(1);
-        for start in (0..count).step_by(size) {
-            let ends = redraws.fill(start..count.min(start + size), |samples, first| {
-                let held = samples
-                    .iter()
-                    .map(|&sample| given.of_sample(sample, self.key.of(Purpose::Ties)));
-                let held = held.collect::<Result<Vec<_>>>()?;
-                let known = held.iter().map(Vec::as_slice).collect();
-                let done = |share: f64| start as f64 + share * samples.len() as f64;
-                self.filter(known, particles, first, |context, share| {
-                    context.report(done(share), count)
-                })
-            })?;
-            emit(DMatrix::from_columns(&ends))?;
-        }
-        Ok(redraws.tally)
+        self.in_waves(count, size, emit, |context, samples, first| {
+            let key = context.key.of(Purpose::Ties);
+            let cases = samples.iter().map(|&sample| given.of_sample(sample, key));
+            let done = |share: f64| samples[0] as f64 + share * samples.len() as f64;
+            let report = |context: &Self, share| context.report(done(share), count);
+            context.filter(cases.collect::<Result<_>>()?, particles, first, report)
+        })
     }
 
     fn filter(
         &mut self,
-        cases: Vec<&[(usize, f32)]>,
+        cases: Vec<Held>,
         particles: usize,
         first: usize,
         report: impl Fn(&Self, f64) -> Result<()>,
-    ) -> Result<Vec<Option<DVector<f32>>>> {
+    ) -> Result<Ends> {
         let (protocol, evaluations) = (self.protocol.clone(), self.integrator.evaluations());
         let (kt, modes) = (protocol.kt(), &protocol.setting().modes);
         let times =
@@ -137,32 +132,24 @@ pub(super) fn log_likelihood(
     -values.map(|value| gap(value).powi(2)).sum::<f64>() / (2.0 * variance)
 }
 
-/// Weights from their logarithms. One that is not a number counts for nothing.
-pub(super) fn exponentials(logs: &[f64]) -> Vec<f64> {
-    let highest = logs.iter().copied().fold(f64::MIN, f64::max);
-    logs.iter().map(|log| if log.is_finite() { (log - highest).exp() } else { 0.0 }).collect()
-}
-
 /// `count` indices in proportion to the weights, from one uniform number: systematic resampling.
 fn systematic_resample(weights: &[f64], count: usize, uniform: f64) -> Vec<usize> {
     let mut sum = 0.0;
-    let sums: Vec<f64> = weights
-        .iter()
-        .map(|weight| {
-            sum += weight;
-            sum
-        })
-        .collect();
+    let add = |weight: &f64| {
+        sum += weight;
+        sum
+    };
+    let sums = Vec::from_iter(weights.iter().map(add));
     let at = |index: usize| {
         sums.partition_point(|&below| below <= (index as f64 + uniform) / count as f64 * sum)
     };
     (0..count).map(|index| at(index).min(weights.len() - 1)).collect()
 }
 
-impl<'a> ParticleSet<'a> {
+impl ParticleSet {
     fn new(
-        known: &'a [(usize, f32)],
-        columns: std::ops::Range<usize>,
+        known: Held,
+        columns: Range<usize>,
         end: NoiseLevel,
         mut rng: Xoshiro256PlusPlus,
     ) -> Self {
@@ -189,13 +176,9 @@ impl<'a> ParticleSet<'a> {
         let log_probability = |(mode, &weight): (usize, &f32)| {
             f64::from(weight).ln() + self.log_twist(modes, mode, end)
         };
-        let probabilities = exponentials(
-            &modes.weights.iter().enumerate().map(log_probability).collect::<Vec<_>>(),
-        );
-        systematic_resample(&probabilities, self.columns.len(), self.rng.random())
-            .into_iter()
-            .map(|mode| mode as u32)
-            .collect()
+        let probabilities = softmax(modes.weights.iter().enumerate().map(log_probability));
+        let drawn = systematic_resample(&probabilities, self.columns.len(), self.rng.random());
+        drawn.into_iter().map(|mode| mode as u32).collect()
     }
 
     fn twist(&mut self, wave: &Wave, modes: &Modes, level: NoiseLevel, sign: f64) {
@@ -206,7 +189,7 @@ impl<'a> ParticleSet<'a> {
 
     /// One step back along the forward process, given where it is and where it began.
     fn lead(&mut self, [late, early]: [NoiseLevel; 2], length: f64) {
-        for (x, &(_, value)) in self.path.iter_mut().zip(self.known) {
+        for (x, &(_, value)) in self.path.iter_mut().zip(&self.known) {
             *x = early.bridge(late, length, [value.into(), *x], self.rng.sample(StandardNormal));
         }
     }
@@ -234,10 +217,10 @@ impl<'a> ParticleSet<'a> {
 
     /// The column that each copy goes on from.
     fn resample_if_uneven(&mut self) -> Option<Vec<usize>> {
-        let weights = exponentials(&self.log_weights);
-        let (sum, squares) =
-            (weights.iter().sum::<f64>(), weights.iter().map(|w| w * w).sum::<f64>());
-        if sum == 0.0 || 2.0 * sum * sum >= squares * weights.len() as f64 {
+        let weights = softmax(self.log_weights.iter().copied());
+        // Its reciprocal is the effective number of copies.
+        let squares: f64 = weights.iter().map(|weight| weight * weight).sum();
+        if squares * weights.len() as f64 <= 2.0 {
             return None;
         }
         self.log_weights.fill(0.0);
@@ -247,12 +230,8 @@ impl<'a> ParticleSet<'a> {
 
     fn winner(mut self, ends: &mut [Option<DVector<f32>>]) -> Option<DVector<f32>> {
         let ends = &mut ends[self.columns];
-        let logs = self
-            .log_weights
-            .iter()
-            .zip(&*ends)
-            .map(|(&log, end)| if end.is_some() { log } else { f64::NAN });
-        let weights = exponentials(&logs.collect::<Vec<_>>());
+        let logs = self.log_weights.iter().zip(&*ends);
+        let weights = softmax(logs.map(|(&log, end)| if end.is_some() { log } else { f64::NAN }));
         let chosen = systematic_resample(&weights, 1, self.rng.random())[0];
         ends[chosen].take().filter(|_| weights[chosen] > 0.0)
     }

@@ -1,9 +1,9 @@
 //! The reverse process, from thermal noise to data.
 
 use anyhow::Result;
-use nalgebra::{DMatrix, DVector};
+use nalgebra::DMatrix;
 
-use super::context::Emit;
+use super::context::{Emit, Ends};
 use super::{Noisy, Redraws, Sampler, Samples, SamplingContext, Tally, has_escaped};
 use crate::ground::progress::notice;
 use crate::ground::require;
@@ -11,7 +11,7 @@ use crate::kernels::Wave;
 use crate::physics::dynamics::step_times;
 
 /// Each trajectory's reading, unless it has escaped.
-pub(super) fn survivors(wave: &Wave) -> Vec<Option<DVector<f32>>> {
+pub(super) fn survivors(wave: &Wave) -> Ends {
     wave.read().column_iter().map(|end| (!has_escaped(end)).then(|| end.into_owned())).collect()
 }
 
@@ -31,24 +31,17 @@ impl SamplingContext<'_> {
         count: usize,
         emit: Emit,
     ) -> Result<Tally> {
-        let (from, to) =
-            (noisy.map_or(self.protocol.tau(), |own| own.time), self.protocol.times()[0]);
-        let leg = self.leg(from, to, self.steps).then_read();
+        let from = noisy.map_or(self.protocol.tau(), |noisy| noisy.time);
+        let leg = self.leg(from, self.protocol.times()[0], self.steps).then_read();
         self.note_cold_ending();
-        let (mut redraws, size) = (Redraws::new(count, self.steps), self.wave_size());
-        for start in (0..count).step_by(size) {
-            self.report(start as f64, count)?;
-            let ends = redraws.fill(start..count.min(start + size), |samples, first| {
-                let mut wave = match noisy {
-                    Some(noisy) => self.launch_noisy(noisy, samples, first, true)?,
-                    None => self.launch(self.modes_of(samples)?, first)?,
-                };
-                self.substrate.run(&leg, &mut wave)?;
-                Ok(survivors(&wave))
-            })?;
-            emit(DMatrix::from_columns(&ends))?;
-        }
-        Ok(redraws.tally)
+        self.in_waves(count, self.wave_size(), emit, |context, samples, first| {
+            let mut wave = match noisy {
+                Some(noisy) => context.launch_noisy(noisy, samples, first, true)?,
+                None => context.launch(context.modes_of(samples)?, first)?,
+            };
+            context.substrate.run(&leg, &mut wave)?;
+            Ok(survivors(&wave))
+        })
     }
 }
 

@@ -1,6 +1,7 @@
 use anyhow::Result;
 use nalgebra::DMatrix;
 
+use super::context::Emit;
 use super::{Given, Noisy, Samples, SamplingContext, Tally};
 use crate::ground::limits::ensure_memory;
 use crate::ground::random::Key;
@@ -175,18 +176,15 @@ impl<'a> Sampler<'a> {
     /// Draws `count` samples. Trajectories that escape are drawn again; if more than half do, it
     /// is an error.
     pub fn draw(self, count: usize) -> Result<Samples> {
-        // The pieces, the whole, and a caller's copy; a table has its cells in f64 too.
+        // The positions, the values, and a caller's copy; a table has its cells in f64 too.
         let setting = self.protocol.setting();
         let per_value = if setting.layout.table.is_some() { 48.0 } else { 16.0 };
         ensure_memory(per_value * count as f64 * setting.width() as f64, || {
             format!("holding {count} samples at once, which writing them to a file would not,")
         })?;
-        let mut pieces = Vec::new();
-        let tally = self.stream(count, |piece| {
-            pieces.push(piece);
-            Ok(())
-        })?;
-        Ok(Samples::joined(&pieces, tally))
+        let reader = self.reader();
+        let (positions, tally) = self.positions(count)?;
+        Ok(Samples { tally, ..reader(positions, 0)? })
     }
 
     /// Hands the samples to `sink` in pieces, so that memory does not grow with `count`.
@@ -195,6 +193,45 @@ impl<'a> Sampler<'a> {
         count: usize,
         mut sink: impl FnMut(Samples) -> Result<()>,
     ) -> Result<Tally> {
+        let reader = self.reader();
+        let mut done = 0;
+        self.run(count, &mut |positions| {
+            let first = done;
+            done += positions.ncols();
+            sink(reader(positions, first)?)
+        })
+    }
+
+    /// Where `count` trajectories end, one per column and before the read-out.
+    pub(crate) fn positions(self, count: usize) -> Result<(DMatrix<f32>, Tally)> {
+        let sites = self.protocol.topology().oscillators();
+        let mut all = Vec::new();
+        let tally = self.run(count, &mut |positions| {
+            all.extend_from_slice(positions.as_slice());
+            Ok(())
+        })?;
+        Ok((DMatrix::from_vec(sites, count, all), tally))
+    }
+
+    /// What makes samples of positions, given the number of the first.
+    fn reader(&self) -> impl Fn(DMatrix<f32>, usize) -> Result<Samples> + use<'a> {
+        let setting = self.protocol.setting();
+        let given = self.given.clone();
+        // A mode belongs to its class. Pools are only steered, so a row keeps the label it drew.
+        let class = self.class.as_ref().filter(|_| setting.modes.classes.is_some());
+        let class = setting.layout.classes.iter().position(|name| Some(name) == class);
+        move |positions, first| {
+            let mut samples = Samples::read(setting, positions)?;
+            let Some(mut table) = samples.table.take() else { return Ok(samples) };
+            given.iter().for_each(|given| given.restore(&mut table, first));
+            if let Some((label, class)) = table.label().zip(class) {
+                table.cells.row_mut(label).fill(class as f64);
+            }
+            Ok(Samples::of_table(table))
+        }
+    }
+
+    fn run(self, count: usize, emit: Emit) -> Result<Tally> {
         const MAX_COUNT: usize = 1_000_000_000;
         require!(
             Config,
@@ -220,32 +257,15 @@ impl<'a> Sampler<'a> {
             !estimates || noisy.is_some() && self.steps.is_none() && self.integrator.is_none(),
             "an estimate needs noisy data, and takes no steps or integrator"
         );
-        let setting = self.protocol.setting();
-        // A mode belongs to its class. Pools are only steered, so a row keeps the label it drew.
-        let class = self.class.clone().filter(|_| setting.modes.classes.is_some());
-        let class =
-            class.and_then(|class| setting.layout.classes.iter().position(|name| *name == class));
-        let (mut context, mut done) = (SamplingContext::new(self)?, 0);
+        let mut context = SamplingContext::new(self)?;
         if given.is_none() && !equilibrium {
             context.in_one_leg();
         }
-        let mut emit = |positions: DMatrix<f32>| {
-            let mut samples = Samples::read(setting, positions)?;
-            if let Some(mut table) = samples.table.take() {
-                given.iter().for_each(|given| given.restore(&mut table, done));
-                if let Some((label, class)) = table.label().zip(class) {
-                    table.cells.row_mut(label).fill(class as f64);
-                }
-                samples = Samples::of_table(table);
-            }
-            done += samples.values.ncols();
-            sink(samples)
-        };
         match (&given, &noisy) {
-            (Some(given), _) => context.conditioned(given, particles, count, &mut emit),
-            (_, Some(noisy)) if estimates => context.estimates(noisy, count, &mut emit),
-            _ if equilibrium => context.chain(count, &mut emit),
-            _ => context.reverse(noisy.as_ref(), count, &mut emit),
+            (Some(given), _) => context.conditioned(given, particles, count, emit),
+            (_, Some(noisy)) if estimates => context.estimates(noisy, count, emit),
+            _ if equilibrium => context.chain(count, emit),
+            _ => context.reverse(noisy.as_ref(), count, emit),
         }
     }
 }

@@ -50,25 +50,6 @@ impl Samples {
         })
     }
 
-    pub(super) fn joined(pieces: &[Self], tally: Tally) -> Self {
-        fn join<'a, T: nalgebra::Scalar + Copy>(
-            parts: impl Iterator<Item = &'a DMatrix<T>>,
-        ) -> DMatrix<T> {
-            let (mut width, mut all) = (1, Vec::new());
-            for part in parts {
-                width = part.nrows();
-                all.extend_from_slice(part.as_slice());
-            }
-            DMatrix::from_vec(width, all.len() / width, all)
-        }
-        let tables = || pieces.iter().filter_map(|piece| piece.table.as_ref());
-        let table = tables().next().map(|first| Table {
-            fields: first.fields.clone(),
-            cells: join(tables().map(|table| &table.cells)),
-        });
-        Self { values: join(pieces.iter().map(|piece| &piece.values)), table, tally }
-    }
-
     pub(crate) fn as_table(&self, layout: &SampleLayout) -> Table {
         self.table.clone().unwrap_or_else(|| Table::of_numbers(&self.values, layout))
     }

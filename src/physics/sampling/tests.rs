@@ -136,7 +136,7 @@ fn the_exponential_integrator_converges_at_second_order_to_the_exact_variance() 
                 .collect();
             x = after;
         }
-        (x.iter().map(|own| own * own).sum::<f64>() - exact).abs()
+        (x.iter().map(|factor| factor * factor).sum::<f64>() - exact).abs()
     };
     assert!(error(40) < 0.005 * exact, "{}", error(40));
     assert_near((error(40) / error(80)).log2(), 2.0, 0.3);
@@ -160,8 +160,9 @@ fn pools_take_few_steps_unless_the_steps_or_the_integrator_are_set() {
         [draw(sampler(), 1).columns(0, 1), draw(sampler(), 9).columns(0, 9)]
     );
     let ink = |sampler: Sampler| {
-        let shares =
-            Vec::from_iter(draw(sampler, 1500).column_iter().map(|own| f64::from(own.mean())));
+        let shares = Vec::from_iter(
+            draw(sampler, 1500).column_iter().map(|picture| f64::from(picture.mean())),
+        );
         [mean(&shares), deviation(&shares)]
     };
     let (few, fine) = (ink(sampler()), ink(sampler().steps(400)));

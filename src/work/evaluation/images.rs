@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::classifier::Classifier;
 use crate::files::data::{self, Clusters, Examples, Split, nearest};
-use crate::ground::cells::row;
+use crate::ground::cells::titled;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::statistics::{Gaussian, mean, median};
 use crate::kernels::simd::Instructions;
@@ -71,11 +71,8 @@ pub(super) fn some_of<T: nalgebra::Scalar>(images: &DMatrix<T>, count: usize) ->
 impl ImageJudge {
     pub fn new(config: &Config, held_out: Examples) -> Result<Self> {
         // Knowing every class, the classifier can tell a misshapen 0 from a 0 by taking it for a 6.
-        let all = data::load(
-            &DataSettings { digits: Vec::new(), limit: 0, ..config.data.clone() },
-            Split::Train,
-        )?
-        .drawn(&config.data);
+        let every_class = DataSettings { digits: Vec::new(), limit: 0, ..config.data.clone() };
+        let all = data::load(&every_class, Split::Train)?.drawn(&config.data);
         let held_out = held_out.drawn(&config.data);
         let classifier =
             Classifier::cached(&all, all.labels.as_deref().context("the images have no labels")?)?;
@@ -199,18 +196,13 @@ impl ImageJudge {
     /// Cluster centres drawn by their weights: bare, and with Gaussian noise of the residuals' covariance.
     fn imitations(&self, centres: &DMatrix<f32>, count: usize) -> [DMatrix<f32>; 2] {
         let x = &self.train.values;
-        let own: Vec<usize> =
-            nearest(x, centres, false).into_iter().map(|(centre, _)| centre).collect();
-        let root = Gaussian::fit(&(x - centres.select_columns(&own))).root().cast::<f32>();
+        let members = Vec::from_iter(nearest(x, centres, false).iter().map(|(centre, _)| *centre));
+        let root = Gaussian::fit(&(x - centres.select_columns(&members))).root().cast::<f32>();
         let mut rng = key().rng();
-        let drawn = centres.select_columns(
-            &(0..count).map(|_| own[rng.random_range(0..own.len())]).collect::<Vec<_>>(),
-        );
-        let noise = DMatrix::from_vec(
-            x.nrows(),
-            count,
-            Instructions::best().normal(key(), count, 0..x.nrows()),
-        );
+        let chosen = (0..count).map(|_| members[rng.random_range(0..members.len())]);
+        let drawn = centres.select_columns(&Vec::from_iter(chosen));
+        let noise = Instructions::best().normal(key(), count, 0..x.nrows());
+        let noise = DMatrix::from_vec(x.nrows(), count, noise);
         [drawn.clone(), drawn + root * noise]
     }
 }
@@ -218,40 +210,19 @@ impl ImageJudge {
 impl ImageReport {
     /// A header, then a row for the model and for each baseline.
     pub fn table(&self) -> Vec<Vec<String>> {
-        let header = row![
-            "",
-            "recognised",
-            "frechet",
-            "nearest_train",
-            "spread",
-            "invalid",
-            "escaped",
-            "class shares",
-            "edge"
-        ];
-        let of_source = |(name, scores): (&&str, &ImageScores)| {
-            let shares: Vec<String> =
-                scores.shares.iter().map(|(class, share)| format!("{class}: {share:.2}")).collect();
-            let [recognised, invalid, escaped] =
-                [scores.recognised, scores.invalid, scores.escaped]
-                    .map(|share| format!("{share:.3}"));
-            let [frechet, nearest, spread] = [scores.frechet, scores.nearest_train, scores.spread]
-                .map(|value| format!("{value:.2}"));
-            row![
-                name.replace('_', " "),
-                recognised,
-                frechet,
-                nearest,
-                spread,
-                invalid,
-                escaped,
-                shares.join(", "),
-                format!("{:.2}", scores.edge)
+        titled([(&"model", &self.model)].into_iter().chain(&self.baselines).map(|(name, of)| {
+            let shares = of.shares.iter().map(|(class, share)| format!("{class}: {share:.2}"));
+            [
+                ("", name.replace('_', " ")),
+                ("recognised", format!("{:.3}", of.recognised)),
+                ("frechet", format!("{:.2}", of.frechet)),
+                ("nearest_train", format!("{:.2}", of.nearest_train)),
+                ("spread", format!("{:.2}", of.spread)),
+                ("invalid", format!("{:.3}", of.invalid)),
+                ("escaped", format!("{:.3}", of.escaped)),
+                ("class shares", Vec::from_iter(shares).join(", ")),
+                ("edge", format!("{:.2}", of.edge)),
             ]
-        };
-        [header]
-            .into_iter()
-            .chain([(&"model", &self.model)].into_iter().chain(&self.baselines).map(of_source))
-            .collect()
+        }))
     }
 }

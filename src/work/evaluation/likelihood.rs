@@ -14,29 +14,21 @@ use crate::model::Protocol;
 use crate::physics::sampling::Sampler;
 
 /// In nats per row, and in the data's units.
-#[derive(Debug, Default, Serialize)]
-pub(super) struct LikelihoodScores {
-    /// −log p of continuous data under the probability flow, over the rows where p is above 0.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    nll: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    nll_stderr: Option<f64>,
-    /// The rows where it is 0.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    nll_impossible_rows: Option<usize>,
+#[derive(Debug, Serialize)]
+#[serde(untagged)]
+pub(super) enum LikelihoodScores {
+    /// −log p of continuous data under the probability flow, without the rows where p is 0.
+    Density { nll: f64, nll_stderr: f64, nll_impossible_rows: usize, nll_rows: usize },
     /// An upper bound on −log p of binary pictures.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    nll_bound: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    nll_bound_stderr: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    nll_bound_cut: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    nll_independent_pixels: Option<f64>,
-    nll_rows: usize,
+    Bound {
+        nll_bound: f64,
+        nll_bound_stderr: f64,
+        nll_bound_cut: f64,
+        nll_independent_pixels: f64,
+        nll_rows: usize,
+    },
     /// Why there is no figure.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    nll_left_out: Option<String>,
+    LeftOut { nll_rows: usize, nll_left_out: String },
 }
 
 impl LikelihoodScores {
@@ -44,53 +36,34 @@ impl LikelihoodScores {
     pub fn new(sampler: Sampler, train: &DMatrix<f32>, held_out: &DMatrix<f64>) -> Result<Self> {
         const VALIDATION: usize = 128;
         let count = rows_in_time(sampler.protocol);
-        let (rows, validation) = (some_of(held_out, count), some_of(train, count.min(VALIDATION)));
+        let rows = some_of(held_out, count);
+        let validation = some_of(train, count.min(VALIDATION));
+        let left_out = |nll_left_out| Ok(Self::LeftOut { nll_rows: 0, nll_left_out });
+        let is_refusal =
+            |why: &_| matches!(FailureKind::of(why), Some(FailureKind::Config | FailureKind::Data));
         let logs = match sampler.log_probabilities(&rows, Some(&validation)) {
-            Err(why)
-                if matches!(
-                    FailureKind::of(&why),
-                    Some(FailureKind::Config | FailureKind::Data)
-                ) =>
-            {
-                return Ok(Self { nll_left_out: Some(format!("{why:#}")), ..Self::default() });
-            }
+            Err(why) if is_refusal(&why) => return left_out(format!("{why:#}")),
             logs => logs?,
         };
-        let costs = Vec::from_iter(
-            logs.values
-                .iter()
-                .map(|log| -log)
-                .filter(|cost| cost.is_finite() || logs.cut.is_some()),
-        );
-        if costs.is_empty() {
-            return Ok(Self {
-                nll_left_out: Some(format!(
-                    "the probability flow runs away from each of {} rows",
-                    rows.ncols()
-                )),
-                ..Self::default()
-            });
+        let nll_rows = rows.ncols();
+        match (logs.cut, logs.finite()) {
+            (Some(nll_bound_cut), _) => Ok(Self::Bound {
+                nll_bound: -mean(&logs.values),
+                nll_bound_stderr: standard_error(&logs.values),
+                nll_bound_cut,
+                nll_independent_pixels: independent(train, &rows),
+                nll_rows,
+            }),
+            (None, finite) if finite.is_empty() => {
+                left_out(format!("the probability flow runs away from each of {nll_rows} rows"))
+            }
+            (None, finite) => Ok(Self::Density {
+                nll: -mean(&finite),
+                nll_stderr: standard_error(&finite),
+                nll_impossible_rows: nll_rows - finite.len(),
+                nll_rows,
+            }),
         }
-        let (figure, error, bare) = (
-            Some(mean(&costs)),
-            Some(standard_error(&costs)),
-            Self { nll_rows: rows.ncols(), ..Self::default() },
-        );
-        Ok(match logs.cut {
-            None => Self {
-                nll: figure,
-                nll_stderr: error,
-                nll_impossible_rows: Some(rows.ncols() - costs.len()),
-                ..bare
-            },
-            cut => Self {
-                nll_bound: figure,
-                nll_bound_stderr: error,
-                nll_bound_cut: cut,
-                nll_independent_pixels: Some(independent(train, &rows)),
-                ..bare
-            },
-        })
     }
 }
 
@@ -115,27 +88,25 @@ fn independent(train: &DMatrix<f32>, rows: &DMatrix<f64>) -> f64 {
 
 impl fmt::Display for LikelihoodScores {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let rows = self.nll_rows;
-        if let Some((nll, error)) = self.nll.zip(self.nll_stderr) {
-            write!(
-                f,
-                "−log p under the probability flow: {} ± {} nats, on {rows} rows",
-                figure(nll),
-                figure(error)
-            )?;
-            return match self.nll_impossible_rows {
-                Some(lost @ 1..) => write!(f, ", less {lost} to which the model gives no density."),
-                _ => write!(f, "."),
-            };
-        }
-        match self.nll_bound.zip(self.nll_bound_stderr).zip(self.nll_independent_pixels) {
-            Some(((bound, error), plain)) => write!(
-                f,
-                "−log p is at most {bound:.1} ± {error:.1} nats, on {rows} pictures; independent pixels take {plain:.1}."
-            ),
-            None => {
-                write!(f, "No likelihood: {}.", self.nll_left_out.as_deref().unwrap_or_default())
+        match self {
+            Self::Density { nll, nll_stderr, nll_impossible_rows: lost, nll_rows: rows } => {
+                let [nll, error] = [*nll, *nll_stderr].map(figure);
+                write!(
+                    f,
+                    "−log p under the probability flow: {nll} ± {error} nats, on {rows} rows"
+                )?;
+                match lost {
+                    0 => write!(f, "."),
+                    _ => write!(f, ", less {lost} to which the model gives no density."),
+                }
             }
+            Self::Bound {
+                nll_bound, nll_bound_stderr, nll_independent_pixels, nll_rows, ..
+            } => write!(
+                f,
+                "−log p is at most {nll_bound:.1} ± {nll_bound_stderr:.1} nats, on {nll_rows} pictures; independent pixels take {nll_independent_pixels:.1}."
+            ),
+            Self::LeftOut { nll_left_out, .. } => write!(f, "No likelihood: {nll_left_out}."),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Samples against a mixture's closed form.
 
 use burn::tensor::Device;
+use nalgebra::DVector;
 use serde::Serialize;
 
 use crate::files::data::Mixture;
@@ -38,23 +39,19 @@ pub(crate) struct ScoreError {
 
 impl MixtureScores {
     pub fn new(mixture: &Mixture, samples: &Samples) -> Self {
-        let mut counts = vec![0; mixture.components.len()];
+        let count = samples.values.ncols();
+        let mut counts = vec![0.0; mixture.components.len()];
         for sample in samples.values.column_iter() {
             let shares = mixture.responsibilities(sample.map(f64::from).as_slice());
-            counts[(0..shares.len())
-                .max_by(|&a, &b| shares[a].total_cmp(&shares[b]))
-                .unwrap_or(0)] += 1;
+            counts[DVector::from_vec(shares).imax()] += 1.0;
         }
         let ks = |axis: usize| {
             ks_distance(&marginal(&samples.values, axis), |x| mixture.cumulative(axis, x))
         };
         Self {
-            samples: samples.values.ncols(),
+            samples: count,
             escaped: samples.tally.escaped_share(),
-            mode_weights: counts
-                .into_iter()
-                .map(|count| f64::from(count) / samples.values.ncols() as f64)
-                .collect(),
+            mode_weights: counts.iter().map(|members| members / count as f64).collect(),
             true_weights: mixture.components.iter().map(|component| component.weight).collect(),
             ks: (0..mixture.dimensions()).map(ks).collect(),
         }
@@ -75,19 +72,12 @@ impl MixtureReport {
         let errors = slices.map(|(slice, &time)| {
             let truth = mixture.at(NoiseLevel::at(time, protocol.kt()));
             let points = truth.draw_many(Key::new(0).of(Purpose::Evaluation), POINTS);
-            let at = Positions::new(
-                upload(points.as_slice().to_vec(), [POINTS, sites], &Device::flex()).transpose(),
-            );
-            let ours = download_f64(slice.force(&at).transpose() / protocol.kt());
-            let exact: Vec<f64> = points
-                .column_iter()
-                .flat_map(|x| truth.score(x.map(f64::from).as_slice()))
-                .collect();
-            let gap: f64 = ours.iter().zip(&exact).map(|(a, b)| (a - b).powi(2)).sum();
-            ScoreError {
-                time,
-                relative_error: (gap / exact.iter().map(|b| b * b).sum::<f64>()).sqrt(),
-            }
+            let x = upload(points.as_slice().to_vec(), [POINTS, sites], &Device::flex());
+            let ours = slice.force(&Positions::new(x.transpose())).transpose() / protocol.kt();
+            let exact = points.column_iter().flat_map(|x| truth.score(x.map(f64::from).as_slice()));
+            let exact = DVector::from_vec(exact.collect());
+            let gap = DVector::from_vec(download_f64(ours)) - &exact;
+            ScoreError { time, relative_error: gap.norm() / exact.norm() }
         });
         Self { scores: MixtureScores::new(mixture, samples), score_error: errors.collect() }
     }

@@ -9,7 +9,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
@@ -23,6 +23,8 @@ use crate::model::{Frame, Protocol, SampleLayout};
 use crate::physics::sampling::{Sampler, Samples};
 use crate::work::config::{Config, Source};
 use crate::work::figures::{self, Mosaic, mosaic};
+use crate::work::model::{Model, keys_of};
+use crate::work::samples::SamplingOptions;
 pub(crate) use images::{ImageJudge, ImageReport, ImageScores};
 use likelihood::LikelihoodScores;
 pub(crate) use mixture::{MixtureReport, MixtureScores};
@@ -137,11 +139,9 @@ impl Judge {
         self.check(samples)?;
         let png = match &self.0 {
             Reference::Mixture(mixture) => {
-                let real = Table::of_numbers(
-                    &mixture.draw_many(Key::new(0), 5000),
-                    &SampleLayout::default(),
-                );
-                figures::of_table(&samples.as_table(&SampleLayout::default()), Some(&real))
+                let layout = SampleLayout::default();
+                let real = Table::of_numbers(&mixture.draw_many(Key::new(0), 5000), &layout);
+                figures::of_table(&samples.as_table(&layout), Some(&real))
             }
             Reference::Images(judge) => side_by_side(samples, &judge.held_out, judge.frame),
             Reference::Table(judge) => match judge.train.layout.image {
@@ -163,12 +163,8 @@ impl Judge {
                 vec![("ks", scores.largest_ks()), ("first_mode_weight", scores.mode_weights[0])]
             }
             Reference::Images(judge) => {
-                let scores = judge.score(samples);
-                vec![
-                    ("frechet", scores.frechet),
-                    ("recognised", scores.recognised),
-                    ("spread", scores.spread),
-                ]
+                let ImageScores { frechet, recognised, spread, .. } = judge.score(samples);
+                vec![("frechet", frechet), ("recognised", recognised), ("spread", spread)]
             }
             Reference::Table(judge) => {
                 let columns = judge.columns(&judge.aligned(samples)?);
@@ -177,6 +173,27 @@ impl Judge {
         };
         figures.push(("escaped", samples.tally.escaped_share()));
         Ok(figures)
+    }
+}
+
+impl Model {
+    /// Scores fresh samples. `judge` loads the data that `config` names, once its keys are overridden.
+    pub(crate) fn evaluate(
+        &self,
+        options: SamplingOptions,
+        config: Config,
+        judge: impl FnOnce(&Config) -> Result<Judge>,
+        count: Option<usize>,
+        plot: Option<PathBuf>,
+    ) -> Result<Report> {
+        let config = config.overridden(&keys_of(&options.overrides, "data"))?;
+        options.run(self, &["data", "device"], |sampler| {
+            let judge = judge(&config)?;
+            let (report, samples) =
+                judge.evaluate(sampler, count.unwrap_or(judge.usual_count()))?;
+            plot.map(|path| judge.plot(&samples, path)).transpose()?;
+            Ok(report)
+        })
     }
 }
 

@@ -36,7 +36,7 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} samples; {}\n\n{}", self.tally.kept, self.tally, self.scores.text())?;
-        self.likelihood.iter().try_for_each(|own| write!(f, "\n\n{own}"))
+        self.likelihood.iter().try_for_each(|scores| write!(f, "\n\n{scores}"))
     }
 }
 
@@ -49,30 +49,21 @@ impl Scores {
                 let weights = weights.map(|(mode, (&ours, &truth))| {
                     row![format!("weight of mode {mode}"), figure(ours), figure(truth)]
                 });
-                let distances = scores
-                    .ks
-                    .iter()
-                    .enumerate()
+                let distances = scores.ks.iter().enumerate();
+                let distances = distances
                     .map(|(axis, &ks)| row![format!("KS distance of x{axis}"), figure(ks)]);
                 let errors = report.score_error.iter().map(|at| {
                     row![format!("score error at t = {:.3}", at.time), figure(at.relative_error)]
                 });
-                aligned(
-                    [row!["", "model", "true"]]
-                        .into_iter()
-                        .chain(weights)
-                        .chain(distances)
-                        .chain(errors),
-                )
+                let header = row!["", "model", "true"];
+                aligned([header].into_iter().chain(weights).chain(distances).chain(errors))
             }
-            Self::Images(report) => {
-                format!(
-                    "{}\n\nShares are model-labelled, by a classifier that is right on {:.1} % of the {} held-out images.",
-                    aligned(report.table()),
-                    100.0 * report.classifier_accuracy,
-                    report.reference_images
-                )
-            }
+            Self::Images(report) => format!(
+                "{}\n\nShares are model-labelled, by a classifier that is right on {:.1} % of the {} held-out images.",
+                aligned(report.table()),
+                100.0 * report.classifier_accuracy,
+                report.reference_images
+            ),
             Self::Table(report) => report.text(),
         }
     }

@@ -30,8 +30,8 @@ struct Step {
 impl<'a> Trap<'a> {
     pub fn of(protocol: &'a Protocol) -> Self {
         let alphas = protocol.slices().iter().map(|slice| {
-            let own = view(slice.value(Kind::Alpha.name()));
-            (own.iter().map(|&alpha| f64::from(alpha)).sum::<f64>() / own.len() as f64).max(1.0)
+            let all = view(slice.value(Kind::Alpha.name()));
+            (all.iter().map(|&alpha| f64::from(alpha)).sum::<f64>() / all.len() as f64).max(1.0)
         });
         Self { protocol, alphas: alphas.collect() }
     }
@@ -63,7 +63,7 @@ impl<'a> Trap<'a> {
         let ticks = self.clock(leg.from, leg.to);
         let time_at = |step: usize| {
             let tick = ticks[ticks.len() - 1][1] * step as f64 / leg.steps as f64;
-            let next = ticks.partition_point(|own| own[1] <= tick).min(ticks.len() - 1);
+            let next = ticks.partition_point(|point| point[1] <= tick).min(ticks.len() - 1);
             let ([late, before], [early, after]) = (ticks[next - 1], ticks[next]);
             if after > before {
                 late + (early - late) * (tick - before) / (after - before)
@@ -102,7 +102,8 @@ impl<'a> Trap<'a> {
             let step = self.step([span[0], span[1]], elapsed, leg.map(), kt);
             // The stage before keeps its own share of this step's slope.
             let mut per_force = step.held;
-            let earlier = last.zip(stages.last_mut()).filter(|(_, own)| own.per_force.is_normal());
+            let earlier =
+                last.zip(stages.last_mut()).filter(|(_, stage)| stage.per_force.is_normal());
             let from_kept = earlier.is_some();
             if let Some(((length, was_alpha), earlier)) = earlier {
                 per_force += step.sloped / length;

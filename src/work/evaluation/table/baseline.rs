@@ -7,6 +7,7 @@ use rand_distr::StandardNormal;
 
 use crate::files::data::Clusters;
 use crate::ground::random::Key;
+use crate::ground::statistics::softmax;
 
 pub(super) const MOST_EXAMPLES: usize = 5000;
 const ROUNDS: usize = 20;
@@ -48,7 +49,7 @@ pub(super) fn draw(some: &DMatrix<f32>, count: usize, key: Key) -> DMatrix<f32> 
     let members = Clusters::of(some, wanted, key).members;
     let x: DMatrix<f64> = some.clone().cast();
     let mut shares: Vec<Vec<f64>> = (0..wanted as u32)
-        .map(|own| members.iter().map(|&member| f64::from(member == own)).collect())
+        .map(|cluster| members.iter().map(|&member| f64::from(member == cluster)).collect())
         .collect();
     let mut components = Vec::new();
     for _ in 0..ROUNDS {
@@ -56,13 +57,8 @@ pub(super) fn draw(some: &DMatrix<f32>, count: usize, key: Key) -> DMatrix<f32> 
         shares =
             components.iter().map(|component: &Component| component.probabilities(&x)).collect();
         for example in 0..x.ncols() {
-            let highest =
-                shares.iter().map(|probabilities| probabilities[example]).fold(f64::MIN, f64::max);
-            let sum: f64 =
-                shares.iter().map(|probabilities| (probabilities[example] - highest).exp()).sum();
-            shares.iter_mut().for_each(|probabilities| {
-                probabilities[example] = (probabilities[example] - highest).exp() / sum
-            });
+            let posterior = softmax(shares.iter().map(|logs| logs[example]));
+            shares.iter_mut().zip(posterior).for_each(|(shares, share)| shares[example] = share);
         }
     }
     let probabilities = WeightedIndex::new(components.iter().map(|component| component.weight))

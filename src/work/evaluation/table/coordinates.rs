@@ -30,15 +30,12 @@ impl Coordinates {
             if let Some(count @ ..=MOST_CATEGORIES) = categories {
                 all.extend((0..count).map(|index| (field, Coordinate::Is(index as f64))));
             } else if !values.is_empty() {
-                let spread = Some(deviation(&values)).filter(|own| own.is_normal()).unwrap_or(1.0);
-                let (range, is_whole) = (
-                    categories.map(|count| [0.0, count as f64 - 1.0]),
-                    values.iter().all(|own| own.fract() == 0.0),
-                );
-                all.push((
-                    field,
-                    Coordinate::Number { centre: mean(&values), spread, range, is_whole },
-                ));
+                let spread =
+                    Some(deviation(&values)).filter(|spread| spread.is_normal()).unwrap_or(1.0);
+                let range = categories.map(|count| [0.0, count as f64 - 1.0]);
+                let is_whole = values.iter().all(|value| value.fract() == 0.0);
+                let centre = mean(&values);
+                all.push((field, Coordinate::Number { centre, spread, range, is_whole }));
             }
             all.extend((values.len() < table.len()).then_some((field, Coordinate::Is(f64::NAN))));
         }
@@ -55,7 +52,9 @@ impl Coordinates {
                 Coordinate::Number { centre, spread, .. } => {
                     ((cell - centre) / spread).clamp(-1e6, 1e6) as f32
                 }
-                Coordinate::Is(own) => f32::from(cell == own || cell.is_nan() && own.is_nan()),
+                Coordinate::Is(level) => {
+                    f32::from(cell == level || cell.is_nan() && level.is_nan())
+                }
             }
         })
     }
@@ -68,16 +67,14 @@ impl Coordinates {
             for ((field, coordinate), &value) in self.0.iter().zip(point.iter()) {
                 match *coordinate {
                     Coordinate::Number { centre, spread, range, is_whole } => {
-                        let (own, [low, high]) = (
-                            centre + spread * f64::from(value),
-                            range.unwrap_or([f64::MIN, f64::MAX]),
-                        );
-                        row[*field] = if is_whole { own.round() } else { own }.clamp(low, high);
+                        let cell = centre + spread * f64::from(value);
+                        let [low, high] = range.unwrap_or([f64::MIN, f64::MAX]);
+                        row[*field] = if is_whole { cell.round() } else { cell }.clamp(low, high);
                     }
-                    Coordinate::Is(own)
-                        if value > if own.is_nan() { 0.5 } else { strongest[*field] } =>
+                    Coordinate::Is(level)
+                        if value > if level.is_nan() { 0.5 } else { strongest[*field] } =>
                     {
-                        (row[*field], strongest[*field]) = (own, value)
+                        (row[*field], strongest[*field]) = (level, value)
                     }
                     Coordinate::Is(_) => {}
                 }
@@ -100,16 +97,17 @@ impl Coordinates {
     /// How often a row's nearest neighbour, among equally many of both, is from its own table. 0.5 is best.
     pub fn neighbours(&self, made: &Table, real: &Table) -> f64 {
         let count = made.len().min(real.len()).min(MOST_ROWS);
-        let both = [made, real].map(|table| self.points(table, count));
-        let own_side = |(own, other): (&DMatrix<f32>, &DMatrix<f32>)| {
-            let gaps = nearest(own, own, true).into_iter().zip(nearest(own, other, false));
-            gaps.map(
-                |((_, own), (_, other))| {
-                    if (own - other).abs() < 1e-7 { 0.5 } else { f64::from(own < other) }
-                },
-            )
-            .sum::<f64>()
+        let [made, real] = [made, real].map(|table| self.points(table, count));
+        let at_home = |((_, within), (_, across)): ((usize, f32), (usize, f32))| {
+            if (within - across).abs() < 1e-7 { 0.5 } else { f64::from(within < across) }
         };
-        (own_side((&both[0], &both[1])) + own_side((&both[1], &both[0]))) / (2 * count) as f64
+        let of_table = |home, other| -> f64 {
+            nearest(home, home, true)
+                .into_iter()
+                .zip(nearest(home, other, false))
+                .map(at_home)
+                .sum()
+        };
+        (of_table(&made, &real) + of_table(&real, &made)) / (2 * count) as f64
     }
 }

@@ -138,11 +138,7 @@ pub(super) fn nearest(made: &Table, train: &Table, fields: &[usize]) -> f64 {
 pub(super) fn copied(made: &Table, train: &Table) -> f64 {
     let rows = |table: &Table| {
         let bits = |cell: &f64| if cell.is_nan() { u64::MAX } else { (cell + 0.0).to_bits() };
-        table
-            .cells
-            .column_iter()
-            .map(|row| row.iter().map(bits).collect())
-            .collect::<Vec<Vec<u64>>>()
+        Vec::from_iter(table.cells.column_iter().map(|row| Vec::from_iter(row.iter().map(bits))))
     };
     let seen: HashSet<Vec<u64>> = rows(train).into_iter().collect();
     rows(made).iter().filter(|row| seen.contains(*row)).count() as f64 / made.len() as f64

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use crate::files::data::Examples;
-use crate::ground::cells::{aligned, figure, row};
+use crate::ground::cells::{aligned, figure, titled};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::statistics::{deviation, mean};
 use crate::ground::{FailureKind, require};
@@ -105,17 +105,14 @@ impl TableJudge {
                 self.train.layout.columns.is_empty() || ours.name == format!("x{index}");
             (is_unnamed || ours.name == theirs.name).then_some(()).with_context(differs)?;
             match (&ours.content, &mut theirs.content) {
-                (Content::Category { names: own }, Content::Category { names }) => {
-                    names.extend(
-                        own.iter()
-                            .filter(|name| !names.contains(name))
-                            .cloned()
-                            .collect::<Vec<_>>(),
-                    );
-                    let indices: Vec<usize> = own
-                        .iter()
-                        .filter_map(|name| names.iter().position(|other| other == name))
-                        .collect();
+                (Content::Category { names: learned }, Content::Category { names }) => {
+                    let index_of = |name: &String| {
+                        names.iter().position(|other| other == name).unwrap_or_else(|| {
+                            names.push(name.clone());
+                            names.len() - 1
+                        })
+                    };
+                    let indices = Vec::from_iter(learned.iter().map(index_of));
                     table.cells.row_mut(index).apply(|cell| *cell = indices[*cell as usize] as f64);
                 }
                 (Content::Date(ours), Content::Date(theirs)) if ours.unit == theirs.unit => {}
@@ -199,71 +196,41 @@ impl TableReport {
         const WORST_PAIRS: usize = 5;
         let cell = |value: f64| if value.is_nan() { String::new() } else { figure(value) };
         let share = |value: f64| if value.is_nan() { String::new() } else { format!("{value:.3}") };
-        let columns = self.columns.iter().map(|c| {
-            let figures = [
-                c.mean,
-                c.data_mean,
-                c.deviation,
-                c.data_deviation,
-                c.ks,
-                c.missing,
-                c.data_missing,
-            ];
-            [c.name.clone()].into_iter().chain(figures.map(cell)).collect()
-        });
-        let header = row![
-            "column",
-            "mean",
-            "data's",
-            "deviation",
-            "data's",
-            "KS distance",
-            "missing",
-            "data's"
-        ];
-        let mut parts = vec![aligned([header].into_iter().chain(columns))];
-        if !self.column_pairs.is_empty() {
-            let pairs = self.column_pairs.iter().take(WORST_PAIRS).map(|pair| {
-                row![
-                    pair.columns.join(", "),
-                    share(pair.overlap),
-                    share(pair.correlation),
-                    share(pair.data_correlation)
-                ]
-            });
-            parts.push(aligned(
-                [row!["worst pairs", "overlap", "rank correlation", "data's"]]
-                    .into_iter()
-                    .chain(pairs),
-            ));
-        }
-        let wholes =
-            [(&"model", &self.model)].into_iter().chain(&self.baselines).map(|(name, of)| {
-                let figures = [
-                    of.shapes,
-                    of.pairs,
-                    of.detection,
-                    of.nearest_train,
-                    of.copied,
-                    of.neighbours,
-                    of.strays,
-                ];
-                [name.replace('_', " ")].into_iter().chain(figures.map(share)).collect()
-            });
-        parts.push(aligned(
-            [row![
-                "",
-                "shapes",
-                "pairs",
-                "detection",
-                "nearest_train",
-                "copied",
-                "neighbours",
-                "strays"
-            ]]
-            .into_iter()
-            .chain(wholes),
-        ));
+        let columns = titled(self.columns.iter().map(|column| {
+            [
+                ("column", column.name.clone()),
+                ("mean", cell(column.mean)),
+                ("data's", cell(column.data_mean)),
+                ("deviation", cell(column.deviation)),
+                ("data's", cell(column.data_deviation)),
+                ("KS distance", cell(column.ks)),
+                ("missing", cell(column.missing)),
+                ("data's", cell(column.data_missing)),
+            ]
+        }));
+        let pairs = titled(self.column_pairs.iter().take(WORST_PAIRS).map(|pair| {
+            [
+                ("worst pairs", pair.columns.join(", ")),
+                ("overlap", share(pair.overlap)),
+                ("rank correlation", share(pair.correlation)),
+                ("data's", share(pair.data_correlation)),
+            ]
+        }));
+        let sources = [(&"model", &self.model)].into_iter().chain(&self.baselines);
+        let wholes = titled(sources.map(|(name, scores)| {
+            [
+                ("", name.replace('_', " ")),
+                ("shapes", share(scores.shapes)),
+                ("pairs", share(scores.pairs)),
+                ("detection", share(scores.detection)),
+                ("nearest_train", share(scores.nearest_train)),
+                ("copied", share(scores.copied)),
+                ("neighbours", share(scores.neighbours)),
+                ("strays", share(scores.strays)),
+            ]
+        }));
+        let tables = [columns, pairs, wholes].into_iter().filter(|table| !table.is_empty());
+        let mut parts = Vec::from_iter(tables.map(aligned));
         parts.push("Shapes and pairs are best at 1, and detection and neighbours at 0.5. New real rows have 0.01 strays.".to_owned());
         if self.compared_columns < self.columns.len() {
             parts.push(format!(
