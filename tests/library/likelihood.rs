@@ -1,7 +1,7 @@
 use std::f64::consts::TAU;
 
 use burn::tensor::{Tensor, TensorData};
-use oscillon::{Backend, Energy, Kernels, Positions, Sampler, Topology, forces};
+use oscillon::{Backend, Energy, Kernels, Kind, Positions, Sampler, Topology, forces};
 
 use super::*;
 
@@ -39,6 +39,56 @@ fn a_gaussians_log_density_is_its_closed_form_in_the_datas_units() {
             assert_near(log, exact, 0.01 * sites as f64);
         }
     }
+}
+
+/// Independent pairs on quartic springs, whose two modes push the ends of each pair apart or together.
+fn pairs(count: usize) -> Protocol {
+    let edges = (0..count as u32).map(|pair| [2 * pair, 2 * pair + 1]).collect();
+    let topology = Topology::from_edges(2 * count, edges).unwrap();
+    let arrays = [
+        ("alpha", vec![1.0; 2 * count]),
+        ("kappa", vec![0.3; count]),
+        ("lambda", vec![1.0; count]),
+        ("mode_f_ext", [0.15, 0.0, -0.15, 0.0].repeat(count)),
+    ];
+    let slice =
+        Energy::from_arrays(topology.with_modes(2, &[Kind::ModeFExt]).unwrap(), arrays).unwrap();
+    Protocol::new(KT, vec![0.0, 0.5], vec![slice.clone(), slice]).unwrap()
+}
+
+/// One pair gets the exact Laplacian, and nine of them Hutchinson's estimate, anew for each row.
+#[test]
+fn hutchinsons_estimate_is_unbiased_in_one_mode_and_a_little_high_over_several() {
+    const ROWS: usize = 3000;
+    let row = [-0.07, 0.07];
+    let logs = |count: usize, weights: [f32; 2], rows: usize| {
+        let model = pairs(count).with_mode_weights(weights.to_vec()).unwrap();
+        Sampler::new(&model).steps(16).log_prob(&vec![row.repeat(count); rows]).unwrap()
+    };
+    let mean = |values: &[f64]| values.iter().sum::<f64>() / values.len() as f64;
+    let variance = |values: &[f64]| {
+        let centre = mean(values);
+        mean(&Vec::from_iter(values.iter().map(|value| (value - centre).powi(2))))
+    };
+    let alone = [[1.0, 0.0], [0.0, 1.0]];
+    let exact = alone.map(|weights| 9.0 * logs(1, weights, 1)[0]);
+    let estimates = alone.map(|weights| logs(9, weights, ROWS));
+    for (estimates, exact) in estimates.iter().zip(exact) {
+        let deviation = variance(estimates).sqrt();
+        assert!(deviation > 0.1, "{deviation}");
+        assert_near(mean(estimates), exact, 4.0 * deviation / (ROWS as f64).sqrt());
+    }
+    // The bias is largest where both modes explain the row equally well.
+    let weights = [1.0, (exact[0] - exact[1]).exp()];
+    let exact = exact[0] + (2.0 / (weights[0] + weights[1])).ln();
+    let both = logs(9, weights.map(|weight| weight as f32), ROWS);
+    let noise = 4.0 * (variance(&both) / ROWS as f64).sqrt();
+    let gaps = Vec::from_iter(estimates[0].iter().zip(&estimates[1]).map(|(a, b)| a - b));
+    assert_near(mean(&both), exact + variance(&gaps) / 8.0, noise);
+    let of_single_modes = 0.5 * (mean(&estimates[0]) + mean(&estimates[1]));
+    let excess =
+        mean(&both) - of_single_modes - (2.0 * weights[1].sqrt() / (1.0 + weights[1])).ln();
+    assert_near(excess, variance(&gaps) / 8.0, 0.2 * variance(&gaps) / 8.0);
 }
 
 fn integral(model: &Protocol, reach: f32) -> f64 {
