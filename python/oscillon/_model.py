@@ -122,15 +122,17 @@ class Model:
         *,
         volts: bool = False,
         mode: int | None = None,
+        label: object = None,
         duration: float | None = None,
         overrides: Overrides | None = None,
     ) -> list[Path]:
         """Writes the drive signals as CSV, as `oscillon export` does. Returns the files beside it.
 
         With `volts` they are in volts and seconds, and `overrides` may change keys of [circuit].
+        With `label` they draw from that class only.
         """
         form = {"rate": float(rate), "volts": bool(volts)}
-        return self._export(path, form, mode, duration, overrides)
+        return self._export(path, form, mode, label, duration, overrides)
 
     def export_circuit(
         self,
@@ -140,27 +142,31 @@ class Model:
         *,
         netlist: str = "ideal",
         mode: int | None = None,
+        label: object = None,
         duration: float | None = None,
         overrides: Overrides | None = None,
     ) -> list[Path]:
         """Writes a deck with which ngspice draws `n` samples. Returns any parts list beside it.
 
         `netlist` is "ideal" or "parts", and `overrides` may change keys of [circuit].
+        With `label` it draws from that class only.
         """
         form = {"n": whole_number(n, "n"), "seed": whole_number(seed, "seed"), "netlist": netlist}
-        return self._export(path, form, mode, duration, overrides)
+        return self._export(path, form, mode, label, duration, overrides)
 
     def _export(
         self,
         path: StrPath,
         form: Mapping[str, object],
         mode: int | None,
+        label: object,
         duration: float | None,
         overrides: Overrides | None,
     ) -> list[Path]:
         settings = {
             "path": path,
             "mode": _count(mode, "mode"),
+            "label": None if label is None else str(label),
             "duration": _finite(duration, "duration"),
             "overrides": dotted(overrides),
         }

@@ -17,6 +17,7 @@ use crate::work::config::Override;
 Examples:
   oscillon export runs/digits --out digits.safetensors
   oscillon export runs/mixture --out drive.csv --rate 200
+  oscillon export digits --out seven.csv --class 7
   oscillon export runs/mixture --out net.cir -n 100 --seed 1")]
 pub(super) struct Export {
     /// A run directory or a protocol file
@@ -33,6 +34,9 @@ pub(super) struct Export {
     /// For .csv and .cir: the mode whose offsets are added, from 0
     #[arg(long, value_name = "N")]
     mode: Option<usize>,
+    /// Export the model that draws only this class
+    #[arg(long, value_name = "NAME")]
+    class: Option<String>,
     /// The laboratory time of a run [default: the model's own]
     #[arg(long, value_name = "TIME", value_parser = positive)]
     duration: Option<f64>,
@@ -82,6 +86,7 @@ impl Export {
         } else {
             model.protocol.for_device(&model.host(None, &changes)?)
         };
+        let protocol = protocol.for_export(self.class.as_deref(), self.mode)?;
         if is_deck {
             let list = circuit.write(
                 &protocol,

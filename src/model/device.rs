@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Kind;
+use super::{Conversion, Kind, Parameter, Topology};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum LearnedOn {
@@ -13,9 +13,9 @@ pub(crate) enum LearnedOn {
     External,
 }
 
-/// The imperfections of a simulated device. The default has none.
+/// How a simulated device moves, and its imperfections. The default is the paper's ideal network.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(default, deny_unknown_fields)]
 pub(crate) struct DeviceSettings {
     pub seed: u64,
     pub gain_mismatch: f64,
@@ -27,14 +27,10 @@ pub(crate) struct DeviceSettings {
     pub dead_couplings: f64,
     pub temperature_error: f64,
     /// The forward time below which a run's bath is at zero.
-    #[serde(default)]
     pub cold_ending: f64,
     pub lag: f64,
-    #[serde(default)]
     pub wire_bits: u32,
-    #[serde(default)]
     pub wire_mismatch: f64,
-    #[serde(default)]
     pub hidden_lag: f64,
     /// A thermal pool's attempts in a unit of time. 0 is the fast limit.
     pub hop_rate: f64,
@@ -42,30 +38,55 @@ pub(crate) struct DeviceSettings {
     pub clamp_time: f64,
     pub mass: f64,
     pub compensate_lag: bool,
+    /// Whether the flaws act on Ê itself, as they did for the models of the first releases.
+    pub flaws_before_conversion: bool,
     pub ranges: BTreeMap<Kind, f64>,
 }
 
 impl DeviceSettings {
     pub fn is_ideal(&self) -> bool {
-        *self
-            == Self {
-                seed: self.seed,
-                compensate_lag: self.compensate_lag,
-                clamp_time: self.clamp_time,
-                ..Self::default()
-            }
+        self.is_flawless() && self.mass + self.hop_rate + self.cold_ending == 0.0
     }
 
-    /// Whether endless clamps would measure what the ideal network gives.
+    /// Whether it does what it is told, however it moves.
+    pub fn is_flawless(&self) -> bool {
+        let in_a_run = [self.lag, self.hidden_lag, self.position_noise, self.temperature_error];
+        self.is_ideal_at_rest() && in_a_run == [0.0; 4]
+    }
+
+    /// Whether endless clamps would measure the forces that the ideal network gives.
     pub fn is_ideal_at_rest(&self) -> bool {
-        Self { hop_rate: 0.0, cold_ending: 0.0, ..self.clone() }.is_ideal()
+        let drawn = self.gain_mismatch + self.offset_mismatch + self.wire_mismatch;
+        !self.has_resolution() && drawn + self.dead_couplings + self.force_noise == 0.0
+    }
+
+    /// Whether some knob or wire has a range or bits.
+    pub fn has_resolution(&self) -> bool {
+        self.bits + self.wire_bits > 0 || self.range + self.ranges.values().sum::<f64>() > 0.0
+    }
+
+    /// Whether it has a flaw whose size in Ê depends on the duration of a run.
+    pub fn has_flaws_in_knob_units(&self) -> bool {
+        !self.is_ideal_at_rest() || self.position_noise > 0.0
+    }
+
+    /// From Ê to the knobs on which the flaws act.
+    pub fn conversion(&self, stretch: f64) -> Conversion {
+        Conversion::at(if self.flaws_before_conversion { 1.0 } else { stretch })
+    }
+
+    /// The lowest and the highest value in Ê that lie within a parameter's range.
+    pub fn reach(&self, parameter: &Parameter, topology: &Topology, stretch: f64) -> [f32; 2] {
+        let range = self.range_of(parameter.kind()).unwrap_or(f64::INFINITY);
+        let (factor, offset) = self.conversion(stretch).affine(topology, parameter);
+        [-range, range].map(|setting| ((setting - offset) / factor) as f32)
     }
 
     /// The largest magnitude that knobs reach, if they have one. `None` is any other term's knob.
     pub fn range_of(&self, kind: Option<Kind>) -> Option<f64> {
-        let own = kind.map(|kind| self.ranges[&kind]);
+        let of_kind = kind.map(|kind| self.ranges[&kind]);
         let of_local = kind.and_then(Kind::shifted).map(|local| self.ranges[&local]);
-        own.into_iter().chain([self.range]).chain(of_local).find(|&range| range > 0.0)
+        of_kind.into_iter().chain([self.range]).chain(of_local).find(|&range| range > 0.0)
     }
 }
 
@@ -90,6 +111,7 @@ impl Default for DeviceSettings {
             clamp_time: 1.0,
             mass: 0.0,
             compensate_lag: true,
+            flaws_before_conversion: false,
             ranges: Kind::all().map(|kind| (kind, 0.0)).collect(),
         }
     }

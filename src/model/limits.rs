@@ -2,9 +2,11 @@
 
 use std::fmt;
 
+use anyhow::Result;
 use serde::Serialize;
 
 use super::{Energy, EnergyMap, Kind, Parameter, Protocol};
+use crate::ground::require;
 use crate::ground::transfer::{upload, view};
 
 /// A slice that is settled, and the forward time from it.
@@ -12,38 +14,40 @@ pub(crate) type Neighbour<'a> = Option<(&'a Energy, f64)>;
 
 impl Energy {
     /// A parameter's values with any modes' offsets added: one for each knob and mode.
-    fn felt(&self, parameter: &Parameter) -> Vec<f32> {
-        let own = view(self.value(parameter.name()));
+    pub(crate) fn with_offsets(&self, parameter: &Parameter) -> Vec<f32> {
+        let values = view(self.value(parameter.name()));
         let Some(offset) =
             parameter.kind().and_then(Kind::offset).filter(|kind| self.param(*kind).is_some())
         else {
-            return own.to_vec();
+            return values.to_vec();
         };
         let modes = self.topology.modes();
         view(self.value(offset.name()))
             .iter()
             .enumerate()
-            .map(|(index, offset)| own[index / modes] + offset)
+            .map(|(index, offset)| values[index / modes] + offset)
             .collect()
     }
 
     /// The nearest energy within the knobs' limits.
     pub(crate) fn limited(&self, stretch: f64, neighbour: Neighbour) -> Self {
         let topology = &self.topology;
+        let is_limited = |parameter: &Parameter| topology.knob(parameter.knob_name()).is_limited();
         self.mapped(|parameter, tensor| {
+            let Some(parameter) = &topology.knob_of(parameter).filter(|_| is_limited(parameter))
+            else {
+                return tensor;
+            };
             let shifted = parameter.kind().and_then(Kind::shifted).map(Parameter::from);
             let base = shifted.as_ref().unwrap_or(parameter);
             let knob = topology.knob(base.name());
-            if !knob.is_limited() {
-                return tensor;
-            }
             if let Some((other, _)) = neighbour.filter(|_| parameter.is_static()) {
                 return other.value(parameter.name());
             }
             let (window, mut values) = (knob.window(base, stretch), view(tensor.clone()).to_vec());
             // With modes it is each mode's sum that moves, and the offset keeps it within its slew.
             let others = neighbour
-                .map(|(other, gap)| (other.felt(base), gap))
+                .map(|(other, gap)| (other.with_offsets(base), gap))
                 .filter(|(all, _)| all.len() == values.len());
             let shared = shifted.as_ref().map(|base| view(self.value(base.name())));
             for (index, value) in values.iter_mut().enumerate() {
@@ -112,19 +116,36 @@ impl fmt::Display for AtLimit {
 }
 
 impl Protocol {
+    /// Fails if a knob passes one of its limits.
+    pub(crate) fn check_limits(&self) -> Result<()> {
+        let broken = self.at_limits().into_iter().filter(|limit| limit.beyond.is_some());
+        let broken = Vec::from_iter(broken.map(|limit| limit.to_string()));
+        require!(
+            Config,
+            broken.is_empty(),
+            "at a duration of {}, {}. Limits hold at the duration that a model was trained for",
+            self.duration() as f32,
+            broken.join("; ")
+        );
+        Ok(())
+    }
+
     /// Every limit that some knob reaches or passes, at the protocol's duration.
     pub(crate) fn at_limits(&self) -> Vec<AtLimit> {
         let (topology, stretch, mut found) = (self.topology(), self.setting().stretch, Vec::new());
         let spans =
             Vec::from_iter(self.times().windows(2).map(|pair| (pair[1] - pair[0]) * stretch));
         for parameter in
-            topology.parameters().iter().filter(|own| topology.knob(own.name()).is_limited())
+            topology.parameters().iter().filter(|other| topology.knob(other.name()).is_limited())
         {
             let (knob, (factor, offset)) =
                 (topology.knob(parameter.name()), EnergyMap::stretched(stretch).knob(parameter));
             let physical = |slice: &Energy| {
                 Vec::from_iter(
-                    slice.felt(parameter).into_iter().map(|own| factor * f64::from(own) + offset),
+                    slice
+                        .with_offsets(parameter)
+                        .into_iter()
+                        .map(|value| factor * f64::from(value) + offset),
                 )
             };
             let of = parameter.count(topology);

@@ -1,5 +1,7 @@
 //! The network: its oscillators and terms, its energy at one time, and the whole schedule.
 
+mod as_formulas;
+mod conversion;
 mod device;
 mod energy;
 pub(crate) mod formula;
@@ -18,13 +20,14 @@ pub(crate) mod table;
 pub(crate) mod terms;
 mod topology;
 
+pub(crate) use conversion::Conversion;
 pub(crate) use device::{DeviceSettings, LearnedOn};
 pub use energy::Energy;
 pub use formula::Formula;
 pub use kind::{Coefficients, Kind};
 pub(crate) use knobs::{Knob, Knobs, Mix, Window};
 pub(crate) use layout::{Frame, SampleLayout};
-pub(crate) use limits::AtLimit;
+pub(crate) use limits::{AtLimit, Neighbour};
 pub use parameter::{Parameter, Values};
 pub(crate) use parameter::{Place, Role, by_name};
 pub use pool_group::PoolGroup;

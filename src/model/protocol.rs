@@ -212,7 +212,7 @@ impl Protocol {
         // The times are f32, so a duration that is τ as the user wrote it differs by a rounding.
         let stretch = if duration as f32 == span as f32 { 1.0 } else { duration / span };
         let [shortest, longest] =
-            [STRETCHES.start(), STRETCHES.end()].map(|own| (own * span) as f32);
+            [STRETCHES.start(), STRETCHES.end()].map(|stretch| (stretch * span) as f32);
         require!(
             Config,
             STRETCHES.contains(&stretch),

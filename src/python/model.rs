@@ -28,6 +28,7 @@ pub(super) struct Model(pub work::model::Model);
 struct Export {
     path: PathBuf,
     mode: Option<usize>,
+    label: Option<String>,
     duration: Option<f64>,
     overrides: Vec<(String, String)>,
     #[serde(flatten)]
@@ -87,9 +88,10 @@ impl Model {
     fn export(&self, host: &Bound<'_, PyAny>, settings: String) -> PyResult<Vec<PathBuf>> {
         let model = self.0.clone();
         watch(host, move |_| {
-            let Export { path, mode, duration, overrides: changes, format } = parsed(&settings)?;
+            let Export { path, mode, label, duration, overrides: changes, format } =
+                parsed(&settings)?;
             let model = model.lasting(duration)?;
-            let protocol = &model.protocol;
+            let protocol = &model.protocol.clone().for_export(label.as_deref(), mode)?;
             let circuit = |netlist: &str| circuit_of(&model, netlist, &changes);
             match format {
                 ExportFormat::Deck { n, seed, netlist } => {

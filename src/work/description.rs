@@ -125,7 +125,7 @@ impl Protocol {
             duration: self.duration(),
             formulas: topology
                 .formulas()
-                .map(|own| (own.name().to_owned(), own.definition.clone()))
+                .map(|term| (term.name().to_owned(), term.definition.clone()))
                 .collect(),
             at_limits: self.at_limits(),
             circuit: None,
@@ -264,10 +264,10 @@ impl fmt::Display for Description {
             .coefficients
             .iter()
             .map(|(name, extent)| row![name, figure(extent.min.into()), figure(extent.max.into())]);
-        let formulas = self.formulas.iter().map(|(name, own)| {
+        let formulas = self.formulas.iter().map(|(name, definition)| {
             row![
                 format!("term {}", name.escape_debug()),
-                own.energy.split_whitespace().collect::<Vec<_>>().join(" ")
+                definition.energy.split_whitespace().collect::<Vec<_>>().join(" ")
             ]
         });
         let header = row!["coefficient", "min", "max"];

@@ -1,5 +1,7 @@
 //! A user's own terms, limits, lines, mass and lag, from the command.
 
+mod together;
+
 use std::collections::BTreeMap;
 
 use super::*;
@@ -133,6 +135,12 @@ fn a_warm_start_adapts_to_a_chip_in_a_fifth_of_the_steps_and_resumes() {
     desk.ok("train mixture --out ideal");
     desk.ok(&format!("{adapt} --from ideal"));
     within(&desk.ks("chip"), 0.0..=0.075);
+    // At this rate, only a start that is near already gets there.
+    let gentle = format!("{adapt} --set train.rate=0.015");
+    desk.ok(&gentle.replace("--out chip", "--out warm --from ideal"));
+    desk.ok(&gentle.replace("--out chip", "--out cold"));
+    within(&desk.ks("warm"), 0.0..=0.1);
+    within(&desk.ks("cold"), 0.11..=1.0);
     let whole = desk.read("chip/protocol.safetensors");
     for lost in ["protocol.safetensors", "checkpoints/slice-0012.bpk"] {
         std::fs::remove_file(desk.path("chip").join(lost)).unwrap();

@@ -1,5 +1,7 @@
 //! Formulas, durations, mass and saturating devices, against closed forms.
 
+mod conversion;
+
 use std::sync::Arc;
 
 use burn::tensor::{Device, Tensor};

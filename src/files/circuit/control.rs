@@ -57,7 +57,7 @@ impl Network<'_> {
                     let drawn = || format!("{}*sgauss(0)", Number(variance.sqrt() * volts));
                     let start = given
                         .get(index * sites + site)
-                        .map_or_else(drawn, |&own| Number(f64::from(own) * volts).to_string());
+                        .map_or_else(drawn, |&start| Number(f64::from(start) * volts).to_string());
                     card!(deck, "alter @c.xo{site}.c{letter}[ic] = {start}");
                 }
             }

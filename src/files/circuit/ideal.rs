@@ -6,7 +6,7 @@ use super::network::{Law, Network, Number, card, inert};
 use crate::ground::transfer::view;
 use crate::model::formula::tape::{Function, Operation, Symbol};
 use crate::model::terms::pools::Part;
-use crate::model::{PoolGroup, Role, Term};
+use crate::model::{PoolGroup, Term};
 use crate::physics::dynamics::Leg;
 
 pub(super) fn write(network: &Network, deck: &mut String, leg: &Leg) -> Result<()> {
@@ -23,7 +23,7 @@ pub(super) fn write(network: &Network, deck: &mut String, leg: &Leg) -> Result<(
             let positions = ends.iter().map(|site| format!("x{site}"));
             let ports = positions
                 .chain(ends.iter().map(|&site| network.force_node(site)))
-                .chain(knobs.iter().map(|own| own[index].clone()));
+                .chain(knobs.iter().map(|nodes| nodes[index].clone()));
             card!(deck, "Xt{number}_{index} {} term{number}", Vec::from_iter(ports).join(" "));
         }
     }
@@ -71,10 +71,7 @@ fn subcircuit(network: &Network, deck: &mut String, number: usize, law: &Law) {
         let text = match *operation {
             Operation::Number(number) => format!("({})", Number(number.get())),
             Operation::Symbol(Symbol::Position(end)) => read(ends[end], volts),
-            Operation::Symbol(Symbol::Knob(knob)) => read(
-                &knobs[knob],
-                volts * if law.knobs[knob].role == Role::Linear { law.strength } else { 1.0 },
-            ),
+            Operation::Symbol(Symbol::Knob(knob)) => read(&knobs[knob], volts * law.per_unit(knob)),
             Operation::Symbol(_) => unreachable!("a force holds positions and knobs only"),
             Operation::Product(a, b) => format!("{}*{}", texts[a], texts[b]),
             Operation::Sum(a, ratio, b) => match ratio.get() {
@@ -102,17 +99,14 @@ fn subcircuit(network: &Network, deck: &mut String, number: usize, law: &Law) {
 
 fn call(function: Function, of: &str) -> String {
     match function {
-        Function::Exp => format!("exp({of})"),
         // Newton's first guesses may lie outside the domain, where ngspice would stop.
         Function::Log => format!("ln(max({of},1e-30))"),
         Function::Sqrt => format!("sqrt(max({of},1e-30))"),
         Function::Reciprocal => format!("(1/({of}))"),
-        Function::Sin => format!("sin({of})"),
-        Function::Cos => format!("cos({of})"),
-        Function::Tanh => format!("tanh({of})"),
         Function::LogCosh => format!("(abs({of})+ln(0.5+0.5*exp(-2*abs({of}))))"),
-        Function::Abs => format!("abs({of})"),
         Function::Sign => format!("sgn({of})"),
+        // ngspice knows the others by their own names.
+        other => format!("{}({of})", format!("{other:?}").to_lowercase()),
     }
 }
 
@@ -171,7 +165,7 @@ fn pools(network: &Network, deck: &mut String, index: usize, group: &PoolGroup) 
                 );
             }
             let [gain, threshold] = [Part::Gain, Part::Threshold].map(|part| drive(part, index));
-            let [level, bias] = [levels[at], biases[at]].map(|own| Number(own.into()));
+            let [level, bias] = [levels[at], biases[at]].map(|value| Number(value.into()));
             card!(
                 deck,
                 "R{o} {o} 0 1\nR{u} {u} 0 1\nB{u} 0 {u} I={gain}*V({o})+{threshold}*({level})+({bias})"

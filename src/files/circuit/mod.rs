@@ -113,7 +113,7 @@ impl Circuit {
         let (protocol, mut warnings) = (network.protocol, Vec::new());
         if let LearnedOn::Simulator(device) = &protocol.setting().learned_on {
             let only_mass = DeviceSettings { mass: device.mass, ..DeviceSettings::default() };
-            warnings.extend(protocol.haste(&only_mass, None));
+            warnings.extend(protocol.speed_warning(&only_mass, None));
             if !(DeviceSettings { mass: 0.0, ..device.clone() }).is_ideal() {
                 warnings.push("warning: the circuit has the mass of the model's simulated device, and none of its other flaws".to_owned());
             }
@@ -122,7 +122,7 @@ impl Circuit {
             .topology()
             .parameters()
             .iter()
-            .filter(|own| network.is_fixed && own.place != Place::Mode)
+            .filter(|parameter| network.is_fixed && parameter.place != Place::Mode)
         {
             let (largest, range) = (network.largest(parameter), network.knob_range(parameter));
             if largest > range * (1.0 + 1e-6) {

@@ -5,18 +5,18 @@ use std::fmt;
 use anyhow::{Context, Result};
 
 use super::CircuitSettings;
-use crate::files::formats::signals::{physical, physical_mix, shared_signals};
 use crate::ground::FailureKind;
-use crate::model::formula::{Definition, On};
-use crate::model::{EnergyMap, Formula, Kind, Parameter, Place, Protocol, Role, Term};
+use crate::model::formula::On;
+use crate::model::{EnergyMap, Formula, Parameter, Place, Protocol, Role, Term};
 use crate::physics::dynamics::Leg;
+use crate::physics::substrate::SharedLines;
 
 /// Appends a line to a deck.
 macro_rules! card {
-($deck:expr, $($text:tt)*) => {{
-use std::fmt::Write;
-let _ = writeln!($deck, $($text)*);
-}};
+    ($deck:expr, $($text:tt)*) => {{
+        use std::fmt::Write;
+        let _ = writeln!($deck, $($text)*);
+    }};
 }
 pub(super) use card;
 
@@ -46,6 +46,13 @@ pub(super) struct Law {
     pub strength: f64,
 }
 
+impl Law {
+    /// A knob's value in E when the formula has it at 1.
+    pub fn per_unit(&self, knob: usize) -> f64 {
+        if self.formula.knobs[knob].role == Role::Linear { self.strength } else { 1.0 }
+    }
+}
+
 /// A protocol on its way into a deck.
 pub(super) struct Network<'a> {
     pub protocol: &'a Protocol,
@@ -57,21 +64,9 @@ pub(super) struct Network<'a> {
 }
 
 impl Network<'_> {
-    fn map(&self) -> EnergyMap {
-        EnergyMap::stretched(self.protocol.setting().stretch)
-    }
-
-    /// A parameter's values in E, slice by slice.
-    pub fn values(&self, parameter: &Parameter) -> Vec<Vec<f32>> {
-        self.protocol
-            .slices()
-            .iter()
-            .map(|slice| physical(slice, parameter, self.mode, self.map()))
-            .collect()
-    }
-
     pub fn largest(&self, parameter: &Parameter) -> f64 {
-        self.values(parameter).iter().flatten().fold(0.0f32, |most, own| most.max(own.abs())).into()
+        let slices = self.protocol.physical(parameter, self.mode);
+        slices.iter().flatten().fold(0.0f32, |most, value| most.max(value.abs())).into()
     }
 
     pub fn parameter(&self, name: &str) -> Option<&Parameter> {
@@ -84,46 +79,34 @@ impl Network<'_> {
     }
 
     pub fn laws(&self) -> Result<Vec<Law>> {
-        const LOCAL: [&str; 4] =
-            ["alpha * x^2 / 2", "beta * x^4 / 4", "gamma * x^6 / 6", "f_ext * x"];
-        const PAIR: [&str; 4] =
-            ["kappa * (x - y)^2 / 2", "lambda * (x - y)^4 / 4", "chi * x * y^2", "omega * x^2 * y"];
         let topology = self.protocol.topology();
-        if let Some(term) =
-            topology.added().find(|term| topology.formulas().all(|own| own.name() != term.name()))
+        if let Some(term) = topology
+            .added()
+            .find(|term| topology.formulas().all(|formula| formula.name() != term.name()))
         {
             anyhow::bail!(FailureKind::Config.because(format!(
                 "term `{}` is Rust code, and only a formula can become a circuit",
                 term.name()
             )));
         }
-        let mut formulas = Vec::new();
-        for (name, on, kinds, texts) in [
-            ("wells", On::Oscillators, Kind::LOCAL, LOCAL),
-            ("springs", On::Couplings, Kind::PAIR, PAIR),
-        ] {
-            let built = kinds.iter().zip(texts).filter(|(kind, _)| {
-                self.parameter(kind.name()).is_some_and(|own| self.is_built(own))
-            });
-            let energy = Vec::from_iter(built.map(|(_, text)| text)).join(" + ");
-            formulas.extend((!energy.is_empty()).then_some((name, Definition { on, energy })));
-        }
-        formulas.extend(topology.formulas().map(|own| (own.name(), own.definition.clone())));
-        let law = |(name, definition): (&str, Definition)| {
-            let formula = Formula::new(name, definition)?;
+        let law = |formula: Formula| {
             let knobs = formula
                 .knobs
                 .iter()
-                .map(|own| self.parameter(own.name()).cloned())
+                .map(|knob| self.parameter(knob.name()).cloned())
                 .collect::<Option<_>>();
-            let strength = if formula.has_fixed_part() { self.map().learned } else { 1.0 };
+            let strength = if formula.has_fixed_part() {
+                EnergyMap::stretched(self.protocol.setting().stretch).learned
+            } else {
+                1.0
+            };
             Ok(Law {
                 knobs: knobs.context("a formula's knobs are the network's")?,
                 formula,
                 strength,
             })
         };
-        formulas.into_iter().map(law).collect()
+        topology.as_formulas(|parameter| self.is_built(parameter))?.into_iter().map(law).collect()
     }
 
     /// The oscillators at the ends of each place where a law acts.
@@ -149,10 +132,10 @@ impl Network<'_> {
         leg: &Leg,
         [volts, reach]: [f64; 2],
     ) -> Result<Vec<String>> {
-        let (protocol, slices) = (self.protocol, self.values(parameter));
+        let (protocol, slices) = (self.protocol, self.protocol.physical(parameter, self.mode));
         let topology = protocol.topology();
         // SPICE ignores case, so a user's names get a number too.
-        let number = topology.parameters().iter().position(|own| own == parameter).unwrap_or(0);
+        let number = topology.parameters().iter().position(|other| other == parameter).unwrap_or(0);
         let prefix = if matches!(parameter.role, Role::Paper(_) | Role::Pool(_)) {
             "d_".to_owned()
         } else {
@@ -170,7 +153,7 @@ impl Network<'_> {
                         * volts,
                 )
             };
-            if leg.from == leg.to || values.iter().all(|&own| own == values[0]) {
+            if leg.from == leg.to || values.iter().all(|&value| value == values[0]) {
                 return card!(deck, "V{node} {node} 0 {}", level(leg.from));
             }
             let per_time = leg.duration / (leg.from - leg.to) * self.settings.seconds();
@@ -183,7 +166,7 @@ impl Network<'_> {
         let (count, whole) = (slices[0].len(), format!("{prefix}{}", parameter.name()));
         let over_time = |index: usize| Vec::from_iter(slices.iter().map(|all| all[index]));
         if parameter.place == Place::Shared
-            || slices.iter().all(|all| all.iter().all(|&own| own == all[0]))
+            || slices.iter().all(|all| all.iter().all(|&value| value == all[0]))
         {
             source(deck, &whole, &over_time(0), reach);
             return Ok(vec![whole; count]);
@@ -191,25 +174,24 @@ impl Network<'_> {
         let nodes = Vec::from_iter(
             (0..count).map(|index| format!("{prefix}{}", parameter.label(topology, index))),
         );
-        let Some(mix) =
-            protocol.setting().mixes.get(parameter.name()).filter(|mix| mix.lines() > 0)
-        else {
+        let Some(mix) = protocol.mix_of(parameter) else {
             nodes
                 .iter()
                 .enumerate()
                 .for_each(|(index, node)| source(deck, node, &over_time(index), reach));
             return Ok(nodes);
         };
-        let mix = physical_mix(mix, parameter, self.map());
-        for (line, signal) in shared_signals(parameter, &mix, &slices)?.iter().enumerate() {
-            source(deck, &format!("{whole}_line_{line}"), &signal.values, f64::INFINITY);
+        let SharedLines { weights, constants, signals } = protocol.shared_lines(parameter, mix)?;
+        for (line, signal) in signals.cast::<f32>().row_iter().enumerate() {
+            let values = Vec::from_iter(signal.iter().copied());
+            source(deck, &format!("{whole}_line_{line}"), &values, f64::INFINITY);
         }
         for (index, node) in nodes.iter().enumerate() {
             let shares = (0..mix.lines()).map(|line| {
-                format!("({})*V({whole}_line_{line})+", Number(mix.0[line][index].into()))
+                format!("({})*V({whole}_line_{line})+", Number(weights[(index, line)]))
             });
-            let (constant, most) =
-                (Number(f64::from(mix.0[mix.lines()][index]) * volts), Number(reach * volts));
+            let constant = Number(f64::from(constants[index]) * volts);
+            let most = Number(reach * volts);
             let sum = format!("{}({constant})", String::from_iter(shares));
             card!(
                 deck,
@@ -250,14 +232,14 @@ impl Network<'_> {
             card!(deck, ".subckt oscillator x params: c=1\nCx x 0 {{c}}\nIbath 0 x {noise}\n.ends");
         }
         for site in 0..self.protocol.topology().oscillators() {
-            let own = Number(value(&format!("Cx{site}"), "capacitor", capacitance));
+            let actual = Number(value(&format!("Cx{site}"), "capacitor", capacitance));
             if self.mass > 0.0 {
                 let mass =
                     Number(value(&format!("Cv{site}"), "capacitor", self.mass * capacitance));
                 let friction = Number(value(&format!("Rv{site}"), "resistor", resistance));
-                card!(deck, "Xo{site} x{site} v{site} oscillator c={own} m={mass} r={friction}");
+                card!(deck, "Xo{site} x{site} v{site} oscillator c={actual} m={mass} r={friction}");
             } else {
-                card!(deck, "Xo{site} x{site} oscillator c={own}");
+                card!(deck, "Xo{site} x{site} oscillator c={actual}");
             }
         }
     }

@@ -32,7 +32,7 @@ pub struct Ngspice {
 /// The numbers of each line that starts with `word`.
 fn numbers<'a>(output: &'a str, word: &'a str) -> impl Iterator<Item = Vec<f32>> + 'a {
     let rests = output.lines().filter_map(move |line| line.strip_prefix(word)?.strip_prefix(' '));
-    rests.map(|rest| rest.split_whitespace().map(|own| own.parse().unwrap_or(f32::NAN)).collect())
+    rests.map(|rest| rest.split_whitespace().map(|word| word.parse().unwrap_or(f32::NAN)).collect())
 }
 
 impl Circuit {
@@ -90,7 +90,7 @@ fn pieces(modes: &[u32], size: usize) -> Vec<Vec<usize>> {
     columns.sort_by_key(|&column| modes[column]);
     columns
         .chunk_by(|&a, &b| modes[a] == modes[b])
-        .flat_map(|own| own.chunks(size))
+        .flat_map(|of_mode| of_mode.chunks(size))
         .map(<[usize]>::to_vec)
         .collect()
 }
@@ -142,12 +142,12 @@ impl Substrate for Ngspice {
             let (mut deck, _) = self.circuit.deck(&network, &leg)?;
             network.clamps(
                 &mut deck,
-                &Vec::from_iter(columns.iter().map(|&own| column(&x, batch, own).collect())),
+                &Vec::from_iter(columns.iter().map(|&index| column(&x, batch, index).collect())),
             );
             self.circuit.simulate(deck, &Interrupt::default(), |output| {
                 let forces = Vec::from_iter(numbers(output, "force"));
-                let is_whole = |own: &Vec<f32>| {
-                    own.len() == columns.len() && own.iter().all(|force| force.is_finite())
+                let is_whole = |row: &Vec<f32>| {
+                    row.len() == columns.len() && row.iter().all(|force| force.is_finite())
                 };
                 (forces.len() * batch == x.len() && forces.iter().all(is_whole)).then_some(forces)
             })
@@ -156,8 +156,8 @@ impl Substrate for Ngspice {
         for (columns, measured) in
             pieces.iter().zip(pieces.par_iter().map(of_piece).collect::<Result<Vec<_>>>()?)
         {
-            for (all, own) in forces.chunks_mut(batch).zip(measured) {
-                columns.iter().zip(own).for_each(|(&column, force)| all[column] = force);
+            for (all, piece) in forces.chunks_mut(batch).zip(measured) {
+                columns.iter().zip(piece).for_each(|(&column, force)| all[column] = force);
             }
         }
         let full = upload(forces, at.x.dims(), &at.x.device());
@@ -208,7 +208,7 @@ impl Substrate for Ngspice {
             let network = self.circuit.network(protocol, wave.modes[columns[0]] as usize);
             let (mut deck, _) = self.circuit.deck(&network, leg)?;
             let starts =
-                Vec::from_iter(columns.iter().map(|&own| column(&state, batch, own).collect()));
+                Vec::from_iter(columns.iter().map(|&index| column(&state, batch, index).collect()));
             network.transient(
                 &mut deck,
                 leg,
@@ -258,7 +258,7 @@ impl Substrate for Ngspice {
         let mut positions = transposed(&rows, batch);
         let velocities = positions.split_off(sites * batch);
         wave.set_values(Variable::Position, Some(positions));
-        wave.set_values(Variable::Velocity, Some(velocities).filter(|own| !own.is_empty()));
+        wave.set_values(Variable::Velocity, Some(velocities).filter(|all| !all.is_empty()));
         Ok(())
     }
 }

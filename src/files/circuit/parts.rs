@@ -1,16 +1,16 @@
 //! The netlist of parts, laid out as an analogue computer's is. Each product of a force is a
 //! multiplier and each sum an amplifier, and every signal is scaled to fill the same full scale.
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use rand::RngExt;
 
 use super::network::{Law, Network, Number, card, inert};
 use crate::ground::random::Key;
+use crate::ground::require;
 use crate::ground::transfer::view;
-use crate::ground::{FailureKind, require};
 use crate::model::formula::tape::{Function, Operation, Symbol};
 use crate::model::terms::pools::Part;
-use crate::model::{Parameter, PoolGroup, Role, Term};
+use crate::model::{Parameter, PoolGroup, Term};
 use crate::physics::dynamics::Leg;
 
 /// Shares of the supply: 10 V and 12 V of 15.
@@ -84,14 +84,18 @@ impl<'a> Board<'a> {
                     format!("t{number}_{index}"),
                     &format!("The term {} at {ends:?}", inert(law.formula.name())),
                 );
-                self.term(law, ends, &Vec::from_iter(knobs.iter().map(|own| own[index].clone())))?;
+                self.term(
+                    law,
+                    ends,
+                    &Vec::from_iter(knobs.iter().map(|signals| signals[index].clone())),
+                )?;
             }
         }
         for (index, group) in topology.pools().iter().enumerate() {
             let parameters =
                 Part::DRIVES.iter().filter_map(|part| network.parameter(&part.of(index)));
             let drives = parameters
-                .map(|own| Ok(self.drive(own, leg)?.remove(0)))
+                .map(|drive| Ok(self.drive(drive, leg)?.remove(0)))
                 .collect::<Result<Vec<_>>>()?;
             self.pools(index, group, &drives);
         }
@@ -107,8 +111,8 @@ impl<'a> Board<'a> {
             let (mut board, places) = (Board::new(network, &mut scratch), network.places(&law));
             board.term(&law, &places[0], &vec![Signal(String::new(), 1.0); law.knobs.len()])?;
             for (count, kind) in counts.iter_mut().zip(["multiplier", "amplifier"]) {
-                *count +=
-                    places.len() * board.list.iter().filter(|(_, own, _)| *own == kind).count();
+                *count += places.len()
+                    * board.list.iter().filter(|(_, listed, _)| *listed == kind).count();
             }
         }
         for group in topology.pools() {
@@ -299,23 +303,29 @@ impl<'a> Board<'a> {
         let mut signals: Vec<Signal> = Vec::new();
         for operation in &law.formula.forces.operations {
             let signal = match *operation {
-Operation::Number(number) => Signal(REFERENCE.to_owned(), number.get()),
-Operation::Symbol(Symbol::Position(end)) => self.position(ends[end]),
-Operation::Symbol(Symbol::Knob(knob)) if law.knobs[knob].role == Role::Linear => knobs[knob].times(law.strength.recip()),
-Operation::Symbol(Symbol::Knob(knob)) => knobs[knob].clone(),
-Operation::Symbol(_) => unreachable!("a force holds positions and knobs only"),
-Operation::Product(a, b) => self.product(&signals[a], &signals[b]),
-Operation::Sum(a, ratio, b) => self.sum(&[signals[a].clone(), signals[b].times(ratio.get())], None),
-Operation::Call(Function::Tanh, of) => {
-let (name, Signal(node, value)) = (self.next_name(), &signals[of]);
-self.active(&name, node, "limiter", 1.0, &format!(" drive={}", Number(value / self.full_scale())));
-Signal(name, 1.0)
-}
-Operation::Call(function, _) => bail!(FailureKind::Config.because(format!(
-"the force of term `{}` needs {function:?}, and the parts give only sums, products and tanh; the ideal netlist takes any formula",
-law.formula.name()
-))),
-};
+                Operation::Number(number) => Signal(REFERENCE.to_owned(), number.get()),
+                Operation::Symbol(Symbol::Position(end)) => self.position(ends[end]),
+                Operation::Symbol(Symbol::Knob(knob)) => {
+                    knobs[knob].times(law.per_unit(knob).recip())
+                }
+                Operation::Symbol(_) => unreachable!("a force holds positions and knobs only"),
+                Operation::Product(a, b) => self.product(&signals[a], &signals[b]),
+                Operation::Sum(a, ratio, b) => {
+                    self.sum(&[signals[a].clone(), signals[b].times(ratio.get())], None)
+                }
+                Operation::Call(function, of) => {
+                    require!(
+                        Config,
+                        function == Function::Tanh,
+                        "the force of term `{}` needs {function:?}, and the parts give only sums, products and tanh; the ideal netlist takes any formula",
+                        law.formula.name()
+                    );
+                    let name = self.next_name();
+                    let drive = format!(" drive={}", Number(signals[of].1 / self.full_scale()));
+                    self.active(&name, &signals[of].0, "limiter", 1.0, &drive);
+                    Signal(name, 1.0)
+                }
+            };
             signals.push(signal);
         }
         for (&site, &(factor, at)) in ends.iter().zip(&law.formula.forces.outputs) {

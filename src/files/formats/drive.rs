@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::atomic;
-use super::signals::{Signal, Swing, physical, physical_mix};
+use super::signals::{Signal, Swing};
 use crate::ground::cells::row;
 use crate::ground::progress::notice;
 use crate::ground::transfer::download;
 use crate::ground::{FailureKind, Remedy, require};
 use crate::model::terms::pools::Part;
 use crate::model::{Energy, EnergyMap, LearnedOn, Protocol, Term};
-use crate::physics::substrate::Chip;
+use crate::physics::substrate::SharedLines;
 
 impl Protocol {
     /// Writes the drive signals as CSV, with `rate` rows per unit of laboratory time. Beside it go
@@ -38,11 +38,7 @@ impl Protocol {
     ) -> Result<Vec<PathBuf>> {
         self.check_limits()?;
         let applied = match &self.setting().learned_on {
-            LearnedOn::Simulator(device) => {
-                let (drives, short) = self.ahead_of_lag(device);
-                self.haste(device, short.as_deref()).into_iter().for_each(notice);
-                Chip::nominal(self.topology(), device)?.protocol(&drives)
-            }
+            LearnedOn::Simulator(device) => self.sent_to(device).within_resolution(device)?,
             LearnedOn::External => self.clone(),
         };
         applied.write_drive(units, path, rate, self.chosen_mode(mode)?)
@@ -58,7 +54,7 @@ impl Protocol {
         const MAX_VALUES: f64 = 1e9;
         require!(Config, rate > 0.0 && rate.is_finite(), "the rate must be positive, not {rate}");
         if let Some(name) =
-            self.topology().formulas().find(|own| own.has_fixed_part()).map(Term::name)
+            self.topology().formulas().find(|formula| formula.has_fixed_part()).map(Term::name)
         {
             let strength = EnergyMap::stretched(self.setting().stretch).learned as f32;
             notice(format!(
@@ -123,35 +119,27 @@ impl Protocol {
 
     /// A knob is the sum of its weights times their lines. The line `constant` is 1.
     fn write_mixes(&self, path: &Path, volts: f32) -> Result<()> {
-        let (topology, setting) = (self.topology(), self.setting());
+        let topology = self.topology();
         atomic::write_with(path, |file| {
             writeln!(file, "knob,line,weight")?;
             for parameter in topology.parameters() {
-                let Some(mix) = setting.mixes.get(parameter.name()) else { continue };
-                let mut mix = physical_mix(mix, parameter, EnergyMap::stretched(setting.stretch));
+                let name = parameter.name();
+                let Some(mix) = self.setting().mixes.get(name) else { continue };
                 if mix.lines() == 0 {
-                    mix.0[0] = physical(
-                        &self.slices()[0],
-                        parameter,
-                        0,
-                        EnergyMap::stretched(setting.stretch),
-                    );
+                    for (index, value) in self.physical(parameter, 0)[0].iter().enumerate() {
+                        let knob = parameter.label(topology, index);
+                        writeln!(file, "{knob},constant,{}", value * volts)?;
+                    }
+                    continue;
                 }
-                for index in 0..parameter.count(topology) {
+                let SharedLines { weights, constants, .. } = self.shared_lines(parameter, mix)?;
+                for (index, &constant) in constants.iter().enumerate() {
                     let knob = parameter.label(topology, index);
-                    for (line, weights) in mix.0.iter().enumerate() {
-                        match line < mix.lines() {
-                            true => writeln!(
-                                file,
-                                "{knob},{}_line_{line},{}",
-                                parameter.name(),
-                                weights[index]
-                            )?,
-                            false if weights[index] != 0.0 || line == 0 => {
-                                writeln!(file, "{knob},constant,{}", weights[index] * volts)?
-                            }
-                            false => {}
-                        }
+                    for (line, &weight) in weights.row(index).iter().enumerate() {
+                        writeln!(file, "{knob},{name}_line_{line},{}", weight as f32)?;
+                    }
+                    if constant != 0.0 {
+                        writeln!(file, "{knob},constant,{}", constant * volts)?;
                     }
                 }
             }

@@ -124,7 +124,9 @@ impl Reader<'_> {
         ensure!(formulas.is_empty(), "the metadata's `terms` must list each of its `formulas`");
         // Unfinished pools are without the other terms, whose knobs the run has described too.
         let mut knobs: Knobs = self.json("knobs")?;
-        knobs.retain(|name, _| topology.parameters().iter().any(|own| own.name() == name));
+        knobs.retain(|name, _| {
+            topology.parameters().iter().any(|parameter| parameter.name() == name)
+        });
         let topology = Arc::new(topology.with_knobs(knobs)?);
         let slices = self.slices(&topology, times.len())?;
         let has_table = version == "4" || version == "5" && self.metadata.contains_key("table");
@@ -214,7 +216,7 @@ impl Reader<'_> {
                 parameter.is_static().then(|| self.floats(name, &shape)).transpose()?.map(tensor);
             let view = self.view(name, &shape)?;
             for (index, slice) in by_slice.iter_mut().enumerate() {
-                let own = || {
+                let driven = || {
                     let bytes = view.data().len() / count;
                     let values = floats(name, view.dtype(), &view.data()[index * bytes..][..bytes])
                         .with_context(|| format!("slice {index}"))?;
@@ -225,7 +227,7 @@ impl Reader<'_> {
                         values
                     }))
                 };
-                slice.insert(name.to_owned(), shared.clone().map_or_else(own, Ok)?);
+                slice.insert(name.to_owned(), shared.clone().map_or_else(driven, Ok)?);
             }
         }
         let slice = |(index, values)| {

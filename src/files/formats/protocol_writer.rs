@@ -82,7 +82,7 @@ impl Protocol {
     fn metadata(&self) -> BTreeMap<&'static str, String> {
         let setting = self.setting();
         let formulas = BTreeMap::from_iter(
-            self.topology().formulas().map(|own| (own.name(), &own.definition)),
+            self.topology().formulas().map(|term| (term.name(), &term.definition)),
         );
         let knobs = self.topology().knobs();
         // The lowest that holds the model, so that older readers keep working.

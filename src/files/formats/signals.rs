@@ -1,11 +1,9 @@
 //! A protocol as the signals that drive the physical energy E.
 
 use anyhow::{Context, Result};
-use nalgebra::{DMatrix, DVector};
 
-use crate::ground::transfer::download;
 use crate::ground::{FailureKind, Remedy, require};
-use crate::model::{Energy, EnergyMap, Mix, Parameter, Place, Protocol};
+use crate::model::{Energy, EnergyMap, Parameter, Place, Protocol};
 
 /// A signal, and its value at each slice.
 pub(crate) struct Signal {
@@ -46,10 +44,24 @@ impl Swing {
 }
 
 impl Protocol {
+    /// The protocol to export for a class, if one is named. Any chosen mode must belong to it.
+    pub(crate) fn for_export(self, class: Option<&str>, mode: Option<usize>) -> Result<Self> {
+        let Some(class) = class else { return Ok(self) };
+        let protocol = self.of_class(class)?;
+        let weight = mode.and_then(|mode| protocol.setting().modes.weights.get(mode));
+        require!(Config, weight != Some(&0.0), "the chosen mode is not one of class {class}");
+        Ok(protocol)
+    }
+
     pub(crate) fn chosen_mode(&self, mode: Option<usize>) -> Result<usize> {
-        let modes = self.topology().modes();
-        mode.or((modes == 1).then_some(0)).filter(|&mode| mode < modes).with_context(|| {
-            let message = format!("choose one of the model's modes, from 0 to {}", modes - 1);
+        let weights = &self.setting().modes.weights;
+        let drawn = Vec::from_iter((0..weights.len()).filter(|&mode| weights[mode] > 0.0));
+        let only = drawn.first().copied().filter(|_| drawn.len() == 1);
+        mode.or(only).filter(|&mode| mode < weights.len()).with_context(|| {
+            let message = match drawn.len() == weights.len() {
+                true => format!("choose one of the model's modes, from 0 to {}", drawn.len() - 1),
+                false => format!("choose one of the modes that are drawn, {drawn:?}"),
+            };
             FailureKind::Config.because(message).remedy(Remedy::ChooseMode)
         })
     }
@@ -62,27 +74,26 @@ impl Protocol {
             topology.added().count() == topology.formulas().count(),
             "the drive of a term in Rust is not known, because only the term can say what doubles it; a formula's is"
         );
-        let map = EnergyMap::stretched(self.setting().stretch);
         let is_driven = |p: &&Parameter| {
             !p.is_static() && p.place != Place::Mode && !topology.knob(p.name()).absent
         };
         for parameter in topology.parameters().iter().filter(is_driven) {
-            let slices: Vec<Vec<f32>> =
-                self.slices().iter().map(|slice| physical(slice, parameter, mode, map)).collect();
-            if let Some(mix) = self.setting().mixes.get(parameter.name()) {
-                lines.extend(shared_signals(
-                    parameter,
-                    &physical_mix(mix, parameter, map),
-                    &slices,
-                )?);
+            let name = parameter.name();
+            if self.setting().mixes.contains_key(name) {
+                let Some(mix) = self.mix_of(parameter) else { continue };
+                let signals = self.shared_lines(parameter, mix)?.signals.cast::<f32>();
+                lines.extend(signals.row_iter().enumerate().map(|(line, values)| Signal {
+                    name: format!("{name}_line_{line}"),
+                    values: values.iter().copied().collect(),
+                }));
                 continue;
             }
+            let slices = self.physical(parameter, mode);
             let line = |name: String, index: usize| Signal {
                 name,
                 values: slices.iter().map(|all| all[index]).collect(),
             };
             let is_shared = slices.iter().all(|all| all.iter().all(|&value| value == all[0]));
-            let name = parameter.name();
             if is_shared && !topology.pools().is_empty() {
                 lines.extend(
                     slices.iter().any(|all| all[0] != 0.0).then(|| line(name.to_owned(), 0)),
@@ -95,69 +106,18 @@ impl Protocol {
         }
         Ok(lines)
     }
-}
 
-/// With its constants in E. The signals take up the factor on the rest.
-pub(crate) fn physical_mix(mix: &Mix, parameter: &Parameter, map: EnergyMap) -> Mix {
-    let ((factor, offset), mut physical) = (map.knob(parameter), mix.clone());
-    physical.0[mix.lines()].iter_mut().for_each(|own| *own = factor as f32 * *own + offset as f32);
-    physical
-}
-
-/// The signals from which the mix gives these slices.
-pub(crate) fn shared_signals(
-    parameter: &Parameter,
-    mix: &Mix,
-    slices: &[Vec<f32>],
-) -> Result<Vec<Signal>> {
-    let (name, lines, constants) = (parameter.name(), mix.lines(), &mix.0[mix.lines()]);
-    if lines == 0 {
-        return Ok(Vec::new());
+    /// A parameter's values in E, slice by slice, with the offsets of one mode added.
+    pub(crate) fn physical(&self, parameter: &Parameter, mode: usize) -> Vec<Vec<f32>> {
+        let (factor, offset) = EnergyMap::stretched(self.setting().stretch).knob(parameter);
+        // The protocol has been held to these, to within a rounding.
+        let [min, max] = self.topology().knob(parameter.name()).bounds().map(|end| end as f32);
+        let converted = |value: f32| (factor as f32 * value + offset as f32).clamp(min, max);
+        let of_slice = |slice: &Energy| {
+            let all = slice.with_offsets(parameter);
+            let modes = all.len() / parameter.count(self.topology());
+            all.into_iter().skip(mode % modes).step_by(modes).map(converted).collect()
+        };
+        self.slices().iter().map(of_slice).collect()
     }
-    let weights =
-        DMatrix::from_fn(constants.len(), lines, |knob, line| f64::from(mix.0[line][knob]));
-    let gram = weights.tr_mul(&weights);
-    let inverse = gram.clone().pseudo_inverse(1e-14 * gram.trace()).map_err(anyhow::Error::msg)?;
-    let mut signals = Vec::from_iter(
-        (0..lines).map(|line| Signal { name: format!("{name}_line_{line}"), values: Vec::new() }),
-    );
-    for slice in slices {
-        let wanted =
-            DVector::from_fn(slice.len(), |knob, _| f64::from(slice[knob] - constants[knob]));
-        let levels = &inverse * weights.tr_mul(&wanted);
-        let error = (&weights * &levels - &wanted).amax();
-        require!(
-            Config,
-            error <= 1e-3 * wanted.amax() + 1e-5,
-            "the knobs of {name} are no mix of its {lines} lines; has the device's range clipped them?"
-        );
-        signals
-            .iter_mut()
-            .zip(levels.iter())
-            .for_each(|(signal, &level)| signal.values.push(level as f32));
-    }
-    Ok(signals)
-}
-
-/// A parameter's values in E.
-pub(crate) fn physical(
-    slice: &Energy,
-    parameter: &Parameter,
-    mode: usize,
-    map: EnergyMap,
-) -> Vec<f32> {
-    let offsets = parameter.kind().and_then(|kind| slice.param(kind.offset()?));
-    let offsets = offsets.map(|param| download(param.val()));
-    let offset = |site: usize| {
-        offsets.as_ref().map_or(0.0, |all| all[site * slice.topology().modes() + mode])
-    };
-    let (factor, bare) = map.knob(parameter);
-    // The protocol has been held to these, to within a rounding.
-    let [min, max] = slice.topology().knob(parameter.name()).bounds().map(|end| end as f32);
-    let values = download(slice.value(parameter.name()));
-    values
-        .iter()
-        .enumerate()
-        .map(|(site, value)| (factor as f32 * (value + offset(site)) + bare as f32).clamp(min, max))
-        .collect()
 }

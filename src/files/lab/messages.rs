@@ -19,7 +19,7 @@ impl Serialize for Rows {
         serializer.collect_seq(self.values.chunks(self.width))
     }
 }
-pub(crate) type Knobs = BTreeMap<String, Vec<f32>>;
+pub(crate) type Arrays = BTreeMap<String, Vec<f32>>;
 
 /// A group of pools.
 #[derive(Serialize)]
@@ -49,7 +49,7 @@ pub(crate) enum Request<'a> {
         formulas: BTreeMap<&'a str, &'a Definition>,
     },
     Set {
-        knobs: Knobs,
+        knobs: Arrays,
     },
     Clamp {
         x: Rows,
@@ -71,9 +71,9 @@ pub(crate) enum Request<'a> {
     },
     Load {
         times: &'a [f64],
-        knobs: Vec<Knobs>,
-        #[serde(rename = "static", skip_serializing_if = "Knobs::is_empty")]
-        shared: Knobs,
+        knobs: Vec<Arrays>,
+        #[serde(rename = "static", skip_serializing_if = "Arrays::is_empty")]
+        shared: Arrays,
     },
     Run {
         x: Rows,
@@ -92,7 +92,7 @@ pub(crate) struct Reply {
     pub version: Option<u32>,
     error: Option<String>,
     pub force: Option<Vec<Vec<f64>>>,
-    pub sums: Option<Knobs>,
+    pub sums: Option<Arrays>,
     /// After a run, a null row is a trajectory that was lost.
     pub x: Option<Vec<Option<Vec<f64>>>>,
 }

@@ -14,7 +14,7 @@ use crate::kernels::{Variable, Wave};
 use crate::model::{Energy, Parameter, Positions, Protocol, Term, Topology, Values};
 use crate::physics::dynamics::{Leg, Measure};
 use crate::physics::substrate::{Release, Substrate};
-use messages::{Group, Knobs, Rows, joined};
+use messages::{Arrays, Group, Rows, joined};
 pub(crate) use messages::{Reply, Request, parse_reply};
 pub(crate) use process::{LabProcess, split_command, stop_labs};
 
@@ -73,7 +73,7 @@ impl Lab {
             kt,
             pools: pools.collect(),
             terms: topology.added().map(|term| term.name()).collect(),
-            formulas: topology.formulas().map(|own| (own.name(), &own.definition)).collect(),
+            formulas: topology.formulas().map(|term| (term.name(), &term.definition)).collect(),
         };
         lab.exchange("hello", hello, |reply| match reply.version {
             Some(answer) if answer == version => Ok(()),
@@ -101,7 +101,7 @@ impl Lab {
     }
 }
 
-fn knobs_of(energy: &Energy, wanted: fn(&Parameter) -> bool) -> Knobs {
+fn knobs_of(energy: &Energy, wanted: fn(&Parameter) -> bool) -> Arrays {
     let params = energy.params().filter(|(parameter, _)| wanted(parameter));
     params
         .map(|(parameter, param)| (parameter.name().to_owned(), download(param.val()).to_vec()))
@@ -150,11 +150,11 @@ impl Substrate for Lab {
         ))
     }
 
-    fn correlate(&mut self, at: &Positions, emphasis: &[f32]) -> Result<Values> {
+    fn correlate(&mut self, at: &Positions, weights: &[f32]) -> Result<Values> {
         let request = Request::Correlate {
             x: self.rows(&download(at.x.clone())),
             modes: &at.banks,
-            emphasis,
+            emphasis: weights,
         };
         let sums = self.exchange("correlate", request, |reply| {
             let sums = reply.sums.context("the answer has no `sums`")?;

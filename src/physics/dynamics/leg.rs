@@ -106,25 +106,8 @@ impl Leg {
     }
 
     pub(crate) fn stages_with_mass(&self, protocol: &Protocol, kt: f64, mass: f64) -> Vec<Stage> {
-        inertia::stages(
-            &Self { integrator: Integrator::Euler, ..*self }.stages(protocol, kt),
-            mass,
-            kt,
-        )
-    }
-
-    /// Takes the noise out of the part of a moving leg that lies below a forward time.
-    pub(crate) fn cool_below(&self, time: f64, stages: &mut [Stage]) {
-        let mut end = self.to;
-        for step in stages.chunk_by_mut(|a, b| a.draw == b.draw).rev() {
-            let start = step[0].time;
-            if end >= time || self.from == self.to {
-                return;
-            }
-            let warm = if start > time { (start - time) / (start - end) } else { 0.0 };
-            step.iter_mut().for_each(|stage| stage.per_noise *= warm.sqrt() as f32);
-            end = start;
-        }
+        let steps = Self { integrator: Integrator::Euler, ..*self }.stages(protocol, kt);
+        inertia::stages(&steps, mass, kt)
     }
 
     /// Exactly `steps` stages. Evaluations that are left over become Euler steps at the start.
@@ -139,7 +122,7 @@ impl Leg {
             let (from, to) = (span[0], span[1]);
             let (length, map) = (self.elapsed(span, count), self.map());
             let [per_force, per_position] =
-                [map.learned, map.bare].map(|own| (own * length) as f32);
+                [map.learned, map.bare].map(|factor| (factor * length) as f32);
             let whole = Stage {
                 time: from,
                 elapsed: length,

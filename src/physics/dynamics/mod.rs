@@ -5,6 +5,7 @@ mod confinement;
 mod inertia;
 mod integrators;
 mod leg;
+mod motion;
 mod stiffness;
 
 use serde::{Deserialize, Serialize};
@@ -14,6 +15,7 @@ pub(crate) use clock::step_times;
 pub(crate) use confinement::{unconfined_term, undefined_term};
 pub use integrators::Integrator;
 pub use leg::Leg;
+pub(crate) use motion::Motion;
 pub(crate) use stiffness::{default_steps, exponential_steps, usual_steps};
 
 /// Which force a clamped network reports.

@@ -53,11 +53,11 @@ impl Excursion {
             let [position, force, square] =
                 [at.x.clone().abs().max_dim(0), force.abs().max_dim(0), at.x.square().mean_dim(0)]
                     .map(view);
-            for (index, own) in each.iter_mut().enumerate() {
-                own.largest_position = own.largest_position.max(position[index].into());
-                own.largest_force = own.largest_force.max(force[index].into());
-                own.last_mean_square = square[index].into();
-                own.mean_square += own.last_mean_square * leg.duration / protocol.duration();
+            for (index, run) in each.iter_mut().enumerate() {
+                run.largest_position = run.largest_position.max(position[index].into());
+                run.largest_force = run.largest_force.max(force[index].into());
+                run.last_mean_square = square[index].into();
+                run.mean_square += run.last_mean_square * leg.duration / protocol.duration();
             }
         }
         let ends = wave.read();
@@ -65,14 +65,14 @@ impl Excursion {
             each.iter()
                 .zip(ends.column_iter())
                 .filter(|(_, end)| !has_escaped(*end))
-                .map(|(own, _)| own),
+                .map(|(run, _)| run),
         );
-        let all = |entry: fn(&Self) -> f64| kept.iter().map(move |own| entry(own));
+        let all = |entry: fn(&Self) -> f64| kept.iter().map(move |run| entry(run));
         Ok((!kept.is_empty()).then(|| Self {
-            largest_position: all(|own| own.largest_position).fold(0.0, f64::max),
-            largest_force: all(|own| own.largest_force).fold(0.0, f64::max),
-            mean_square: all(|own| own.mean_square).sum::<f64>() / kept.len() as f64,
-            last_mean_square: all(|own| own.last_mean_square).sum::<f64>() / kept.len() as f64,
+            largest_position: all(|run| run.largest_position).fold(0.0, f64::max),
+            largest_force: all(|run| run.largest_force).fold(0.0, f64::max),
+            mean_square: all(|run| run.mean_square).sum::<f64>() / kept.len() as f64,
+            last_mean_square: all(|run| run.last_mean_square).sum::<f64>() / kept.len() as f64,
         }))
     }
 }

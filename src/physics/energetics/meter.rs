@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use burn::tensor::Tensor;
 
 use super::hops::HopMeter;
+use super::step::Step;
 use crate::ground::FailureKind;
 use crate::ground::transfer::download_f64;
 use crate::kernels::{Kernels, Variable, Wave};
@@ -15,7 +16,7 @@ use crate::physics::substrate::Simulator;
 /// device, and only each trajectory's totals are read back.
 pub(super) struct Meter {
     simulator: Simulator,
-    felt: Protocol,
+    effective: Protocol,
     map: EnergyMap,
     /// If the pools hop, it measures them, and the two above are without them.
     hops: Option<HopMeter>,
@@ -34,36 +35,26 @@ pub(super) struct Snapshot {
     wave: Option<Wave>,
 }
 
-/// What one step did to one trajectory, in kT.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Step {
-    pub work: f64,
-    pub heat: f64,
-    /// The hops' part of the heat.
-    pub hop_heat: f64,
-    /// How much the heat would change if the force were taken halfway, instead of at both ends.
-    pub roughness: f64,
-}
-
 impl Meter {
     pub fn new(context: &SamplingContext) -> Result<Self> {
         let unknown =
             "energetics needs the energy that the network feels, which only our simulators know";
-        let own = context.felt.clone().zip(context.felt_schedule());
-        let (simulator, (kernels, felt)) = own.context(FailureKind::Config.because(unknown))?;
-        let map = EnergyMap::stretched(felt.setting().stretch);
+        let known = context.effective.clone().zip(context.effective_schedule());
+        let (simulator, (kernels, effective)) =
+            known.context(FailureKind::Config.because(unknown))?;
+        let map = EnergyMap::stretched(effective.setting().stretch);
         if context.hop_rate().is_none() {
-            return Ok(Self { simulator, felt, map, hops: None });
+            return Ok(Self { simulator, effective, map, hops: None });
         }
-        let visible = Arc::new(felt.topology().without_pools());
-        let slices = felt.slices().iter().map(|slice| slice.within(visible.clone())).collect();
-        let (warmth, mut bare) = (simulator.kt / felt.kt(), simulator);
+        let visible = Arc::new(effective.topology().without_pools());
+        let slices = effective.slices().iter().map(|slice| slice.within(visible.clone())).collect();
+        let (warmth, mut bare) = (simulator.motion.kt / effective.kt(), simulator);
         bare.kernels = Kernels::new(visible, context.backend)?;
         Ok(Self {
             simulator: bare,
-            felt: Protocol::assemble(slices, felt.setting().clone()),
+            effective: Protocol::assemble(slices, effective.setting().clone()),
             map,
-            hops: Some(HopMeter { kernels, felt, warmth }),
+            hops: Some(HopMeter { kernels, effective, warmth }),
         })
     }
 
@@ -75,12 +66,12 @@ impl Meter {
     /// `elapsed` is the laboratory time from the wave's last force to its next.
     pub fn snapshot(&self, time: f64, wave: &Wave, elapsed: f64) -> Snapshot {
         let device = self.simulator.kernels.device();
-        let knobs = self.felt.energy_at(time).moved_to(device);
+        let knobs = self.effective.energy_at(time).moved_to(device);
         let lag_force = self.simulator.lag_force(&knobs, wave, elapsed);
         let kinetic = match wave.tensor(Variable::Velocity, device) {
-            Some(v) => {
-                self.in_kt(v.square().sum_dim(0).flatten::<1>(0, 1) * (0.5 * self.simulator.mass))
-            }
+            Some(v) => self.in_kt(
+                v.square().sum_dim(0).flatten::<1>(0, 1) * (0.5 * self.simulator.motion.mass),
+            ),
             None => vec![0.0; wave.modes.len()],
         };
         Snapshot {
@@ -100,8 +91,8 @@ impl Meter {
         if let Some((hops, wave)) = self.hops.as_ref().zip(wave.as_ref()) {
             potential
                 .iter_mut()
-                .zip(hops.energy(&hops.felt.energy_at(*time), wave))
-                .for_each(|(sum, own)| *sum += own);
+                .zip(hops.energy(&hops.effective.energy_at(*time), wave))
+                .for_each(|(sum, pools)| *sum += pools);
         }
         potential.iter().zip(kinetic).map(|(potential, kinetic)| potential + kinetic).collect()
     }
@@ -140,6 +131,6 @@ impl Meter {
     }
 
     fn in_kt(&self, energies: Tensor<1>) -> Vec<f64> {
-        download_f64(energies).into_iter().map(|energy| energy / self.felt.kt()).collect()
+        download_f64(energies).into_iter().map(|energy| energy / self.effective.kt()).collect()
     }
 }

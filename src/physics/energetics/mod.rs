@@ -7,6 +7,7 @@
 mod excursion;
 mod hops;
 mod meter;
+mod step;
 mod stepper;
 
 use anyhow::Result;
@@ -119,7 +120,7 @@ impl Sampler<'_> {
         let context = SamplingContext::new(self)?;
         require!(
             Config,
-            context.felt.as_ref().is_none_or(|felt| felt.cold_ending == 0.0),
+            context.effective.as_ref().is_none_or(|effective| effective.motion.cold_ending == 0.0),
             "energetics counts the heat of one bath, so it takes no device.cold_ending"
         );
         let meter = Meter::new(&context)?;

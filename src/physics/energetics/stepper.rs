@@ -5,7 +5,8 @@
 
 use anyhow::Result;
 
-use super::meter::{Meter, Snapshot, Step};
+use super::meter::{Meter, Snapshot};
+use super::step::Step;
 use crate::kernels::Wave;
 use crate::physics::sampling::SamplingContext;
 

@@ -21,7 +21,7 @@ use crate::model::{Energy, Positions, Protocol};
 pub(crate) struct Likelihood<'a> {
     context: SamplingContext<'a>,
     kernels: Kernels,
-    felt: Protocol,
+    effective: Protocol,
     /// Each mode that can be drawn, with the logarithm of its probability.
     modes: Vec<(u32, f64)>,
     /// The force evaluations for each row, if the user has set them.
@@ -38,18 +38,20 @@ impl<'a> Likelihood<'a> {
             "a likelihood runs no trajectories, so it takes no integrator, start, chain, or given or noisy values"
         );
         let (steps, context) = (sampler.steps, SamplingContext::new(sampler)?);
-        let (kernels, felt) = context.felt_schedule().context(FailureKind::Config.because(
+        let (kernels, effective) = context
+            .effective_schedule()
+            .context(FailureKind::Config.because(
             "a likelihood needs the energy that the network feels, which only our simulators know",
         ))?;
         let weights = &context.protocol.setting().modes.weights;
         let logs =
             weights.iter().map(|weight| f64::from(weight / weights.iter().sum::<f32>()).ln());
         let modes = (0..).zip(logs).filter(|(_, log)| log.is_finite()).collect();
-        Ok(Self { context, kernels, felt, modes, steps })
+        Ok(Self { context, kernels, effective, modes, steps })
     }
 
     fn knobs_at(&self, time: f64) -> Energy {
-        self.felt.energy_at(time).moved_to(self.kernels.device())
+        self.effective.energy_at(time).moved_to(self.kernels.device())
     }
 
     /// The columns are the same rows for each mode in turn.

@@ -1,19 +1,19 @@
-//! The loss's optimum by a linear solve. J = θᵀHθ/2 − bᵀθ, with H = mean[∇φ ∇φᵀ] and
-//! b = kT mean[∇²φ], up to a factor.
-
-use std::collections::BTreeMap;
-use std::sync::Arc;
+//! The loss's optimum by a linear solve. With Ê = Ê₀ + Σ θ φ it is J = θᵀHθ/2 − bᵀθ up to a factor,
+//! where H = mean[∇φ ∇φᵀ] and b = mean[kT ∇²φ − ∇φ · ∇Ê₀].
 
 use anyhow::{Context, Result};
 use burn::tensor::{DType, Device, Tensor, TensorData};
 use nalgebra::{DMatrix, DVector};
 
-use crate::ground::transfer::download_f64;
+use crate::ground::transfer::{download_f64, upload, view};
 use crate::ground::{FailureKind, require};
-use crate::model::{Energy, Kind, Positions, Topology};
+use crate::model::{
+    Energy, Formula, Inputs, Neighbour, Parameter, Place, Positions, Role, Topology, Window,
+};
 
 const MAX_COEFFICIENTS: usize = 2000;
 
+/// Fails if the network is too large, or if a knob learns in which the energy is not linear.
 pub(crate) fn ensure_small(topology: &Topology) -> Result<()> {
     let count = topology.coefficients();
     require!(
@@ -22,123 +22,192 @@ pub(crate) fn ensure_small(topology: &Topology) -> Result<()> {
         "the exact rule solves for at most {MAX_COEFFICIENTS} coefficients a slice, and this network \
          has {count}; use force matching"
     );
-    require!(Config, topology.is_polynomial(), "the exact rule solves for the paper's terms only");
+    for parameter in topology.parameters() {
+        let knob = topology.knob(parameter.name());
+        let stays = knob.absent || knob.rate == Some(0.0) || parameter.relative_rate == 0.0;
+        require!(
+            Config,
+            stays || is_linear(parameter),
+            "the exact rule solves for the paper's terms and a formula's linear knobs only, and `{0}` is \
+             neither. Keep it at its start with knobs.{0}.rate = 0, or use force matching",
+            parameter.name()
+        );
+    }
     Ok(())
 }
 
-/// An unknown that acts on an oscillator n, with its ∂φ/∂xₙ and ∂²φ/∂xₙ².
-type Effect = (usize, f64, f64);
-
-pub(crate) struct Quadratic<'a> {
-    topology: &'a Topology,
-    /// Where each kind starts among the unknowns.
-    starts: BTreeMap<Kind, usize>,
-    curvature: DMatrix<f64>,
-    laplacian: DVector<f64>,
+fn is_linear(parameter: &Parameter) -> bool {
+    matches!(parameter.role, Role::Paper(_) | Role::Linear)
 }
 
-impl<'a> Quadratic<'a> {
-    pub fn new(topology: &'a Topology) -> Self {
-        let (mut starts, mut count) = (BTreeMap::new(), 0);
-        for kind in topology.kinds() {
-            starts.insert(kind, count);
-            count += topology.count(kind);
+/// The energy of least loss, on the CPU. A parameter without a `window` keeps its values at the
+/// `start`, and the others stay within the window and within reach of the `neighbour`.
+///
+/// A `quadrature` is a list of points with their weights, and takes the place of the `batches`
+/// where it is exact, which is for the paper's terms.
+pub(crate) fn optimum(
+    start: &Energy,
+    kt: f64,
+    window: impl Fn(&Parameter) -> Option<Window>,
+    neighbour: Neighbour,
+    quadrature: Option<(Vec<f64>, Vec<f64>)>,
+    batches: impl Iterator<Item = Result<Positions>>,
+) -> Result<Energy> {
+    let start = start.moved_to(&Device::flex());
+    let topology = start.topology();
+    let mut quadratic = Quadratic::new(&start, kt, |parameter| window(parameter).is_some())?;
+    match quadrature.filter(|_| topology.is_polynomial()) {
+        Some((points, weights)) => quadratic.add(points, &vec![0; weights.len()], &weights)?,
+        None => {
+            for batch in batches {
+                let at = batch?;
+                let states = download_f64(at.x().clone().transpose());
+                quadratic.add(states, at.modes(), &vec![1.0; at.len()])?;
+            }
         }
-        Self {
-            topology,
-            starts,
+    }
+    let mut bounds = Vec::new();
+    for parameter in topology.parameters() {
+        let Some(window) = window(parameter) else { continue };
+        let settled = neighbour.map(|(slice, gap)| (view(slice.value(parameter.name())), gap));
+        bounds.extend((0..parameter.count(topology)).map(|index| {
+            window.beside(settled.as_ref().map(|(all, gap)| (all[index], *gap))).map(f64::from)
+        }));
+    }
+    let mut solved = quadratic.solve(&bounds)?.into_iter().map(|value| value as f32);
+    Ok(start.mapped(|parameter, kept| match window(parameter) {
+        Some(_) => {
+            upload(solved.by_ref().take(kept.dims()[0]).collect(), kept.dims(), &Device::flex())
+        }
+        None => kept,
+    }))
+}
+
+/// An unknown that acts on an oscillator n, with its ∂φ/∂xₙ and ∂²φ/∂xₙ².
+struct Effect {
+    unknown: usize,
+    slope: f64,
+    curvature: f64,
+}
+
+pub(crate) struct Quadratic {
+    /// Ê₀ in f64: the energy with every unknown at zero.
+    fixed: Energy,
+    formulas: Vec<Formula>,
+    /// Their values are the unknowns, in this order.
+    learning: Vec<Parameter>,
+    kt: f64,
+    /// H and b.
+    curvature: DMatrix<f64>,
+    pull: DVector<f64>,
+}
+
+impl Quadratic {
+    pub fn new(start: &Energy, kt: f64, learns: impl Fn(&Parameter) -> bool) -> Result<Self> {
+        let topology = start.topology();
+        let learning = Vec::from_iter(topology.parameters().iter().filter(|p| learns(p)).cloned());
+        let count = learning.iter().map(|parameter| parameter.count(topology)).sum();
+        let fixed = start.mapped(|parameter, values| {
+            if learns(parameter) { values.zeros_like() } else { values }.cast(DType::F64)
+        });
+        Ok(Self {
+            fixed,
+            formulas: topology.as_formulas(|_| true)?,
+            learning,
+            kt,
             curvature: DMatrix::zeros(count, count),
-            laplacian: DVector::zeros(count),
-        }
+            pull: DVector::zeros(count),
+        })
     }
 
     /// Adds states, given one after the other, each with its mode and its weight.
-    pub fn add(&mut self, states: &[f64], modes: &[u32], weights: &[f64]) -> Result<()> {
-        let (sites, edges) = (self.topology.oscillators(), self.topology.edges());
-        // An oscillator on its own, and a pair on its own, show what each kind's term does.
-        let local: Vec<_> = Kind::LOCAL
-            .into_iter()
-            .map(|kind| derivatives(kind, [states.to_vec()]))
-            .collect::<Result<_>>()?;
-        let at_end = |end: usize| {
-            let of_state =
-                |x: &[f64]| edges.iter().map(|edge| x[edge[end] as usize]).collect::<Vec<_>>();
-            states.chunks(sites).flat_map(of_state).collect()
-        };
-        let pair_kinds = Kind::PAIR.into_iter().filter(|_| !edges.is_empty());
-        let pairs: Vec<_> =
-            pair_kinds.map(|kind| derivatives(kind, [0, 1].map(at_end))).collect::<Result<_>>()?;
+    pub fn add(&mut self, states: Vec<f64>, modes: &[u32], weights: &[f64]) -> Result<()> {
+        let topology = self.fixed.topology().clone();
+        let (sites, batch) = (topology.oscillators(), modes.len());
+        let states = TensorData::new(states, [batch, sites]);
+        let x = Tensor::<2>::from_data(states, (&Device::flex(), DType::F64)).transpose();
+        let at = Positions::new(x).in_modes(modes.to_vec())?;
+        let fixed_force = download_f64(self.fixed.force(&at));
+        let derivatives = self.learning.iter().map(|parameter| self.derivatives(parameter, &at));
+        let derivatives = derivatives.collect::<Result<Vec<_>>>()?;
 
         for (state, (&mode, &weight)) in modes.iter().zip(weights).enumerate() {
-            let mut terms: Vec<Vec<Effect>> = vec![Vec::new(); sites];
-            for (kind, [effects]) in Kind::LOCAL.into_iter().zip(&local) {
-                let offsets = kind.offset().and_then(|offset| self.starts.get(&offset));
-                for (n, &(first_derivative, second_derivative)) in
-                    effects[state * sites..][..sites].iter().enumerate()
-                {
-                    let in_mode =
-                        offsets.map(|start| start + n * self.topology.modes() + mode as usize);
-                    let unknowns = [self.starts[&kind] + n].into_iter().chain(in_mode);
-                    terms[n].extend(
-                        unknowns.map(|unknown| (unknown, first_derivative, second_derivative)),
-                    );
+            let mut effects = Vec::from_iter((0..sites).map(|_| Vec::new()));
+            let mut first = 0;
+            for (parameter, by_end) in self.learning.iter().zip(&derivatives) {
+                for (end, (slopes, curvatures)) in by_end.iter().enumerate() {
+                    for place in 0..slopes.len() / batch {
+                        let (site, index) = match parameter.place {
+                            Place::Coupling => (topology.edges()[place][end] as usize, place),
+                            Place::Mode => (place, place * topology.modes() + mode as usize),
+                            _ => (place, place),
+                        };
+                        let entry = place * batch + state;
+                        effects[site].push(Effect {
+                            unknown: first + index,
+                            slope: slopes[entry],
+                            curvature: curvatures[entry],
+                        });
+                    }
                 }
+                first += parameter.count(&topology);
             }
-            for (kind, by_end) in Kind::PAIR.into_iter().zip(&pairs) {
-                for (edge, ends) in edges.iter().enumerate() {
-                    for (&site, effects) in ends.iter().zip(by_end) {
-                        let (first_derivative, second_derivative) =
-                            effects[state * edges.len() + edge];
-                        terms[site as usize].push((
-                            self.starts[&kind] + edge,
-                            first_derivative,
-                            second_derivative,
-                        ));
+            for (site, effects) in effects.iter().enumerate() {
+                let force = fixed_force[site * batch + state];
+                for &Effect { unknown, slope, curvature } in effects {
+                    self.pull[unknown] += weight * (self.kt * curvature + slope * force);
+                    for other in effects {
+                        self.curvature[(other.unknown, unknown)] += weight * slope * other.slope;
                     }
                 }
             }
-            self.accumulate(&terms, weight);
         }
         Ok(())
     }
 
-    fn accumulate(&mut self, terms: &[Vec<Effect>], weight: f64) {
-        for site in terms {
-            for &(column, first_derivative, second_derivative) in site {
-                self.laplacian[column] += weight * second_derivative;
-                site.iter().for_each(|&(row, other, _)| {
-                    self.curvature[(row, column)] += weight * first_derivative * other
-                });
-            }
-        }
+    /// The first and the second derivative of a parameter's φ, for each end of the places where it
+    /// acts. Each is `[places, batch]`.
+    fn derivatives(
+        &self,
+        parameter: &Parameter,
+        at: &Positions,
+    ) -> Result<Vec<(Vec<f64>, Vec<f64>)>> {
+        let name = parameter.knob_name();
+        let has_it = |formula: &&Formula| formula.knobs.iter().any(|knob| knob.name() == name);
+        let formula = self.formulas.iter().find(has_it).filter(|_| is_linear(parameter));
+        let formula = formula.with_context(|| format!("the energy is not linear in `{name}`"))?;
+        let turned = self
+            .fixed
+            .mapped(|other, values| if other.name() == name { values + 1 } else { values });
+        let [forces, curvatures] = [&formula.forces, &formula.curvatures].map(|tape| {
+            let [with, without] = [&turned, &self.fixed]
+                .map(|energy| formula.evaluate(tape, &Inputs::new(energy, at), None));
+            with.into_iter().zip(without).map(|(with, without)| with - without)
+        });
+        let both = forces.zip(curvatures);
+        Ok(both.map(|(force, curvature)| (download_f64(-force), download_f64(curvature))).collect())
     }
 
-    /// The minimiser with each value within its `bounds`, by Lawson and Hanson's active-set method.
-    pub fn solve(
-        &self,
-        kt: f64,
-        bounds: impl Fn(Kind, usize) -> [f64; 2],
-    ) -> Result<BTreeMap<Kind, Vec<f64>>> {
-        let mut all = vec![[0.0; 2]; self.laplacian.len()];
-        for (&kind, &start) in &self.starts {
-            (0..self.topology.count(kind))
-                .for_each(|index| all[start + index] = bounds(kind, index));
-        }
+    /// The minimiser with each unknown within its bounds, by Lawson and Hanson's active-set method.
+    pub fn solve(&self, bounds: &[[f64; 2]]) -> Result<Vec<f64>> {
         let within = |theta: DVector<f64>| {
-            theta.map_with_location(|index, _, value| value.max(all[index][0]).min(all[index][1]))
+            theta.map_with_location(|index, _, value| {
+                value.max(bounds[index][0]).min(bounds[index][1])
+            })
         };
-        let mut theta = within(DVector::zeros(all.len()));
-        let fixed = Vec::from_iter((0..all.len()).filter(|&index| all[index][0] == all[index][1]));
-        let bounded = all.iter().filter(|ends| ends.iter().any(|end| end.is_finite())).count();
+        let mut theta = within(DVector::zeros(bounds.len()));
+        let fixed =
+            Vec::from_iter((0..bounds.len()).filter(|&index| bounds[index][0] == bounds[index][1]));
+        let bounded = bounds.iter().filter(|ends| ends.iter().any(|end| end.is_finite())).count();
         // With the way in which each is free to move.
         let mut pinned: Vec<(usize, f64)> = Vec::new();
-        let downhill = |theta: &DVector<f64>| &self.laplacian * kt - &self.curvature * theta;
+        let downhill = |theta: &DVector<f64>| &self.pull - &self.curvature * theta;
         for _ in 0..10 * (bounded + 1) {
             let held =
                 Vec::from_iter(fixed.iter().copied().chain(pinned.iter().map(|(index, _)| *index)));
             let step = self.newton_step(&downhill(&theta), &held)?;
-            let wall = |index: usize| all[index][usize::from(step[index] > 0.0)];
-            let shares = (0..all.len())
+            let wall = |index: usize| bounds[index][usize::from(step[index] > 0.0)];
+            let shares = (0..bounds.len())
                 .filter(|&index| step[index] != 0.0)
                 .map(|index| (index, (wall(index) - theta[index]) / step[index]));
             if let Some((index, share)) =
@@ -155,15 +224,10 @@ impl<'a> Quadratic<'a> {
             let pull = downhill(&theta);
             let wants_off = |&(index, way): &(usize, f64)| {
                 way * pull[index]
-                    > 1e-9
-                        * (kt * self.laplacian[index].abs())
-                            .max(1e-3 * self.curvature[(index, index)])
+                    > 1e-9 * self.pull[index].abs().max(1e-3 * self.curvature[(index, index)])
             };
             let Some(place) = pinned.iter().position(wants_off) else {
-                let of_kind = |(&kind, &start): (&Kind, &usize)| {
-                    (kind, theta.as_slice()[start..][..self.topology.count(kind)].to_vec())
-                };
-                return Ok(self.starts.iter().map(of_kind).collect());
+                return Ok(theta.data.into());
             };
             pinned.remove(place);
         }
@@ -188,20 +252,4 @@ impl<'a> Quadratic<'a> {
         )?;
         Ok(factors.solve(&downhill.component_mul(&scale)).component_mul(&scale))
     }
-}
-
-/// From the term's definition, the first and the second derivative of a kind's φ at each of its `N` oscillators,
-/// for each of the positions listed.
-fn derivatives<const N: usize>(kind: Kind, x: [Vec<f64>; N]) -> Result<[Vec<(f64, f64)>; N]> {
-    let (device, count) = (Device::flex(), x[0].len());
-    let topology = Arc::new(Topology::complete(N)?);
-    let alone = Energy::build(topology.clone(), |parameter| {
-        let value = f64::from(parameter.kind() == Some(kind));
-        Tensor::full([parameter.count(&topology)], value, (&device, DType::F64))
-    });
-    let x = Tensor::from_data(TensorData::new(x.concat(), [N, count]), (&device, DType::F64));
-    let at = Positions::new(x);
-    let mut both =
-        download_f64(-alone.force(&at)).into_iter().zip(download_f64(alone.curvature(&at)));
-    Ok(std::array::from_fn(|_| both.by_ref().take(count).collect()))
 }

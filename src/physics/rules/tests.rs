@@ -112,22 +112,23 @@ fn the_reference_vectors_hold_on_wgpu() {
 
 #[test]
 fn the_exact_solve_finds_the_reference_optima_with_gamma_at_its_floor() {
-    let (topology, mut floored) = (Topology::complete(2).unwrap(), 0);
+    let start = Energy::new(Topology::complete(2).unwrap(), [].into(), &Device::flex()).unwrap();
+    let mut floored = 0;
     for case in vectors()["mixture_optima"].as_array().unwrap() {
         let (time, kt) = (case["t"].as_f64().unwrap(), case["kT"].as_f64().unwrap());
-        let mut quadratic = Quadratic::new(&topology);
+        let mut quadratic = Quadratic::new(&start, kt, |_| true).unwrap();
         let mixture = Mixture::new(&Config::default().data).at(NoiseLevel::at(time, kt));
         let (points, weights) = mixture.quadrature().unwrap();
-        quadratic.add(&points, &vec![0; weights.len()], &weights).unwrap();
-        let optimum = quadratic
-            .solve(kt, |kind, _| {
-                [if kind == Kind::Gamma { 1e-3 } else { f64::NEG_INFINITY }, f64::INFINITY]
-            })
-            .unwrap();
-        optimum.iter().for_each(|(kind, values)| {
-            assert_all_near(values, &numbers(&case["parameters"][kind.name()]), 1e-9)
-        });
-        floored += usize::from(optimum[&Kind::Gamma].contains(&1e-3));
+        quadratic.add(points, &vec![0; weights.len()], &weights).unwrap();
+        // γ follows the two values each of α and β.
+        let mut bounds = [[f64::NEG_INFINITY, f64::INFINITY]; 12];
+        bounds[4..6].fill([1e-3, f64::INFINITY]);
+        let optimum = quadratic.solve(&bounds).unwrap();
+        let reference =
+            |parameter: &crate::Parameter| numbers(&case["parameters"][parameter.name()]);
+        let expected = Vec::from_iter(start.topology().parameters().iter().flat_map(reference));
+        assert_all_near(&optimum, &expected, 1e-9);
+        floored += usize::from(optimum[4..6].contains(&1e-3));
     }
     assert!(floored > 0);
 }

@@ -7,8 +7,8 @@ use crate::model::terms::pools::Part;
 
 impl Protocol {
     /// The protocol that draws one class: other modes get no weight, or the first group of hidden
-    /// units gets another bias.
-    pub(super) fn of_class(&self, wanted: &str) -> Result<Self> {
+    /// units gets another bias. It can be saved, exported and built like any other.
+    pub fn of_class(&self, wanted: &str) -> Result<Self> {
         let (setting, names) = (self.setting(), self.setting().class_names());
         require!(
             Config,
@@ -49,6 +49,8 @@ impl Protocol {
                 |parameter, values| if parameter.name() == name { bias.clone() } else { values },
             )
         });
+        // The other classes' biases were meant to be added to the old one.
         Self::assemble(slices.collect(), self.setting().clone())
+            .changed(|setting| setting.class_bias = None)
     }
 }

@@ -28,7 +28,7 @@ pub(crate) struct SamplingContext<'a> {
     pub protocol: Protocol,
     pub substrate: Box<dyn Substrate + 'a>,
     /// If the substrate is our own: a simulator of what the network feels.
-    pub felt: Option<Simulator>,
+    pub effective: Option<Simulator>,
     pub backend: Backend,
     pub steps: usize,
     pub integrator: Integrator,
@@ -115,13 +115,12 @@ impl<'a> SamplingContext<'a> {
                 "warning: term `{name}` does not confine at t = {time:.2}: far from the origin it pushes outwards, so trajectories may escape. Limit its knobs"
             ));
         }
-        let (drives, short) = protocol.ahead_of_lag(&device);
-        protocol
-            .haste(&device, short.as_deref())
-            .filter(|_| !sampler.equilibrium)
-            .into_iter()
-            .for_each(notice);
-        let (substrate, felt): (Box<dyn Substrate + 'a>, _) = match sampler.substrate {
+        // The knobs of an equilibrium chain rest, so no run is too fast for them.
+        let drives = match sampler.equilibrium {
+            true => protocol.ahead_of_lag(&device).0,
+            false => protocol.sent_to(&device),
+        };
+        let (substrate, effective): (Box<dyn Substrate + 'a>, _) = match sampler.substrate {
             Some(substrate) => {
                 if protocol.topology().is_thermal() {
                     notice(
@@ -133,22 +132,22 @@ impl<'a> SamplingContext<'a> {
                     device.is_ideal(),
                     "a simulated device's flaws cannot be given to an external one"
                 );
-                let mut external = Checked::new(substrate);
+                let mut external = Checked::new(substrate, stretch);
                 external.load(&protocol)?;
                 (Box::new(external), None)
             }
             None => {
                 let kernels = Kernels::new(protocol.topology().clone(), backend)?;
-                let mut own = Imperfect::new(&kernels, protocol.kt(), &device)?;
-                own.load(&drives)?;
-                let felt = own.ideal.clone();
-                (Box::new(own), Some(felt))
+                let mut simulated = Imperfect::new(&kernels, protocol.kt(), stretch, &device)?;
+                simulated.load(&drives)?;
+                let effective = simulated.simulator.clone();
+                (Box::new(simulated), Some(effective))
             }
         };
         Ok(Self {
             protocol,
             substrate,
-            felt,
+            effective,
             backend,
             steps,
             integrator,
@@ -164,26 +163,35 @@ impl<'a> SamplingContext<'a> {
     pub(super) fn in_one_leg(&mut self) {
         /// Hidden units that lag by less follow within a small part of any step.
         const SHORT_LAG: f64 = 2e-3;
-        let felt = self.felt.as_ref().filter(|own| {
-            own.mass == 0.0
-                && matches!(own.units, HiddenUnits::Settled | HiddenUnits::Slow(..SHORT_LAG))
+        let effective = self.effective.as_ref().filter(|simulator| {
+            simulator.motion.mass == 0.0
+                && matches!(
+                    simulator.motion.units,
+                    HiddenUnits::Settled | HiddenUnits::Slow(..SHORT_LAG)
+                )
         });
-        if let Some(steps) = felt
+        if let Some(steps) = effective
             .filter(|_| self.may_be_exponential)
-            .and_then(|own| exponential_steps(own.protocol.as_ref()?))
+            .and_then(|simulator| exponential_steps(simulator.protocol.as_ref()?))
         {
             (self.steps, self.integrator) = (steps, Integrator::Exponential);
         }
     }
 
     /// The kernels and the schedule of our own simulator.
-    pub fn felt_schedule(&self) -> Option<(Kernels, Protocol)> {
-        self.felt.as_ref().and_then(|felt| Some((felt.kernels.clone(), felt.protocol.clone()?)))
+    pub fn effective_schedule(&self) -> Option<(Kernels, Protocol)> {
+        self.effective
+            .as_ref()
+            .and_then(|effective| Some((effective.kernels.clone(), effective.protocol.clone()?)))
     }
 
     /// The attempts of each pool in a unit of time, if they hop.
     pub fn hop_rate(&self) -> Option<f64> {
-        if let HiddenUnits::Hopping(rate) = self.felt.as_ref()?.units { Some(rate) } else { None }
+        if let HiddenUnits::Hopping(rate) = self.effective.as_ref()?.motion.units {
+            Some(rate)
+        } else {
+            None
+        }
     }
 
     /// Reports the share of the work that is done, and fails if it is to stop.
@@ -252,7 +260,7 @@ impl<'a> SamplingContext<'a> {
         let key = self.key.of(Purpose::Sampling);
         let mut wave = Wave::at(x, modes, first, key.of(Purpose::Start));
         wave.interrupt = self.interrupt.clone();
-        self.felt.iter().for_each(|felt| felt.thermalise(&mut wave));
+        self.effective.iter().for_each(|effective| effective.thermalise(&mut wave));
         if self.start == Start::Relaxed {
             let (tau, steps) = (self.protocol.tau(), self.steps.max(100));
             let rest = Leg::resting(tau, RELAXATION, Measure::Full, steps, self.integrator);

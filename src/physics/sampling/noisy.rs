@@ -111,11 +111,11 @@ impl SamplingContext<'_> {
         for (site, row) in wave.positions_mut().chunks_exact_mut(samples.len()).enumerate() {
             row.iter_mut().zip(&columns).for_each(|(slot, x)| *slot = x[site]);
         }
-        if let Some(((kernels, felt), rate)) = self.felt_schedule().zip(self.hop_rate()) {
+        if let Some(((kernels, effective), rate)) = self.effective_schedule().zip(self.hop_rate()) {
             /// The time that pools which hop are held at the noisy data, to find their states.
             const HOLD: f64 = 0.25;
             kernels.hop(
-                &felt.energy_at(noisy.time),
+                &effective.energy_at(noisy.time),
                 &wave.positions(kernels.device()),
                 &mut wave,
                 HOLD * rate,

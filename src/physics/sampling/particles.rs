@@ -92,9 +92,9 @@ impl SamplingContext<'_> {
             self.substrate.set(&knobs)?;
             let forces =
                 self.substrate.clamp(&wave.positions(&device), Measure::Full, wave.seed())?;
-            let lagging = self.felt.as_ref().and_then(|felt| {
-                let knobs = felt.protocol.as_ref()?.energy_at(from).moved_to(&device);
-                felt.lag_force(&knobs, &wave, (from - to) / evaluations as f64)
+            let lagging = self.effective.as_ref().and_then(|effective| {
+                let knobs = effective.protocol.as_ref()?.energy_at(from).moved_to(&device);
+                effective.lag_force(&knobs, &wave, (from - to) / evaluations as f64)
             });
             let learned = Measure::Full.map().learned;
             let forces = view(lagging.into_iter().fold(forces, |sum, lag| sum + lag * learned));

@@ -17,10 +17,12 @@ pub(super) fn survivors(wave: &Wave) -> Ends {
 
 impl SamplingContext<'_> {
     fn note_cold_ending(&self) {
-        if let Some(felt) = self.felt.as_ref().filter(|felt| felt.cold_ending > 0.0) {
+        if let Some(effective) =
+            self.effective.as_ref().filter(|effective| effective.motion.cold_ending > 0.0)
+        {
             notice(format!(
                 "note: the bath is at zero below t = {}, so these samples are smoother than the model's own",
-                felt.cold_ending
+                effective.motion.cold_ending
             ));
         }
     }

@@ -1,25 +1,34 @@
 use std::ops::DerefMut;
+use std::sync::Arc;
 
-use anyhow::{Error, Result};
+use anyhow::{Context, Error, Result};
 use burn::tensor::{DType, Tensor};
 
+use super::drives::conversion_for;
 use super::{Release, Substrate};
 use crate::ground::transfer::download;
 use crate::ground::{Failure, FailureKind, require};
 use crate::kernels::Wave;
-use crate::model::{Energy, Positions, Protocol, Term, Values};
+use crate::model::{Conversion, Energy, Positions, Protocol, Term, Topology, Values};
 use crate::physics::dynamics::{Leg, Measure};
 
-/// A user's substrate, whose answers are held to the shapes that were asked for.
+/// A user's substrate. It is given its own knobs for Ê, and its answers are converted back and held
+/// to the shapes that were asked for.
 pub(crate) struct Checked<S> {
     inner: S,
-    /// The name and the count of each of the pools' parameters at the last setting.
-    correlated: Vec<(String, usize)>,
+    stretch: f64,
+    /// The network of the last setting.
+    topology: Option<Arc<Topology>>,
 }
 
 impl<S> Checked<S> {
-    pub fn new(inner: S) -> Self {
-        Self { inner, correlated: Vec::new() }
+    /// Knobs are set for runs that take `stretch` times as long, until a protocol is loaded.
+    pub fn new(inner: S, stretch: f64) -> Self {
+        Self { inner, stretch, topology: None }
+    }
+
+    fn conversion(&self) -> Conversion {
+        Conversion::at(self.stretch)
     }
 }
 
@@ -51,37 +60,57 @@ fn beside<const D: usize>(at: &Positions, answer: Tensor<D>) -> Tensor<D> {
 
 impl<S: DerefMut<Target: Substrate> + Send> Substrate for Checked<S> {
     fn set(&mut self, knobs: &Energy) -> Result<()> {
-        let parameters = knobs.topology().pool_term().into_iter().flat_map(Term::parameters);
-        self.correlated =
-            parameters.map(|p| (p.name().to_owned(), p.count(knobs.topology()))).collect();
-        self.inner.set(knobs).map_err(blame("set"))
+        let settings = conversion_for(knobs.topology(), self.stretch)?.to_device(knobs);
+        self.topology = Some(knobs.topology().clone());
+        // Real hardware could come to harm, whatever a rule would like to try.
+        self.inner.set(&settings.limited(1.0, None)).map_err(blame("set"))
     }
 
     fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>> {
-        like(at, "clamp", self.inner.clamp(at, measure, seed).map_err(blame("clamp"))?)
+        let force =
+            like(at, "clamp", self.inner.clamp(at, measure, seed).map_err(blame("clamp"))?)?;
+        if self.conversion().is_identity() {
+            return Ok(force);
+        }
+        let of_device = measure.map().learned_force(force, at.x.clone());
+        let learned = self.conversion().map.learned_force(of_device, at.x.clone());
+        Ok(measure.map().force(learned, at.x.clone()))
     }
 
+    /// The device's force is a · f̂ + b · x in the same bath. So a release of δ/a², less the drift
+    /// of b · x and magnified by a, has the drift and the noise of a release of δ under Ê.
     fn release(&mut self, from: &Positions, release: Release) -> Result<Tensor<2>> {
-        like(from, "release", self.inner.release(from, release).map_err(blame("release"))?)
+        let map = self.conversion().map;
+        let duration = release.duration / map.learned.powi(2);
+        let moves = self.inner.release(from, Release { duration, ..release });
+        let moves = like(from, "release", moves.map_err(blame("release"))?)?;
+        Ok((moves - from.x.clone() * (map.bare * duration)) * map.learned)
     }
 
-    fn correlate(&mut self, at: &Positions, emphasis: &[f32]) -> Result<Values> {
-        let mut sums = self.inner.correlate(at, emphasis).map_err(blame("correlate"))?;
+    fn correlate(&mut self, at: &Positions, weights: &[f32]) -> Result<Values> {
+        let mut sums = self.inner.correlate(at, weights).map_err(blame("correlate"))?;
+        let unset = FailureKind::Config.because("the knobs have not been set");
+        let topology = self.topology.as_ref().context(unset)?;
+        let conversion = self.conversion();
         let mut checked = Values::new();
-        for (name, count) in &self.correlated {
-            let sum = sums.remove(name).filter(|sum| sum.dims() == [*count]);
-            require!(
-                Device,
-                sum.is_some(),
-                "the substrate's `correlate` must return {count} sums for `{name}`"
-            );
-            checked.extend(sum.map(|sum| (name.clone(), beside(at, sum))));
+        for parameter in topology.pool_term().into_iter().flat_map(Term::parameters) {
+            let (name, count) = (parameter.name(), parameter.count(topology));
+            let sum = sums.remove(name).filter(|sum| sum.dims() == [count]).with_context(|| {
+                let message =
+                    format!("the substrate's `correlate` must return {count} sums for `{name}`");
+                FailureKind::Device.because(message)
+            })?;
+            // The chain rule leads from the device's energy and knob to those of Ê.
+            let factor = conversion.affine(topology, &parameter).0 / conversion.map.learned;
+            checked.insert(name.to_owned(), beside(at, sum) * factor);
         }
         Ok(checked)
     }
 
     fn load(&mut self, protocol: &Protocol) -> Result<()> {
-        self.inner.load(&protocol.unstretched()?).map_err(blame("load"))
+        self.stretch = protocol.setting().stretch;
+        let conversion = conversion_for(protocol.topology(), self.stretch)?;
+        self.inner.load(&protocol.converted(conversion)).map_err(blame("load"))
     }
 
     fn run(&mut self, leg: &Leg, wave: &mut Wave) -> Result<()> {
@@ -98,7 +127,10 @@ impl<S: DerefMut<Target: Substrate> + Send> Substrate for Checked<S> {
     }
 
     fn realised(&self, knobs: &Energy) -> Energy {
-        let realised = self.inner.realised(knobs);
-        if realised.topology() == knobs.topology() { realised } else { knobs.clone() }
+        let realised = self.inner.realised(&self.conversion().to_device(knobs));
+        match realised.topology() == knobs.topology() {
+            true => self.conversion().to_learned(&realised),
+            false => knobs.clone(),
+        }
     }
 }

@@ -1,76 +1,103 @@
+//! From the knobs that are asked for to the energy that a simulated device has.
+
 use anyhow::Result;
 
-use super::flaws::{self, Flaw, Surroundings};
+use super::flaws::{self, Flaw, Resolution};
+use super::lag::lagging;
 use crate::model::terms::pools::{MAX_LINK, Part};
-use crate::model::{DeviceSettings, Energy, GAMMA_FLOOR, Kind, Protocol, Role, Topology};
+use crate::model::{
+    DeviceSettings, Energy, GAMMA_FLOOR, Kind, Parameter, Protocol, Role, Setting, Topology,
+};
 
-/// One imperfect device: its flaws, in the order in which they act on a setting.
-pub(crate) struct Chip {
+/// One imperfect device.
+pub(super) struct Chip {
+    pub device: DeviceSettings,
+    /// The range and the bits, if they act before the knobs' limits do.
+    resolution: Option<Box<dyn Flaw>>,
     flaws: Vec<Box<dyn Flaw>>,
 }
 
 impl Chip {
-    pub fn new(topology: &Topology, settings: &DeviceSettings) -> Result<Self> {
-        Ok(Self { flaws: flaws::of(topology, settings)? })
-    }
-
-    /// With only what the device's owner knows: the range and the bits of its knobs.
-    pub fn nominal(topology: &Topology, settings: &DeviceSettings) -> Result<Self> {
-        let DeviceSettings { range, bits, wire_bits, ref ranges, .. } = *settings;
-        Self::new(
-            topology,
-            &DeviceSettings {
-                range,
-                bits,
-                wire_bits,
-                ranges: ranges.clone(),
-                ..Default::default()
-            },
-        )
-    }
-
-    /// The energy that the settings give once the knobs have settled.
-    pub fn energy(&self, knobs: &Energy) -> Energy {
-        self.realise(knobs, None)
-    }
-
-    /// `first` is another slice's result, whose static values serve again.
-    fn realise(&self, knobs: &Energy, first: Option<&Energy>) -> Energy {
-        const LEAST_WEIGHT: f64 = 1e-12;
-        if self.flaws.is_empty() {
-            return knobs.clone();
+    pub fn new(topology: &Topology, device: &DeviceSettings) -> Result<Self> {
+        let mut flaws = flaws::hidden(topology, device)?;
+        let is_mixed = |parameter: &Parameter| topology.knob(parameter.name()).lines > Some(0);
+        let mut resolution = None;
+        if device.has_resolution() {
+            let flaw: Box<dyn Flaw> = Box::new(Resolution::new(topology, device, is_mixed)?);
+            let rounds_lines = device.bits > 0 && topology.parameters().iter().any(is_mixed);
+            match device.flaws_before_conversion && !rounds_lines {
+                true => flaws.insert(0, flaw),
+                false => resolution = Some(flaw),
+            }
         }
-        knobs.mapped(|parameter, setting| {
-            if let Some(first) = first.filter(|_| parameter.is_static()) {
-                return first.value(parameter.name());
-            }
-            // What the hardware lacks has no offset either.
-            if knobs.topology().knob(parameter.knob_name()).absent {
-                return setting;
-            }
-            let value =
-                self.flaws.iter().fold(setting.clone(), |value, flaw| flaw.knob(parameter, value));
-            // A flaw takes away neither the confinement that the settings ask for, nor a pool's definition.
-            match parameter.role {
-                Role::Paper(Kind::Gamma) => value.max_pair(setting.clamp_max(GAMMA_FLOOR)),
-                Role::Pool(Part::Weight) => value.max_pair(setting.clamp_max(LEAST_WEIGHT)),
-                Role::Pool(Part::Links) => value.clamp(-MAX_LINK, MAX_LINK),
-                _ => value,
-            }
-        })
+        Ok(Self { device: device.clone(), resolution, flaws })
+    }
+
+    /// The energy, as Ê, once the knobs have settled for a run that takes `stretch` times as long.
+    pub fn energy(&self, knobs: &Energy, stretch: f64) -> Energy {
+        let set = through(self.resolution.as_slice(), &self.device, stretch, knobs, None);
+        through(&self.flaws, &self.device, stretch, &set, None)
     }
 
     /// The schedule that the network feels.
-    pub fn protocol(&self, protocol: &Protocol) -> Protocol {
-        let first = self.energy(&protocol.slices()[0]);
-        let settled = protocol.slices().iter().map(|slice| self.realise(slice, Some(&first)));
-        let settled = Protocol::assemble(settled.collect(), protocol.setting().clone());
-        self.flaws.iter().fold(settled, |protocol, flaw| flaw.schedule(protocol))
+    pub fn protocol(&self, protocol: &Protocol) -> Result<Protocol> {
+        let set = match self.resolution {
+            Some(_) => protocol.within_resolution(&self.device)?,
+            None => protocol.clone(),
+        };
+        Ok(lagging(set.through(&self.flaws, &self.device), self.device.lag))
+    }
+}
+
+impl Protocol {
+    /// The schedule as the device's owner can set it, within the range and at the bits of the knobs.
+    pub(crate) fn within_resolution(&self, device: &DeviceSettings) -> Result<Self> {
+        if !device.has_resolution() {
+            return Ok(self.clone());
+        }
+        let is_mixed = |parameter: &Parameter| self.mix_of(parameter).is_some();
+        let resolution = Resolution::new(self.topology(), device, is_mixed)?;
+        Ok(self.with_rounded_lines(device)?.through(&[Box::new(resolution)], device))
     }
 
-    pub fn surroundings(&self, kt: f64) -> Surroundings {
-        let mut surroundings = Surroundings { kt, ..Surroundings::default() };
-        self.flaws.iter().for_each(|flaw| flaw.surround(&mut surroundings));
-        surroundings
+    fn through(&self, flaws: &[Box<dyn Flaw>], device: &DeviceSettings) -> Self {
+        let stretch = self.setting().stretch;
+        let first = through(flaws, device, stretch, &self.slices()[0], None);
+        let settled = |slice| through(flaws, device, stretch, slice, Some(&first));
+        Self::assemble(self.slices().iter().map(settled).collect(), Setting::clone(self.setting()))
     }
+}
+
+/// What some flaws make of Ê. They act on the device's own knobs, so Ê is converted to those and
+/// back. `first` is another slice's result, whose static values serve again.
+fn through(
+    flaws: &[Box<dyn Flaw>],
+    device: &DeviceSettings,
+    stretch: f64,
+    knobs: &Energy,
+    first: Option<&Energy>,
+) -> Energy {
+    const LEAST_WEIGHT: f64 = 1e-12;
+    if flaws.is_empty() {
+        return knobs.clone();
+    }
+    let conversion = device.conversion(stretch);
+    let flawed = conversion.to_device(knobs).mapped(|parameter, setting| {
+        let is_known = first.is_some() && parameter.is_static();
+        let acting = flaws.iter().filter(|_| !is_known);
+        acting.fold(setting, |values, flaw| flaw.knob(parameter, values))
+    });
+    conversion.to_learned(&flawed).mapped(|parameter, values| {
+        let wanted = knobs.value(parameter.name());
+        match (parameter.role, first) {
+            (_, Some(first)) if parameter.is_static() => first.value(parameter.name()),
+            // What the hardware lacks has no offset either.
+            _ if knobs.topology().knob(parameter.knob_name()).absent => wanted,
+            // A flaw takes away neither the confinement that was asked for, nor a pool's definition.
+            (Role::Paper(Kind::Gamma), _) => values.max_pair(wanted.clamp_max(GAMMA_FLOOR)),
+            (Role::Pool(Part::Weight), _) => values.max_pair(wanted.clamp_max(LEAST_WEIGHT)),
+            (Role::Pool(Part::Links), _) => values.clamp(-MAX_LINK, MAX_LINK),
+            _ => values,
+        }
+    })
 }

@@ -1,44 +1,33 @@
 use anyhow::Result;
 use burn::tensor::Tensor;
 
-use super::flaws::Surroundings;
-use super::{Chip, Release, Simulator, Substrate};
+use super::chip::Chip;
+use super::{Release, Simulator, Substrate};
 use crate::ground::random::{Key, Purpose};
-use crate::ground::require;
 use crate::kernels::simd::Instructions;
-use crate::kernels::{HiddenUnits, Kernels, Variable, Wave};
+use crate::kernels::{Kernels, Variable, Wave};
 use crate::model::{DeviceSettings, Energy, Positions, Protocol, Values};
-use crate::physics::dynamics::{Leg, Measure};
+use crate::physics::dynamics::{Leg, Measure, Motion};
 
 /// The simulator behind flawed knobs and noisy instruments, if the device has any.
 pub(crate) struct Imperfect {
     /// It holds the knobs and the schedule that the network feels.
-    pub ideal: Simulator,
+    pub simulator: Simulator,
     chip: Chip,
-    surroundings: Surroundings,
-    /// A correlation has no seed of its own, and follows a clamp.
-    last_clamp: Key,
 }
 
 impl Imperfect {
-    pub fn new(kernels: &Kernels, kt: f64, settings: &DeviceSettings) -> Result<Self> {
-        let chip = Chip::new(kernels.topology(), settings)?;
-        let surroundings = chip.surroundings(kt);
-        let mut ideal = Simulator::new(kernels.clone(), surroundings.kt);
-        (ideal.units, ideal.mass) = (surroundings.units, surroundings.mass);
-        ideal.cold_ending = surroundings.cold_ending;
-        require!(
-            Config,
-            settings.hop_rate == 0.0 || kernels.instructions().is_some(),
-            "pools hop on the CPU only; on a GPU, device.hop_rate = 0 gives their fast limit"
-        );
-        Ok(Self { ideal, chip, surroundings, last_clamp: Key::new(0) })
+    /// Knobs are set for runs that take `stretch` times as long, until a protocol is loaded.
+    pub fn new(kernels: &Kernels, kt: f64, stretch: f64, device: &DeviceSettings) -> Result<Self> {
+        let chip = Chip::new(kernels.topology(), device)?;
+        let mut simulator = Simulator::new(kernels.clone(), kt);
+        simulator.motion = Motion::of(device, kernels, kt, stretch)?;
+        Ok(Self { simulator, chip })
     }
 
-    /// The attempts at a clamp, if the pools hop.
-    fn attempts(&self) -> Option<usize> {
-        matches!(self.ideal.units, HiddenUnits::Hopping(_))
-            .then_some(self.surroundings.clamp_attempts.max(1))
+    /// The device's force over that of Ê, by which readings are converted with their noise.
+    fn strength(&self) -> f64 {
+        self.chip.device.conversion(self.simulator.motion.stretch).map.learned
     }
 
     fn read(&self, truth: Tensor<2>, noise: f64, seed: u64) -> Tensor<2> {
@@ -46,59 +35,36 @@ impl Imperfect {
             return truth;
         }
         let key = Key::new(seed).of(Purpose::Substrate);
-        self.ideal.kernels.normal(key.child(0), 0..truth.dims()[1]) * noise + truth
+        self.simulator.kernels.normal(key.child(0), 0..truth.dims()[1]) * noise + truth
     }
 }
 
 impl Substrate for Imperfect {
     fn set(&mut self, knobs: &Energy) -> Result<()> {
-        self.ideal.set(&self.chip.energy(knobs))
+        self.simulator.set(&self.realised(knobs))
     }
 
     fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>> {
-        self.last_clamp = Key::new(seed).of(Purpose::Hops);
-        let force = match self.attempts() {
-            Some(attempts) => {
-                let (knobs, at) = self.ideal.held_at(at)?;
-                measure.map().force(
-                    self.ideal.kernels.hopping_force(
-                        knobs,
-                        &at,
-                        self.last_clamp.child(0),
-                        attempts,
-                    ),
-                    at.x,
-                )
-            }
-            None => self.ideal.clamp(at, measure, seed)?,
-        };
-        Ok(self.read(force, self.surroundings.force_noise, seed))
+        let force = self.simulator.clamp(at, measure, seed)?;
+        Ok(self.read(force, self.chip.device.force_noise / self.strength(), seed))
     }
 
     fn release(&mut self, from: &Positions, release: Release) -> Result<Tensor<2>> {
-        let displacement = self.ideal.release(from, release)?;
-        Ok(self.read(displacement, self.surroundings.position_noise, release.seed))
+        let displacement = self.simulator.release(from, release)?;
+        Ok(self.read(displacement, self.chip.device.position_noise * self.strength(), release.seed))
     }
 
-    fn correlate(&mut self, at: &Positions, emphasis: &[f32]) -> Result<Values> {
-        let Some(attempts) = self.attempts() else { return self.ideal.correlate(at, emphasis) };
-        let (knobs, at) = self.ideal.held_at(at)?;
-        Ok(self.ideal.kernels.hopping_sums(
-            knobs,
-            &at,
-            emphasis,
-            self.last_clamp.child(1),
-            attempts,
-        ))
+    fn correlate(&mut self, at: &Positions, weights: &[f32]) -> Result<Values> {
+        self.simulator.correlate(at, weights)
     }
 
     fn load(&mut self, protocol: &Protocol) -> Result<()> {
-        self.ideal.load(&self.chip.protocol(protocol))
+        self.simulator.load(&self.chip.protocol(protocol)?)
     }
 
     fn run(&mut self, leg: &Leg, wave: &mut Wave) -> Result<()> {
-        self.ideal.run(leg, wave)?;
-        let noise = self.surroundings.position_noise as f32;
+        self.simulator.run(leg, wave)?;
+        let noise = self.chip.device.position_noise as f32;
         let readings = (leg.read && noise > 0.0).then(|| {
             let key = wave.key.of(Purpose::Substrate);
             let errors = Instructions::best().normal(key, wave.oscillators(), wave.columns());
@@ -110,6 +76,6 @@ impl Substrate for Imperfect {
     }
 
     fn realised(&self, knobs: &Energy) -> Energy {
-        self.chip.energy(knobs)
+        self.chip.energy(knobs, self.simulator.motion.stretch)
     }
 }

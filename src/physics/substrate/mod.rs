@@ -6,6 +6,8 @@ mod chip;
 mod drives;
 mod flaws;
 mod imperfect;
+mod lag;
+mod lines;
 mod simulator;
 #[cfg(test)]
 mod tests;
@@ -18,11 +20,14 @@ use crate::ground::FailureKind;
 use crate::kernels::Wave;
 use crate::model::{Energy, Positions, Protocol, Values};
 pub(crate) use checked::{Checked, blame};
-pub(crate) use chip::Chip;
 pub(crate) use imperfect::Imperfect;
+pub(crate) use lines::SharedLines;
 pub use simulator::Simulator;
 
 /// A network that can be set, measured and driven: a simulator, or a link to hardware.
+///
+/// Its physical energy is always E = 2Ê − Σx²/2. For a run at another duration than τ, it is given
+/// the knobs with which that E is right, in [`set`](Self::set) as in [`load`](Self::load).
 ///
 /// A `seed` is there for simulators, which should draw all their noise from it so that runs repeat.
 pub trait Substrate: Send {
@@ -37,9 +42,9 @@ pub trait Substrate: Send {
     fn release(&mut self, from: &Positions, release: Release) -> Result<Tensor<2>>;
 
     /// Holds the network at each column of `at`, lets the pools settle, and adds up
-    /// `emphasis[column]` · ∂Ê/∂θ for each of their parameters. For a wire or a link, ∂Ê/∂θ is the
+    /// `weights[column]` · ∂Ê/∂θ for each of their parameters. For a wire or a link, ∂Ê/∂θ is the
     /// product of the values at its two ends. Only a network whose pools learn needs this.
-    fn correlate(&mut self, _at: &Positions, _emphasis: &[f32]) -> Result<Values> {
+    fn correlate(&mut self, _at: &Positions, _weights: &[f32]) -> Result<Values> {
         Err(FailureKind::Device.because("this substrate cannot correlate hidden units").into())
     }
 

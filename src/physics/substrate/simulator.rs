@@ -7,37 +7,28 @@ use crate::ground::transfer::{moved, view};
 use crate::ground::{FailureKind, require};
 use crate::kernels::{HiddenUnits, Kernels, Memory, Variable, Wave};
 use crate::model::{Energy, Positions, Protocol, Values};
-use crate::physics::dynamics::{Leg, Measure};
+use crate::physics::dynamics::{Leg, Measure, Motion};
 
 /// The ideal network, in a bath at `kt`.
 #[derive(Clone)]
 pub struct Simulator {
     pub(crate) kernels: Kernels,
-    pub(crate) kt: f64,
-    /// The forward time below which a run's bath is at zero.
-    pub(crate) cold_ending: f64,
-    pub(crate) units: HiddenUnits,
-    pub(crate) mass: f64,
+    pub(crate) motion: Motion,
     knobs: Option<Energy>,
     pub(crate) protocol: Option<Protocol>,
+    /// A correlation has no seed of its own, and follows a clamp.
+    last_clamp: Key,
 }
 
 impl Simulator {
     /// A simulator whose knobs are not set yet.
     pub fn new(kernels: Kernels, kt: f64) -> Self {
-        Self {
-            kernels,
-            kt,
-            cold_ending: 0.0,
-            units: HiddenUnits::Settled,
-            mass: 0.0,
-            knobs: None,
-            protocol: None,
-        }
+        let motion = Motion::overdamped(kt);
+        Self { kernels, motion, knobs: None, protocol: None, last_clamp: Key::new(0) }
     }
 
     /// The knobs, and the positions on the simulator's own device.
-    pub(super) fn held_at(&self, at: &Positions) -> Result<(&Energy, Positions)> {
+    fn held_at(&self, at: &Positions) -> Result<(&Energy, Positions)> {
         self.kernels.topology().check_states(at.x.dims()[0], &at.banks)?;
         self.kernels.check_batch(at.len())?;
         let knobs = self.knobs.as_ref();
@@ -52,24 +43,24 @@ impl Simulator {
 
     /// Gives a new wave the bath's velocities if the oscillators have mass, and states if the pools hop.
     pub(crate) fn thermalise(&self, wave: &mut Wave) {
-        if let (HiddenUnits::Hopping(_), Some(protocol)) = (self.units, &self.protocol) {
+        if let (HiddenUnits::Hopping(_), Some(protocol)) = (self.motion.units, &self.protocol) {
             self.kernels.start_hopping(&protocol.slices()[0], wave);
         }
-        if self.mass > 0.0 {
+        if self.motion.mass > 0.0 {
             let normal =
                 self.kernels.normal(wave.key.of(Purpose::Substrate).child(0), wave.columns());
             wave.set_values(
                 Variable::Velocity,
-                Some(view(normal * (self.kt / self.mass).sqrt()).to_vec()),
+                Some(view(normal * (self.motion.kt / self.motion.mass).sqrt()).to_vec()),
             );
         }
     }
 
     /// What slow hidden units would add to f̂ in a stage that came `elapsed` after the wave's last.
     pub(crate) fn lag_force(&self, knobs: &Energy, wave: &Wave, elapsed: f64) -> Option<Tensor<2>> {
-        matches!(self.units, HiddenUnits::Slow(_)).then(|| {
+        matches!(self.motion.units, HiddenUnits::Slow(_)).then(|| {
             let at = wave.positions(self.kernels.device());
-            let memory = Memory { wave: &mut wave.clone(), units: self.units, elapsed };
+            let memory = Memory { wave: &mut wave.clone(), units: self.motion.units, elapsed };
             self.kernels.force_in_run(knobs, &at, memory) - self.kernels.force(knobs, &at)
         })
     }
@@ -84,8 +75,16 @@ impl Substrate for Simulator {
         Ok(())
     }
 
-    fn clamp(&mut self, at: &Positions, measure: Measure, _seed: u64) -> Result<Tensor<2>> {
-        Ok(measure.map().force(self.force(at)?, at.x.clone()))
+    fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>> {
+        self.last_clamp = Key::new(seed).of(Purpose::Hops);
+        let force = match self.motion.clamp_attempts {
+            Some(attempts) => {
+                let (knobs, at) = self.held_at(at)?;
+                self.kernels.hopping_force(knobs, &at, self.last_clamp.child(0), attempts)
+            }
+            None => self.force(at)?,
+        };
+        Ok(measure.map().force(force, at.x.clone()))
     }
 
     /// One Euler–Maruyama step, as CD1's derivation assumes.
@@ -101,18 +100,24 @@ impl Substrate for Simulator {
         if release.paired {
             noise = Tensor::cat(vec![noise.clone(), -noise], 1);
         }
-        Ok(drift + moved(noise, &from.x.device()) * (2.0 * self.kt * release.duration).sqrt())
+        Ok(drift
+            + moved(noise, &from.x.device()) * (2.0 * self.motion.kt * release.duration).sqrt())
     }
 
-    fn correlate(&mut self, at: &Positions, emphasis: &[f32]) -> Result<Values> {
+    fn correlate(&mut self, at: &Positions, weights: &[f32]) -> Result<Values> {
         let (knobs, at) = self.held_at(at)?;
         require!(Config, !knobs.topology().pools().is_empty(), "the network has no pools");
-        require!(Config, emphasis.len() == at.len(), "each state needs one emphasis");
-        Ok(self.kernels.pool_sums(knobs, &at, None, emphasis))
+        require!(Config, weights.len() == at.len(), "each state needs one emphasis");
+        let key = self.last_clamp.child(1);
+        Ok(match self.motion.clamp_attempts {
+            Some(attempts) => self.kernels.hopping_sums(knobs, &at, weights, key, attempts),
+            None => self.kernels.pool_sums(knobs, &at, None, weights),
+        })
     }
 
     fn load(&mut self, protocol: &Protocol) -> Result<()> {
         self.kernels.check_network(protocol.topology())?;
+        self.motion.stretch = protocol.setting().stretch;
         self.protocol = Some(self.kernels.prepared(protocol));
         Ok(())
     }
@@ -124,13 +129,8 @@ impl Substrate for Simulator {
         leg.check()?;
         self.kernels.check_batch(wave.modes.len())?;
         protocol.topology().check_states(wave.oscillators(), &wave.modes)?;
-        let mut stages = if self.mass > 0.0 {
-            leg.stages_with_mass(protocol, self.kt, self.mass)
-        } else {
-            leg.stages(protocol, self.kt)
-        };
-        leg.cool_below(self.cold_ending, &mut stages);
-        self.kernels.integrate(protocol, &stages, wave, self.units);
+        let stages = self.motion.stages(leg, protocol);
+        self.kernels.integrate(protocol, &stages, wave, self.motion.units);
         wave.interrupt.check()
     }
 }

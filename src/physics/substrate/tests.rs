@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
+use super::chip::Chip;
 use super::*;
 use crate::ground::statistics::{deviation, mean};
 use crate::ground::transfer::download_f64;
@@ -20,7 +21,7 @@ fn realised(keys: &str, kind: Kind, setting: f64) -> Vec<f64> {
     download_f64(
         Chip::new(&topology, &device(keys))
             .unwrap()
-            .energy(&uniform(&topology, &[(kind, setting)]))
+            .energy(&uniform(&topology, &[(kind, setting)]), 1.0)
             .coefficients()[&kind]
             .clone(),
     )
@@ -61,9 +62,10 @@ fn knobs_clip_and_round_and_dead_couplings_lose_every_term() {
 #[test]
 fn lagging_knobs_trail_a_ramp_by_the_closed_form() {
     let protocol = trap(1, 0.1, &[(0.0, 5.0), (0.5, 4.0), (2.0, 1.0)]);
-    let felt = Chip::new(protocol.topology(), &device("lag = 0.3")).unwrap().protocol(&protocol);
-    assert!(felt.times().len() > 100 && felt.times().is_sorted());
-    for (time, slice) in felt.times().iter().zip(felt.slices()) {
+    let chip = Chip::new(protocol.topology(), &device("lag = 0.3")).unwrap();
+    let effective = chip.protocol(&protocol).unwrap();
+    assert!(effective.times().len() > 100 && effective.times().is_sorted());
+    for (time, slice) in effective.times().iter().zip(effective.slices()) {
         let elapsed = 2.0 - time;
         assert_near(
             flat(slice)[0],
@@ -78,7 +80,7 @@ fn readings_and_the_bath_have_the_stated_noise() {
     let protocol = trap(100, 0.1, &[(0.0, 1.0), (5.0, 1.0)]);
     let kernels = Kernels::new(protocol.topology().clone(), Backend::Flex).unwrap();
     let config = device("force_noise = 0.5\nposition_noise = 0.2\ntemperature_error = 0.5");
-    let mut noisy = Imperfect::new(&kernels, 0.1, &config).unwrap();
+    let mut noisy = Imperfect::new(&kernels, 0.1, 1.0, &config).unwrap();
     noisy.set(&protocol.slices()[0]).unwrap();
     let at = Positions::new(Tensor::zeros([100, 500], kernels.device()));
     assert_near(deviation(&download_f64(noisy.clamp(&at, Measure::Direct, 1).unwrap())), 0.5, 0.01);

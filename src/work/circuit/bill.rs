@@ -55,12 +55,14 @@ fn multiply_adds(protocol: &Protocol) -> usize {
             .iter()
             .any(|slice| view(slice.value(name)).iter().any(|&value| value != 0.0))
     };
-    let of_parameter = topology.parameters().iter().map(|own| match own.role {
-        Role::Paper(_) if own.place == Place::Mode || !is_used(own.name()) => 0,
-        Role::Paper(kind) => own.count(topology) * if kind.is_pair() { 2 } else { 1 },
+    let of_parameter = topology.parameters().iter().map(|parameter| match parameter.role {
+        Role::Paper(_) if parameter.place == Place::Mode || !is_used(parameter.name()) => 0,
+        Role::Paper(kind) => parameter.count(topology) * if kind.is_pair() { 2 } else { 1 },
         // A wire, a link or a coupling acts both ways.
-        _ if connects(own) || own.place == Place::Coupling => 2 * own.count(topology),
-        _ => own.count(topology),
+        _ if connects(parameter) || parameter.place == Place::Coupling => {
+            2 * parameter.count(topology)
+        }
+        _ => parameter.count(topology),
     });
     of_parameter.sum()
 }
@@ -86,7 +88,9 @@ impl Circuit {
                 .sum::<f64>()
         };
         let ways = protocol.lines(0).ok().map(|lines| {
-            Vec::from_iter(lines.iter().map(|line| way(&line.values)).filter(|&own| own > 0.0))
+            Vec::from_iter(
+                lines.iter().map(|line| way(&line.values)).filter(|&travel| travel > 0.0),
+            )
         });
         let lines = ways.as_ref().map_or(0, Vec::len);
         let charged = ways.map(|ways| {
@@ -96,22 +100,22 @@ impl Circuit {
                 * settings.supply
         });
 
-        let statics = topology.parameters().iter().filter(|own| connects(own));
+        let statics = topology.parameters().iter().filter(|parameter| connects(parameter));
         let size = |role: Role, value: f32| {
             if role == Role::Pool(Part::Links) { 1.0 } else { f64::from(value.abs()) }
         };
         let of_pools: f64 = statics
-            .map(|own| {
-                2.0 * view(protocol.slices()[0].value(own.name()))
+            .map(|parameter| {
+                2.0 * view(protocol.slices()[0].value(parameter.name()))
                     .iter()
-                    .map(|&value| size(own.role, value))
+                    .map(|&value| size(parameter.role, value))
                     .sum::<f64>()
             })
             .sum();
         let of_mixes: usize =
             protocol.setting().mixes.values().map(|mix| mix.lines() * mix.0[0].len()).sum();
-        let wires = excursion.map(|own| {
-            (of_pools + of_mixes as f64) * own.mean_square * settings.volts.powi(2)
+        let wires = excursion.map(|runs| {
+            (of_pools + of_mixes as f64) * runs.mean_square * settings.volts.powi(2)
                 / settings.wire_resistance
                 * seconds
         });
@@ -169,8 +173,8 @@ impl Circuit {
             },
             estimated(
                 "reset",
-                excursion.map(|own| {
-                    settings.reset_share * sites * own.last_mean_square * settings.joules()
+                excursion.map(|runs| {
+                    settings.reset_share * sites * runs.last_mean_square * settings.joules()
                 }),
                 format!("reset_share = {} of each node's last CV²", settings.reset_share),
             ),
@@ -253,7 +257,7 @@ impl Bill {
         rows.extend(
             self.rows
                 .iter()
-                .map(|own| row![own.name, joules(own.joules), own.basis, own.assumption]),
+                .map(|item| row![item.name, joules(item.joules), item.basis, item.assumption]),
         );
         rows.push(row!["total", joules(Some(self.total)), "estimated", ""]);
         if self.supplies_simulated.is_some() {

@@ -7,9 +7,9 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::files::circuit::CircuitSettings;
-use crate::files::formats::signals::{Swing, physical};
+use crate::files::formats::signals::Swing;
 use crate::ground::cells::{aligned, figure, row};
-use crate::model::{EnergyMap, Place, Protocol};
+use crate::model::{Place, Protocol};
 use crate::physics::energetics::{BOLTZMANN, Excursion};
 
 const KELVIN: f64 = 300.0;
@@ -47,14 +47,9 @@ impl Units {
             .topology()
             .parameters()
             .iter()
-            .filter(|own| !own.is_static() && own.place != Place::Mode)
+            .filter(|parameter| !parameter.is_static() && parameter.place != Place::Mode)
         {
-            let slices = Vec::from_iter(
-                protocol
-                    .slices()
-                    .iter()
-                    .map(|slice| physical(slice, parameter, 0, EnergyMap::stretched(stretch))),
-            );
+            let slices = protocol.physical(parameter, 0);
             let mut drive =
                 Drive { min_volts: f64::MAX, max_volts: f64::MIN, bandwidth_hertz: 0.0 };
             for index in 0..slices[0].len() {
@@ -76,8 +71,8 @@ impl Units {
             resistance,
             volts,
             seconds_per_sample: protocol.duration() * settings.seconds(),
-            largest_volts: excursion.map(|own| own.largest_position * volts),
-            largest_amperes: excursion.map(|own| own.largest_force * settings.amperes()),
+            largest_volts: excursion.map(|runs| runs.largest_position * volts),
+            largest_amperes: excursion.map(|runs| runs.largest_force * settings.amperes()),
             noise_amperes_per_root_hertz: (4.0 * protocol.kt() * settings.joules() / resistance)
                 .sqrt(),
             thermal_volts: (BOLTZMANN * KELVIN / (protocol.kt() * capacitance)).sqrt(),
@@ -113,12 +108,12 @@ impl fmt::Display for Units {
                 format!("at {:.2e} V for x = 1, and {KELVIN} K", self.thermal_volts)
             ],
         ];
-        let drives = self.drives.iter().map(|(name, own)| {
+        let drives = self.drives.iter().map(|(name, drive)| {
             row![
                 name,
-                figure(own.min_volts),
-                figure(own.max_volts),
-                format!("{:.2e}", own.bandwidth_hertz)
+                figure(drive.min_volts),
+                figure(drive.max_volts),
+                format!("{:.2e}", drive.bandwidth_hertz)
             ]
         });
         write!(

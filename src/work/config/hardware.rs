@@ -17,6 +17,12 @@ impl Config {
         self.terms.iter().map(term).collect()
     }
 
+    /// Whether the simulator's endless clamps measure the ideal network. Only thermal pools feel the bath there.
+    pub(crate) fn has_ideal_clamps(&self) -> bool {
+        self.device.is_ideal_at_rest()
+            && (!self.pools.thermal || self.device.temperature_error == 0.0)
+    }
+
     /// Before a run directory is made for what ngspice would refuse.
     pub(crate) fn check_for_ngspice(&self) -> Result<()> {
         require!(
@@ -36,13 +42,13 @@ impl Config {
         const MOST_TERMS: usize = 64;
         let Self { train, process, .. } = self;
         ensure!(self.terms.len() <= MOST_TERMS, "a config has at most {MOST_TERMS} terms");
-        let needs_curvature = train.rule == Rule::Autodiff
+        let needs_curvature = matches!(train.rule, Rule::Autodiff | Rule::Exact)
             || train.rule == Rule::ForceMatching && train.estimator == Estimator::Laplacian;
         for (name, definition) in &self.terms {
             let formula = Formula::new(name, definition.clone())?;
             ensure!(
                 !(needs_curvature && formula.has_kink()),
-                "the force of term `{name}` jumps where an `abs` turns, and a Laplacian misses that. Use force matching with train.estimator = \"denoising\", or CD1"
+                "the force of term `{name}` jumps, as that of `abs` does, and a Laplacian misses that. Use force matching with train.estimator = \"denoising\", or CD1"
             );
         }
         for (name, knob) in &self.knobs {
@@ -55,7 +61,8 @@ impl Config {
                 "knobs.{name}: each mode has its own offset to this knob, which cannot go with lines, or with limits under the exact rule. Take it out of network.mode_offsets"
             );
         }
-        let [shortest, longest] = [STRETCHES.start(), STRETCHES.end()].map(|own| own * process.tau);
+        let [shortest, longest] =
+            [STRETCHES.start(), STRETCHES.end()].map(|stretch| stretch * process.tau);
         ensure!(
             STRETCHES.contains(&process.stretch()),
             "process.duration must be 0, for τ, or from {shortest} to {longest}, not {}",

@@ -1,6 +1,5 @@
 //! Fitting one slice.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
@@ -17,12 +16,11 @@ use super::slice::{Slice, SliceTask};
 use super::{Forward, Population, SlicePlan, TrainingSet, checkpoint};
 use crate::ground::progress::Progress;
 use crate::ground::random::{Key, Purpose};
-use crate::ground::transfer::{download_f64, upload};
+use crate::ground::transfer::download_f64;
 use crate::ground::{Backend, Interrupt};
 use crate::kernels::Kernels;
-use crate::model::{Energy, Kind, NoiseLevel, Parameter, Protocol, Topology};
+use crate::model::{Energy, NoiseLevel, Parameter, Protocol, Topology};
 use crate::physics::rules::autodiff::Autodiff;
-use crate::physics::rules::exact::Quadratic;
 use crate::physics::rules::{self, Cd1, ForceMatching};
 use crate::physics::substrate::{Imperfect, Substrate};
 use crate::work::config::{Config, Rule};
@@ -81,7 +79,12 @@ impl Trainer {
                 .context("train.batch is too large")?;
             let substrate = match external.take() {
                 Some(external) => external,
-                None => Box::new(Imperfect::new(&kernels, config.process.kt, &config.device)?),
+                None => Box::new(Imperfect::new(
+                    &kernels,
+                    config.process.kt,
+                    config.process.stretch(),
+                    &config.device,
+                )?),
             };
             Ok(Worker { kernels, substrate: Mutex::new(substrate), threads: threads.clone() })
         };
@@ -284,57 +287,23 @@ impl Trainer {
         task: &SliceTask,
         plan: &SlicePlan,
     ) -> Result<Energy> {
-        let (kernels, topology) = (self.kernels(), self.kernels().topology());
-        let mut quadratic = Quadratic::new(topology);
-        let rule = match &self.data.population {
+        let quadrature = match &self.data.population {
             Population::Mixture(mixture) => mixture.at(task.level).quadrature(),
             Population::Points(..) => None,
         };
-        if let Some((points, weights)) = rule {
-            quadratic.add(&points, &vec![0; weights.len()], &weights)?;
-        } else {
-            for step in 0..self.config.train.steps {
-                self.interrupt.check()?;
-                let at = examples.batch(step, 0).at;
-                quadratic.add(
-                    &download_f64(at.x.clone().transpose()),
-                    &at.banks,
-                    &vec![1.0; at.len()],
-                )?;
-            }
-        }
-        let of_kind = |(kind, values): (Kind, Tensor<1>)| {
-            let window = plan.window(&kind.into(), topology);
-            let others = task
-                .neighbour
-                .as_ref()
-                .map(|(slice, gap)| (download_f64(slice.value(kind.name())), *gap));
-            let ends =
-                |(index, own): (usize, f64)| match task.session.kernels[0].learns(kind.name()) {
-                    true => window
-                        .beside(others.as_ref().map(|(all, gap)| (all[index] as f32, *gap)))
-                        .map(f64::from),
-                    false => [if kind == Kind::Gamma { own.max(task.gamma_floor) } else { own }; 2],
-                };
-            (kind, Vec::from_iter(download_f64(values).into_iter().enumerate().map(ends)))
+        let batch = |step: usize| self.interrupt.check().map(|()| examples.batch(step, 0).at);
+        let window = |parameter: &Parameter| {
+            let learns = task.session.kernels[0].learns(parameter.name());
+            learns.then(|| plan.window(parameter, start.topology()))
         };
-        let bounds = BTreeMap::from_iter(start.coefficients().into_iter().map(of_kind));
-        let tensor = |(kind, values): (Kind, Vec<f64>)| {
-            (
-                kind,
-                upload(
-                    values.iter().map(|&value| value as f32).collect(),
-                    [values.len()],
-                    kernels.device(),
-                ),
-            )
-        };
-        let optimum =
-            quadratic.solve(self.config.process.kt, |kind, index| bounds[&kind][index])?;
-        Ok(task.limited(&Energy::new(
-            topology.clone(),
-            optimum.into_iter().map(tensor).collect(),
-            kernels.device(),
-        )?))
+        let optimum = rules::exact::optimum(
+            &start.with_gamma_floor(task.gamma_floor),
+            self.config.process.kt,
+            window,
+            task.neighbour.as_ref().map(|(slice, gap)| (slice, *gap)),
+            quadrature,
+            (0..self.config.train.steps).map(batch),
+        )?;
+        Ok(task.limited(&optimum.moved_to(self.kernels().device())))
     }
 }

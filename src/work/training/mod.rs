@@ -306,8 +306,9 @@ impl Training {
         let topology = Arc::new(topology);
         let external = self.connect.as_ref().map(|connect| connect(&topology)).transpose();
         let external = external.map_err(blame("connect"))?;
-        let external =
-            external.map(|substrate| Box::new(Checked::new(substrate)) as Box<dyn Substrate>);
+        let external = external.map(|substrate| {
+            Box::new(Checked::new(substrate, self.config.process.stretch())) as Box<dyn Substrate>
+        });
         let mut trainer =
             Trainer::new(&self.config, data.clone(), topology, self.backend, devices, external)?;
         (trainer.interrupt, trainer.origin) = (self.interrupt.clone(), self.start.clone());

@@ -87,10 +87,11 @@ impl<'a> SlicePlan<'a> {
     /// would only wind up.
     pub fn window(&self, parameter: &Parameter, topology: &Topology) -> Window {
         let own = topology.knob(parameter.name()).window(parameter, self.config.process.stretch());
-        let range = self.config.device.range_of(parameter.kind()).unwrap_or(f64::INFINITY) as f32;
+        let [least, most] =
+            self.config.device.reach(parameter, topology, self.config.process.stretch());
         let floor =
-            if parameter.kind() == Some(Kind::Gamma) { self.gamma_floor() as f32 } else { -range };
-        let [low, high] = [floor, range.max(floor)].map(|end| end.clamp(own.low, own.high));
+            if parameter.kind() == Some(Kind::Gamma) { self.gamma_floor() as f32 } else { least };
+        let [low, high] = [floor, most.max(floor)].map(|end| end.clamp(own.low, own.high));
         Window { low, high, ..own }
     }
 }

@@ -6,21 +6,21 @@ mod tests;
 
 use burn::tensor::Tensor;
 
-use super::meter::Step;
+use super::step::Step;
 use crate::ground::transfer::download_f64;
 use crate::kernels::{Kernels, Variable, Wave};
 use crate::model::{Energy, EnergyMap, Protocol};
 
 pub(super) struct HopMeter {
     pub kernels: Kernels,
-    pub felt: Protocol,
+    pub effective: Protocol,
     /// The bath's true kT over the protocol's.
     pub warmth: f64,
 }
 
 impl HopMeter {
     fn per_learned(&self) -> f64 {
-        EnergyMap::stretched(self.felt.setting().stretch).learned / self.felt.kt()
+        EnergyMap::stretched(self.effective.setting().stretch).learned / self.effective.kt()
     }
 
     /// In kT.
@@ -28,14 +28,14 @@ impl HopMeter {
         self.kernels
             .energy_in_states(knobs, wave)
             .into_iter()
-            .map(|own| own * self.per_learned())
+            .map(|energy| energy * self.per_learned())
             .collect()
     }
 
     /// Adds the pools' share of a step that had at most one attempt, under the knobs at its middle.
     pub fn add(&self, [(from, before), (to, after)]: [(f64, &Wave); 2], steps: &mut [Step]) {
         let [early, middle, late] =
-            [from, 0.5 * (from + to), to].map(|time| self.felt.energy_at(time));
+            [from, 0.5 * (from + to), to].map(|time| self.effective.energy_at(time));
         let energies = [(&early, before), (&middle, before), (&middle, after), (&late, after)]
             .map(|(knobs, wave)| self.energy(knobs, wave));
         let device = self.kernels.device();

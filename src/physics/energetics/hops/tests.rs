@@ -78,6 +78,7 @@ fn a_tree_at_rest_has_its_boltzmann_distribution_at_any_rate_and_in_any_bath() {
         let mut device = Imperfect::new(
             &kernels,
             KT,
+            1.0,
             &DeviceSettings { hop_rate, temperature_error, ..Default::default() },
         )
         .unwrap();

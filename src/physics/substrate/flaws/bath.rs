@@ -1,31 +1,19 @@
 use burn::tensor::Tensor;
 
-use super::{Flaw, Surroundings};
+use super::Flaw;
 use crate::model::terms::pools::Part;
 use crate::model::{Parameter, Role};
 
-/// The bath is at kT · (1 + `error`), until a run reaches its `cold_ending`.
-pub(super) struct WarmBath {
-    pub error: f64,
-    pub cold_ending: f64,
-    pub has_thermal_pools: bool,
-}
+/// Thermal pools in a bath that is this many times as warm as they were meant for. Their states
+/// keep their energies, weight · input, and their weight is the bath's.
+pub(super) struct WarmPools(pub f64);
 
-impl Flaw for WarmBath {
-    /// A thermal pool's states keep their energies, weight · input, and its weight is the bath's.
+impl Flaw for WarmPools {
     fn knob(&self, parameter: &Parameter, values: Tensor<1>) -> Tensor<1> {
         match parameter.role {
-            _ if !self.has_thermal_pools || self.error == 0.0 => values,
-            Role::Pool(Part::Weight) => values * (1.0 + self.error),
-            Role::Pool(Part::Gain | Part::Threshold | Part::Bias | Part::Links) => {
-                values / (1.0 + self.error)
-            }
+            Role::Pool(Part::Weight) => values * self.0,
+            Role::Pool(Part::Gain | Part::Threshold | Part::Bias | Part::Links) => values / self.0,
             _ => values,
         }
-    }
-
-    fn surround(&self, surroundings: &mut Surroundings) {
-        surroundings.kt *= 1.0 + self.error;
-        surroundings.cold_ending = self.cold_ending;
     }
 }

@@ -15,7 +15,7 @@ pub(super) struct Dead(BTreeMap<String, Vec<f32>>);
 impl Dead {
     pub fn new(topology: &Topology, settings: &DeviceSettings) -> Self {
         let share = settings.dead_couplings;
-        let can_die = |p: &&Parameter| share > 0.0 && (p.place == Place::Coupling || connects(p));
+        let can_die = |p: &&Parameter| p.place == Place::Coupling || connects(p);
         let of_parameter = |parameter: &Parameter| {
             let alive = |place: Key| f32::from(!place.rng().random_bool(share));
             let places = places(topology, parameter, settings.seed);

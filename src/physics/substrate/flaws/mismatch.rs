@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 use rand::RngExt;
 use rand_distr::StandardNormal;
 
-use super::{Flaw, knob_of, places};
+use super::{Flaw, is_the_baths, places};
 use crate::ground::random::Key;
 use crate::ground::transfer::upload;
 use crate::model::terms::pools::connects;
@@ -16,7 +16,7 @@ pub(super) struct Mismatch(BTreeMap<String, [Vec<f32>; 2]>);
 impl Mismatch {
     pub fn new(topology: &Topology, settings: &DeviceSettings) -> Self {
         let of_parameter = |parameter: &Parameter| {
-            let knob = knob_of(topology, parameter)?;
+            let knob = topology.knob_of(parameter).filter(|knob| !is_the_baths(topology, knob))?;
             let sizes = match matches!(parameter.place, Place::Array(_)) {
                 true => [if connects(parameter) { settings.wire_mismatch } else { 0.0 }, 0.0],
                 false => [settings.gain_mismatch, settings.offset_mismatch],

@@ -8,37 +8,38 @@ use crate::model::{DeviceSettings, Parameter, Place, Topology};
 
 /// Knobs have a range and a number of bits. A group's wires, and its links, have a number of bits
 /// over the largest among them.
-pub(super) struct Resolution {
-    settings: DeviceSettings,
+pub(crate) struct Resolution {
+    device: DeviceSettings,
     exempt: Vec<Parameter>,
+    /// These are mixed from shared lines, and the bits are those of the lines.
+    mixed: Vec<Parameter>,
 }
 
 impl Resolution {
-    pub fn new(topology: &Topology, settings: &DeviceSettings) -> Result<Self> {
+    pub fn new(
+        topology: &Topology,
+        device: &DeviceSettings,
+        is_mixed: impl Fn(&Parameter) -> bool,
+    ) -> Result<Self> {
         require!(
             Config,
-            settings.bits == 0 || settings.range > 0.0 || topology.is_polynomial(),
+            device.bits == 0 || device.range > 0.0 || topology.is_polynomial(),
             "the device has bits, but no range for the knobs of the terms beyond the paper's"
         );
-        require!(
-            Config,
-            settings.bits == 0
-                || topology.knobs().values().all(|knob| knob.lines.is_none_or(|lines| lines == 0)),
-            "the device's bits round each knob on its own, so they cannot go with shared lines"
-        );
-        let exempt = topology.parameters().iter().filter(|own| is_the_baths(topology, own));
-        Ok(Self { settings: settings.clone(), exempt: exempt.cloned().collect() })
+        let all = || topology.parameters().iter().cloned();
+        let exempt = all().filter(|parameter| is_the_baths(topology, parameter)).collect();
+        Ok(Self { device: device.clone(), exempt, mixed: all().filter(is_mixed).collect() })
     }
 }
 
 /// Levels lie evenly about zero, which is one of them.
-fn levels_above_zero(bits: u32) -> f64 {
+pub(crate) fn levels_above_zero(bits: u32) -> f64 {
     f64::from((1 << (bits - 1)) - 1)
 }
 
 impl Flaw for Resolution {
     fn knob(&self, parameter: &Parameter, values: Tensor<1>) -> Tensor<1> {
-        let DeviceSettings { bits, wire_bits, .. } = self.settings;
+        let DeviceSettings { bits, wire_bits, .. } = self.device;
         if let Place::Array(_) = parameter.place {
             if wire_bits == 0 || !connects(parameter) {
                 return values;
@@ -46,13 +47,10 @@ impl Flaw for Resolution {
             let step = values.clone().abs().max().clamp_min(1e-20) / levels_above_zero(wire_bits);
             return (values / step.clone()).round() * step;
         }
-        let Some(range) =
-            self.settings.range_of(parameter.kind()).filter(|_| !self.exempt.contains(parameter))
-        else {
-            return values;
-        };
+        let range = self.device.range_of(parameter.kind());
+        let Some(range) = range.filter(|_| !self.exempt.contains(parameter)) else { return values };
         let clipped = values.clamp(-range, range);
-        if bits == 0 {
+        if bits == 0 || self.mixed.contains(parameter) {
             return clipped;
         }
         let step = range / levels_above_zero(bits);

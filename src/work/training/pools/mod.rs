@@ -41,7 +41,7 @@ pub(super) fn check(config: &Config, devices: usize, is_external: bool) -> Resul
         );
         require!(
             Config,
-            !is_external && config.device.is_ideal_at_rest() || config.pools.nudge > 0.0,
+            !is_external && config.has_ideal_clamps() || config.pools.nudge > 0.0,
             "on a device, pools learn by two clamps: set pools.nudge, to 0.1 for example"
         );
     }

@@ -1,0 +1,126 @@
+//! Knobs that are static mixes of a few shared lines.
+
+use anyhow::Result;
+use nalgebra::{DMatrix, DVector};
+
+use super::flaws::levels_above_zero;
+use crate::ground::require;
+use crate::ground::transfer::{upload, view};
+use crate::model::{
+    DeviceSettings, EnergyMap, GAMMA_FLOOR, Kind, Knob, Mix, Parameter, Protocol, Window,
+};
+
+/// One kind of knob in E, as `constants + weights · signals`.
+pub(crate) struct SharedLines {
+    /// `[knobs, lines]`
+    pub weights: DMatrix<f64>,
+    pub constants: Vec<f32>,
+    /// `[lines, slices]`
+    pub signals: DMatrix<f64>,
+}
+
+impl Protocol {
+    /// The mix of a parameter whose knobs follow at least one line.
+    pub(crate) fn mix_of(&self, parameter: &Parameter) -> Option<&Mix> {
+        self.setting().mixes.get(parameter.name()).filter(|mix| mix.lines() > 0)
+    }
+
+    /// A parameter's values in Ê: `[knobs, slices]`.
+    fn over_time(&self, parameter: &Parameter) -> DMatrix<f64> {
+        let values =
+            self.slices().iter().flat_map(|slice| view(slice.value(parameter.name())).to_vec());
+        DMatrix::from_iterator(parameter.count(self.topology()), self.slices().len(), values).cast()
+    }
+
+    /// Finds the signals from which a mix gives the slices, and fails if there are none.
+    pub(crate) fn shared_lines(&self, parameter: &Parameter, mix: &Mix) -> Result<SharedLines> {
+        let (factor, offset) = EnergyMap::stretched(self.setting().stretch).knob(parameter);
+        let constants = &mix.0[mix.lines()];
+        let mut wanted = self.over_time(parameter);
+        for (mut knob, &constant) in wanted.row_iter_mut().zip(constants) {
+            knob.apply(|value| *value = factor * (*value - f64::from(constant)));
+        }
+        let knobs = constants.len();
+        let weights =
+            DMatrix::from_fn(knobs, mix.lines(), |knob, line| match mix.lines() > knobs {
+                // Spare lines would leave the signals undetermined, so each knob takes one line.
+                true => f64::from(knob == line),
+                false => f64::from(mix.0[line][knob]),
+            });
+        let mut signals = weights.tr_mul(&wanted);
+        if mix.lines() > 0 {
+            let gram = weights.tr_mul(&weights);
+            let least = 1e-14 * gram.trace();
+            signals = gram.pseudo_inverse(least).map_err(anyhow::Error::msg)? * signals;
+        }
+        require!(
+            Config,
+            (&weights * &signals - &wanted).amax() <= 1e-3 * wanted.amax() + 1e-5,
+            "the knobs of {0} are no mix of the {1} lines of `mix.{0}`; has a device's range clipped them?",
+            parameter.name(),
+            mix.lines()
+        );
+        let constants = constants.iter().map(|value| factor as f32 * value + offset as f32);
+        Ok(SharedLines { weights, constants: constants.collect(), signals })
+    }
+
+    /// Each line gets the device's bits over its own largest value. Where a level would carry a knob
+    /// past its range or a limit, all lines stop short of their levels, so the knobs remain a mix.
+    pub(super) fn with_rounded_lines(&self, device: &DeviceSettings) -> Result<Self> {
+        let (topology, stretch) = (self.topology(), self.setting().stretch);
+        let mut slices = self.slices().to_vec();
+        for parameter in topology.parameters().iter().filter(|_| device.bits > 0) {
+            let Some(mix) = self.mix_of(parameter) else { continue };
+            let SharedLines { weights, signals: mut errors, .. } =
+                self.shared_lines(parameter, mix)?;
+            for mut line in errors.row_iter_mut() {
+                let step = line.amax().max(1e-20) / levels_above_zero(device.bits);
+                line.apply(|value| *value = (*value / step).round() * step - *value);
+            }
+            let exact = self.over_time(parameter);
+            let rounded =
+                &exact + weights * errors / EnergyMap::stretched(stretch).knob(parameter).0;
+
+            // A schedule that breaks its limits anyway is left to do so.
+            let knob =
+                self.check_limits().map_or(Knob::default(), |()| topology.knob(parameter.name()));
+            let Window { low, high, slew } = knob.window(parameter, stretch);
+            let [least, most] = device.reach(parameter, topology, stretch);
+            let floor = if parameter.kind() == Some(Kind::Gamma) { GAMMA_FLOOR } else { f64::MIN };
+            let bounds = [floor.max(low.max(least).into()), high.min(most).into()];
+            let mut before: Option<(DVector<f64>, f64)> = None;
+            for (index, &time) in self.times().iter().enumerate().rev() {
+                let target = rounded.column(index).into_owned();
+                let mut values = towards(&exact.column(index).into_owned(), &target, |_| bounds);
+                if let Some((last, then)) = &before {
+                    let reach = slew * (then - time);
+                    values = towards(last, &values, |value| [value - reach, value + reach]);
+                }
+                slices[index] = slices[index].mapped(|other, kept| match other == parameter {
+                    true => upload(values.clone().cast().data.into(), kept.dims(), &kept.device()),
+                    false => kept,
+                });
+                before = Some((values, time));
+            }
+        }
+        Ok(Self::assemble(slices, self.setting().clone()))
+    }
+}
+
+/// Goes straight from `start` to `target`, until some value meets the bounds that its start has.
+fn towards(
+    start: &DVector<f64>,
+    target: &DVector<f64>,
+    bounds: impl Fn(f64) -> [f64; 2],
+) -> DVector<f64> {
+    let share = |(&from, &to): (&f64, &f64)| {
+        let [low, high] = bounds(from);
+        if to == from {
+            1.0
+        } else {
+            (if to > from { high - from } else { low - from }) / (to - from)
+        }
+    };
+    let share = start.iter().zip(target).map(share).fold(1.0, f64::min).max(0.0);
+    start + (target - start) * share
+}
