@@ -32,17 +32,14 @@ impl Init {
             };
             return print_table(SHIPPED.iter().map(|(name, text)| row![name, summary(text)]));
         };
-        let (text, path) =
-            (shipped(&name)?, self.out.unwrap_or_else(|| format!("{name}.toml").into()));
+        let text = shipped(&name)?;
+        let path = self.out.unwrap_or_else(|| format!("{name}.toml").into());
         ensure!(
             !path.exists(),
             "{} exists already; choose another name with --out",
             path.display()
         );
-        atomic::write(
-            &path,
-            if self.full { Config::parse(text)?.to_toml() } else { text.to_owned() },
-        )?;
+        atomic::write(&path, if self.full { Config::parse(&text)?.to_toml() } else { text })?;
         print(format!("wrote {}", path.display()))
     }
 }

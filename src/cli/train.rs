@@ -46,9 +46,13 @@ pub(super) struct Train {
 
 impl Train {
     pub fn run(self) -> Result<()> {
-        let config =
+        let mut config =
             Config::load_with(&self.config, &self.overrides)?.with_data(self.data.as_deref())?;
-        let (kt, started) = (config.kt(), Instant::now());
+        if self.resume {
+            // A lab is told the temperature and the circuit with which the run began.
+            config = RunDir::config_to_resume(&self.out, config)?;
+        }
+        let started = Instant::now();
         if self.lab.ngspice.is_some() {
             config.check_for_ngspice()?;
         }
@@ -63,7 +67,7 @@ impl Train {
         if self.lab.is_set() {
             let lab = self.lab.clone();
             training = training.substrate(move |topology| {
-                lab.connect(topology, kt, &config)?.context("there is no device command")
+                lab.connect(topology, config.kt(), &config)?.context("there is no device command")
             });
         }
         let protocol = training.run(&self.out)?;

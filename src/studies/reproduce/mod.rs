@@ -152,7 +152,7 @@ impl Study {
 
     fn config(&self, name: &str) -> Result<Config> {
         let config =
-            Config::parse(crate::work::config::shipped(name)?)?.overridden(&self.overrides)?;
+            Config::parse(&crate::work::config::shipped(name)?)?.overridden(&self.overrides)?;
         let data: Option<&Path> =
             self.data.as_deref().filter(|_| config.data.source != Source::Mixture);
         config.with_data(data)
@@ -193,7 +193,7 @@ impl Study {
 
 /// 0 and 1 are too easy at 12 × 12 to tell models apart.
 fn ten_digits(study: &Study, name: &str) -> Result<Config> {
-    let config = Config::parse(crate::work::config::shipped(name)?)?
+    let config = Config::parse(&crate::work::config::shipped(name)?)?
         .with("data.digits", "[0, 1, 2, 3, 4, 5, 6, 7, 8, 9]")?;
     config.overridden(&study.overrides)?.with_data(study.data.as_deref())
 }

@@ -61,6 +61,7 @@ impl Default for Config {
             circuit: CircuitSettings::default(),
             terms: BTreeMap::new(),
             knobs: BTreeMap::new(),
+            origin: Origin::default(),
         }
     }
 }

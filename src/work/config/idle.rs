@@ -1,56 +1,44 @@
 //! Keys that are set, but that the other keys leave without effect.
 
-use super::load::leaves;
+use super::recipe::is_within;
 use super::*;
+
+/// Whether a condition holds, the keys that it leaves idle, and the condition in words.
+type Reason = (bool, &'static str, &'static str);
 
 impl Config {
     /// Each key that differs from its default and changes nothing in training, with the reason.
     pub fn idle_keys(&self) -> Vec<(String, &'static str)> {
-        let defaults = leaves(&Self::defaults_for(self.data.source).table(), "");
-        let changed =
-            leaves(&self.table(), "").into_iter().filter(|entry| !defaults.contains(entry));
-        let reasons = self.reasons();
-        let idle = changed.filter_map(|(key, _)| {
-            let names = |listed: &str| {
-                key.strip_prefix(listed)
-                    .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
-            };
-            let (.., reason) =
-                reasons.iter().find(|(holds, keys, _)| *holds && keys.split(' ').any(names))?;
-            Some((key, *reason))
-        });
-        idle.collect()
+        self.keys_idle_by(&self.reasons())
     }
 
     /// The same for the keys that belong to tables if the data has turned out to be pictures, and
     /// the other way round.
     pub(crate) fn keys_idle_for(&self, are_pictures: bool) -> Vec<(String, &'static str)> {
-        let (keys, reason) = match are_pictures {
-            true => (
-                "columns label header decimal delimiter encoding sheet types valleys missing dates",
-                "the data is pictures",
-            ),
-            false => (
-                "side binary threshold random_binary shift digits colour keep_shape",
-                "the data is a table",
-            ),
-        };
-        let defaults = leaves(&Self::defaults_for(self.data.source).table(), "");
+        let of_tables = "data.columns data.label data.header data.decimal data.delimiter data.encoding data.sheet data.types data.valleys data.missing data.dates";
+        let of_pictures = "data.side data.binary data.threshold data.random_binary data.shift data.colour data.keep_shape";
+        let mut idle = self.keys_idle_by(&[
+            (are_pictures, of_tables, "the data is pictures"),
+            (!are_pictures, of_pictures, "the data is a table"),
+            // No list of classes means all of them, whatever the data is.
+            (!are_pictures && !self.data.digits.is_empty(), "data.digits", "the data is a table"),
+        ]);
         let named = self.idle_keys();
-        let changed =
-            leaves(&self.table(), "").into_iter().filter(|entry| !defaults.contains(entry));
-        // No list of classes means all of them, whatever the data is.
-        let is_idle = |key: &String| {
-            let is_listed = keys.split(' ').any(|name| key.strip_prefix("data.") == Some(name));
-            is_listed
-                && named.iter().all(|(other, _)| other != key)
-                && !(key == "data.digits" && self.data.digits.is_empty())
-        };
-        changed.map(|(key, _)| key).filter(is_idle).map(|key| (key, reason)).collect()
+        idle.retain(|(key, _)| named.iter().all(|(other, _)| other != key));
+        idle
     }
 
-    /// Whether a condition holds, the keys that it leaves idle, and the condition in words.
-    fn reasons(&self) -> Vec<(bool, &'static str, &'static str)> {
+    fn keys_idle_by(&self, reasons: &[Reason]) -> Vec<(String, &'static str)> {
+        let defaults = Self::defaults_for(self.data.source).leaves();
+        let idle = self.leaves().into_iter().filter_map(|(key, value)| {
+            let names = |keys: &str| keys.split(' ').any(|listed| is_within(&key, listed));
+            let (.., reason) = reasons.iter().find(|(holds, keys, _)| *holds && names(keys))?;
+            (defaults.get(&key) != Some(&value)).then_some((key, *reason))
+        });
+        idle.collect()
+    }
+
+    fn reasons(&self) -> Vec<Reason> {
         let Self { data, network, train, device, .. } = self;
         let is_mixture = data.source == Source::Mixture;
         let is_uncoupled = network.topology == Shape::None;
@@ -126,10 +114,9 @@ impl Config {
                 "train.delta train.repeats train.paired",
                 "the rule is not CD1",
             ),
-            (train.rule != Rule::ForceMatching, "train.measure", "the rule is not force matching"),
             (
                 train.rule != Rule::ForceMatching,
-                "train.estimator",
+                "train.measure train.estimator",
                 "the rule is not force matching",
             ),
             (

@@ -5,7 +5,9 @@ mod hardware;
 mod idle;
 mod load;
 mod pools;
+mod recipe;
 mod shipped;
+mod stored;
 #[cfg(test)]
 mod tests;
 mod validate;
@@ -22,9 +24,10 @@ use crate::model::formula::Definition;
 use crate::model::{Kind, Knobs};
 use crate::physics::dynamics::Measure;
 use crate::physics::rules::Estimator;
-pub(crate) use load::Override;
 pub(crate) use pools::{GroupConfig, PoolsConfig};
+pub(crate) use recipe::{Origin, Override, Recipe};
 pub(crate) use shipped::{SHIPPED, shipped};
+pub(crate) use stored::StoredConfig;
 
 /// A complete and valid set of settings. Its keys are the TOML file's, so it has no public fields:
 /// change one with [`Config::with`].
@@ -43,6 +46,8 @@ pub struct Config {
     pub(crate) terms: BTreeMap<String, Definition>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) knobs: Knobs,
+    #[serde(skip)]
+    pub(crate) origin: Origin,
 }
 
 impl Config {

@@ -49,11 +49,9 @@ fn overrides_take_toml_or_bare_words_and_differences_are_named() {
     let config =
         Config::default().with("train.rule", "cd1").unwrap().with("data.digits", "[3, 8]").unwrap();
     assert_eq!((config.train.rule, &config.data.digits[..]), (Rule::Cd1, &[3, 8][..]));
-    assert_eq!(
-        config.difference(&config.with("process.tau", 4).unwrap()).unwrap().0,
-        "process.tau"
-    );
-    assert_eq!(config.difference(&config.with("data.path", "elsewhere").unwrap()), None);
+    let differences = |key, value| config.differences(&config.with(key, value).unwrap());
+    assert_eq!(differences("process.tau", "4")[0].key, "process.tau");
+    assert!(differences("data.path", "elsewhere").is_empty());
 }
 
 #[test]

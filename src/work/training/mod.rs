@@ -186,7 +186,7 @@ impl Training {
         let directory = directory.as_ref();
         self.check()?;
         if self.resume {
-            self.config = RunDir::config_to_resume(directory, self.config);
+            self.config = RunDir::config_to_resume(directory, self.config)?;
         }
         // Before the data is read, so that a refusal comes at once.
         if let Some(stored) = RunDir::check(directory, &self.config, self.resume)?

@@ -16,7 +16,7 @@ use crate::ground::progress::notice;
 use crate::ground::random::fingerprint;
 use crate::ground::{FailureKind, Remedy, require};
 use crate::model::{Protocol, Topology};
-use crate::work::config::Config;
+use crate::work::config::{Config, Origin, StoredConfig};
 
 const FORMAT: &str = "oscillon-run";
 const VERSION: u64 = 1;
@@ -42,6 +42,9 @@ pub(super) struct Identity {
     /// The checksum of the model that the run started from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     start: Option<String>,
+    /// The built-in config that the run began with, if any, and the user's changes to it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    config: Option<Origin>,
 }
 
 impl Identity {
@@ -52,15 +55,8 @@ impl Identity {
         start: Option<&Protocol>,
     ) -> Self {
         let of_model = |model: &Protocol| {
-            fingerprint(
-                model
-                    .slices()
-                    .iter()
-                    .map(checkpoint::checksum)
-                    .collect::<String>()
-                    .bytes()
-                    .map(f32::from),
-            )
+            let checksums: String = model.slices().iter().map(checkpoint::checksum).collect();
+            fingerprint(checksums.bytes().map(f32::from))
         };
         let edges = fingerprint(topology.edges().iter().flatten().map(|&end| end as f32));
         Self {
@@ -71,7 +67,30 @@ impl Identity {
             external_device,
             start: start.map(of_model),
             terms: topology.added().map(|term| term.name().to_owned()).collect(),
+            config: None,
         }
+    }
+
+    /// Why a run that began with this identity cannot go on with another.
+    fn check_same(&self, now: &Self) -> Result<()> {
+        require!(Data, self.data == now.data, "the data (data.path) is not what it started with");
+        require!(
+            Config,
+            self.terms == now.terms,
+            "it started with the added terms {:?}",
+            self.terms
+        );
+        require!(Data, self.edges == now.edges, "network.edges_file has changed");
+        require!(
+            Config,
+            self.start == now.start,
+            "the model to start from is not the one that it began with"
+        );
+        let with = if self.external_device { "with" } else { "without" };
+        let failure = FailureKind::Config.because(format!("it started {with} an external device"));
+        let remedy = Remedy::SameDevice(self.external_device);
+        ensure!(self.external_device == now.external_device, failure.remedy(remedy));
+        Ok(())
     }
 
     fn read(directory: &Path) -> Result<Self> {
@@ -109,19 +128,16 @@ pub(crate) fn lock_folder(path: &Path) -> Result<File> {
     let lock = File::create(path.join(LOCK)).with_context(|| {
         FailureKind::File.because(format!("cannot write in {}", path.display()))
     })?;
-    match lock.try_lock() {
-        Err(TryLockError::WouldBlock) => {
-            bail!(
-                FailureKind::File
-                    .because(format!("another oscillon process is working in {}", path.display()))
-            )
-        }
-        Err(TryLockError::Error(error)) => {
-            notice(format!("warning: cannot lock {}: {error}", path.display()))
-        }
-        Ok(()) => {}
-    }
+    let shown = path.display();
+    let locked = lock.try_lock();
+    let is_busy = matches!(locked, Err(TryLockError::WouldBlock));
+    require!(File, !is_busy, "another oscillon process is working in {shown}");
+    locked.unwrap_or_else(|error| notice(format!("warning: cannot lock {shown}: {error}")));
     Ok(lock)
+}
+
+fn another_config(path: &Path) -> String {
+    format!("cannot resume {} with another config", path.display())
 }
 
 fn entries(path: &Path) -> impl Iterator<Item = (String, PathBuf)> + use<> {
@@ -133,37 +149,26 @@ impl RunDir {
     /// Checks that the run may start or continue here, changing nothing. Returns the stored config.
     pub(super) fn check(path: &Path, config: &Config, resume: bool) -> Result<Option<Config>> {
         let shown = path.display();
+        let refusal =
+            |why: &str, remedy| FailureKind::File.because(format!("{shown} {why}")).remedy(remedy);
         require!(File, !path.is_file(), "{shown} is a file, but a run needs a directory");
         if !path.join(IDENTITY).exists() {
-            let empty =
-                entries(path).all(|(name, _)| name == LOCK || name.starts_with(atomic::PARTIAL));
             ensure!(
-                empty,
-                FailureKind::File
-                    .because(format!("{shown} holds other files and is not a run directory"))
-                    .remedy(Remedy::OtherFolder)
+                entries(path).all(|(name, _)| name == LOCK || name.starts_with(atomic::PARTIAL)),
+                refusal("holds other files and is not a run directory", Remedy::OtherFolder)
             );
             return Ok(None);
         }
         Identity::read(path)?;
-        ensure!(
-            resume,
-            FailureKind::File
-                .because(format!("{shown} already holds a run"))
-                .remedy(Remedy::Resume)
-        );
+        ensure!(resume, refusal("already holds a run", Remedy::Resume));
         if !path.join(CONFIG).exists()
             && entries(path).all(|(name, _)| name == IDENTITY || name.starts_with('.'))
         {
             return Ok(None);
         }
-        let stored = Self::config(path)?;
-        if let Some((key, before, now)) = stored.difference(config) {
-            bail!(FailureKind::Config.because(format!(
-                "cannot resume {shown} with another config: `{key}` was {before} and is now {now}"
-            )));
-        }
-        Ok(Some(stored))
+        let stored = StoredConfig::read(&path.join(CONFIG))?;
+        stored.check_same(config).with_context(|| another_config(path))?;
+        Ok(Some(stored.config))
     }
 
     pub(super) fn open(
@@ -173,43 +178,18 @@ impl RunDir {
         resume: bool,
     ) -> Result<Self> {
         let lock = lock_folder(path)?;
-        let stored = Self::check(path, config, resume)?;
-        if stored.is_some() {
-            let (stored, shown) = (Identity::read(path)?, path.display());
-            require!(
-                Data,
-                stored.data == identity.data,
-                "cannot resume {shown}: the data (data.path) is not what it started with"
-            );
-            require!(
-                Config,
-                stored.terms == identity.terms,
-                "cannot resume {shown}: it started with the added terms {:?}",
-                stored.terms
-            );
-            require!(
-                Data,
-                stored.edges == identity.edges,
-                "cannot resume {shown}: network.edges_file has changed"
-            );
-            require!(
-                Config,
-                stored.start == identity.start,
-                "cannot resume {shown}: the model to start from is not the one that it began with"
-            );
-            let with = if stored.external_device { "with" } else { "without" };
-            ensure!(
-                stored.external_device == identity.external_device,
-                FailureKind::Config
-                    .because(format!("cannot resume {shown}: it started {with} an external device"))
-                    .remedy(Remedy::SameDevice(stored.external_device))
-            );
+        if let Some(stored) = Self::check(path, config, resume)? {
+            let same = Identity::read(path)?.check_same(&identity);
+            same.with_context(|| format!("cannot resume {}", path.display()))?;
+            // Only the folders of the files can have changed.
+            if stored != *config {
+                let moved = StoredConfig::read(&path.join(CONFIG))?.with_paths_of(config);
+                atomic::write(&path.join(CONFIG), moved)?;
+            }
         } else {
-            atomic::write_json(&path.join(IDENTITY), &identity)?;
-        }
-        // On resuming, only the folder of the data can have changed.
-        if stored.as_ref() != Some(config) {
-            atomic::write(&path.join(CONFIG), config.to_toml())?;
+            let origin = Some(config.origin.clone()).filter(|origin| origin.built_in.is_some());
+            atomic::write_json(&path.join(IDENTITY), &Identity { config: origin, ..identity })?;
+            atomic::write(&path.join(CONFIG), StoredConfig::text_of(config))?;
         }
         atomic::create_folder(&path.join(CHECKPOINTS))?;
         for (name, leftover) in entries(path).chain(entries(&path.join(CHECKPOINTS))) {
@@ -224,22 +204,15 @@ impl RunDir {
         Config::load(path.join(CONFIG))
     }
 
-    /// A run from before a key existed goes on as it began.
-    pub(super) fn config_to_resume(path: &Path, config: Config) -> Config {
-        let text = std::fs::read_to_string(path.join(CONFIG)).unwrap_or_default();
-        let lacks = |key: &str| !text.lines().any(|line| line.starts_with(key));
-        let Ok(stored) = Self::config(path) else { return config };
-        let mut config = config;
-        if config.pools.automatic && config.pools.groups.is_empty() {
-            config.pools.groups.clone_from(&stored.pools.groups);
+    /// The config with which the run in `path`, if there is one, goes on as it began. It fails if
+    /// the user has changed a key, and not if a built-in config has changed.
+    pub fn config_to_resume(path: &Path, config: Config) -> Result<Config> {
+        if !path.join(IDENTITY).exists() || !path.join(CONFIG).exists() {
+            return Ok(config);
         }
-        let config = if lacks("valleys") { config.before_valleys(&stored) } else { config };
-        let config = if lacks("flatten") { config.before_flatten(&stored) } else { config };
-        if lacks("readout") && config.data.is_fitted() {
-            notice("note: the run began with data.readout = \"plain\", and keeps it");
-            return config.as_formerly(&stored);
-        }
-        config
+        let origin = Identity::read(path)?.config.unwrap_or_default();
+        let stored = StoredConfig::read(&path.join(CONFIG))?;
+        stored.continued_by(config, &origin).with_context(|| another_config(path))
     }
 
     /// Whether the run learned on a substrate of the user's.

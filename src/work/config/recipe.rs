@@ -1,0 +1,247 @@
+//! A config as the user gave it: a built-in one or a file, and overrides.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde::{Deserialize, Serialize};
+use toml::{Table, Value};
+
+use super::stored::VERSION;
+use super::{Config, SHIPPED, Source, shipped};
+use crate::files::formats::text;
+use crate::ground::{Classify, FailureKind, require};
+
+/// The table and the name of each key that is a path.
+pub(super) const PATHS: [(&str, &str); 2] = [("data", "path"), ("network", "edges_file")];
+
+/// One `KEY=VALUE`. The value is TOML, or else a bare string.
+#[derive(Clone, Debug)]
+pub(crate) struct Override {
+    pub key: String,
+    value: Value,
+}
+
+impl FromStr for Override {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parts = text.split_once('=').filter(|(key, _)| !key.trim().is_empty());
+        let (key, value) = parts.ok_or("expected KEY=VALUE, such as train.steps=50")?;
+        Ok(Self::new(key, value))
+    }
+}
+
+impl std::fmt::Display for Override {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}={}", self.key, self.value)
+    }
+}
+
+impl Override {
+    pub fn new(key: &str, value: &str) -> Self {
+        let value = value.trim();
+        let value = value.parse().unwrap_or_else(|_| Value::String(value.to_owned()));
+        Self { key: key.trim().to_owned(), value }
+    }
+
+    fn apply(&self, table: &mut Table) -> Result<()> {
+        // A column's name may have dots.
+        let column =
+            self.key.strip_prefix("data.types.").map(|name| ("data.types", name.trim_matches('"')));
+        let (parents, leaf) = column.or(self.key.rsplit_once('.')).unwrap_or(("", &self.key));
+        let mut table = table;
+        for part in parents.split('.').filter(|part| !part.is_empty()) {
+            let inner = table.entry(part).or_insert_with(|| Table::new().into());
+            table = inner.as_table_mut().with_context(|| format!("unknown key `{}`", self.key))?;
+        }
+        table.insert(leaf.to_owned(), self.value.clone());
+        Ok(())
+    }
+}
+
+/// Which values of a config are the user's, and which built-in config gave the others.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    pub built_in: Option<String>,
+    /// Each key that the user gave, in a file or as an override, with its value as TOML.
+    pub overrides: BTreeMap<String, String>,
+}
+
+/// Two configs with the same values are equal, wherever the values came from.
+impl PartialEq for Origin {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Origin {
+    /// Whether the user gave the key, a table that holds it, or a part of it.
+    pub(super) fn sets(&self, key: &str) -> bool {
+        self.overrides.keys().any(|given| is_within(key, given) || is_within(given, key))
+    }
+}
+
+/// The keys that have been given so far. They need not make a valid config until it is resolved.
+#[derive(Clone, Default)]
+pub(crate) struct Recipe {
+    pub keys: Table,
+    pub origin: Origin,
+}
+
+impl Recipe {
+    pub fn built_in(name: &str) -> Result<Self> {
+        let keys = parse_toml(&shipped(name).classify(FailureKind::Config)?)?;
+        Ok(Self { keys, origin: Origin { built_in: Some(name.to_owned()), ..Origin::default() } })
+    }
+
+    /// Reads a TOML file or, if there is no such file, the built-in config of that name.
+    pub fn load(path: &Path) -> Result<Self> {
+        if !path.is_file() && path.extension().is_none() && path.components().count() == 1 {
+            return Self::built_in(&path.to_string_lossy());
+        }
+        let toml = text::read(path, "").classify(FailureKind::Config)?;
+        let recipe = Self::parse(&toml).with_context(|| path.display().to_string())?;
+        recipe.anchored(path.parent().unwrap_or(Path::new("")))
+    }
+
+    pub fn parse(toml: &str) -> Result<Self> {
+        // A checkout's files in configs/ change with the release, just as the built-in ones do.
+        if let Some((name, _)) = SHIPPED.iter().find(|(_, text)| *text == toml) {
+            return Self::built_in(name);
+        }
+        let mut keys: Table = parse_toml(toml)?;
+        let version = keys.remove("version").unwrap_or(VERSION.into());
+        require!(
+            Config,
+            version.as_integer().is_some_and(|version| (1..=VERSION).contains(&version)),
+            "the config has version {version}, and this oscillon reads versions 1 to {VERSION}"
+        );
+        let mut recipe = match keys.remove("extends") {
+            Some(Value::String(name)) => Self::built_in(&name).context("extends")?,
+            Some(_) => bail!(FailureKind::Config.because("`extends` must name a built-in config")),
+            None => Self::default(),
+        };
+        let given = leaves(&keys, "").into_iter().map(|(key, value)| (key, value.to_string()));
+        recipe.origin.overrides.extend(given);
+        overlay(&mut recipe.keys, keys);
+        Ok(recipe)
+    }
+
+    pub fn with(mut self, overrides: &[Override]) -> Result<Self> {
+        for set in overrides {
+            set.apply(&mut self.keys).classify(FailureKind::Config)?;
+            self.origin.overrides.insert(set.key.clone(), set.value.to_string());
+        }
+        Ok(self)
+    }
+
+    /// Makes the paths absolute. Those that are relative start from `folder`.
+    pub fn anchored(mut self, folder: &Path) -> Result<Self> {
+        for (table, key) in PATHS {
+            let value = self.keys.get_mut(table).and_then(|table| table.get_mut(key));
+            if let Some(Value::String(path)) = value.filter(|path| path.as_str() != Some("")) {
+                *path = anchored(&folder.join(&path))?.display().to_string();
+            }
+        }
+        Ok(self)
+    }
+
+    /// Fills in the defaults, and checks the result.
+    pub fn resolve(self) -> Result<Config> {
+        let config = resolve(self.keys).classify(FailureKind::Config)?;
+        Ok(Config { origin: self.origin, ..config })
+    }
+}
+
+/// An error names its line.
+pub(super) fn parse_toml<T: serde::de::DeserializeOwned>(toml: &str) -> Result<T> {
+    toml::from_str(toml).map_err(|error| {
+        let before = error.span().and_then(|span| toml.get(..span.start)).unwrap_or_default();
+        let line = before.matches('\n').count() + 1;
+        FailureKind::Config.because(format!("line {line}: {}", error.message())).into()
+    })
+}
+
+fn resolve(given: Table) -> Result<Config> {
+    let source = given.get("data").and_then(|data| data.get("source")).cloned();
+    let source = source.map(Source::deserialize).transpose();
+    let source = source.map_err(|error| anyhow!("data.source: {}", error.message()))?;
+    let mut table = Config::defaults_for(source.unwrap_or_default()).table();
+    check_keys(&table, &given, "")?;
+    overlay(&mut table, given);
+    let config: Config = serde_path_to_error::deserialize(table)
+        .map_err(|error| anyhow!("{}: {}", error.path(), error.inner().message()))?;
+    config.validate()?;
+    Ok(config)
+}
+
+/// Tables are merged key by key, and any other value is replaced.
+fn overlay(base: &mut Table, top: Table) {
+    for (name, value) in top {
+        match (base.get_mut(&name), value) {
+            (Some(Value::Table(inner)), Value::Table(value)) => overlay(inner, value),
+            (_, value) => drop(base.insert(name, value)),
+        }
+    }
+}
+
+fn check_keys(known: &Table, given: &Table, prefix: &str) -> Result<()> {
+    for (name, value) in given {
+        let key = format!("{prefix}{name}");
+        match (known.get(name), value) {
+            // Their entries have the user's names.
+            _ if ["data.types", "terms", "knobs"].contains(&&*key) => {}
+            (Some(Value::Table(known)), Value::Table(given)) => {
+                check_keys(known, given, &format!("{key}."))?
+            }
+            (Some(Value::Table(_)), _) => bail!("`{key}` is a table of keys, not a value"),
+            (Some(_), _) => {}
+            (None, _) => {
+                let inner =
+                    value.as_table().and_then(|table| leaves(table, ".").into_keys().next());
+                let key = key + &inner.unwrap_or_default();
+                bail!("unknown key `{key}`{}", suggestion(&key));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Whether the dotted key is `outer`, or lies in a table of that name.
+pub(super) fn is_within(key: &str, outer: &str) -> bool {
+    key.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+}
+
+/// Every value by its dotted key. `data.types` counts as one value.
+pub(super) fn leaves(table: &Table, prefix: &str) -> BTreeMap<String, Value> {
+    let of_entry = |(name, value): (&String, &Value)| match value {
+        Value::Table(inner) if (prefix, &**name) != ("data.", "types") => {
+            leaves(inner, &format!("{prefix}{name}."))
+        }
+        _ => [(format!("{prefix}{name}"), value.clone())].into(),
+    };
+    table.iter().flat_map(of_entry).collect()
+}
+
+/// An absolute path that TOML can hold, so that a run finds its data from any folder.
+pub(super) fn anchored(path: &Path) -> Result<PathBuf> {
+    let path = std::path::absolute(path).with_context(|| format!("bad path {path:?}"))?;
+    require!(Config, path.to_str().is_some(), "the path {path:?} is not valid Unicode");
+    Ok(path)
+}
+
+/// The known key that is spelled most alike, which may be the same name in another table.
+fn suggestion(unknown: &str) -> String {
+    let leaf = |key: &str| key.rsplit('.').next().unwrap_or_default().to_lowercase();
+    let known = leaves(&Config::default().table(), "").into_keys();
+    let scored = known.map(|key| {
+        let names = strsim::damerau_levenshtein(&leaf(unknown), &leaf(&key));
+        (names, strsim::damerau_levenshtein(unknown, &key), key)
+    });
+    let close = scored.filter(|(names, ..)| *names <= leaf(unknown).len().div_ceil(3));
+    close
+        .min_by_key(|(names, whole, _)| names + whole)
+        .map_or(String::new(), |(.., key)| format!("; did you mean `{key}`?"))
+}

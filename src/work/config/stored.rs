@@ -1,0 +1,121 @@
+//! The config in a run directory, which an earlier release may have written.
+
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use toml::{Table, Value};
+
+use super::recipe::{PATHS, leaves, parse_toml};
+use super::{Config, Origin};
+use crate::files::formats::text;
+use crate::ground::FailureKind;
+use crate::ground::progress::notice;
+
+/// The version of the configs that this release stores.
+pub(super) const VERSION: i64 = 4;
+
+/// Versions 1 to 3 do not state their number. Each but the last lacks a key that the next one has.
+const FIRST_KEYS: [&str; 2] = ["data.readout", "data.valleys"];
+
+pub(crate) struct StoredConfig {
+    /// As they stand in the file.
+    keys: Table,
+    pub config: Config,
+}
+
+/// A key with another value than before. `None` is an optional key that is not set.
+pub(super) struct Difference {
+    pub key: String,
+    before: Option<Value>,
+    now: Option<Value>,
+}
+
+impl Config {
+    /// The folders of files do not count.
+    pub(super) fn differences(&self, now: &Self) -> Vec<Difference> {
+        let [before, now] = [self, now].map(|config| config.portable().leaves());
+        let keys = before.keys().chain(now.keys()).filter(|key| before.get(*key) != now.get(*key));
+        let of_key = |key: &String| Difference {
+            key: key.clone(),
+            before: before.get(key).cloned(),
+            now: now.get(key).cloned(),
+        };
+        keys.map(of_key).collect()
+    }
+}
+
+impl StoredConfig {
+    pub fn text_of(config: &Config) -> String {
+        format!("version = {VERSION}\n\n{}", config.to_toml())
+    }
+
+    pub fn read(path: &Path) -> Result<Self> {
+        let config = Config::load(path)?;
+        Ok(Self { keys: parse_toml(&text::read(path, "")?)?, config })
+    }
+
+    /// The file's text with other paths. It keeps its version.
+    pub fn with_paths_of(mut self, config: &Config) -> String {
+        for (table, key) in PATHS {
+            if let Some(Value::Table(keys)) = self.keys.get_mut(table) {
+                keys.insert(key.to_owned(), config.table()[table][key].clone());
+            }
+        }
+        self.keys.to_string()
+    }
+
+    pub fn check_same(&self, config: &Config) -> Result<()> {
+        refuse(self.config.differences(config).first())
+    }
+
+    /// The stored values with the paths of `given`, unless the user has changed a key since the run
+    /// began with `origin`. A change in a built-in config is not the user's.
+    pub fn continued_by(self, mut given: Config, origin: &Origin) -> Result<Config> {
+        if given.pools.automatic && given.pools.groups.is_empty() {
+            given.pools.groups.clone_from(&self.config.pools.groups);
+        }
+        let name = given.origin.built_in.as_deref().unwrap_or_default();
+        let is_recorded = origin.built_in.as_deref() == Some(name);
+        let in_file = leaves(&self.keys, "");
+        let former = leaves(&former_values(name, self.version()), "");
+        let is_users = |Difference { key, before, .. }: &&Difference| {
+            let is_new_key = before.is_some() && !in_file.contains_key(key);
+            let was_built_in = is_recorded && !origin.sets(key)
+                || former.get(key).is_some_and(|value| Some(value) == before.as_ref());
+            given.origin.sets(key) || !(is_new_key || was_built_in)
+        };
+        let differences = self.config.differences(&given);
+        refuse(differences.iter().find(is_users))?;
+        if differences.is_empty() {
+            return Ok(given);
+        }
+        let keys = Vec::from_iter(differences.into_iter().map(|difference| difference.key));
+        notice(format!(
+            "note: the built-in config `{name}` has changed, and the run keeps its own {}",
+            keys.join(", ")
+        ));
+        let mut config = Config { origin: given.origin, ..self.config };
+        config.data.path = given.data.path;
+        config.network.edges_file = given.network.edges_file;
+        Ok(config)
+    }
+
+    fn version(&self) -> i64 {
+        let keys = leaves(&self.keys, "");
+        let known = FIRST_KEYS.iter().take_while(|key| keys.contains_key(**key)).count();
+        keys.get("version").and_then(Value::as_integer).unwrap_or(1 + known as i64)
+    }
+}
+
+/// The values that a built-in config had at a version, where they differ from today's.
+fn former_values(name: &str, version: i64) -> Table {
+    let all: Table = include_str!("former.toml").parse().expect("the file is TOML");
+    let values = all.get(&version.to_string()).and_then(|configs| configs.get(name)?.as_table());
+    values.cloned().unwrap_or_default()
+}
+
+fn refuse(difference: Option<&Difference>) -> Result<()> {
+    let Some(Difference { key, before, now }) = difference else { return Ok(()) };
+    let [before, now] = [before, now].map(|value| value.clone().unwrap_or("unset".into()));
+    bail!(FailureKind::Config.because(format!("`{key}` was {before} and is now {now}")))
+}
