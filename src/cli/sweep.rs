@@ -1,15 +1,15 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 
 use super::options::{Compute, from_one_to};
 use super::output::{print, print_table};
+use crate::files::formats::text;
 use crate::physics::dynamics::Integrator;
 use crate::physics::sampling::Start;
-use crate::work::config::{Config, Override};
-
-use crate::studies::sweep::{self, GridAxis, Scoring};
+use crate::studies::sweep::{self, Scoring};
+use crate::work::config::{Config, GridAxis, Override, Series, SweepFile};
 
 /// Train and score every combination of some settings, here or on Slurm
 #[derive(Args)]
@@ -18,12 +18,17 @@ Given again, the command skips finished runs and continues the others.
 
 Examples:
   oscillon sweep mixture --out study --grid process.kT=0.01,0.1 --grid train.rule=cd1,exact --seeds 0,1
-  oscillon sweep mnist12 --out study --grid network.range=2,4,6 --slurm --sbatch=--time=30")]
+  oscillon sweep mnist12 --out study --grid network.range=2,4,6 --slurm --sbatch=--time=30
+  oscillon sweep --file sweeps/wiring.toml --out study")]
 pub(super) struct Sweep {
     /// A TOML file, or a built-in config
-    config: PathBuf,
+    #[arg(required_unless_present = "file")]
+    config: Option<PathBuf>,
+    /// A sweep file, which lists configs and their grids
+    #[arg(long, value_name = "FILE", conflicts_with = "config")]
+    file: Option<PathBuf>,
     /// A key and its values
-    #[arg(long, value_name = "KEY=A,B,C", num_args = 1.., required_unless_present_any = ["seeds", "duration"])]
+    #[arg(long, value_name = "KEY=A,B,C", num_args = 1.., required_unless_present_any = ["seeds", "duration", "file"])]
     grid: Vec<GridAxis>,
     /// The values of train.seed [default: the config's]
     #[arg(long, value_name = "A,B,C", value_delimiter = ',')]
@@ -73,39 +78,60 @@ pub(super) struct Sweep {
 
 impl Sweep {
     pub fn run(mut self, program: Option<PathBuf>) -> Result<()> {
-        let base =
-            Config::load_with(&self.config, &self.overrides)?.with_data(self.data.as_deref())?;
-        let durations =
-            self.duration.map(|values| format!("process.duration={values}").parse::<GridAxis>());
-        self.grid.extend(durations.transpose().map_err(anyhow::Error::msg)?);
-        self.grid.extend((!self.seeds.is_empty()).then(|| GridAxis::seeds(&self.seeds)));
-        let Self { count, steps, integrator, start, equilibrium, class, report: reports, .. } =
-            self;
-        let scoring = Scoring { count, steps, integrator, start, equilibrium, class, reports };
-        let sweep = sweep::Sweep::over(&self.out, &base, self.grid)?.scored_by(scoring)?;
-        // A login node need not have the GPU that the jobs will.
-        if self.slurm {
-            let Compute { backend, threads } = self.compute;
-            sweep.run_on_slurm(
-                &program.map_or_else(std::env::current_exe, Ok)?,
-                backend,
-                threads,
-                &self.sbatch,
-            )?;
-        } else {
-            sweep.run(self.compute.start()?)?;
+        let durations = self.duration.as_ref().map(|all| format!("process.duration={all}").parse());
+        self.grid.extend::<Option<GridAxis>>(durations.transpose().map_err(anyhow::Error::msg)?);
+        if !self.seeds.is_empty() {
+            let values = self.seeds.iter().map(u64::to_string).collect();
+            self.grid.push(GridAxis { key: "train.seed".to_owned(), values });
         }
-        let without_error = |mut row: Vec<String>| row.drain(..row.len() - 1).collect();
-        print_table(sweep.gather()?.into_iter().map(without_error))?;
-        let (table, missing) = (self.out.join("results.csv"), sweep.unfinished().len());
-        print(format!("\ntable: {}", table.display()))?;
-        ensure!(
-            missing == 0,
-            "{missing} of {} runs did not finish; {} says why. The same command tries them again",
-            sweep.len(),
-            table.display()
-        );
+        let all = match &self.file {
+            Some(path) => {
+                SweepFile::parse(&text::read(path, "")?).context(path.display().to_string())?.series
+            }
+            None => vec![Series {
+                config: self.config.clone().unwrap_or_default(),
+                ..Series::default()
+            }],
+        };
+        // Every series is checked before the first one runs.
+        let sweeps = all.iter().map(|series| self.sweep_of(series)).collect::<Result<Vec<_>>>()?;
+        // A login node need not have the GPU that the jobs will.
+        let backend = if self.slurm { self.compute.backend } else { self.compute.start()? };
+        let mut failures = Vec::new();
+        for (series, sweep) in all.iter().zip(sweeps) {
+            if self.slurm {
+                let program = program.clone().map_or_else(std::env::current_exe, Ok)?;
+                sweep.run_on_slurm(&program, backend, self.compute.threads, &self.sbatch)?;
+            } else {
+                sweep.run(backend)?;
+            }
+            let without_error = |mut row: Vec<String>| row.drain(..row.len() - 1).collect();
+            print_table(sweep.gather()?.into_iter().map(without_error))?;
+            let table = self.out.join(&series.name).join("results.csv").display().to_string();
+            print(format!("\ntable: {table}"))?;
+            let (missing, runs) = (sweep.unfinished().len(), sweep.len());
+            let failure = format!("{missing} of {runs} runs did not finish; {table} says why. ");
+            failures.extend((missing > 0).then_some(failure));
+        }
+        ensure!(failures.is_empty(), "{}The same command tries them again", failures.concat());
         Ok(())
+    }
+
+    /// The flags add to what a sweep file says, and replace its axes of the same keys.
+    fn sweep_of(&self, series: &Series) -> Result<sweep::Sweep> {
+        let folder = self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        let beside = folder.join(&series.config);
+        let is_name = !beside.is_file() && beside.extension().is_none();
+        let config = if is_name { &series.config } else { &beside };
+        let overrides = [&*series.set, &self.overrides].concat();
+        let base = Config::load_with(config, &overrides)?.with_data(self.data.as_deref())?;
+        let mut grid = series.grid.clone();
+        grid.retain(|axis| self.grid.iter().all(|given| given.key != axis.key));
+        grid.extend_from_slice(&self.grid);
+        let Self { count, steps, integrator, start, equilibrium, .. } = *self;
+        let (class, reports) = (self.class.clone(), self.report.clone());
+        let scoring = Scoring { count, steps, integrator, start, equilibrium, class, reports };
+        sweep::Sweep::over(&self.out.join(&series.name), &base, grid)?.scored_by(scoring)
     }
 }
 

@@ -52,3 +52,35 @@ fn slurm_gives_the_local_table_through_a_requeue_and_a_cancellation() {
     assert_eq!(desk.text(&format!("{folder}/results.csv")), desk.text("local/results.csv"));
     assert!(!desk.path("injected").exists());
 }
+
+#[test]
+fn a_sweep_file_gives_the_tables_of_the_same_flags() {
+    let desk = Desk::new();
+    std::fs::create_dir(desk.path("plans")).unwrap();
+    desk.write("plans/warm.toml", "extends = \"mixture\"\nprocess.kT = 0.2\n");
+    desk.write("plans/both.toml", std::fs::read(repository("tests/fixtures/sweep.toml")).unwrap());
+    let flags = format!("{SHORT} -n 200 --seeds 3");
+    desk.ok(&format!("sweep --file plans/both.toml --out both {flags}"));
+    desk.ok(&format!("sweep mixture --out rates --grid train.rate=0.03,0.1 {flags}"));
+    let warm = "--set process.kT=0.2 --set train.rule=exact --grid process.tau=2,4";
+    desk.ok(&format!("sweep mixture --out warm {warm} {flags}"));
+    for series in ["rates", "warm"] {
+        let table = desk.text(&format!("{series}/results.csv"));
+        assert_eq!(table.matches(",3,ok,").count(), 2);
+        assert_eq!(desk.text(&format!("both/{series}/results.csv")), table);
+    }
+
+    let series = "[[series]]\nconfig = \"mixture\"\n";
+    for (text, expected) in [
+        (format!("{series}gird = []"), "line 3: unknown field `gird`"),
+        (format!("{series}grid = [\"train.rate\"]"), "expected KEY=A,B,C"),
+        (format!("{series}name = \"../up\""), "may hold only letters"),
+        (series.repeat(2), "two series have the name"),
+        (format!("{series}{series}name = \"b\"\nset = [\"train.rat=1\"]"), "did you mean"),
+        ("series = []".to_owned(), "has no [[series]]"),
+    ] {
+        desk.write("bad.toml", text);
+        desk.fails("sweep --file bad.toml --out bad", 1, expected);
+    }
+    assert!(!desk.path("bad").exists());
+}

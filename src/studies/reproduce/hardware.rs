@@ -1,268 +1,179 @@
 //! Quality against the size of each imperfection, for a copied protocol and one learned in place.
+//! `sweeps/hardware.toml` lists the imperfections and their sizes.
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::report::{Figure, Findings};
-use super::{Study, side_by_side};
+use super::report::Findings;
+use super::{Study, drives, side_by_side};
 use crate::ground::FailureKind;
 use crate::ground::cells::{figure, row};
 use crate::ground::progress::notice;
 use crate::ground::statistics::mean;
 use crate::ground::transfer::download;
-use crate::model::Protocol;
+use crate::model::{Energy, Kind, Protocol};
 use crate::physics::sampling::Sampler;
-use crate::work::config::{Config, Override};
+use crate::work::config::{Config, Override, Series, SweepFile};
 use crate::work::evaluation::Judge;
-use crate::work::figures::{Axis, Series, lines, render};
+use crate::work::figures::{Axis, plot};
 
-const SEEDS: usize = 3;
+const SEEDS: [usize; 3] = [0, 1, 2];
 const MOST_ESCAPES: f64 = 0.05;
+/// These flaws differ from chip to chip.
+const BY_CHIP: [&str; 3] = ["gain_mismatch", "offset_mismatch", "dead_couplings"];
+/// Force matching cannot feel these, so learning in place would give the copied protocol.
+const ON_RUNS: [&str; 3] = ["position_noise", "temperature_error", "lag"];
 
-struct Flaw {
-    key: &'static str,
-    /// From mild to severe, for the mixture and for the digits.
-    sizes: [&'static [f64]; 2],
-    acts: Acts,
-}
-
-#[derive(PartialEq)]
-enum Acts {
-    /// On the force, and differently from chip to chip.
-    ByChip,
-    OnForce,
-    /// Force matching cannot feel it, so learning in place gives the copied protocol.
-    OnRuns,
-}
-
-const FLAWS: [Flaw; 8] = [
-    Flaw { key: "gain_mismatch", sizes: [&[0.02, 0.05, 0.2, 0.5]; 2], acts: Acts::ByChip },
-    Flaw {
-        key: "offset_mismatch",
-        sizes: [&[0.01, 0.03, 0.1, 0.3], &[3e-4, 1e-3, 1e-2, 3e-2]],
-        acts: Acts::ByChip,
-    },
-    Flaw {
-        key: "bits",
-        sizes: [&[8.0, 6.0, 4.0, 3.0], &[10.0, 8.0, 6.0, 4.0]],
-        acts: Acts::OnForce,
-    },
-    Flaw {
-        key: "force_noise",
-        sizes: [&[0.1, 0.3, 1.0, 3.0], &[0.03, 0.1, 0.3, 1.0]],
-        acts: Acts::OnForce,
-    },
-    Flaw {
-        // The mixture has one coupling. At a smaller share it would mostly be the ideal device.
-        key: "dead_couplings",
-        sizes: [&[1.0], &[0.01, 0.03, 0.1, 0.3]],
-        acts: Acts::ByChip,
-    },
-    Flaw {
-        key: "position_noise",
-        sizes: [&[0.01, 0.03, 0.1, 0.3], &[0.1, 0.2, 0.4, 0.8]],
-        acts: Acts::OnRuns,
-    },
-    Flaw { key: "temperature_error", sizes: [&[0.03, 0.1, 0.3, 1.0]; 2], acts: Acts::OnRuns },
-    Flaw { key: "lag", sizes: [&[0.01, 0.03, 0.1, 0.3]; 2], acts: Acts::OnRuns },
-];
-
-/// The distance from the data for each seed; `None` where training or sampling failed.
-#[derive(Serialize)]
-struct Point {
+/// One size of one flaw. It has the distance from the data for each seed, or `None` if that failed.
+#[derive(Default, Serialize)]
+struct Point<'a> {
+    #[serde(skip)]
+    flaw: &'a str,
     size: f64,
     copied: Vec<Option<f64>>,
     in_place: Vec<Option<f64>>,
 }
 
-#[derive(Serialize)]
-struct Task {
-    config: &'static str,
-    distance: &'static str,
-    ideal: Vec<f64>,
-    /// The mean distance that still counts as working.
-    limit: f64,
-    flaws: Vec<(&'static str, Vec<Point>)>,
+/// One data set, with the config and the protocol of the ideal device for each seed.
+struct Task<'a> {
+    study: &'a Study,
+    judge: Judge,
+    ideals: Vec<(Config, Protocol)>,
 }
 
 pub(super) fn run(study: &Study) -> Result<Findings> {
-    let tasks = [
-        measure(study, 0, "mixture", "KS distance", |ideal| ideal + 0.02)?,
-        measure(study, 1, "mnist12", "Fréchet distance", |ideal| 1.25 * ideal)?,
-    ];
-    let of_flaw = |(index, flaw): (usize, &Flaw)| {
-        let cells = tasks
-            .iter()
-            .flat_map(|task| [false, true].map(|in_place| task.tolerance(index, in_place)));
-        row![flaw.key].into_iter().chain(cells).collect()
-    };
-    let header = row![
-        "device key",
-        "mixture, copied",
-        "mixture, in place",
-        "digits, copied",
-        "digits, in place"
-    ];
-    let caption = format!(
-        "Tolerances: the worst size tried up to which every seed works and the mean distance stays at most {} for the \
-         mixture (the ideal's + 0.02) and {} for the digits (1.25 times the ideal's). * marks the worst size tried.",
-        figure(tasks[0].limit),
-        figure(tasks[1].limit)
-    );
+    let summary = "An extension of the paper. A protocol learned on the ideal model and copied to an imperfect device, \
+        against one learned on that device by force matching. Force matching cannot feel the bath, the lag or noise on \
+        final positions, so there the two are the same, and the lag is not made up for. For bits, each kind of knob spans \
+        the largest value that the ideal protocol gives it.";
     let about = "Means of three seeds, with bars over their range. A seed that loses over 5 % of its trajectories \
-                 does not work, and is left out. Where two lines coincide, only one shows.";
-    let benches = [super::bench::durations(study)?, super::bench::shared_lines(study)?];
-    let numbers =
-        json!({ "tasks": tasks, "durations": benches[0].numbers, "lines": benches[1].numbers });
-    let mut findings = Findings {
-        title: "How good must the parts be?".to_owned(),
-        summary: "An extension of the paper. A protocol learned on the ideal model and copied to an imperfect device, \
-                  against one learned on that device by force matching. Force matching cannot feel the bath, the lag or \
-                  noise on final positions, so there the two are the same, and the lag is not made up for. For bits, each kind of knob spans the largest \
-                  value that the ideal protocol gives it."
-            .to_owned(),
-        figures: vec![
-            Figure::new("mixture", format!("The mixture. {about}"), tasks[0].figure()?),
-            Figure::new("digits", format!("12 × 12 digits. {about}"), tasks[1].figure()?),
-        ],
-        tables: vec![(caption, [header].into_iter().chain(FLAWS.iter().enumerate().map(of_flaw)).collect())],
-        numbers,
-..Findings::default()
-};
-    findings.tables.extend(benches.into_iter().flat_map(|bench| bench.tables));
+        does not work, and is left out. Where two lines coincide, only one shows.";
+    let mut findings = Findings::new("How good must the parts be?", summary);
+    let file = SweepFile::parse(include_str!("../../../sweeps/hardware.toml"))?;
+    let mut tasks = Vec::new();
+    for (name, config, distance, factor, margin) in [
+        ("mixture", "mixture", "KS distance", 1.0, 0.02),
+        ("digits", "mnist12", "Fréchet distance", 1.25, 0.0),
+    ] {
+        let task = Task::new(study, config)?;
+        let ideal = side_by_side(&task.ideals, |(config, ideal)| task.distance(ideal, config))?;
+        let limit = factor * mean(&ideal) + margin;
+        let mut jobs = Vec::new();
+        for series in file.series.iter().filter(|series| series.config.ends_with(config)) {
+            jobs.extend(series.grid[0].values.iter().map(|size| (series, size)));
+        }
+        let points = side_by_side(&jobs, |(series, size)| task.point(series, size))?;
+        let mut table = vec![row!["device key", "copied", "in place"]];
+        let mut flaws = Vec::new();
+        for points in points.chunk_by(|a, b| a.flaw == b.flaw) {
+            let copied = tolerance(points, limit, |point| &point.copied);
+            table.push(row![points[0].flaw, copied, tolerance(points, limit, |at| &at.in_place)]);
+            flaws.push((points[0].flaw, points));
+        }
+        let caption = format!(
+            "The {name}: the worst size tried up to which every seed works and the mean {distance} stays at most {}, against {} on the ideal device. * marks the worst size tried.",
+            figure(limit),
+            figure(mean(&ideal))
+        );
+        findings.table(&caption, table);
+        findings.figure(name, format!("The {name}. {about}"), chart(&points, &ideal, distance)?);
+        tasks.push(json!({ "config": config, "distance": distance, "ideal": ideal, "limit": limit, "flaws": flaws }));
+    }
+    findings.numbers["tasks"] = json!(tasks);
+    drives::durations(study, &mut findings)?;
+    drives::shared_lines(study, &mut findings)?;
     Ok(findings)
 }
 
-fn measure(
-    study: &Study,
-    task: usize,
-    name: &'static str,
-    distance: &'static str,
-    limit: fn(f64) -> f64,
-) -> Result<Task> {
-    let base = study.config(name)?;
-    let judge = Judge::new(&base)?;
-    let score = |protocol: &Protocol, config: &Config| {
-        let sampler = Sampler::for_run(protocol, config).backend(study.backend);
-        let samples = sampler.draw(judge.usual_count())?;
-        // Redrawing would hide how badly such a device does.
-        ensure!(
-            samples.tally.escaped_share() <= MOST_ESCAPES,
-            FailureKind::Unstable.because(samples.tally)
-        );
-        anyhow::Ok(judge.headline(&samples)?[0].1)
-    };
-    let ideals = side_by_side(&(0..SEEDS).collect::<Vec<_>>(), |seed| {
-        let config = base.with("train.seed", seed)?;
-        let protocol = study.train(&format!("{name}-ideal-{seed}"), &config)?;
-        Ok((score(&protocol, &config)?, protocol, config))
-    })?;
-    let cases =
-        FLAWS.iter().flat_map(|flaw| flaw.sizes[task].iter().map(move |&size| (flaw, size)));
-    let jobs: Vec<_> = cases
-        .clone()
-        .flat_map(|(flaw, size)| (0..SEEDS).map(move |seed| (flaw, size, seed)))
-        .collect();
-    let outcomes = side_by_side(&jobs, |&(flaw, size, seed)| {
-        let (_, ideal, config) = &ideals[seed];
-        let mut changes = if flaw.key == "bits" { spanning(ideal) } else { Vec::new() };
-        changes.push(Override::new(&format!("device.{}", flaw.key), &size.to_string()));
-        if flaw.key == "lag" {
-            changes.push(Override::new("device.compensate_lag", "false"));
-        }
-        if flaw.acts == Acts::ByChip {
-            changes.push(Override::new("device.seed", &seed.to_string()));
-        }
-        let (config, run) =
-            (config.overridden(&changes)?, format!("{name}-{}-{size}-{seed}", flaw.key));
-        // A device too poor to work is a result. Any other failure is an error.
-        let survived = |outcome: Result<f64>| match outcome {
-            Err(error) if FailureKind::of(&error) == Some(FailureKind::Unstable) => {
-                notice(format!(
-                    "run {run} does not work: {}",
-                    error.root_cause().to_string().split(". ").next().unwrap_or_default()
-                ));
-                Ok(None)
-            }
-            outcome => outcome.map(Some),
-        };
-        let copied = survived(score(ideal, &config))?;
-        let learned =
-            || survived(study.train(&run, &config).and_then(|protocol| score(&protocol, &config)));
-        Ok((copied, if flaw.acts != Acts::OnRuns { learned()? } else { copied }))
-    })?;
+impl<'a> Task<'a> {
+    fn new(study: &'a Study, name: &str) -> Result<Self> {
+        let base = study.config(name)?;
+        let ideals = side_by_side(&SEEDS, |seed| {
+            let config = base.with("train.seed", seed)?;
+            Ok((config.clone(), study.train(&format!("{name}-ideal-{seed}"), &config)?))
+        })?;
+        Ok(Self { study, judge: Judge::new(&base)?, ideals })
+    }
 
-    let mut points = cases.zip(outcomes.chunks(SEEDS)).map(|((_, size), seeds)| {
-        let (copied, in_place) = seeds.iter().copied().unzip();
-        Point { size, copied, in_place }
-    });
-    let flaws = FLAWS
-        .iter()
-        .map(|flaw| (flaw.key, points.by_ref().take(flaw.sizes[task].len()).collect()))
-        .collect();
-    let ideal: Vec<f64> = ideals.iter().map(|(distance, ..)| *distance).collect();
-    Ok(Task { config: name, distance, limit: limit(mean(&ideal)), ideal, flaws })
+    fn distance(&self, protocol: &Protocol, config: &Config) -> Result<f64> {
+        let sampler = Sampler::for_run(protocol, config).backend(self.study.backend);
+        let samples = sampler.draw(self.judge.usual_count())?;
+        // Redrawing would hide how badly such a device does.
+        let is_stable = samples.tally.escaped_share() <= MOST_ESCAPES;
+        ensure!(is_stable, FailureKind::Unstable.because(samples.tally));
+        Ok(self.judge.headline(&samples)?[0].1)
+    }
+
+    fn point<'s>(&self, series: &'s Series, size: &str) -> Result<Point<'s>> {
+        let flaw = series.grid[0].key.trim_start_matches("device.");
+        let mut point = Point { flaw, size: size.parse()?, ..Point::default() };
+        for (seed, (config, ideal)) in self.ideals.iter().enumerate() {
+            let mut changes = if flaw == "bits" { spanning(ideal) } else { series.set.clone() };
+            changes.push(series.grid[0].at(size));
+            if BY_CHIP.contains(&flaw) {
+                changes.push(Override::new("device.seed", &seed.to_string()));
+            }
+            let config = config.overridden(&changes)?;
+            let run = format!("{}-{size}-{seed}", series.name);
+            let copied = unless_unstable(&run, self.distance(ideal, &config))?;
+            let learn = || self.distance(&self.study.train(&run, &config)?, &config);
+            let is_felt = !ON_RUNS.contains(&flaw);
+            point.in_place.push(if is_felt { unless_unstable(&run, learn())? } else { copied });
+            point.copied.push(copied);
+        }
+        Ok(point)
+    }
+}
+
+/// A device too poor to work is a result. Any other failure is an error.
+pub(super) fn unless_unstable<T>(run: &str, outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if FailureKind::of(&error) == Some(FailureKind::Unstable) => {
+            let cause = error.root_cause().to_string();
+            notice(format!("run {run} does not work: {}", cause.split(". ").next().unwrap_or("")));
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
+    }
 }
 
 /// Knob ranges that just hold a protocol.
 fn spanning(protocol: &Protocol) -> Vec<Override> {
-    let of_kind = |kind: crate::model::Kind| {
-        let values = protocol
-            .slices()
-            .iter()
-            .flat_map(|slice| download(slice.coefficients()[&kind].clone()).to_vec());
-        Override::new(
-            &format!("device.ranges.{}", kind.name()),
-            &values.map(f32::abs).fold(1e-6, f32::max).to_string(),
-        )
+    let of_kind = |kind: Kind| {
+        let values = |slice: &Energy| download(slice.coefficients()[&kind].clone()).to_vec();
+        let largest = protocol.slices().iter().flat_map(values).map(f32::abs).fold(1e-6, f32::max);
+        Override::new(&format!("device.ranges.{}", kind.name()), &largest.to_string())
     };
     protocol.topology().kinds().into_iter().map(of_kind).collect()
 }
 
-impl Point {
-    fn distances(&self, in_place: bool) -> Vec<f64> {
-        if in_place { &self.in_place } else { &self.copied }.iter().flatten().copied().collect()
+/// The worst size up to which every seed works, and their mean distance is at most the limit.
+fn tolerance(
+    points: &[Point],
+    limit: f64,
+    way: for<'p> fn(&'p Point) -> &'p [Option<f64>],
+) -> String {
+    let works = |point: &&Point| {
+        let distances: Option<Vec<f64>> = way(point).iter().copied().collect();
+        distances.is_some_and(|distances| mean(&distances) <= limit)
+    };
+    match points.iter().take_while(works).count() {
+        0 => format!("fails at {}", points[0].size),
+        count if count == points.len() => format!("{} *", points[count - 1].size),
+        count => points[count - 1].size.to_string(),
     }
 }
 
-impl Task {
-    fn tolerance(&self, flaw: usize, in_place: bool) -> String {
-        let points = &self.flaws[flaw].1;
-        let works = |point: &&Point| {
-            let distances = point.distances(in_place);
-            distances.len() == SEEDS && mean(&distances) <= self.limit
-        };
-        match points.iter().take_while(works).count() {
-            0 => format!("fails at {}", points[0].size),
-            count => format!(
-                "{}{}",
-                points[count - 1].size,
-                if count == points.len() { " *" } else { "" }
-            ),
+fn chart(points: &[Point], ideal: &[f64], distance: &str) -> Result<Vec<u8>> {
+    let ideal = vec![Some(mean(ideal))];
+    let mut records: Vec<Value> = Vec::new();
+    for Point { flaw, size, copied, in_place } in points {
+        for (line, seeds) in [("copied", copied), ("in place", in_place), ("ideal device", &ideal)]
+        {
+            let of_seed = |value| json!({ "panel": flaw, "size": size.to_string(), "line": line, distance: value });
+            records.extend(seeds.iter().map(of_seed));
         }
     }
-
-    fn figure(&self) -> Result<Vec<u8>> {
-        render([2200, 1000], |area| {
-            for (panel, (key, points)) in area.split_evenly((2, 4)).iter().zip(&self.flaws) {
-                let places = || (0..points.len()).map(|index| index as f64);
-                let way = |name: &str, in_place: bool| {
-                    Series::of_repeats(
-                        name,
-                        places().zip(points.iter().map(|point| point.distances(in_place))),
-                    )
-                };
-                let series = [
-                    way("copied", false),
-                    way("in place", true),
-                    Series::new("ideal device", places().map(|x| (x, mean(&self.ideal)))),
-                ];
-                let sizes =
-                    Axis::named(key, points.iter().map(|point| point.size.to_string()).collect());
-                lines(panel, "", [sizes, Axis::linear(self.distance)], &series)?;
-            }
-            Ok(())
-        })
-    }
+    plot(&records, &[["size", distance].map(Axis::linear)])
 }

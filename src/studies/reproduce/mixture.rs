@@ -5,31 +5,33 @@ use burn::tensor::Device;
 use serde_json::json;
 
 use super::Study;
-use super::report::{Claim, Figure, Findings};
+use super::report::{Claim, Findings};
 use crate::files::data::{Component, Mixture, Source};
 use crate::ground::cells::{figure, row};
 use crate::ground::random::Key;
 use crate::ground::require;
 use crate::ground::statistics::mean;
 use crate::ground::transfer::{download_f64, upload};
-use crate::model::{Kind, NoiseLevel, Positions, Protocol, SampleLayout};
+use crate::model::{Kind, NoiseLevel, Positions, Protocol};
 use crate::physics::sampling::{Samples, Start};
 use crate::work::config::Config;
 use crate::work::evaluation::{MixtureReport, MixtureScores};
-use crate::work::figures::{Area, Axis, Cloud, Field, Series, lines, render};
+use crate::work::figures::{Area, Axis, Cloud, Field, plot, render};
 
 const SHOWN: usize = 2000;
 const SCORED: usize = 20_000;
 const EXTENT: f64 = 1.4;
 
+pub(super) fn check_plane(config: &Config) -> Result<()> {
+    let is_planar = config.data.source == Source::Mixture && config.data.means[0].len() == 2;
+    require!(Config, is_planar, "this experiment draws a mixture in two dimensions");
+    Ok(())
+}
+
 /// The figures show the energy of two oscillators that are the data.
 pub(super) fn check(study: &Study, config: &Config) -> Result<()> {
     require!(Config, study.data.is_none(), "this experiment draws a mixture, and reads no data");
-    require!(
-        Config,
-        config.data.source == Source::Mixture && config.data.means[0].len() == 2,
-        "this experiment draws a mixture in two dimensions"
-    );
+    check_plane(config)?;
     require!(
         Config,
         config.network.latent == 0 && config.network.modes == 1,
@@ -45,13 +47,8 @@ pub(super) fn force_matching(study: &Study) -> Result<Findings> {
 
 pub(super) fn cd1(study: &Study) -> Result<Findings> {
     let config = study.config("mixture-cd1")?;
-    let protocol = study.train("cd1", &config)?;
-    let mut findings = findings(
-        study,
-        if config.train.paired { "CD1 with paired noise" } else { "CD1" },
-        &config,
-        &protocol,
-    )?;
+    let rule = if config.train.paired { "CD1 with paired noise" } else { "CD1" };
+    let mut findings = findings(study, rule, &config, &study.train("cd1", &config)?)?;
 
     // The claims about CD1 concern hardware, which cannot pair its noise.
     let protocol = study.train("cd1-unpaired", &config.with("train.paired", false)?)?;
@@ -60,7 +57,8 @@ pub(super) fn cd1(study: &Study) -> Result<Findings> {
     let truth = Mixture::new(&config.data);
     let [ours, theirs] = [&protocol, &matched].map(|learned| force_errors(learned, &exact, &truth));
     let difference = force_errors(&protocol, &matched, &truth)[0];
-    findings.claims.push(Claim { paper: "CD1 gives a slightly different energy than force matching",
+    findings.claims.push(Claim {
+        paper: "CD1 gives a slightly different energy than force matching",
         measured: format!("At the same kT, and with unpaired noise, their forces at t = 0 differ by {:.1} %", 100.0 * difference),
         criterion: "From 1 % to 25 %. Both descend one convex loss, so they can differ only by noise or by δ",
         agrees: (0.01..=0.25).contains(&difference),
@@ -88,11 +86,8 @@ fn at(points: &[[f64; 2]]) -> Positions {
 fn force_errors(learned: &Protocol, reference: &Protocol, truth: &Mixture) -> Vec<f64> {
     let slices = learned.slices().iter().zip(reference.slices()).zip(learned.times());
     let errors = slices.map(|((ours, theirs), &time)| {
-        let points = truth
-            .at(NoiseLevel::at(time, learned.kt()))
-            .draw_many(Key::new(0), SHOWN)
-            .cast::<f64>();
-        let at = at(points.as_slice().as_chunks().0);
+        let points = truth.at(NoiseLevel::at(time, learned.kt())).draw_many(Key::new(0), SHOWN);
+        let at = at(points.cast::<f64>().as_slice().as_chunks().0);
         let gap = (ours.force(&at) - theirs.force(&at)).square().sum();
         download_f64(gap / theirs.force(&at).square().sum())[0].sqrt()
     });
@@ -100,37 +95,33 @@ fn force_errors(learned: &Protocol, reference: &Protocol, truth: &Mixture) -> Ve
 }
 
 fn findings(study: &Study, rule: &str, config: &Config, protocol: &Protocol) -> Result<Findings> {
+    let (kt, slices) = (protocol.kt(), protocol.slices().len());
+    let summary =
+        format!("Two oscillators learn a mixture of Gaussians at kT = {kt}, in {slices} slices.");
+    let mut findings = Findings::new(format!("Two Gaussians by {rule}"), summary);
     let truth = Mixture::new(&config.data);
-
-    let report = MixtureReport::new(&truth, protocol, &study.sampler(protocol).draw(SCORED)?);
-    let relaxed =
-        MixtureScores::new(&truth, &study.sampler(protocol).start(Start::Relaxed).draw(SCORED)?);
-    let (driven, chain) = (
-        study.sampler(protocol).draw(SHOWN)?,
-        study.sampler(protocol).equilibrium(true).draw(SHOWN)?,
-    );
-    let (scores, equilibrium) = (&report.scores, MixtureScores::new(&truth, &chain));
-    let weight_error =
-        |scores: &MixtureScores| (scores.mode_weights[0] - scores.true_weights[0]).abs();
+    let sampler = || study.sampler(protocol);
+    let report = MixtureReport::new(&truth, protocol, &sampler().draw(SCORED)?);
+    let scores = &report.scores;
+    let relaxed = MixtureScores::new(&truth, &sampler().start(Start::Relaxed).draw(SCORED)?);
+    let driven = sampler().draw(SHOWN)?;
+    let chain = sampler().equilibrium(true).draw(SHOWN)?;
+    let equilibrium = MixtureScores::new(&truth, &chain);
     let near = |component: &Component| {
-        let reads = chain
-            .values
-            .column_iter()
-            .filter(|x| component.deviations(x.map(f64::from).as_slice()) < 5.0);
-        reads.count() as f64 / SHOWN as f64
+        let is_near = |read: &&[f32]| component.deviations(&[read[0].into(), read[1].into()]) < 5.0;
+        chain.rows().filter(is_near).count() as f64 / SHOWN as f64
     };
     let basins: Vec<f64> = truth.components.iter().map(near).collect();
-    let claims = vec![
+    let (weight, true_weight) = (scores.mode_weights[0], scores.true_weights[0]);
+    let ks = scores.largest_ks();
+    findings.claims = vec![
         Claim {
             paper: "The driven network samples both modes, with the right marginals",
             measured: format!(
-                "{:.3} of the samples lie in the mode of weight {:.2}; the marginal KS distance is {:.3}",
-                scores.mode_weights[0],
-                scores.true_weights[0],
-                scores.largest_ks()
+                "{weight:.3} of the samples lie in the mode of weight {true_weight:.2}; the marginal KS distance is {ks:.3}"
             ),
             criterion: "The weight within 0.05, and KS at most 0.13",
-            agrees: weight_error(scores) <= 0.05 && scores.largest_ks() <= 0.13,
+            agrees: (weight - true_weight).abs() <= 0.05 && ks <= 0.13,
         },
         Claim {
             paper: "Equilibrium sampling stays in one basin",
@@ -141,42 +132,25 @@ fn findings(study: &Study, rule: &str, config: &Config, protocol: &Protocol) -> 
             agrees: basins.iter().any(|&share| share > 0.95),
         },
     ];
-    let sources = [
+    let mut table = vec![row!["", "samples", "weight of the first mode", "KS distance", "escaped"]];
+    for (name, scores) in [
         ("Reverse process", scores),
         ("The same from a relaxed start", &relaxed),
         ("Equilibrium chain", &equilibrium),
-    ];
-    let rows = sources.map(|(name, s)| {
-        row![name, s.samples, figure(s.mode_weights[0]), figure(s.largest_ks()), figure(s.escaped)]
-    });
-    let header = row!["", "samples", "weight of the first mode", "KS distance", "escaped"];
-    Ok(Findings {
-        title: format!("Two Gaussians by {rule}"),
-        summary: format!(
-            "Two oscillators learn a mixture of Gaussians at kT = {}, in {} slices.",
-            protocol.kt(),
-            protocol.slices().len()
-        ),
-        claims,
-        figures: vec![
-            Figure::new(
-                "panels",
-                "Top: the reverse process, its energy at t = 0, and that energy's Boltzmann density. Bottom: one \
-                 chain under the same energy, read every τ. Contours lie at 1, 2 and 3 standard deviations.",
-                render([1980, 1240], |area| panels(area, protocol, &truth, [&driven, &chain]))?,
-            ),
-            Figure::new(
-                "coefficients",
-                "The coefficients of Ê over forward time. Sampling runs from right to left.",
-                coefficients(protocol)?,
-            ),
-        ],
-        tables: vec![(
-            "Against the closed form.".to_owned(),
-            [header].into_iter().chain(rows).collect(),
-        )],
-        numbers: json!({ "reverse": report, "relaxed_start": relaxed, "equilibrium": equilibrium }),
-    })
+    ] {
+        let figures = [scores.mode_weights[0], scores.largest_ks(), scores.escaped].map(figure);
+        table.push([row![name, scores.samples], figures.into()].concat());
+    }
+    findings.table("Against the closed form.", table);
+    let caption = "Top: the reverse process, its energy at t = 0, and that energy's Boltzmann density. Bottom: one \
+        chain under the same energy, read every τ. Contours lie at 1, 2 and 3 standard deviations.";
+    let png = render([1980, 1240], |area| panels(area, protocol, &truth, [&driven, &chain]))?;
+    findings.figure("panels", caption, png);
+    let caption = "The coefficients of Ê over forward time. Sampling runs from right to left.";
+    findings.figure("coefficients", caption, coefficients(protocol)?);
+    findings.numbers =
+        json!({ "reverse": report, "relaxed_start": relaxed, "equilibrium": equilibrium });
+    Ok(findings)
 }
 
 fn panels(
@@ -195,10 +169,8 @@ fn panels(
         let total = mean(&weights) * (2.0 * EXTENT).powi(2);
         weights.into_iter().map(|weight| weight / total).collect()
     };
-    let visited = Mixture::around(
-        &chain.values.select_columns(&(0..SHOWN).step_by(5).collect::<Vec<_>>()),
-        0.04,
-    );
+    let visited =
+        Mixture::around(&chain.values.select_columns(&Vec::from_iter((0..SHOWN).step_by(5))), 0.04);
     let chain_density =
         |points: &[[f64; 2]]| points.iter().map(|point| visited.density(point)).collect();
     let deviations =
@@ -206,72 +178,33 @@ fn panels(
     let reach = |point: [f64; 2]| f64::from(visited.density(&point) > 0.05);
 
     let panels = area.split_evenly((2, 3));
-    for (panel, title, samples) in [(0, "Reverse process", driven), (3, "Equilibrium chain", chain)]
-    {
-        Cloud {
-            title,
-            samples: &samples.values,
-            layout: &SampleLayout::default(),
-            truth: Some(truth),
-            extent: Some(EXTENT),
-        }
-        .draw(&panels[panel])?;
-    }
-    let landscape = Field {
-        title: "Ê at t = 0",
-        quantity: "Ê / kT",
-        extent: EXTENT,
-        ceiling: Some(30.0),
-        values: &energy,
-        contours: None,
-    };
-    landscape.draw(&panels[1])?;
-    Field {
-        title: "The chain in Ê at t = 0",
-        contours: Some(("where the chain went", &reach)),
-        ..landscape
-    }
-    .draw(&panels[4])?;
-    let density = Field {
-        title: "Boltzmann density",
-        quantity: "density",
-        ceiling: None,
-        values: &boltzmann,
-        contours: Some(("true mixture", &deviations)),
-        ..landscape
-    };
-    density.draw(&panels[2])?;
-    Field { title: "The chain's density", values: &chain_density, ..density }.draw(&panels[5])
+    let cloud = Cloud::against(truth, EXTENT);
+    cloud.draw(&panels[0], "Reverse process", &driven.values)?;
+    cloud.draw(&panels[3], "Equilibrium chain", &chain.values)?;
+    let landscape =
+        Field { quantity: "Ê / kT", extent: EXTENT, ceiling: Some(30.0), contours: None };
+    landscape.draw(&panels[1], "Ê at t = 0", &energy)?;
+    let travelled = Field { contours: Some(("where the chain went", &reach)), ..landscape };
+    travelled.draw(&panels[4], "The chain in Ê at t = 0", &energy)?;
+    let contours = Some(("true mixture", &deviations as _));
+    let density = Field { quantity: "density", ceiling: None, contours, ..landscape };
+    density.draw(&panels[2], "Boltzmann density", &boltzmann)?;
+    density.draw(&panels[5], "The chain's density", &chain_density)
 }
 
 fn coefficients(protocol: &Protocol) -> Result<Vec<u8>> {
-    let history = |kind: Kind, index: usize, label: String| {
-        let values = protocol
-            .slices()
-            .iter()
-            .filter_map(|slice| Some(download_f64(slice.coefficients().remove(&kind)?)[index]));
-        Series::new(label, protocol.times().iter().copied().zip(values))
-    };
-    render([1980, 1000], |area| {
-        let local = Kind::LOCAL
-            .map(|kind| (kind.name(), [0, 1].map(|n| history(kind, n, format!("oscillator {n}")))));
-        let pairs = [
-            ("springs", [Kind::Kappa, Kind::Lambda]),
-            ("cubic couplings", [Kind::Chi, Kind::Omega]),
-        ];
-        let pairs = pairs.map(|(title, kinds)| {
-            (title, kinds.map(|kind| history(kind, 0, kind.name().to_owned())))
-        });
-        for (panel, (title, series)) in
-            area.split_evenly((2, 3)).iter().zip(local.into_iter().chain(pairs))
-        {
-            lines(
-                panel,
-                title,
-                [Axis::linear("forward time t"), Axis::linear("coefficient")],
-                &series,
-            )?;
+    let mut records = Vec::new();
+    for (slice, time) in protocol.slices().iter().zip(protocol.times()) {
+        for (kind, values) in slice.coefficients() {
+            for (site, value) in download_f64(values).into_iter().enumerate() {
+                let (panel, line) = match kind {
+                    Kind::Kappa | Kind::Lambda => ("springs", kind.name().to_owned()),
+                    Kind::Chi | Kind::Omega => ("cubic couplings", kind.name().to_owned()),
+                    _ => (kind.name(), format!("oscillator {site}")),
+                };
+                records.push(json!({ "panel": panel, "line": line, "forward time t": time, "coefficient": value }));
+            }
         }
-        Ok(())
-    })
+    }
+    plot(&records, &[["forward time t", "coefficient"].map(Axis::linear)])
 }

@@ -3,31 +3,26 @@
 mod bench;
 mod circuit;
 mod couplings;
+mod drives;
 mod hardware;
-mod latent;
 mod mixture;
 mod mnist;
 mod modes;
 mod pools;
-mod range;
 mod report;
 mod thermal;
 mod tradeoff;
 
-use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use serde::Serialize;
+use rayon::prelude::*;
 
-use crate::files::data::{self, Split};
-use crate::ground::Backend;
 use crate::ground::progress::notice;
-use crate::ground::require;
+use crate::ground::{Backend, require};
 use crate::model::Protocol;
-use crate::physics::sampling::{Sampler, Samples};
-use crate::work::config::{Config, Override, Source};
-use crate::work::evaluation::{ImageJudge, ImageScores};
+use crate::physics::sampling::Sampler;
+use crate::work::config::{Config, Override, Recipe, Source};
 use crate::work::training::{Training, lock_folder};
 pub use report::Findings;
 
@@ -70,18 +65,12 @@ pub struct Study {
     pub(crate) overrides: Vec<Override>,
 }
 
-/// One trained network of a comparison.
-#[derive(Serialize)]
-struct Scored {
-    couplings: usize,
-    #[serde(flatten)]
-    scores: ImageScores,
-    #[serde(skip)]
-    samples: Samples,
-}
-
 /// As many as the scores are quoted for: the Fréchet distance and the spread depend on the count.
 const IMAGES: usize = 1000;
+
+fn unselected() -> String {
+    format!("Scores are of {IMAGES} unselected samples, and model-labelled.")
+}
 
 impl Study {
     /// A study in this folder, on the default backend.
@@ -107,95 +96,79 @@ impl Study {
 
     /// Runs that are already in the folder are continued or reused.
     pub fn run(&self, experiment: Experiment) -> Result<Findings> {
-        // A mistaken change should leave no folder behind.
-        let first = match experiment {
-            Experiment::Mixture | Experiment::Cd1 | Experiment::Hardware | Experiment::Circuit => {
-                "mixture"
-            }
-            Experiment::Pools | Experiment::Tradeoff => "mnist12-pools",
-            Experiment::Thermal => "mnist12-thermal",
-            _ => "mnist12",
+        type Check = fn(&Study, &Config) -> Result<()>;
+        type Run = fn(&Study) -> Result<Findings>;
+        let (config, check, run): (_, Check, Run) = match experiment {
+            Experiment::Mixture => ("mixture", mixture::check, mixture::force_matching),
+            Experiment::Cd1 => ("mixture", mixture::check, mixture::cd1),
+            Experiment::Mnist => ("mnist12", check_images, mnist::run),
+            Experiment::Range => ("mnist12", check_images, couplings::range),
+            Experiment::Modes => ("mnist12", check_images, modes::run),
+            Experiment::Pools => ("mnist12-pools", check_images, pools::run),
+            Experiment::Wiring => ("mnist12", check_images, couplings::wiring),
+            Experiment::Latent => ("mnist12", check_images, couplings::latent),
+            Experiment::Hardware => ("mixture", |_, _| Ok(()), hardware::run),
+            Experiment::Circuit => ("mixture", circuit::check, circuit::run),
+            Experiment::Tradeoff => ("mnist12-pools", tradeoff::check, tradeoff::run),
+            Experiment::Thermal => ("mnist12-thermal", check_images, thermal::run),
         };
-        let config = self.config(first)?;
-        if experiment == Experiment::Circuit {
-            circuit::check(&config)?;
-        } else if matches!(experiment, Experiment::Mixture | Experiment::Cd1) {
-            mixture::check(self, &config)?;
-        } else if experiment != Experiment::Hardware {
-            require!(
-                Config,
-                config.data.source != Source::Mixture,
-                "this experiment draws images, so data.source cannot be a mixture"
-            );
-        }
-        if experiment == Experiment::Tradeoff {
-            tradeoff::check(&config)?;
-        }
+        // A mistaken change should leave no folder behind.
+        check(self, &self.config(config)?)?;
         let _lock = lock_folder(&self.out)?;
-        let findings = match experiment {
-            Experiment::Mixture => mixture::force_matching(self),
-            Experiment::Cd1 => mixture::cd1(self),
-            Experiment::Mnist => mnist::run(self),
-            Experiment::Range => range::run(self),
-            Experiment::Modes => modes::run(self),
-            Experiment::Pools => pools::run(self),
-            Experiment::Wiring => couplings::run(self),
-            Experiment::Latent => latent::run(self),
-            Experiment::Hardware => hardware::run(self),
-            Experiment::Circuit => circuit::run(self),
-            Experiment::Tradeoff => tradeoff::run(self),
-            Experiment::Thermal => thermal::run(self),
-        }?;
+        let findings = run(self)?;
         findings.write(&self.out, &self.overrides)?;
         Ok(findings)
     }
 
-    fn config(&self, name: &str) -> Result<Config> {
-        let config =
-            Config::parse(&crate::work::config::shipped(name)?)?.overridden(&self.overrides)?;
-        let data: Option<&Path> =
-            self.data.as_deref().filter(|_| config.data.source != Source::Mixture);
+    /// A built-in config with the user's changes.
+    fn recipe(&self, name: &str) -> Result<Recipe> {
+        Recipe::built_in(name)?.with(&self.overrides)
+    }
+
+    fn resolve(&self, recipe: Recipe) -> Result<Config> {
+        let config = recipe.resolve()?;
+        let data = self.data.as_deref().filter(|_| config.data.source != Source::Mixture);
         config.with_data(data)
     }
 
+    fn config(&self, name: &str) -> Result<Config> {
+        self.resolve(self.recipe(name)?)
+    }
+
+    /// 0 and 1 are too easy at 12 × 12 to tell models apart. The user's changes may choose other
+    /// digits, but do not undo `fixed`.
+    fn ten_digits(&self, name: &str, fixed: &[Override]) -> Result<Config> {
+        let digits = [Override::new("data.digits", "[0, 1, 2, 3, 4, 5, 6, 7, 8, 9]")];
+        self.resolve(Recipe::built_in(name)?.with(&[&digits, &*self.overrides, fixed].concat())?)
+    }
+
+    fn training(&self, config: &Config) -> Training {
+        let is_alone = rayon::current_num_threads() > 1;
+        Training::new(config.clone()).backend(self.backend).resume(true).show_progress(is_alone)
+    }
+
     fn train(&self, name: &str, config: &Config) -> Result<Protocol> {
+        self.finish(name, self.training(config))
+    }
+
+    fn finish(&self, name: &str, training: Training) -> Result<Protocol> {
         notice(format!("run {name}"));
-        let training = Training::new(config.clone()).backend(self.backend).resume(true);
-        let alone = rayon::current_num_threads() > 1;
-        training
-            .show_progress(alone)
-            .run(self.out.join("runs").join(name))
-            .with_context(|| format!("run {name}"))
+        training.run(self.out.join("runs").join(name)).context(format!("run {name}"))
     }
 
     fn sampler<'a>(&self, protocol: &'a Protocol) -> Sampler<'a> {
         Sampler::new(protocol).backend(self.backend)
     }
-
-    fn image_judge(&self, config: &Config) -> Result<ImageJudge> {
-        ImageJudge::new(config, data::load(&config.data, Split::HeldOut)?)
-    }
-
-    /// Trains and scores each named config.
-    fn score_all(&self, judge: &ImageJudge, runs: &[(String, Config)]) -> Result<Vec<Scored>> {
-        side_by_side(runs, |(name, config)| {
-            let protocol = self.train(name, config)?;
-            let samples =
-                self.sampler(&protocol).draw(IMAGES).with_context(|| format!("run {name}"))?;
-            Ok(Scored {
-                couplings: protocol.topology().edges().len(),
-                scores: judge.score(&samples),
-                samples,
-            })
-        })
-    }
 }
 
-/// 0 and 1 are too easy at 12 × 12 to tell models apart.
-fn ten_digits(study: &Study, name: &str) -> Result<Config> {
-    let config = Config::parse(&crate::work::config::shipped(name)?)?
-        .with("data.digits", "[0, 1, 2, 3, 4, 5, 6, 7, 8, 9]")?;
-    config.overridden(&study.overrides)?.with_data(study.data.as_deref())
+fn check_images(_: &Study, config: &Config) -> Result<()> {
+    let has_images = config.data.source != Source::Mixture;
+    require!(
+        Config,
+        has_images,
+        "this experiment draws images, so data.source cannot be a mixture"
+    );
+    Ok(())
 }
 
 /// Does the jobs one to a thread: small networks use threads better apart than together.
@@ -203,28 +176,14 @@ fn side_by_side<J: Sync, T: Send>(
     jobs: &[J],
     work: impl Fn(&J) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
-    let queue = Mutex::new(jobs.iter().enumerate());
-    let lane = || {
-        let (pool, mut done) =
-            (rayon::ThreadPoolBuilder::new().num_threads(1).build()?, Vec::new());
-        while let Some((index, job)) = queue.lock().ok().and_then(|mut queue| queue.next()) {
-            // After a failure the other lanes find the queue empty.
-            let outcome = pool
-                .install(|| work(job))
-                .inspect_err(|_| drop(queue.lock().map(|mut queue| queue.by_ref().count())));
-            done.push((index, outcome?));
-        }
-        anyhow::Ok(done)
+    let pool = |threads| rayon::ThreadPoolBuilder::new().num_threads(threads).build();
+    // A worker that waited for another pool directly would begin further jobs meanwhile.
+    let alone = |job| {
+        let on_one_thread = || pool(1)?.install(|| work(job));
+        std::thread::scope(|scope| scope.spawn(on_one_thread).join())
+            .ok()
+            .context("a run failed")?
     };
-    let mut done = Vec::new();
-    std::thread::scope(|scope| {
-        let lanes: Vec<_> =
-            (0..rayon::current_num_threads().min(jobs.len())).map(|_| scope.spawn(lane)).collect();
-        lanes.into_iter().try_for_each(|lane| {
-            done.extend(lane.join().ok().context("a run failed")??);
-            anyhow::Ok(())
-        })
-    })?;
-    done.sort_by_key(|(index, _)| *index);
-    Ok(done.into_iter().map(|(_, value)| value).collect())
+    let lanes = pool(rayon::current_num_threads())?;
+    lanes.install(|| jobs.par_iter().with_max_len(1).map(alone).collect())
 }

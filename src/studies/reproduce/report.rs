@@ -10,18 +10,18 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::files::formats::atomic;
-use crate::ground::cells::{aligned, row};
+use crate::ground::cells::{aligned, figure, row};
 use crate::work::config::Override;
 
 /// What an experiment found. It prints its claims and tables; the rest is in the study's folder.
 #[derive(Default)]
 pub struct Findings {
-    pub(super) title: String,
-    pub(super) summary: String,
+    title: String,
+    summary: String,
     pub(super) claims: Vec<Claim>,
-    pub(super) figures: Vec<Figure>,
+    figures: Vec<Figure>,
     /// A caption and rows, of which the first is the header.
-    pub(super) tables: Vec<(String, Vec<Vec<String>>)>,
+    tables: Vec<(String, Vec<Vec<String>>)>,
     /// A JSON object.
     pub(super) numbers: Value,
 }
@@ -52,16 +52,24 @@ impl Claim {
     }
 }
 
-pub(crate) struct Figure {
+struct Figure {
     /// The file's name without `.png`.
-    pub name: &'static str,
-    pub caption: String,
-    pub png: Vec<u8>,
+    name: &'static str,
+    caption: String,
+    png: Vec<u8>,
 }
 
-impl Figure {
-    pub fn new(name: &'static str, caption: impl Into<String>, png: Vec<u8>) -> Self {
-        Self { name, caption: caption.into(), png }
+/// A row of a table: its name, and then its cells.
+pub(super) fn headed(name: impl ToString, cells: impl IntoIterator<Item = String>) -> Vec<String> {
+    [name.to_string()].into_iter().chain(cells).collect()
+}
+
+/// A figure is missing only if its run was unstable.
+pub(super) fn cell(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Number(number) if !number.is_f64() => number.to_string(),
+        _ => value.as_f64().map_or("unstable".to_owned(), figure),
     }
 }
 
@@ -74,7 +82,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .3rem 1.2rem .3rem 0; border-bottom: 1px solid #ddd }
 ";
 
-pub(super) fn escaped(text: &str) -> String {
+fn escaped(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
@@ -86,18 +94,29 @@ fn table(caption: &str, rows: &[Vec<String>]) -> String {
         format!("<tr>{cells}</tr>\n")
     };
     let rows: String = rows.iter().enumerate().map(of_row).collect();
-    format!(
-        "<figure><figcaption>{}</figcaption><table>\n{rows}</table></figure>\n",
-        escaped(caption)
-    )
+    let caption = escaped(caption);
+    format!("<figure><figcaption>{caption}</figcaption><table>\n{rows}</table></figure>\n")
 }
 
 impl Findings {
-    fn claim_rows(&self) -> Vec<Vec<String>> {
-        let of_claim =
-            |claim: &Claim| row![claim.paper, claim.measured, claim.criterion, claim.verdict()];
-        let header = row!["The paper", "This run", "Our criterion", "Verdict"];
-        [header].into_iter().chain(self.claims.iter().map(of_claim)).collect()
+    pub(super) fn new(title: impl Into<String>, summary: impl Into<String>) -> Self {
+        Self { title: title.into(), summary: summary.into(), ..Self::default() }
+    }
+
+    pub(super) fn figure(&mut self, name: &'static str, caption: impl Into<String>, png: Vec<u8>) {
+        self.figures.push(Figure { name, caption: caption.into(), png });
+    }
+
+    /// The first row is the header.
+    pub(super) fn table(&mut self, caption: &str, rows: Vec<Vec<String>>) {
+        self.tables.push((caption.to_owned(), rows));
+    }
+
+    /// A row for each record. `columns` names their fields, with spaces between.
+    pub(super) fn tabulate(&mut self, caption: &str, records: &[Value], columns: &str) {
+        let header = columns.split(' ').map(str::to_owned).collect();
+        let row = |record: &Value| columns.split(' ').map(|field| cell(&record[field])).collect();
+        self.table(caption, [header].into_iter().chain(records.iter().map(row)).collect());
     }
 
     pub(super) fn write(&self, folder: &Path, overrides: &[Override]) -> Result<()> {
@@ -116,15 +135,17 @@ impl Findings {
         let (title, summary) = (escaped(&self.title), escaped(&self.summary));
         let mut body = format!("<h1>{title}</h1>\n<p>{summary}</p>\n");
         if !changes.is_empty() {
-            body += &format!(
-                "<p>Changed from the shipped settings: {}</p>\n",
-                escaped(&changes.join(", "))
-            );
+            let changes = escaped(&changes.join(", "));
+            body += &format!("<p>Changed from the shipped settings: {changes}</p>\n");
         }
         if !self.claims.is_empty() {
             let source = "Against Bösch, Roeder, Serra-Garcia and Adams, Local Learning Rules for Out-of-Equilibrium \
                           Physical Generative Models, arXiv:2506.19136.";
-            body += &table(source, &self.claim_rows());
+            let mut rows = vec![row!["The paper", "This run", "Our criterion", "Verdict"]];
+            for claim in &self.claims {
+                rows.push(row![claim.paper, claim.measured, claim.criterion, claim.verdict()]);
+            }
+            body += &table(source, &rows);
         }
         for figure in &self.figures {
             let (caption, png) = (escaped(&figure.caption), STANDARD.encode(&figure.png));

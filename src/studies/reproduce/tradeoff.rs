@@ -7,34 +7,19 @@ use std::f64::consts::{E, TAU};
 
 use anyhow::Result;
 use nalgebra::DMatrix;
-use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::report::{Figure, Findings};
-use super::{Study, ten_digits};
-use crate::ground::cells::{figure, row};
+use super::report::Findings;
+use super::{Study, check_images};
 use crate::ground::statistics::{covariance, marginal, mean, normal_score, standard_error};
 use crate::ground::{FailureKind, require};
 use crate::model::{Protocol, Readout};
 use crate::physics::likelihood::Likelihood;
 use crate::work::config::Config;
 use crate::work::evaluation::Judge;
-use crate::work::figures::{Axis, Series, lines, render};
+use crate::work::figures::{Axis, plot};
 
 const STRETCHES: [f64; 6] = [0.03, 0.1, 0.3, 1.0, 3.0, 10.0];
-
-/// Entropies are in units of Boltzmann's constant.
-#[derive(Serialize)]
-struct Run {
-    duration: f64,
-    distance: f64,
-    #[serde(rename = "heat_kT")]
-    heat: f64,
-    /// The heat, and the change in the network's own entropy.
-    entropy_production: f64,
-    entropy_production_stderr: f64,
-    speed_limit: f64,
-}
 
 /// A lower bound on W² between the bath's own Gaussian and these positions. Along any orthogonal
 /// axes, the sum of the marginals' W² is one.
@@ -50,8 +35,16 @@ fn least_transport(x: &DMatrix<f32>, kt: f64) -> f64 {
     along_axes(x).max(along_axes(&covariance(x).symmetric_eigen().eigenvectors.cast().tr_mul(x)))
 }
 
-fn measure(study: &Study, judge: &Judge, protocol: &Protocol, trajectories: usize) -> Result<Run> {
-    let (samples, kt) = (study.sampler(protocol).draw(judge.usual_count())?, protocol.kt());
+/// Entropies are in units of Boltzmann's constant. Their production is the heat, and the change in
+/// the network's own entropy.
+fn measure(
+    study: &Study,
+    judge: &Judge,
+    protocol: &Protocol,
+    trajectories: usize,
+) -> Result<Value> {
+    let samples = study.sampler(protocol).draw(judge.usual_count())?;
+    let kt = protocol.kt();
     let Readout::Direct { shift, scale } = &protocol.setting().readout else {
         return Err(FailureKind::Config.because("this experiment takes no latent code").into());
     };
@@ -61,85 +54,53 @@ fn measure(study: &Study, judge: &Judge, protocol: &Protocol, trajectories: usiz
     let mut logs = Likelihood::new(study.sampler(protocol))?.of_positions(&some)?;
     logs.retain(|log| log.is_finite());
     let at_start = 0.5 * x.nrows() as f64 * (TAU * E * kt).ln();
-    Ok(Run {
-        duration: protocol.duration(),
-        distance: judge.headline(&samples)?[0].1,
-        heat: energetics.heat,
-        entropy_production: energetics.heat - mean(&logs) - at_start,
-        entropy_production_stderr: energetics.heat_error.hypot(standard_error(&logs)),
-        speed_limit: least_transport(&x, kt) / (kt * protocol.duration()),
-    })
+    Ok(json!({
+        "duration": protocol.duration(),
+        "distance": judge.headline(&samples)?[0].1,
+        "heat_kT": energetics.heat,
+        "entropy_production": energetics.heat - mean(&logs) - at_start,
+        "entropy_production_stderr": energetics.heat_error.hypot(standard_error(&logs)),
+        "speed_limit": least_transport(&x, kt) / (kt * protocol.duration()),
+    }))
 }
 
-pub(super) fn check(config: &Config) -> Result<()> {
+pub(super) fn check(study: &Study, config: &Config) -> Result<()> {
     require!(
         Config,
         config.device.is_ideal() && !config.pools.thermal,
         "the speed limit here is that of an ideal network which can run at any duration, so it takes no [device] and no thermal pools"
     );
-    Ok(())
+    check_images(study, config)
 }
 
 pub(super) fn run(study: &Study) -> Result<Findings> {
-    let models = [
+    let summary = "An extension of the paper. One protocol for each data set runs for η times τ in the same bath. The heat is \
+        measured in the simulator, of the oscillators alone. The network's final entropy is estimated from the probability flow, \
+        which errs upwards. The speed limit takes a lower bound on the Wasserstein distance, from marginals. One seed.";
+    let mut findings = Findings::new("Speed, heat and accuracy", summary);
+    findings.numbers["stretches"] = json!(STRETCHES);
+    for (name, distance, config, trajectories) in [
         ("mixture", "KS distance", study.config("mixture")?, 4000),
-        ("digits", "Fréchet distance", ten_digits(study, "mnist12-pools")?, 100),
-    ];
-    let mut findings = Findings {
-title: "Speed, heat and accuracy".to_owned(),
-summary: "An extension of the paper. One protocol for each data set runs for η times τ in the same bath. The heat is \
-measured in the simulator, of the oscillators alone. The network's final entropy is estimated from the probability flow, \
-which errs upwards. The speed limit takes a lower bound on the Wasserstein distance, from marginals. One seed.".to_owned(),
-numbers: json!({ "stretches": STRETCHES }),
-..Findings::default()
-};
-    for (name, distance, config, trajectories) in models {
-        let (judge, protocol) = (Judge::new(&config)?, study.train(name, &config)?);
+        ("digits", "Fréchet distance", study.ten_digits("mnist12-pools", &[])?, 100),
+    ] {
+        let judge = Judge::new(&config)?;
+        let protocol = study.train(name, &config)?;
         let at = |stretch: &f64| {
             measure(study, &judge, &protocol.with_duration(stretch * protocol.tau())?, trajectories)
         };
         let runs = STRETCHES.iter().map(at).collect::<Result<Vec<_>>>()?;
-        let line = |label: &str, value: fn(&Run) -> f64| {
-            Series::new(label, runs.iter().map(|run| (run.duration, value(run))))
-        };
-        let png = render([1500, 560], |area| {
-            let panels = area.split_evenly((1, 2));
-            lines(
-                &panels[0],
-                "",
-                [Axis::log("duration"), Axis::linear(distance)],
-                &[line("", |run| run.distance)],
-            )?;
-            let series = [
-                line("entropy production", |run| run.entropy_production),
-                line("speed limit", |run| run.speed_limit),
-                line("heat in kT", |run| run.heat),
-            ];
-            lines(&panels[1], "", [Axis::log("duration"), Axis::log("per sample")], &series)
-        })?;
-        let caption = format!("The {name}: quality and dissipation against the duration of a run.");
-        let of_run = |run: &Run| {
-            row![
-                figure(run.duration),
-                figure(run.distance),
-                figure(run.heat),
-                figure(run.entropy_production),
-                figure(run.entropy_production_stderr),
-                figure(run.speed_limit)
-            ]
-        };
-        let header = row![
-            "duration",
-            distance,
-            "heat in kT",
-            "entropy production",
-            "its error",
-            "speed limit"
-        ];
-        findings
-            .tables
-            .push((caption.clone(), [header].into_iter().chain(runs.iter().map(of_run)).collect()));
-        findings.figures.push(Figure::new(name, caption, png));
+        let mut records = runs.clone();
+        for field in ["entropy_production", "speed_limit", "heat_kT"] {
+            let on_line = |run: &Value| json!({ "line": field, "per sample": run[field], "duration": run["duration"] });
+            records.extend(runs.iter().map(on_line));
+        }
+        let axes = [Axis::linear("distance"), Axis::log("per sample")];
+        let caption =
+            format!("The {name}: {distance} and dissipation against the duration of a run.");
+        findings.figure(name, &caption, plot(&records, &axes.map(|y| [Axis::log("duration"), y]))?);
+        let columns =
+            "duration distance heat_kT entropy_production entropy_production_stderr speed_limit";
+        findings.tabulate(&caption, &runs, columns);
         findings.numbers[name] = json!(runs);
     }
     Ok(findings)

@@ -16,9 +16,8 @@ use crate::ground::progress::notice;
 use crate::ground::{Backend, Classify, FailureKind};
 use crate::physics::dynamics::Integrator;
 use crate::physics::sampling::Start;
-use crate::work::config::{Config, Override};
+use crate::work::config::{Config, GridAxis};
 use crate::work::training::{RunDir, Training, lock_folder};
-pub(crate) use grid::GridAxis;
 use inputs::Inputs;
 pub(crate) use scoring::{REPORTS, Scoring};
 
@@ -53,10 +52,8 @@ impl Sweep {
     /// Adds columns to the table: any of `heat`, `work`, `couplings`, `drive-lines` and `static-wires`.
     /// After a change here or in the sampling, finished runs are scored again, and not trained again.
     pub fn report(self, reports: &[&str]) -> Result<Self> {
-        let scoring = Scoring {
-            reports: reports.iter().map(|&own| own.to_owned()).collect(),
-            ..self.scoring.clone()
-        };
+        let reports = reports.iter().map(|&report| report.to_owned()).collect();
+        let scoring = Scoring { reports, ..self.scoring.clone() };
         self.scored_by(scoring)
     }
 
@@ -91,11 +88,8 @@ impl Sweep {
 
     fn waiting(&self) -> Vec<usize> {
         let waiting = self.unfinished();
-        notice(format!(
-            "{} of {} runs are finished already",
-            self.len() - waiting.len(),
-            self.len()
-        ));
+        let finished = self.len() - waiting.len();
+        notice(format!("{finished} of {} runs are finished already", self.len()));
         waiting
     }
 
@@ -134,12 +128,8 @@ impl Sweep {
     }
 
     fn config(&self, run: usize) -> Result<Config> {
-        let overrides = self
-            .axes
-            .iter()
-            .zip(self.values(run))
-            .map(|(axis, value)| Override::new(&axis.key, value));
-        Config::parse(&self.base)?.overridden(&overrides.collect::<Vec<_>>())
+        let overrides = self.axes.iter().zip(self.values(run)).map(|(axis, value)| axis.at(value));
+        Config::parse(&self.base)?.overridden(&Vec::from_iter(overrides))
     }
 
     /// It follows from the settings, so a grid that grows finds its earlier runs.
@@ -197,11 +187,8 @@ impl Sweep {
         let (config, directory) = (self.config(run)?, self.directory(run));
         // Before they are read, so that a change meanwhile shows next time.
         let inputs = self.inputs.checksum(&config) + &self.scoring.mark();
-        let protocol = Training::new(config.clone())
-            .backend(backend)
-            .resume(true)
-            .show_progress(true)
-            .run(&directory)?;
+        let training = Training::new(config.clone()).backend(backend).resume(true);
+        let protocol = training.show_progress(true).run(&directory)?;
         let mut figures = self.scoring.figures(&protocol, &config, backend)?;
         let losses: Vec<f64> = RunDir::losses_in(&directory).iter().map(|row| row.loss).collect();
         figures.push(("mean_loss".to_owned(), crate::ground::statistics::mean(&losses)));

@@ -28,28 +28,31 @@ pub(crate) const REPORTS: [&str; 5] = ["heat", "work", "couplings", "drive-lines
 
 impl Scoring {
     fn wants(&self, report: &str) -> bool {
-        self.reports.iter().any(|own| own == report)
+        self.reports.iter().any(|wanted| wanted == report)
+    }
+
+    fn needs_energetics(&self) -> bool {
+        self.wants("heat") || self.wants("work")
     }
 
     pub(super) fn check(&self) -> Result<()> {
-        let unknown = self.reports.iter().find(|own| !REPORTS.contains(&own.as_str()));
+        for report in &self.reports {
+            let is_known = REPORTS.contains(&report.as_str());
+            require!(
+                Config,
+                is_known,
+                "a sweep can report {}, and not {report:?}",
+                REPORTS.join(", ")
+            );
+        }
+        let can_measure = !(self.equilibrium && self.needs_energetics());
         require!(
             Config,
-            unknown.is_none(),
-            "a sweep can report {}, and not {:?}",
-            REPORTS.join(", "),
-            unknown.map_or("", |own| own)
-        );
-        require!(
-            Config,
-            !self.equilibrium || !self.wants("heat") && !self.wants("work"),
+            can_measure,
             "heat and work are those of the reverse process, and not of a chain"
         );
-        require!(
-            Config,
-            self.count.is_none_or(|count| count >= 10),
-            "an evaluation needs at least 10 samples"
-        );
+        let has_enough = self.count.is_none_or(|count| count >= 10);
+        require!(Config, has_enough, "an evaluation needs at least 10 samples");
         Ok(())
     }
 
@@ -63,33 +66,24 @@ impl Scoring {
         const TRAJECTORIES: usize = 200;
         let judge = Judge::new(config)?;
         let sampler = || {
-            let own = Sampler::for_run(protocol, config)
-                .backend(backend)
-                .steps(self.steps)
-                .integrator_if_any(self.integrator);
-            self.class
-                .iter()
-                .fold(own.start(self.start).equilibrium(self.equilibrium), Sampler::class)
+            let sampler = Sampler::for_run(protocol, config).backend(backend).steps(self.steps);
+            let sampler = sampler.integrator_if_any(self.integrator).start(self.start);
+            self.class.iter().fold(sampler.equilibrium(self.equilibrium), Sampler::class)
         };
-        let mut figures =
-            judge.headline(&sampler().draw(self.count.unwrap_or(judge.usual_count()))?)?;
-        if self.wants("heat") || self.wants("work") {
+        let samples = sampler().draw(self.count.unwrap_or(judge.usual_count()))?;
+        let mut figures = judge.headline(&samples)?;
+        let mut add =
+            |report, name, value| figures.extend(self.wants(report).then_some((name, value)));
+        if self.needs_energetics() {
             let energetics = sampler().energetics(TRAJECTORIES).context("energetics")?;
-            figures.extend(self.wants("heat").then_some(("heat_kT", energetics.heat)));
-            figures.extend(self.wants("work").then_some(("work_kT", energetics.work)));
+            add("heat", "heat_kT", energetics.heat);
+            add("work", "work_kT", energetics.work);
         }
-        figures.extend(
-            self.wants("couplings")
-                .then_some(("couplings", protocol.topology().edges().len() as f64)),
-        );
+        add("couplings", "couplings", protocol.topology().edges().len() as f64);
         if self.wants("drive-lines") || self.wants("static-wires") {
             let about = protocol.describe();
-            figures.extend(
-                self.wants("drive-lines").then_some(("drive_lines", about.drive_lines as f64)),
-            );
-            figures.extend(
-                self.wants("static-wires").then_some(("static_wires", about.static_wires as f64)),
-            );
+            add("drive-lines", "drive_lines", about.drive_lines as f64);
+            add("static-wires", "static_wires", about.static_wires as f64);
         }
         Ok(figures.into_iter().map(|(name, value)| (name.to_owned(), value)).collect())
     }

@@ -36,16 +36,18 @@ impl Sweep {
         options: &[String],
     ) -> Result<()> {
         let _lock = lock_folder(&self.folder)?;
-        self.submit_and_wait(program, backend, threads, options).classify(FailureKind::Device)
+        let mut flags = vec![format!("--backend={}", backend.name())];
+        flags.extend(threads.map(|count| format!("--threads={count}")));
+        // It would hide the job's number, and nothing else.
+        let is_quiet =
+            |option: &str| option == "-Q" || option.len() >= 5 && "--quiet".starts_with(option);
+        let mut sbatch = Vec::from_iter(threads.map(|count| format!("--cpus-per-task={count}")));
+        sbatch.extend(options.iter().filter(|option| !is_quiet(option)).cloned());
+        self.submit_and_wait(program, &flags, &sbatch).classify(FailureKind::Device)
     }
 
-    fn submit_and_wait(
-        &self,
-        program: &Path,
-        backend: Backend,
-        threads: Option<usize>,
-        options: &[String],
-    ) -> Result<()> {
+    /// `flags` go to the program, and `options` to sbatch.
+    fn submit_and_wait(&self, program: &Path, flags: &[String], options: &[String]) -> Result<()> {
         let waiting = self.waiting();
         if waiting.is_empty() {
             return Ok(());
@@ -53,10 +55,8 @@ impl Sweep {
         let folder = self.folder.join("slurm");
         atomic::create_folder(&folder)?;
         let list = folder.join("jobs.json");
-        let mut jobs: Vec<Job> = std::fs::read(&list)
-            .ok()
-            .and_then(|json| serde_json::from_slice(&json).ok())
-            .unwrap_or_default();
+        let stored = serde_json::from_slice(&std::fs::read(&list).unwrap_or_default());
+        let mut jobs: Vec<Job> = stored.unwrap_or_default();
         let alive = alive(&jobs)?;
         jobs.retain(|job| alive.iter().any(|(id, _)| *id == job.id));
         jobs.iter()
@@ -71,37 +71,18 @@ impl Sweep {
             atomic::write(&path, text).map(|()| path)
         };
         let plan = named("plan", &serde_json::to_string_pretty(self)?, "json")?;
-        let flags = [format!("--backend={}", backend.name())]
-            .into_iter()
-            .chain(threads.map(|count| format!("--threads={count}")));
-        let script = named("job", &script(program, &plan, &flags.collect::<Vec<_>>())?, "sh")?;
-        let cores = threads.map(|count| format!("--cpus-per-task={count}"));
-        // It would hide the job's number, and nothing else.
-        let is_quiet = |option: &String| {
-            option == "-Q" || (option.len() >= 5 && "--quiet".starts_with(option.as_str()))
-        };
-        let options: Vec<String> = cores
-            .into_iter()
-            .chain(options.iter().cloned())
-            .filter(|option| !is_quiet(option))
-            .collect();
+        let script = named("job", &script(program, &plan, flags)?, "sh")?;
         let size = max_array_size();
         for runs in new.chunk_by(|a, b| a / size == b / size) {
             let offset = runs[0] / size * size;
             let tasks: BTreeMap<usize, String> =
                 runs.iter().map(|&run| (run - offset, self.name(run))).collect();
             runs.iter().for_each(|&run| drop(std::fs::remove_file(self.failure_file(run))));
-            let id = submit(&script, offset, &tasks.keys().copied().collect::<Vec<_>>(), &options)?;
-            notice(format!(
-                "submitted Slurm job {id} with {} runs; the logs are in {}",
-                runs.len(),
-                folder.display()
-            ));
-            jobs.push(Job {
-                id,
-                script: script.file_name().unwrap_or_default().to_string_lossy().into_owned(),
-                tasks,
-            });
+            let id = submit(&script, offset, &tasks.keys().copied().collect::<Vec<_>>(), options)?;
+            let (count, logs) = (runs.len(), folder.display());
+            notice(format!("submitted Slurm job {id} with {count} runs; the logs are in {logs}"));
+            let script = script.file_name().unwrap_or_default().to_string_lossy().into_owned();
+            jobs.push(Job { id, script, tasks });
             atomic::write_json(&list, &jobs)?;
         }
         wait_for(&jobs)?;
@@ -112,14 +93,14 @@ impl Sweep {
     fn record_slurms_reasons(&self, jobs: &[Job], folder: &Path) -> Result<()> {
         for run in self.unfinished().into_iter().filter(|&run| !self.failure_file(run).exists()) {
             let name = self.name(run);
-            let tasks = jobs
-                .iter()
-                .flat_map(|job| job.tasks.iter().map(move |(task, name)| (&job.id, task, name)));
-            let outputs = tasks
-                .filter(|(.., own)| **own == name)
-                .map(|(id, task, _)| folder.join(format!("slurm-{id}_{task}.out")));
-            let output: String =
-                outputs.filter_map(|path| std::fs::read_to_string(path).ok()).collect();
+            let mut output = String::new();
+            for Job { id, tasks, .. } in jobs {
+                for (task, _) in tasks.iter().filter(|(_, other)| **other == name) {
+                    output.extend(std::fs::read_to_string(
+                        folder.join(format!("slurm-{id}_{task}.out")),
+                    ));
+                }
+            }
             if !output.trim().is_empty() {
                 self.record_failure(run, output.trim())?;
             }
@@ -134,10 +115,8 @@ fn max_array_size() -> usize {
     let config = output_of(Command::new("scontrol").args(["show", "config"])).unwrap_or_default();
     let value =
         config.lines().find_map(|line| line.strip_prefix("MaxArraySize")?.trim().strip_prefix('='));
-    value
-        .and_then(|value| value.trim().parse().ok())
-        .filter(|&size| size > 0)
-        .unwrap_or(SLURMS_DEFAULT)
+    let size = value.and_then(|value| value.trim().parse().ok());
+    size.filter(|&size| size > 0).unwrap_or(SLURMS_DEFAULT)
 }
 
 fn output_of(command: &mut Command) -> Result<String> {
@@ -176,13 +155,8 @@ fn alive(jobs: &[Job]) -> Result<BTreeSet<(String, String)>> {
     if jobs.is_empty() {
         return Ok(BTreeSet::new());
     }
-    let queue = output_of(Command::new("squeue").args([
-        "--noheader",
-        "--array",
-        "--all",
-        "--me",
-        "--format=%F %K %o",
-    ]))?;
+    let options = ["--noheader", "--array", "--all", "--me", "--format=%F %K %o"];
+    let queue = output_of(Command::new("squeue").args(options))?;
     let task = |line: &str| {
         let mut fields = line.splitn(3, ' ');
         let (id, task, command) = (fields.next()?, fields.next()?.parse().ok()?, fields.next()?);

@@ -1,6 +1,7 @@
 //! The settings of a run. docs/config.md describes each key.
 
 mod defaults;
+mod grid;
 mod hardware;
 mod idle;
 mod load;
@@ -24,6 +25,7 @@ use crate::model::formula::Definition;
 use crate::model::{Kind, Knobs};
 use crate::physics::dynamics::Measure;
 use crate::physics::rules::Estimator;
+pub(crate) use grid::{GridAxis, Series, SweepFile};
 pub(crate) use pools::{GroupConfig, PoolsConfig};
 pub(crate) use recipe::{Origin, Override, Recipe};
 pub(crate) use shipped::{SHIPPED, shipped};

@@ -2,11 +2,11 @@
 
 use anyhow::{Context, Result};
 use image::RgbImage;
-use plotters::prelude::*;
+use plotters::style::Color;
 
 use super::canvas::{COLOURS, paint};
-use super::chart::{frame, span, titled};
-use super::points::histogram;
+use super::chart::{frame, highest, span, titled};
+use super::points::{Histogram, along, scatter};
 use super::{Axis, Mosaic};
 use crate::model::SampleLayout;
 use crate::physics::sampling::Samples;
@@ -33,10 +33,8 @@ pub(crate) fn of_film(film: &[(f64, Samples)], layout: &SampleLayout) -> Result<
         None => points(film, *time, samples, layout),
     };
     let pictures = film.iter().map(picture).collect::<Result<Vec<_>>>()?;
-    let (width, height) = pictures[0].dimensions();
-    let [width, height] = [width, height]
-        .map(|length| u16::try_from(length).context("the sheet is too large for a GIF"));
-    let (width, height) = (width?, height?);
+    let fitting = |length: u32| u16::try_from(length).context("the sheet is too large for a GIF");
+    let (width, height) = (fitting(pictures[0].width())?, fitting(pictures[0].height())?);
     let mut encoder = gif::Encoder::new(Vec::new(), width, height, &palette())?;
     encoder.set_repeat(gif::Repeat::Infinite)?;
     for (index, picture) in pictures.iter().enumerate() {
@@ -63,37 +61,20 @@ fn points(
     samples: &Samples,
     layout: &SampleLayout,
 ) -> Result<RgbImage> {
-    let along = |samples: &Samples, axis: usize| {
-        samples.rows().map(|row| f64::from(row[axis])).collect::<Vec<_>>()
-    };
-    let range = |axis: usize| {
-        span(film.iter().flat_map(|(_, samples)| along(samples, axis)).filter(|x| x.is_finite()))
-    };
+    let whole = |axis: usize| film.iter().map(move |(_, frame)| along(&frame.values, axis));
+    let range = |axis: usize| span(whole(axis).flatten());
     let axis = |index: usize| Axis::linear(&layout.column_name(index));
+    let (xs, across, colour) = (along(&samples.values, 0), range(0), COLOURS[0].mix(0.6));
     paint([SIDE as u32; 2], |area| {
         let area = titled(area, &format!("t = {time:.2}"))?;
-        if samples.values.nrows() == 1 {
-            let whole = range(0);
-            let bins = |samples: &Samples| histogram(&along(samples, 0), &whole, 40);
-            let highest = film
-                .iter()
-                .flat_map(|(_, samples)| bins(samples))
-                .map(|bin| bin[2])
-                .fold(1e-30, f64::max);
-            let bars = bins(samples).into_iter().map(|[left, right, height]| {
-                Rectangle::new([(left, 0.0), (right, height)], COLOURS[0].filled())
-            });
-            frame(&area, [&axis(0), &Axis::linear("density")], [range(0), 0.0..highest])?
-                .draw_series(bars)?;
-            return Ok(());
+        if samples.values.nrows() > 1 {
+            let mut chart = frame(&area, [&axis(0), &axis(1)], [across, range(1)])?;
+            return scatter(&mut chart, [&xs, &along(&samples.values, 1)], usize::MAX, colour);
         }
-        let places = along(samples, 0)
-            .into_iter()
-            .zip(along(samples, 1))
-            .filter(|(x, y)| (x + y).is_finite());
-        frame(&area, [&axis(0), &axis(1)], [range(0), range(1)])?
-            .draw_series(places.map(|at| Circle::new(at, 1, COLOURS[0].filled())))?;
-        Ok(())
+        let histogram = |values: &[f64]| Histogram::new(values, &across, 40);
+        let up = 0.0..highest(whole(0).map(|values| histogram(&values).peak()));
+        let mut chart = frame(&area, [&axis(0), &Axis::linear("density")], [across.clone(), up])?;
+        histogram(&xs).draw(&mut chart, 0, colour)
     })
 }
 

@@ -14,10 +14,10 @@ pub(super) type Chart<'a, 'b> =
 
 #[derive(Clone, Default)]
 pub(crate) struct Axis {
-    label: String,
-    logarithmic: bool,
+    pub(super) label: String,
+    pub(super) logarithmic: bool,
     /// The name of each whole number from 0, for an axis of categories.
-    names: Vec<String>,
+    pub(super) names: Vec<String>,
 }
 
 impl Axis {
@@ -40,12 +40,8 @@ impl Axis {
     fn tick(&self, place: f64) -> String {
         if !self.names.is_empty() {
             let whole = (place - place.round()).abs() < 1e-6 && place > -0.5;
-            return self
-                .names
-                .get(place.round() as usize)
-                .filter(|_| whole)
-                .cloned()
-                .unwrap_or_default();
+            let name = self.names.get(place.round() as usize).filter(|_| whole);
+            return name.cloned().unwrap_or_default();
         }
         let (value, digits) = if self.logarithmic { (10f64.powf(place), 1) } else { (place, 5) };
         let value: f64 = format!("{value:.digits$e}").parse().unwrap_or(value);
@@ -71,16 +67,18 @@ pub(super) fn span(values: impl Iterator<Item = f64>) -> Range<f64> {
     low - margin..high + margin
 }
 
+/// The largest value, which is above 0 so that an axis can end there.
+pub(super) fn highest(values: impl Iterator<Item = f64>) -> f64 {
+    values.fold(f64::MIN_POSITIVE, f64::max)
+}
+
 pub(super) const MARGIN: u32 = 12;
 pub(super) const LEFT_LABELS: u32 = 84;
 pub(super) const BOTTOM_LABELS: u32 = 56;
 
 pub(super) fn titled<'b>(area: &Area<'b>, title: &str) -> Result<Area<'b>> {
-    Ok(if title.is_empty() {
-        area.clone()
-    } else {
-        area.margin(8, 0, 0, 0).titled(title, TITLE)?
-    })
+    let titled = || area.margin(8, 0, 0, 0).titled(title, TITLE);
+    Ok(if title.is_empty() { area.clone() } else { titled()? })
 }
 
 pub(super) fn frame<'a, 'b>(
@@ -118,7 +116,7 @@ pub(super) fn frame<'a, 'b>(
 }
 
 /// Entries in rows across the top of the area, where they hide no data. Returns the rest.
-pub(super) fn legend<'b>(area: &Area<'b>, entries: &[(String, RGBColor)]) -> Result<Area<'b>> {
+pub(super) fn legend<'b>(area: &Area<'b>, entries: &[(&str, RGBColor)]) -> Result<Area<'b>> {
     const ROW: i32 = 24;
     let (left, font) = (LEFT_LABELS as i32 + MARGIN as i32, TextStyle::from(SMALL));
     let (mut x, mut y) = (left, 4);
@@ -146,49 +144,27 @@ impl Series {
     pub fn new(label: impl ToString, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
         Self { label: label.to_string(), points: points.into_iter().collect(), ranges: Vec::new() }
     }
-
-    /// The mean of each x's values, with a bar over their range. An x with none is left out.
-    pub fn of_repeats(
-        label: impl ToString,
-        groups: impl IntoIterator<Item = (f64, Vec<f64>)>,
-    ) -> Self {
-        let summary = |(x, values): (f64, Vec<f64>)| {
-            let values = crate::ground::statistics::sorted(values);
-            Some((
-                (x, crate::ground::statistics::mean(&values)),
-                (*values.first()?, *values.last()?),
-            ))
-        };
-        let (points, ranges) = groups.into_iter().filter_map(summary).unzip();
-        Self { label: label.to_string(), points, ranges }
-    }
 }
 
 pub(crate) fn lines(area: &Area, title: &str, [x, y]: [Axis; 2], lines: &[Series]) -> Result<()> {
     const MOST_MARKERS: usize = 25;
     let colours = || COLOURS.into_iter().cycle();
-    let entries: Vec<_> = lines.iter().map(|line| line.label.clone()).zip(colours()).collect();
+    let entries: Vec<_> = lines.iter().map(|line| &*line.label).zip(colours()).collect();
     let area = legend(&titled(area, title)?, &entries)?;
     let points = || lines.iter().flat_map(|line| &line.points);
     let extremes = lines.iter().flat_map(|line| &line.ranges).flat_map(|&(low, high)| [low, high]);
     let up = span(points().map(|point| point.1).chain(extremes).map(|value| y.place(value)));
     let mut chart = frame(&area, [&x, &y], [span(points().map(|point| x.place(point.0))), up])?;
     for (line, colour) in lines.iter().zip(colours()) {
-        let placed = line.points.iter().map(|&(across, up)| (x.place(across), y.place(up)));
-        let placed: Vec<(f64, f64)> =
-            placed.filter(|(across, up)| across.is_finite() && up.is_finite()).collect();
-        let bars = line.points.iter().zip(&line.ranges).map(|(point, range)| {
-            [range.0, range.1].map(|end| (x.place(point.0), y.place(end))).to_vec()
-        });
-        let paths = bars
-            .filter(|bar| bar.iter().all(|(across, up)| (across + up).is_finite()))
-            .chain([placed.clone()]);
+        let place = |(across, up): (f64, f64)| (x.place(across), y.place(up));
+        let is_finite = |(across, up): &(f64, f64)| (across + up).is_finite();
+        let placed = Vec::from_iter(line.points.iter().copied().map(place).filter(is_finite));
+        let bars = line.points.iter().zip(&line.ranges);
+        let bars = bars.map(|(&(at, _), &(low, high))| vec![place((at, low)), place((at, high))]);
+        let paths = bars.filter(|bar| bar.iter().all(is_finite)).chain([placed.clone()]);
         chart.draw_series(paths.map(|path| PathElement::new(path, colour.stroke_width(2))))?;
-        if placed.len() <= MOST_MARKERS {
-            chart.draw_series(
-                placed.into_iter().map(|point| Circle::new(point, 4, colour.filled())),
-            )?;
-        }
+        let markers = placed.iter().filter(|_| placed.len() <= MOST_MARKERS);
+        chart.draw_series(markers.map(|&point| Circle::new(point, 4, colour.filled())))?;
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use image::{Rgb, RgbImage};
 use plotters::prelude::*;
 
 use super::canvas::{LABEL, SMALL, blit};
-use super::chart::{BOTTOM_LABELS, MARGIN, frame, legend, titled};
+use super::chart::{BOTTOM_LABELS, MARGIN, frame, highest, legend, titled};
 use super::{Area, Axis};
 
 const CONTOUR: RGBColor = RGBColor(255, 80, 60);
@@ -15,15 +15,12 @@ type Level<'a> = &'a dyn Fn([f64; 2]) -> f64;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Field<'a> {
-    pub title: &'a str,
     /// Labels the colour bar.
     pub quantity: &'a str,
     /// Both axes run over ±this.
     pub extent: f64,
     /// The colours run from 0 to this, or to the largest value.
     pub ceiling: Option<f64>,
-    /// The values at a list of points.
-    pub values: Values<'a>,
     /// A name, and a function whose whole-number part changes at each contour line.
     pub contours: Option<(&'a str, Level<'a>)>,
 }
@@ -34,11 +31,11 @@ fn colour(share: f64) -> Rgb<u8> {
 }
 
 impl Field<'_> {
-    pub fn draw(&self, area: &Area) -> Result<()> {
+    /// `values` gives the function at a list of points.
+    pub fn draw(&self, area: &Area, title: &str, values: Values) -> Result<()> {
         const BAR: u32 = 110;
-        let entries: Vec<_> =
-            self.contours.iter().map(|(name, _)| ((*name).to_owned(), CONTOUR)).collect();
-        let area = legend(&titled(area, self.title)?, &entries)?;
+        let entry = self.contours.map(|(name, _)| (name, CONTOUR));
+        let area = legend(&titled(area, title)?, entry.as_slice())?;
         let (main, side) = area.split_horizontally(area.dim_in_pixel().0 - BAR);
         let range = -self.extent..self.extent;
         let chart =
@@ -49,21 +46,12 @@ impl Field<'_> {
             self.extent * (2.0 * (f64::from(pixel) + 0.5) / f64::from(length) - 1.0)
         };
         let point = |x: u32, y: u32| [position(x, width), -position(y, height)];
-        let values = (self.values)(
-            &(0..width * height)
-                .map(|pixel| point(pixel % width, pixel / width))
-                .collect::<Vec<_>>(),
-        );
-        let ceiling = self
-            .ceiling
-            .unwrap_or_else(|| values.iter().copied().fold(f64::MIN_POSITIVE, f64::max));
+        let points = (0..width * height).map(|pixel| point(pixel % width, pixel / width));
+        let values = values(&Vec::from_iter(points));
+        let ceiling = self.ceiling.unwrap_or_else(|| highest(values.iter().copied()));
         let on_contour = |x: u32, y: u32| {
-            let crosses = |level: &dyn Fn([f64; 2]) -> f64| {
-                [(2, 0), (0, 2)].iter().any(|(right, down)| {
-                    level(point(x, y)).floor() != level(point(x + right, y + down)).floor()
-                })
-            };
-            self.contours.is_some_and(|(_, level)| crosses(level))
+            let band = |x, y| self.contours.map(|(_, level)| level(point(x, y)).floor());
+            band(x, y) != band(x + 2, y) || band(x, y) != band(x, y + 2)
         };
         let pixel = |x: u32, y: u32| match on_contour(x, y) {
             true => Rgb([CONTOUR.0, CONTOUR.1, CONTOUR.2]),
@@ -86,10 +74,7 @@ impl Field<'_> {
             .draw()?;
         let plot = bar.plotting_area().strip_coord_spec();
         let (width, height) = plot.dim_in_pixel();
-        blit(
-            &plot,
-            (0, 0),
-            RgbImage::from_fn(width, height, |_, y| colour(1.0 - f64::from(y) / f64::from(height))),
-        )
+        let shade = |_, y| colour(1.0 - f64::from(y) / f64::from(height));
+        blit(&plot, (0, 0), RgbImage::from_fn(width, height, shade))
     }
 }

@@ -5,9 +5,9 @@ use image::codecs::png::PngEncoder;
 use image::{ExtendedColorType, ImageEncoder, Rgb, RgbImage};
 use nalgebra::DMatrix;
 
-use super::Area;
 use super::canvas::blit;
 use super::chart::{MARGIN, titled};
+use super::{Area, render};
 use crate::model::Frame;
 
 pub(crate) struct Mosaic {
@@ -26,11 +26,8 @@ impl Mosaic {
         frame: impl Into<Frame>,
         [rows, columns]: [usize; 2],
     ) -> Self {
-        Self {
-            images: images.columns(0, images.ncols().min(rows * columns)).into_owned(),
-            frame: frame.into(),
-            columns,
-        }
+        let images = images.columns(0, images.ncols().min(rows * columns)).into_owned();
+        Self { images, frame: frame.into(), columns }
     }
 
     fn rows(&self) -> usize {
@@ -64,12 +61,11 @@ pub(crate) fn of_one(values: &[f32], frame: Frame, is_binary: bool) -> Result<Ve
     let level = |&value: &f32| {
         (255.0 * if is_binary { f32::from(value > 0.5) } else { value }).round() as u8
     };
-    let (mut png, kind) = (
-        Vec::new(),
-        if frame.channels == 3 { ExtendedColorType::Rgb8 } else { ExtendedColorType::L8 },
-    );
+    let kind = if frame.channels == 3 { ExtendedColorType::Rgb8 } else { ExtendedColorType::L8 };
+    let levels = Vec::from_iter(values.iter().map(level));
+    let mut png = Vec::new();
     PngEncoder::new(&mut png).write_image(
-        &Vec::from_iter(values.iter().map(level)),
+        &levels,
         frame.width as u32,
         frame.height as u32,
         kind,
@@ -84,11 +80,24 @@ pub(crate) fn mosaic(area: &Area, title: &str, sheet: Mosaic) -> Result<()> {
     let zoom = |length: u32, cells: usize, side: usize| {
         (length.saturating_sub(MARGIN) as usize / cells).saturating_sub(GAP) / side
     };
-    let fitting = zoom(width, sheet.columns, sheet.frame.width).min(zoom(
-        height,
-        sheet.rows(),
-        sheet.frame.height,
-    ));
-    let picture = sheet.picture(fitting.max(1));
+    let across = zoom(width, sheet.columns, sheet.frame.width);
+    let picture = sheet.picture(across.min(zoom(height, sheet.rows(), sheet.frame.height)).max(1));
     blit(&area, ((width as i32 - picture.width() as i32).max(0) / 2, 4), picture)
+}
+
+/// Titled sheets, `across` of them side by side. Each has its first images in rows and columns.
+pub(crate) fn sheets(
+    sheets: &[(impl AsRef<str>, &DMatrix<f32>)],
+    frame: Frame,
+    across: usize,
+    [rows, columns]: [usize; 2],
+) -> Result<Vec<u8>> {
+    let cell = (frame.width.max(frame.height) + GAP).max(88);
+    let down = sheets.len().div_ceil(across);
+    render([across * (columns * cell + 44), down * (rows * cell + 62)].map(|n| n as u32), |area| {
+        let mut panels = area.split_evenly((down, across)).into_iter().zip(sheets);
+        panels.try_for_each(|(panel, (title, images))| {
+            mosaic(&panel, title.as_ref(), Mosaic::first(images, frame, [rows, columns]))
+        })
+    })
 }

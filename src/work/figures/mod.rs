@@ -7,6 +7,7 @@ mod field;
 mod images;
 mod plots;
 mod points;
+mod records;
 mod table;
 
 use anyhow::Result;
@@ -17,8 +18,9 @@ pub(crate) use animation::of_film;
 pub(crate) use canvas::{Area, render};
 pub(crate) use chart::{Axis, Series, lines};
 pub(crate) use field::Field;
-pub(crate) use images::{Mosaic, mosaic, of_one};
+pub(crate) use images::{Mosaic, mosaic, of_one, sheets};
 pub(crate) use points::Cloud;
+pub(crate) use records::plot;
 pub(crate) use table::of_table;
 
 /// The picture that suits the samples: a sheet of images, or a cloud of points with its marginals.
@@ -32,8 +34,7 @@ pub(crate) fn of_samples(samples: &Samples, layout: &SampleLayout) -> Result<Vec
         }
         None if values.nrows() == 2 && samples.table.is_none() => {
             let title = format!("{} samples", values.ncols());
-            let cloud = Cloud { title: &title, samples: values, layout, truth: None, extent: None };
-            render([760, 760], |area| cloud.draw(area))
+            render([760, 760], |area| Cloud::new(layout).draw(area, &title, values))
         }
         None => of_table(&samples.as_table(layout), None),
     }

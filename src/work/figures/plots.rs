@@ -24,10 +24,9 @@ impl Energetics {
             line("heat given to the bath", |at| at.heat),
         ];
         let axes = [Axis::linear("laboratory time"), Axis::linear("mean total so far, in kT")];
-        atomic::write(
-            path.as_ref(),
-            render([1000, 620], |area| lines(area, "The energy of one sample", axes, &series))?,
-        )
+        let png =
+            render([1000, 620], |area| lines(area, "The energy of one sample", axes, &series));
+        atomic::write(path.as_ref(), png?)
     }
 }
 
@@ -48,12 +47,8 @@ impl Protocol {
                 self.draw_group(panel, group)?;
             }
             let axes = [Axis::linear("forward time t"), Axis::linear("share of the pools' pull")];
-            lines(
-                &chart,
-                "Which group acts when. Sampling runs from right to left",
-                axes,
-                &self.pull_shares(),
-            )
+            let title = "Which group acts when. Sampling runs from right to left";
+            lines(&chart, title, axes, &self.pull_shares())
         })
     }
 
@@ -115,10 +110,8 @@ impl Protocol {
             let share = |slice: usize| {
                 pull(slice, group) / (0..groups.len()).map(|other| pull(slice, other)).sum::<f64>()
             };
-            Series::new(
-                format!("group {group}"),
-                self.times().iter().enumerate().map(|(slice, &time)| (time, share(slice))),
-            )
+            let shares = (0..self.times().len()).map(share);
+            Series::new(format!("group {group}"), self.times().iter().copied().zip(shares))
         };
         (0..groups.len()).map(line).collect()
     }

@@ -3,12 +3,12 @@
 use std::ops::Range;
 
 use anyhow::Result;
-use plotters::prelude::*;
+use plotters::style::Color;
 use rand::RngExt;
 
 use super::canvas::COLOURS;
-use super::chart::{frame, legend, span, titled};
-use super::points::histogram;
+use super::chart::{frame, highest, legend, span, titled};
+use super::points::{Histogram, scatter};
 use super::{Axis, render};
 use crate::ground::random::Key;
 use crate::ground::statistics::sorted;
@@ -51,12 +51,8 @@ impl Drawn {
         let origin = if is_narrow { range.start.round() } else { 0.0 };
         places.iter_mut().flatten().for_each(|place| *place -= origin);
         let label = if is_narrow { format!("{name} − {origin}") } else { name };
-        Self {
-            axis: Axis::linear(&label),
-            range: range.start - origin..range.end - origin,
-            bins: 30,
-            places,
-        }
+        let range = range.start - origin..range.end - origin;
+        Self { axis: Axis::linear(&label), range, bins: 30, places }
     }
 }
 
@@ -77,40 +73,24 @@ pub(crate) fn of_table(samples: &Table, real: Option<&Table>) -> Result<Vec<u8>>
     let side = (340 * shown as u32).max(640);
     render([side, side], |area| {
         let area = titled(area, &format!("{} samples{part}", samples.len()))?;
-        let entries = [("generated".to_owned(), COLOURS[0]), ("real".to_owned(), COLOURS[1])];
+        let entries = [("generated", COLOURS[0]), ("real", COLOURS[1])];
         let panels = legend(&area, if real.is_some() { &entries } else { &[] })?
             .split_evenly((shown, shown));
         for (row, up) in columns.iter().enumerate() {
             for (across, panel) in columns[..row].iter().zip(&panels[row * shown..]) {
-                let mut chart = frame(
-                    panel,
-                    [&across.axis, &up.axis],
-                    [across.range.clone(), up.range.clone()],
-                )?;
+                let ranges = [across.range.clone(), up.range.clone()];
+                let mut chart = frame(panel, [&across.axis, &up.axis], ranges)?;
                 for ((xs, ys), colour) in across.places.iter().zip(&up.places).zip(COLOURS) {
-                    let points = xs
-                        .iter()
-                        .copied()
-                        .zip(ys.iter().copied())
-                        .step_by(xs.len().div_ceil(MOST_POINTS));
-                    let visible =
-                        points.filter(|(x, y)| across.range.contains(x) && up.range.contains(y));
-                    chart.draw_series(
-                        visible.map(|point| Circle::new(point, 2, colour.mix(0.45).filled())),
-                    )?;
+                    scatter(&mut chart, [xs, ys], MOST_POINTS, colour.mix(0.45))?;
                 }
             }
-            let bars: Vec<_> =
-                up.places.iter().map(|places| histogram(places, &up.range, up.bins)).collect();
-            let highest = bars.iter().flatten().map(|bar| bar[2]).fold(f64::MIN_POSITIVE, f64::max);
+            let histograms = up.places.iter().map(|all| Histogram::new(all, &up.range, up.bins));
+            let peak = highest(histograms.clone().map(|histogram| histogram.peak()));
+            let ranges = [up.range.clone(), 0.0..1.05 * peak];
             let axes = [&up.axis, &Axis::linear("density")];
-            let mut chart =
-                frame(&panels[row * shown + row], axes, [up.range.clone(), 0.0..1.05 * highest])?;
-            for (bars, colour) in bars.iter().zip(COLOURS) {
-                let bar = |&[low, high, height]: &[f64; 3]| {
-                    Rectangle::new([(low, 0.0), (high, height)], colour.mix(0.55).filled())
-                };
-                chart.draw_series(bars.iter().filter(|bar| bar[2] > 0.0).map(bar))?;
+            let mut chart = frame(&panels[row * shown + row], axes, ranges)?;
+            for (histogram, colour) in histograms.zip(COLOURS) {
+                histogram.draw(&mut chart, 0, colour.mix(0.55))?;
             }
         }
         Ok(())
