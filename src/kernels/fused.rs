@@ -23,7 +23,7 @@ pub(crate) trait Fused: Send + Sync {
         energy: &Energy,
         at: &Positions,
         nudge: Option<Tensor<2>>,
-        emphasis: &[f32],
+        loss_weights: &[f32],
     ) -> Values;
 
     /// The pools' static values on the card, where the kernels read them without a copy.

@@ -127,11 +127,14 @@ impl Kernels {
     /// The same kernels for a learner of some parameters only. Projections may omit the others.
     pub(crate) fn learning(&self, learns: impl Fn(&Parameter) -> bool) -> Self {
         let learning = self.topology.parameters().iter().filter(|parameter| learns(parameter));
-        Self { learning: Some(learning.map(|own| own.name().to_owned()).collect()), ..self.clone() }
+        Self {
+            learning: Some(learning.map(|parameter| parameter.name().to_owned()).collect()),
+            ..self.clone()
+        }
     }
 
     pub(crate) fn learns(&self, name: &str) -> bool {
-        self.learning.as_ref().is_none_or(|names| names.iter().any(|own| own == name))
+        self.learning.as_ref().is_none_or(|names| names.iter().any(|learned| learned == name))
     }
 
     pub(crate) fn topology(&self) -> &Arc<Topology> {
@@ -162,11 +165,11 @@ impl Kernels {
     }
 
     pub(crate) fn check_network(&self, other: &Arc<Topology>) -> Result<()> {
-        let own = &self.topology;
+        let ours = &self.topology;
         require!(
             Config,
-            Arc::ptr_eq(own, other) || own == other,
-            "the kernels are for {own:?}, and the energy is on another network: {other:?}"
+            Arc::ptr_eq(ours, other) || ours == other,
+            "the kernels are for {ours:?}, and the energy is on another network: {other:?}"
         );
         Ok(())
     }

@@ -22,8 +22,11 @@ impl Kernels {
         let Some(instructions) = self.instructions() else {
             let mut pieces = [const { Vec::new() }; 3];
             for (range, step) in sections {
-                let own = arrays.clone().map(|array| array.narrow(0, range.start, range.len()));
-                pieces.iter_mut().zip(in_tensors(step, own)).for_each(|(all, new)| all.push(new));
+                let section = arrays.clone().map(|array| array.narrow(0, range.start, range.len()));
+                pieces
+                    .iter_mut()
+                    .zip(in_tensors(step, section))
+                    .for_each(|(all, new)| all.push(new));
             }
             return pieces.map(|pieces| join(pieces, 0));
         };

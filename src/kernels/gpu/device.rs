@@ -63,7 +63,7 @@ impl GpuDevice {
 
     pub fn holds(&self, tensor: &Tensor<1>) -> bool {
         primitive(tensor.clone())
-            .is_some_and(|own| own.device == self.device && own.dtype == DType::F32)
+            .is_some_and(|held| held.device == self.device && held.dtype == DType::F32)
     }
 
     /// A tensor's values, which are copied here if they are elsewhere.
@@ -104,9 +104,9 @@ impl Buffer {
 
     /// Whether both are the same memory. Nothing changes that in place while two hold it.
     pub fn is(&self, other: &Self) -> bool {
-        let (own, other) = (&self.0.handle, &other.0.handle);
-        own.memory.descriptor() == other.memory.descriptor()
-            && own.offset_start.unwrap_or(0) == other.offset_start.unwrap_or(0)
+        let (this, other) = (&self.0.handle, &other.0.handle);
+        this.memory.descriptor() == other.memory.descriptor()
+            && this.offset_start.unwrap_or(0) == other.offset_start.unwrap_or(0)
     }
 
     pub fn len(&self) -> usize {

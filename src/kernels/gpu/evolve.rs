@@ -20,7 +20,7 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
     // A copy, because a clone of the wave may share the velocities.
     let velocities = wave
         .tensor(Variable::Velocity, &kernels.device)
-        .map(|own| Buffer::of(kernels.add_scaled(own.clone(), 0.0, own)));
+        .map(|array| Buffer::of(kernels.add_scaled(array.clone(), 0.0, array)));
     let kept = velocities.clone().unwrap_or_else(|| gpu.empty(x.len()));
     let (tiling, edges) = (Tiling::new(shape[0], shape[1]), kernels.topology.edges().len());
     let mut circuit: Option<Circuit> = None;
@@ -81,7 +81,9 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
         }
     }
     wave.set_tensor(Variable::Position, x.tensor(shape));
-    velocities.into_iter().for_each(|own| wave.set_tensor(Variable::Velocity, own.tensor(shape)));
+    velocities
+        .into_iter()
+        .for_each(|array| wave.set_tensor(Variable::Velocity, array.tensor(shape)));
 }
 
 /// A [`Stage`], which states the formulas.

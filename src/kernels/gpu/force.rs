@@ -19,9 +19,9 @@ pub(super) fn neighbours(topology: &Topology) -> [Vec<u32>; 2] {
     let mut partners = vec![Vec::new(); topology.oscillators()];
     let mut ends = partners.clone();
     for (edge, &[n, m]) in (0..).zip(topology.edges()) {
-        for (side, (own, other)) in (0..).zip([(n, m), (m, n)]) {
-            partners[own as usize].push(other);
-            ends[own as usize].push(2 * edge + side);
+        for (side, (site, other)) in (0..).zip([(n, m), (m, n)]) {
+            partners[site as usize].push(other);
+            ends[site as usize].push(2 * edge + side);
         }
     }
     [listed(&partners), ends.concat()]
@@ -69,8 +69,8 @@ impl GpuKernels {
         let couplings = self.gpu.empty(4 * slots.max(1));
         if slots > 0 {
             let (mut kinds, (count, dim)) = (SequenceArg::new(), line(slots));
-            pairs.iter().for_each(|(own, start)| {
-                kinds.push(SourceLaunch::new(own.arg(), *start, slots / 2))
+            pairs.iter().for_each(|(buffer, start)| {
+                kinds.push(SourceLaunch::new(buffer.arg(), *start, slots / 2))
             });
             let (client, ends, out) = (&self.gpu.client, self.ends.arg(), couplings.arg());
             arrange::launch(client, count, dim, kinds, ends, out, blend.distance, blend.share);
@@ -93,16 +93,16 @@ impl GpuKernels {
 
 pub(super) fn launch(kernels: &GpuKernels, energy: &Energy, at: &Positions) -> Tensor<2> {
     let (gpu, [sites, batch]) = (&kernels.gpu, at.x.dims());
-    let (mut own, mut pairs, mut length) = (Vec::new(), Vec::new(), 0);
+    let (mut on_site, mut pairs, mut length) = (Vec::new(), Vec::new(), 0);
     for (kind, array) in energy.coefficients() {
         if kind.is_pair() {
             pairs.push((gpu.adopt(array), 0));
         } else {
-            own.push((length, array));
+            on_site.push((length, array));
             length += kernels.topology.count(kind);
         }
     }
-    let (knobs, tiling) = (pack(gpu, own, length), Tiling::new(sites, batch));
+    let (knobs, tiling) = (pack(gpu, on_site, length), Tiling::new(sites, batch));
     let field =
         kernels.field([&knobs, &kernels.modes(&at.banks)], &pairs, Blend::default(), &tiling);
     let (x, force) = (Buffer::of(at.x.clone()).arg(), gpu.empty(sites * batch));
@@ -129,29 +129,29 @@ fn arrange(
     let first = &kinds[0usize];
     if slot < 2 * first.length {
         let (edge, is_second) = (ends[slot] as usize / 2, ends[slot] % 2 == 1);
-        let mut own = Coupling::new(0.0f32);
+        let mut coupling = Coupling::new(0.0f32);
         #[unroll]
         for kind in 0..4usize {
             let source = &kinds[kind];
-            own.insert(kind, blended(&source.values, source.start + edge, distance, share));
+            coupling.insert(kind, blended(&source.values, source.start + edge, distance, share));
         }
         // Seen from a pair's second oscillator, χ and ω swap.
-        let (chi, omega) = (own.extract(2usize), own.extract(3usize));
-        own.insert(2usize, select(is_second, omega, chi));
-        own.insert(3usize, 2.0 * select(is_second, chi, omega));
-        couplings[slot] = own;
+        let (chi, omega) = (coupling.extract(2usize), coupling.extract(3usize));
+        coupling.insert(2usize, select(is_second, omega, chi));
+        coupling.insert(3usize, 2.0 * select(is_second, chi, omega));
+        couplings[slot] = coupling;
     }
 }
 
 #[cube(launch)]
 fn polynomial_force<N: Size>(field: &Field, x: &[Vector<f32, N>], force: &mut [Vector<f32, N>]) {
-    let mut own = Array::<Vector<f32, N>>::new(field.tile);
-    forces_on(field, x, &mut own);
+    let mut forces = Array::<Vector<f32, N>>::new(field.tile);
+    forces_on(field, x, &mut forces);
     #[unroll]
     for index in 0..field.tile {
         let vector = tile_vector(field.tile, index);
         if tile_row() < field.sites && vector < field.vectors {
-            force[tile_row() * field.vectors + vector] = own[index];
+            force[tile_row() * field.vectors + vector] = forces[index];
         }
     }
 }
@@ -171,8 +171,9 @@ fn local<N: Size>(
         let first = 4 * field.sites + (earlier * field.sites + site) * field.mode_count;
         #[unroll]
         for lane in 0..N::value() {
-            let own = first + field.modes[vector * N::value() + lane] as usize;
-            values.insert(lane, shared + blended(&field.knobs, own, field.distance, field.share));
+            let offset = first + field.modes[vector * N::value() + lane] as usize;
+            values
+                .insert(lane, shared + blended(&field.knobs, offset, field.distance, field.share));
         }
     }
     values
@@ -187,7 +188,7 @@ pub(super) fn forces_on<N: Size>(
 ) {
     let (site, vectors) = (tile_row().min(field.sites - 1), field.vectors);
     let mut places = Array::<usize>::new(field.tile);
-    let mut own = Array::<Vector<f32, N>>::new(field.tile);
+    let mut at_site = Array::<Vector<f32, N>>::new(field.tile);
     #[unroll]
     for index in 0..field.tile {
         let place = tile_vector(field.tile, index).min(vectors - 1);
@@ -196,7 +197,7 @@ pub(super) fn forces_on<N: Size>(
             local::<N>(field, site, place, 2usize) * x * x + local::<N>(field, site, place, 1usize);
         let linear = quartic * x * x + local::<N>(field, site, place, 0usize);
         places[index] = place;
-        own[index] = x;
+        at_site[index] = x;
         forces[index] = -(linear * x + local::<N>(field, site, place, 3usize));
     }
     let before_lists = field.sites + 1;
@@ -209,7 +210,7 @@ pub(super) fn forces_on<N: Size>(
         let twice_omega = Vector::<f32, N>::new(coupling.extract(3usize));
         #[unroll]
         for index in 0..field.tile {
-            let (x, other) = (own[index], positions[row + places[index]]);
+            let (x, other) = (at_site[index], positions[row + places[index]]);
             let stretch = x - other;
             forces[index] -= (lambda * stretch * stretch + kappa) * stretch;
             forces[index] -= (chi * other + twice_omega * x) * other;

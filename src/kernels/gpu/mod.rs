@@ -95,9 +95,9 @@ impl Fused for GpuKernels {
         energy: &Energy,
         at: &Positions,
         nudge: Option<Tensor<2>>,
-        emphasis: &[f32],
+        loss_weights: &[f32],
     ) -> Values {
-        self.circuit(energy, &at.banks, emphasis).sums(at, nudge)
+        self.circuit(energy, &at.banks, loss_weights).sums(at, nudge)
     }
 
     fn statics(&self, energy: &Energy) -> Values {

@@ -24,13 +24,13 @@ pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficien
     let [sites, edges, offsets] = counts.map(|count| count.next_multiple_of(ALIGNMENT));
     let (starts, items) = ([0, sites, sites + edges], sites + edges + offsets);
     let width = LONGEST_LOOP * SHARERS;
-    let own_kinds = topology.kinds();
-    let is_used = |kind: &Kind| own_kinds.contains(kind) && topology.count(*kind) > 0;
+    let present = topology.kinds();
+    let is_used = |kind: &Kind| present.contains(kind) && topology.count(*kind) > 0;
     let mut totals = Coefficients::new();
     for (index, piece) in at.split(width).enumerate() {
         let (sums, (count, dim)) = (gpu.empty(4 * items), line(items * SHARERS));
-        let own_vectors = columns(&vectors, index * width, piece.len());
-        let [x, v] = [piece.x.clone(), own_vectors].map(|array| Buffer::of(array).arg());
+        let v = columns(&vectors, index * width, piece.len());
+        let [x, v] = [piece.x.clone(), v].map(|array| Buffer::of(array).arg());
         let (modes, lanes) = (kernels.modes(&piece.banks).arg(), lanes(piece.len()));
         let batch = BatchLaunch::new(modes, piece.len() / lanes, bath as f32, factor as f32);
         let network = ItemsLaunch::new(
@@ -83,13 +83,13 @@ fn project<N: Size>(
     sums: &mut [f32],
 ) {
     let (item, sharer) = (entry() / SHARERS, entry() % SHARERS);
-    let mut own = Array::<f32>::new(4usize);
+    let mut partial = Array::<f32>::new(4usize);
     #[unroll]
     for kind in 0..4usize {
-        own[kind] = 0.0;
+        partial[kind] = 0.0;
     }
     if item < items.sites {
-        add_local(x, v, batch, item, sharer, 0usize, &mut own, false);
+        add_local(x, v, batch, item, sharer, 0usize, &mut partial, false);
     } else if item >= items.first_offset {
         let offset = item - items.first_offset;
         if offset < items.sites * items.modes {
@@ -100,7 +100,7 @@ fn project<N: Size>(
                 offset / items.modes,
                 sharer,
                 offset % items.modes,
-                &mut own,
+                &mut partial,
                 true,
             );
         }
@@ -113,7 +113,7 @@ fn project<N: Size>(
             items.ends[ends] as usize,
             items.ends[ends + 1] as usize,
             sharer,
-            &mut own,
+            &mut partial,
         );
     }
 
@@ -121,7 +121,7 @@ fn project<N: Size>(
     let thread = UNIT_POS as usize;
     #[unroll]
     for kind in 0..4usize {
-        parts[kind * THREADS + thread] = own[kind];
+        parts[kind * THREADS + thread] = partial[kind];
     }
     sync_cube();
     let stride = items.count;

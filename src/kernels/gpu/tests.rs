@@ -23,14 +23,16 @@ fn results(topology: &Topology, batch: usize, backend: Backend) -> Vec<Vec<f64>>
         random(parameter.count(topology), centre, 0.1)
     });
     let [x, vectors] = [(); 2].map(|()| random(sites * batch, 0.0, 1.0).reshape([sites, batch]));
-    let emphasis = download(random(batch, 1.0, 0.5)).to_vec();
+    let loss_weights = download(random(batch, 1.0, 0.5)).to_vec();
     let banks = (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect();
     let at = Positions { x, banks };
 
     let projection =
         Projection { at: at.clone(), vectors: vectors.clone(), bath: 0.2, factor: 1.0 };
-    let mut sums = kernels.learning(|own| own.kind().is_some()).gradient_sums(&energy, &projection);
-    sums.extend(kernels.pool_sums(&energy, &at, Some(vectors), &emphasis));
+    let mut sums = kernels
+        .learning(|parameter| parameter.kind().is_some())
+        .gradient_sums(&energy, &projection);
+    sums.extend(kernels.pool_sums(&energy, &at, Some(vectors), &loss_weights));
     let mut all = Vec::from_iter(sums.into_values().map(download_f64));
     all.push(download_f64(kernels.force(&energy, &at)));
     all.push(download_f64(kernels.energy(&energy, &at)));

@@ -7,7 +7,7 @@ use super::SimdKernels;
 use super::evolve::update;
 use super::noise::fill_column;
 use super::pack::{Packed, pair_kinds};
-use super::tile::{Aligned, LINE, load, store};
+use super::tile::{Aligned, LINE, copy_lanes, load, store};
 use crate::kernels::{Stage, Variable, Wave};
 use crate::model::Energy;
 
@@ -31,10 +31,10 @@ impl SimdKernels {
         let mut partners = vec![Vec::new(); sites];
         runs().for_each(|run| partners[run.owner as usize].extend(run.slots().map(start)));
         let mut firsts = vec![0];
-        for own in &mut partners {
-            own.sort_unstable();
-            own.dedup();
-            firsts.push(firsts[firsts.len() - 1] + own.len());
+        for starts in &mut partners {
+            starts.sort_unstable();
+            starts.dedup();
+            firsts.push(firsts[firsts.len() - 1] + starts.len());
         }
         if 2 * firsts[sites] > self.plan.partners.len() {
             return None;
@@ -43,22 +43,20 @@ impl SimdKernels {
         for (owner, slot) in
             runs().flat_map(|run| run.slots().map(|slot| (run.owner as usize, slot)))
         {
-            let vector = firsts[owner] + partners[owner].partition_point(|&own| own < start(slot));
+            let vector =
+                firsts[owner] + partners[owner].partition_point(|&first| first < start(slot));
+            let lane = self.plan.partners[slot] as usize % lanes;
             for kind in 0..kinds {
-                pairs
-                    [(vector * kinds + kind) * lanes + self.plan.partners[slot] as usize % lanes] =
-                    packed.pairs[slot * kinds + kind];
+                pairs[(vector * kinds + kind) * lanes + lane] = packed.pairs[slot * kinds + kind];
             }
         }
         let mut local = [(); 5].map(|()| Aligned::zeros(sites.next_multiple_of(2 * LINE)));
-        for (site, own) in packed.local.iter().enumerate() {
-            local.iter_mut().zip(own).for_each(|(all, own)| all[site] = *own);
+        for (site, terms) in packed.local.iter().enumerate() {
+            local.iter_mut().zip(terms).for_each(|(all, term)| all[site] = *term);
         }
         for (degree, offsets) in packed.offsets_of(&[mode], 1) {
-            local[degree.min(4) as usize]
-                .iter_mut()
-                .zip(offsets.iter())
-                .for_each(|(own, offset)| *own -= offset);
+            let terms = local[degree.min(4) as usize].iter_mut();
+            terms.zip(offsets.iter()).for_each(|(term, offset)| *term -= offset);
         }
         Some(Dense { local, partners, pairs })
     }
@@ -75,7 +73,7 @@ impl SimdKernels {
         let [mut x, mut kept, mut force, mut noise, mut room] =
             [(); 5].map(|()| Aligned::zeros(dense.local[0].len()));
         for (variable, array) in [(Variable::Position, &mut x), (Variable::Velocity, &mut kept)] {
-            array.iter_mut().zip(wave.values(variable).iter()).for_each(|(slot, own)| *slot = *own);
+            copy_lanes(&wave.values(variable), array);
         }
         let (level, sites) = (self.instructions.level, packed.local.len());
         for stage in stages.iter().take_while(|_| !wave.interrupt.is_raised()) {
@@ -84,18 +82,16 @@ impl SimdKernels {
                 false => dispatch!(level, simd => force_on::<_, 2>(simd, &dense, &x, &mut force)),
             }
             dispatch!(level, simd => {
-            if stage.per_noise != 0.0 {
-            fill_column(simd, wave.key.child(stage.draw), wave.first, &mut noise, &mut room);
-            noise[sites..].fill(0.0);
-            }
-            update(simd, stage, [&force, &noise], &mut x, &mut kept);
+                if stage.per_noise != 0.0 {
+                    fill_column(simd, wave.key.child(stage.draw), wave.first, &mut noise, &mut room);
+                    noise[sites..].fill(0.0);
+                }
+                update(simd, stage, [&force, &noise], &mut x, &mut kept);
             });
         }
         for (variable, array) in [(Variable::Position, x), (Variable::Velocity, kept)] {
-            wave.values_mut(variable)
-                .iter_mut()
-                .zip(array.iter())
-                .for_each(|(slot, own)| *slot = *own);
+            let values = wave.values_mut(variable);
+            values.copy_from_slice(&array[..values.len()]);
         }
         true
     }
@@ -104,7 +100,8 @@ impl SimdKernels {
 /// [`pack`](super::pack) explains the form of the couplings. A slot holds `N` coefficients.
 #[inline(always)]
 fn force_on<S: Simd, const N: usize>(simd: S, dense: &Dense, x: &[f32], force: &mut [f32]) {
-    let (lanes, [c0, c1, c2, c3, c5]) = (S::f32s::LEN, dense.local.each_ref().map(|own| &own[..]));
+    let (lanes, [c0, c1, c2, c3, c5]) =
+        (S::f32s::LEN, dense.local.each_ref().map(|terms| &terms[..]));
     for at in (0..x.len()).step_by(lanes) {
         let x = load(simd, x, at);
         let high =
@@ -132,8 +129,8 @@ fn force_on<S: Simd, const N: usize>(simd: S, dense: &Dense, x: &[f32], force: &
         }
         on_owners[owner % LINE] = pull.reduce_sum();
         if owner % LINE == LINE - 1 || owner + 1 == dense.partners.len() {
-            let own = &mut force[owner / LINE * LINE..=owner];
-            own.iter_mut().zip(on_owners).for_each(|(total, pull)| *total -= pull);
+            let line = &mut force[owner / LINE * LINE..=owner];
+            line.iter_mut().zip(on_owners).for_each(|(total, pull)| *total -= pull);
         }
     }
 }

@@ -33,8 +33,9 @@ impl SimdKernels {
         let velocities = wave.values(Variable::Velocity);
         let count = places.len().div_ceil(MOST_TILES).next_multiple_of(threads).min(places.len());
         let band = |index: usize| {
-            let own = &places[index * places.len() / count..(index + 1) * places.len() / count];
-            let tiles = Vec::from_iter(own.iter().map(|place| Tile::cut(&x, batch, place.clone())));
+            let in_band = &places[index * places.len() / count..(index + 1) * places.len() / count];
+            let tiles =
+                Vec::from_iter(in_band.iter().map(|place| Tile::cut(&x, batch, place.clone())));
             let kept = tiles.iter().map(|tile| match velocities.is_empty() {
                 true => Aligned::zeros(if keeps { tile.x.len() } else { 0 }),
                 false => Aligned::cut(&velocities, batch, tile.width, &tile.columns),
@@ -77,7 +78,8 @@ impl SimdKernels {
             let knobs = Vec::from_iter(self.formulas.iter().map(|formula| {
                 [index, index + 1].map(|slice| formula.knobs_of(&protocol.slices()[slice]))
             }));
-            let of_formulas: usize = self.formulas.iter().map(|own| own.operations(batch)).sum();
+            let of_formulas: usize =
+                self.formulas.iter().map(|kernel| kernel.operations(batch)).sum();
             let drives = [index, index + 1].map(|slice| drives_of(&protocol.slices()[slice]));
             let of_pools = pools.map_or(0, |_| self.topology.size() * batch);
             let operations =
@@ -146,8 +148,8 @@ fn advance<S: Simd>(
             let rows = &mut noise[..length.next_multiple_of(2 * tile.width)];
             fill_normal(simd, key, [start / tile.width, first_column], tile.width, rows);
         }
-        let (own, kept) = (start..start + length, kept.get_mut(start..).unwrap_or_default());
-        update(simd, stage, [&force[own.clone()], noise], &mut x[own], kept);
+        let (span, kept) = (start..start + length, kept.get_mut(start..).unwrap_or_default());
+        update(simd, stage, [&force[span.clone()], noise], &mut x[span], kept);
     }
 }
 

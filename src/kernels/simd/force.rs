@@ -59,8 +59,8 @@ impl SimdKernels {
         let blocks = rows.chunks_mut(ROWS_AT_ONCE * batch).enumerate();
         for_each(blocks, 16 * positions.len(), |(block, rows)| {
             for Tile { columns, width, force, .. } in &tiles {
-                let own = force[block * ROWS_AT_ONCE * width..].chunks_exact(*width);
-                for (row, lanes) in rows.chunks_exact_mut(batch).zip(own) {
+                let of_tile = force[block * ROWS_AT_ONCE * width..].chunks_exact(*width);
+                for (row, lanes) in rows.chunks_exact_mut(batch).zip(of_tile) {
                     copy_lanes(&lanes[..columns.len()], &mut row[columns.start..]);
                 }
             }
@@ -153,11 +153,11 @@ fn pair_force<S: Simd, const V: usize, const N: usize>(
     let (lanes, zero, is_cubic) = (S::f32s::LEN, S::f32s::splat(simd, 0.0), N == 4);
     let (width, force, first) = (V * lanes, &mut force[..x.len()], runs[0].slots().start);
     for run in runs {
-        let own = run.owner as usize * width;
+        let owner = run.owner as usize * width;
         let (mut xn, mut minus_xn2) = ([zero; V], [zero; V]);
         let (mut springs, mut cubic) = ([zero; V], [zero; V]);
         for v in 0..V {
-            xn[v] = load(simd, &x[own..own + width], v * lanes);
+            xn[v] = load(simd, &x[owner..owner + width], v * lanes);
             minus_xn2[v] = -(xn[v] * xn[v]);
         }
         let places = run.slots().start - first..run.slots().end - first;
@@ -181,7 +181,7 @@ fn pair_force<S: Simd, const V: usize, const N: usize>(
                 store::<S>(d.mul_add(stiffness, on_m), forces, v * lanes);
             }
         }
-        let forces = &mut force[own..own + width];
+        let forces = &mut force[owner..owner + width];
         for v in 0..V {
             let pull =
                 if is_cubic { (xn[v] + xn[v]).mul_add(cubic[v], springs[v]) } else { springs[v] };

@@ -38,7 +38,7 @@ impl SimdKernels {
     pub fn new(topology: Arc<Topology>, instructions: Instructions) -> Self {
         let formulas = topology
             .formulas()
-            .map(|own| FormulaKernel::new(own, &topology, instructions))
+            .map(|formula| FormulaKernel::new(formula, &topology, instructions))
             .collect();
         Self {
             plan: Plan::new(&topology),

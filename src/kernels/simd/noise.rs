@@ -167,8 +167,9 @@ pub(super) fn fill_uniform<S: Simd>(
                 [ramp + (column + at) as u32, S::u32s::splat(simd, pair as u32)],
             );
             for (row, word) in words.into_iter().enumerate() {
-                let lot = (S::f32s::float_from((word >> 9).cast_signed()) + 0.5) * 0.5f32.powi(23);
-                store::<S>(lot, rows, row * width + at);
+                let uniform =
+                    (S::f32s::float_from((word >> 9).cast_signed()) + 0.5) * 0.5f32.powi(23);
+                store::<S>(uniform, rows, row * width + at);
             }
         }
     }

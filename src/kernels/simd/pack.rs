@@ -95,8 +95,9 @@ impl SimdKernels {
         slots.resize(N * plan.partners.len(), 0.0);
         let mut squares = vec![0.0; self.topology.oscillators()];
         let batches = slots.as_chunks_mut::<N>().0.chunks_mut(plan.batch).zip(&plan.batches);
-        let fill =
-            || for_each(batches, 16 * plan.partners.len(), |(own, runs)| fill(own, runs, pairs));
+        let fill = || {
+            for_each(batches, 16 * plan.partners.len(), |(slots, runs)| fill(slots, runs, pairs))
+        };
         let mut fold = || {
             let runs = plan.batches.iter().flatten().filter(|_| N == 4);
             runs.for_each(|run| fold(*run, &plan.partners, pairs[2], &mut squares))

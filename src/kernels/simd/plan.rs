@@ -61,10 +61,10 @@ impl Plan {
             origins.as_ref().map_or_else(|| listed.to_vec(), |origins| gathered(listed, origins));
         let batch = batch_size(edges.len());
         let runs_from = |first: usize| {
-            let own = &edges[first..edges.len().min(first + batch)];
-            let runs = in_blocks(own, first, BLOCK);
-            let is_useful = runs.len() * SHORTEST_USEFUL_RUN <= own.len();
-            if is_useful { runs } else { in_blocks(own, first, u32::MAX) }
+            let members = &edges[first..edges.len().min(first + batch)];
+            let runs = in_blocks(members, first, BLOCK);
+            let is_useful = runs.len() * SHORTEST_USEFUL_RUN <= members.len();
+            if is_useful { runs } else { in_blocks(members, first, u32::MAX) }
         };
         let batches: Vec<Vec<Run>> = (0..edges.len()).step_by(batch).map(runs_from).collect();
         let in_slots = batches.iter().flatten().flat_map(|run| &edges[run.edges()]);

@@ -38,8 +38,8 @@ impl Interleaved {
         for_each(blocks.enumerate(), 16 * x.len(), |(block, (rows, powers))| {
             let rows = rows.chunks_exact_mut(stride).zip(powers);
             dispatch!(level, simd => for (site, (row, powers)) in (block * ROWS_AT_ONCE..).zip(rows) {
-                let own = site * batch + columns.start..site * batch + columns.end;
-                let both = x[own.clone()].chunks(LINE).zip(v[own].chunks(LINE));
+                let span = site * batch + columns.start..site * batch + columns.end;
+                let both = x[span.clone()].chunks(LINE).zip(v[span].chunks(LINE));
                 for (lines, (x, v)) in row.chunks_exact_mut(2 * LINE).zip(both) {
                     copy_lanes(x, &mut lines[..LINE]);
                     copy_lanes(v, &mut lines[LINE..]);
@@ -225,10 +225,10 @@ fn add_runs<S: Simd, const N: usize>(
     let mut products = Aligned::zeros(pass.stride);
     let products: &mut [f32] = &mut products;
     for run in runs {
-        let own = pass.row(run.owner as usize);
+        let owner_row = pass.row(run.owner as usize);
         if N == 4 {
             for (lines, products) in
-                own.chunks_exact(2 * LINE).zip(products.chunks_exact_mut(2 * LINE))
+                owner_row.chunks_exact(2 * LINE).zip(products.chunks_exact_mut(2 * LINE))
             {
                 for at in (0..LINE).step_by(S::f32s::LEN) {
                     let (x, v) = (load(simd, lines, at), load(simd, lines, LINE + at));
@@ -242,21 +242,21 @@ fn add_runs<S: Simd, const N: usize>(
         // Two edges at a time share the owner's loads and hide the latency of the sums.
         let (pairs, odd) = partners[slots].as_chunks::<2>();
         let (sums, last) = sums.as_chunks_mut::<2>();
-        for (&[first, second], [own_first, own_second]) in pairs.iter().zip(sums) {
+        for (&[first, second], [of_first, of_second]) in pairs.iter().zip(sums) {
             let rows = [pass.row(first as usize), pass.row(second as usize)];
-            let [a, b] = edges::<S, N, 2>(simd, own, products, rows, shift);
+            let [a, b] = edges::<S, N, 2>(simd, owner_row, products, rows, shift);
             if N == 4 {
-                add(own_first, across_lanes(simd, a).as_slice());
-                add(own_second, across_lanes(simd, b).as_slice());
+                add(of_first, across_lanes(simd, a).as_slice());
+                add(of_second, across_lanes(simd, b).as_slice());
             } else {
                 let both = across_lanes(simd, [a[0], a[1], b[0], b[1]]);
-                add(own_first, both.as_slice());
-                add(own_second, &both.as_slice()[2..]);
+                add(of_first, both.as_slice());
+                add(of_second, &both.as_slice()[2..]);
             }
         }
         if let ([partner], [sums]) = (odd, last) {
             let [totals] =
-                edges::<S, N, 1>(simd, own, products, [pass.row(*partner as usize)], shift);
+                edges::<S, N, 1>(simd, owner_row, products, [pass.row(*partner as usize)], shift);
             add(sums, across_lanes(simd, totals).as_slice());
         }
     }
@@ -273,18 +273,18 @@ fn add<const N: usize>(sums: &mut [f32; N], terms: &[f32]) {
 #[inline(always)]
 fn edges<S: Simd, const N: usize, const E: usize>(
     simd: S,
-    own: &[f32],
+    owner_row: &[f32],
     products: &[f32],
     rows: [&[f32]; E],
     shift: S::f32s,
 ) -> [[S::f32s; 4]; E] {
     let mut totals = [[S::f32s::splat(simd, 0.0); 4]; E];
-    let owner = own.chunks_exact(2 * LINE).zip(products.chunks_exact(2 * LINE));
+    let owner = owner_row.chunks_exact(2 * LINE).zip(products.chunks_exact(2 * LINE));
     let others = rows[0].chunks_exact(2 * LINE).zip(rows[E - 1].chunks_exact(2 * LINE));
-    for ((own, products), (first, second)) in owner.zip(others) {
+    for ((lines, products), (first, second)) in owner.zip(others) {
         for vector in 0..LINE / S::f32s::LEN {
             let at = vector * S::f32s::LEN;
-            let (xn, vn) = (load(simd, own, at), load(simd, own, LINE + at));
+            let (xn, vn) = (load(simd, lines, at), load(simd, lines, LINE + at));
             let (xn2, twice_xn_vn) = (load(simd, products, at), load(simd, products, LINE + at));
             for edge in 0..E {
                 let (lines, total) = ([first, second][edge], &mut totals[edge]);

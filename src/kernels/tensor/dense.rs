@@ -56,7 +56,7 @@ impl Couplings for Dense {
 
     fn project(&self, x: Tensor<2>, v: Tensor<2>, bath: f64) -> [Tensor<1>; 4] {
         let outer =
-            |own: &Tensor<2>, other: &Tensor<2>| own.clone().matmul(other.clone().transpose());
+            |rows: &Tensor<2>, other: &Tensor<2>| rows.clone().matmul(other.clone().transpose());
         let (x2, xv) = (x.clone().square(), x.clone() * v.clone());
         let x3 = x2.clone() * x.clone();
         // Entry [n, m] is oscillator n's half of the pair's sum.

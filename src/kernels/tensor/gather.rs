@@ -72,11 +72,11 @@ impl Couplings for Gather {
             let pieces =
                 x.clone().split((self.limit / (sites * degree)).max(1), 1).into_iter().map(|x| {
                     let (batch, [kappa, lambda, chi, omega]) = (x.dims()[1], coefficients.clone());
-                    let own = x.clone().select(0, group.sites.clone()).reshape([sites, 1, batch]);
+                    let xn = x.clone().select(0, group.sites.clone()).reshape([sites, 1, batch]);
                     let other =
                         x.select(0, group.neighbours.clone()).reshape([sites, degree, batch]);
-                    let d = own.clone() - other.clone();
-                    let cubic = other.clone() * (other * chi + own * (omega * 2));
+                    let d = xn.clone() - other.clone();
+                    let cubic = other.clone() * (other * chi + xn * (omega * 2));
                     (d.clone() * (d.square() * lambda + kappa) + cubic)
                         .sum_dim(1)
                         .reshape([sites, batch])

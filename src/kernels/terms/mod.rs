@@ -97,12 +97,12 @@ fn kernels_of(term: &dyn Term) -> Option<&dyn TermKernels> {
     if downcast::<Springs>(term).is_some() || downcast::<Cubic>(term).is_some() {
         return None;
     }
-    let own: [Option<&dyn TermKernels>; 3] = [
+    let known: [Option<&dyn TermKernels>; 3] = [
         downcast::<Formula>(term).map(|formula| formula as _),
         downcast::<OnSite>(term).map(|_| &polynomial::Polynomial as _),
         downcast::<Pools>(term).map(|pools| pools as _),
     ];
-    Some(own.into_iter().flatten().next().unwrap_or(&Definition))
+    Some(known.into_iter().flatten().next().unwrap_or(&Definition))
 }
 
 /// The sum is the derivative in θ of bath · ∇²Ê − f̂ · vectors.
@@ -136,7 +136,7 @@ impl Kernels {
     /// f̂ of every term but the pools.
     pub(crate) fn visible_force(&self, knobs: &Energy, at: &Positions) -> Tensor<2> {
         let visible = self.calls(knobs).filter(|(_, call)| downcast::<Pools>(call.term).is_none());
-        self.total(visible.map(|(own, call)| own.force(call, at)))
+        self.total(visible.map(|(fast, call)| fast.force(call, at)))
     }
 
     fn total(&self, forces: impl Iterator<Item = Tensor<2>>) -> Tensor<2> {
@@ -146,9 +146,11 @@ impl Kernels {
     /// The same protocol, with its static values where every run can read them as they are.
     pub(crate) fn prepared(&self, protocol: &Protocol) -> Protocol {
         let calls = self.calls(&protocol.slices()[0]);
-        let statics: Values = calls.flat_map(|(own, call)| own.prepare(call)).collect();
+        let statics: Values = calls.flat_map(|(fast, call)| fast.prepare(call)).collect();
         let share = |slice: &Energy| {
-            slice.mapped(|parameter, own| statics.get(parameter.name()).cloned().unwrap_or(own))
+            slice.mapped(|parameter, values| {
+                statics.get(parameter.name()).cloned().unwrap_or(values)
+            })
         };
         Protocol::assemble(
             protocol.slices().iter().map(share).collect(),
@@ -158,7 +160,7 @@ impl Kernels {
 
     /// f̂ = −∇Ê: `[oscillators, batch]`.
     pub(crate) fn force(&self, knobs: &Energy, at: &Positions) -> Tensor<2> {
-        self.total(self.calls(knobs).map(|(own, call)| own.force(call, at)))
+        self.total(self.calls(knobs).map(|(fast, call)| fast.force(call, at)))
     }
 
     /// The same on trajectories, whose hidden state it moves on.
@@ -168,23 +170,23 @@ impl Kernels {
         at: &Positions,
         mut memory: Memory,
     ) -> Tensor<2> {
-        self.total(self.calls(knobs).map(|(own, call)| own.force_in_run(call, at, &mut memory)))
+        self.total(self.calls(knobs).map(|(fast, call)| fast.force_in_run(call, at, &mut memory)))
     }
 
     /// Ê of each state: `[batch]`.
     pub(crate) fn energy(&self, knobs: &Energy, at: &Positions) -> Tensor<1> {
-        self.calls(knobs).map(|(own, call)| own.energy(call, at)).reduce(Add::add).expect(ON_SITE)
+        self.calls(knobs).map(|(fast, call)| fast.energy(call, at)).reduce(Add::add).expect(ON_SITE)
     }
 
     /// Ê under `after` less Ê under `before`.
     pub(crate) fn energy_change(&self, [before, after]: [&Energy; 2], at: &Positions) -> Tensor<1> {
-        let changes = self.calls(after).map(|(own, call)| own.energy_change(call, before, at));
+        let changes = self.calls(after).map(|(fast, call)| fast.energy_change(call, before, at));
         changes.reduce(Add::add).expect(ON_SITE)
     }
 
     /// ∇²Ê, summed over the batch.
     pub(crate) fn laplacian_sum(&self, knobs: &Energy, at: &Positions) -> Tensor<1> {
-        let sums = self.calls(knobs).map(|(own, call)| own.laplacian_sum(call, at));
+        let sums = self.calls(knobs).map(|(fast, call)| fast.laplacian_sum(call, at));
         sums.reduce(Add::add).expect(ON_SITE)
     }
 
@@ -195,11 +197,11 @@ impl Kernels {
                 || term.parameters().iter().any(|p| self.learns(p.name()))
         };
         let calls = self.calls(knobs).filter(|(_, call)| learns(call.term));
-        calls.flat_map(|(own, call)| own.gradient_sums(call, projection)).collect()
+        calls.flat_map(|(fast, call)| fast.gradient_sums(call, projection)).collect()
     }
 
     pub(super) fn has_fused_runs(&self) -> bool {
-        self.topology.terms().filter_map(kernels_of).all(|own| own.is_in_fused_runs(self))
+        self.topology.terms().filter_map(kernels_of).all(|fast| fast.is_in_fused_runs(self))
     }
 }
 

@@ -23,8 +23,8 @@ impl TermKernels for Polynomial {
     fn force(&self, Call { kernels, knobs, .. }: Call, at: &Positions) -> Tensor<2> {
         match (kernels.fused_for(&at.x), &*kernels.form) {
             (Some(fused), _) => fused.polynomial_force(knobs, at),
-            (_, Form::Simd(own, _)) => own.force(knobs, at),
-            (_, Form::Tensor(own)) => own.force(knobs, at),
+            (_, Form::Simd(simd, _)) => simd.force(knobs, at),
+            (_, Form::Tensor(tensor)) => tensor.force(knobs, at),
         }
     }
 
@@ -69,8 +69,10 @@ impl Kernels {
         let last_learned = Kind::PAIR.iter().rposition(|kind| self.learns(kind.name()));
         match (fused, &*self.form) {
             (Some(fused), _) => fused.project(projection),
-            (_, Form::Simd(own, _)) => own.project(projection, last_learned.map_or(0, |at| at + 1)),
-            (_, Form::Tensor(own)) => own.project(projection),
+            (_, Form::Simd(simd, _)) => {
+                simd.project(projection, last_learned.map_or(0, |at| at + 1))
+            }
+            (_, Form::Tensor(tensor)) => tensor.project(projection),
         }
     }
 }
