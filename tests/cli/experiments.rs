@@ -27,13 +27,24 @@ fn the_mixture_experiment_resumes_and_agrees_with_the_paper() {
 }
 
 #[test]
-fn the_cd1_experiment_compares_the_rules() {
+fn the_cd1_experiment_compares_the_rules_and_finds_what_the_manual_says() {
     let desk = Desk::new();
-    desk.ok("reproduce cd1 --out figures --set process.slices=6");
-    let errors = &check_report(&desk, "figures", &["panels", "coefficients"])["force_error"];
-    assert!(
-        errors["cd1"] != errors["force_matching"] && errors["cd1"].as_array().unwrap().len() == 6
-    );
+    desk.ok("reproduce cd1 --out figures");
+    let numbers = check_report(&desk, "figures", &["panels", "coefficients"]);
+    let claims = numbers["claims"].as_array().unwrap();
+    // At kT = 0.01 the equilibrium chain leaves its basin, for a well where there is no data.
+    let verdicts = Vec::from_iter(claims.iter().map(|claim| claim["agrees"] == true));
+    assert_eq!(verdicts, [true, false, true, true], "{claims:#?}");
+
+    // The figures behind the verdicts, so that a verdict cannot be true by mistake.
+    within(&numbers["reverse"]["mode_weights"][0], 0.30..=0.40);
+    (0..2).for_each(|axis| within(&numbers["reverse"]["ks"][axis], 0.0..=0.13));
+    let [cd1, matched] = ["cd1", "force_matching"].map(|rule| {
+        let errors = numbers["force_error"][rule].as_array().unwrap();
+        assert_eq!(errors.len(), 15);
+        errors.iter().map(|error| error.as_f64().unwrap()).sum::<f64>() / 15.0
+    });
+    assert!(matched < 0.1 && 1.5 * matched < cd1 && cd1 < 0.3, "{matched} {cd1}");
 }
 
 #[test]
