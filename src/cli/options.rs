@@ -13,8 +13,6 @@ use crate::files::formats::extension;
 use crate::files::lab::{Lab, split_command};
 use crate::ground::Backend;
 use crate::model::Topology;
-use crate::physics::substrate::Substrate;
-use crate::work::config::Config;
 use crate::work::samples::External;
 
 pub(super) fn from_one_to(most: u64) -> RangedU64ValueParser<usize> {
@@ -86,19 +84,5 @@ impl LabLink {
         };
         let open = move |topology: &Topology, kt| Lab::connect(&command, timeout, topology, kt);
         Some(External::Lab(Arc::new(open)))
-    }
-
-    pub fn is_set(&self) -> bool {
-        self.external().is_some()
-    }
-
-    /// `config` has the circuit's values.
-    pub fn connect(
-        &self,
-        topology: &Topology,
-        kt: f64,
-        config: &Config,
-    ) -> Result<Option<Box<dyn Substrate>>> {
-        self.external().map(|external| external.connect(topology, kt, config)).transpose()
     }
 }

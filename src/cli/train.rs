@@ -53,22 +53,13 @@ impl Train {
             config = RunDir::config_to_resume(&self.out, config)?;
         }
         let started = Instant::now();
-        if self.lab.ngspice.is_some() {
-            config.check_for_ngspice()?;
-        }
-        let mut training = Training::new(config.clone())
+        let mut training = Training::on(self.lab.external(), config)?
             .backend(self.compute.start()?)
             .devices(self.devices)
             .resume(self.resume)
             .show_progress(true);
         if let Some(model) = &self.from {
             training = training.start(&Protocol::load(model).context("--from")?);
-        }
-        if self.lab.is_set() {
-            let lab = self.lab.clone();
-            training = training.substrate(move |topology| {
-                lab.connect(topology, config.kt(), &config)?.context("there is no device command")
-            });
         }
         let protocol = training.run(&self.out)?;
         let topology = protocol.topology();

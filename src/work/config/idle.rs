@@ -1,6 +1,7 @@
 //! Keys that are set, but that the other keys leave without effect.
 
 use super::recipe::is_within;
+use super::stored::{VERSION, former_values};
 use super::*;
 
 /// Whether a condition holds, the keys that it leaves idle, and the condition in words.
@@ -30,10 +31,13 @@ impl Config {
 
     fn keys_idle_by(&self, reasons: &[Reason]) -> Vec<(String, &'static str)> {
         let defaults = Self::defaults_for(self.data.source).leaves();
+        // An older run's config spells out the defaults of its time.
+        let former = former_values("", VERSION - 1);
         let idle = self.leaves().into_iter().filter_map(|(key, value)| {
             let names = |keys: &str| keys.split(' ').any(|listed| is_within(&key, listed));
             let (.., reason) = reasons.iter().find(|(holds, keys, _)| *holds && names(keys))?;
-            (defaults.get(&key) != Some(&value)).then_some((key, *reason))
+            let is_default = [&defaults, &former].iter().any(|all| all.get(&key) == Some(&value));
+            (!is_default).then_some((key, *reason))
         });
         idle.collect()
     }

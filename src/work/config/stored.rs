@@ -1,5 +1,6 @@
 //! The config in a run directory, which an earlier release may have written.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Result, bail};
@@ -9,7 +10,6 @@ use super::recipe::{PATHS, leaves, parse_toml};
 use super::{Config, Origin};
 use crate::files::formats::text;
 use crate::ground::FailureKind;
-use crate::ground::progress::notice;
 
 /// The version of the configs that this release stores.
 pub(super) const VERSION: i64 = 4;
@@ -69,15 +69,15 @@ impl StoredConfig {
     }
 
     /// The stored values with the paths of `given`, unless the user has changed a key since the run
-    /// began with `origin`. A change in a built-in config is not the user's.
-    pub fn continued_by(self, mut given: Config, origin: &Origin) -> Result<Config> {
+    /// began with `origin`. It also gives the keys that a built-in config or a default has changed.
+    pub fn continued_by(self, mut given: Config, origin: &Origin) -> Result<(Config, Vec<String>)> {
         if given.pools.automatic && given.pools.groups.is_empty() {
             given.pools.groups.clone_from(&self.config.pools.groups);
         }
         let name = given.origin.built_in.as_deref().unwrap_or_default();
         let is_recorded = origin.built_in.as_deref() == Some(name);
         let in_file = leaves(&self.keys, "");
-        let former = leaves(&former_values(name, self.version()), "");
+        let former = former_values(name, self.version());
         let is_users = |Difference { key, before, .. }: &&Difference| {
             let is_new_key = before.is_some() && !in_file.contains_key(key);
             let was_built_in = is_recorded && !origin.sets(key)
@@ -86,18 +86,10 @@ impl StoredConfig {
         };
         let differences = self.config.differences(&given);
         refuse(differences.iter().find(is_users))?;
-        if differences.is_empty() {
-            return Ok(given);
-        }
-        let keys = Vec::from_iter(differences.into_iter().map(|difference| difference.key));
-        notice(format!(
-            "note: the built-in config `{name}` has changed, and the run keeps its own {}",
-            keys.join(", ")
-        ));
         let mut config = Config { origin: given.origin, ..self.config };
         config.data.path = given.data.path;
         config.network.edges_file = given.network.edges_file;
-        Ok(config)
+        Ok((config, differences.into_iter().map(|difference| difference.key).collect()))
     }
 
     fn version(&self) -> i64 {
@@ -107,11 +99,11 @@ impl StoredConfig {
     }
 }
 
-/// The values that a built-in config had at a version, where they differ from today's.
-fn former_values(name: &str, version: i64) -> Table {
+/// The values that the defaults and a built-in config had at a version, where they differ from today's.
+pub(super) fn former_values(name: &str, version: i64) -> BTreeMap<String, Value> {
     let all: Table = include_str!("former.toml").parse().expect("the file is TOML");
-    let values = all.get(&version.to_string()).and_then(|configs| configs.get(name)?.as_table());
-    values.cloned().unwrap_or_default()
+    let of = |name| all.get(&version.to_string())?.get(name)?.as_table();
+    ["defaults", name].into_iter().filter_map(of).flat_map(|keys| leaves(keys, "")).collect()
 }
 
 fn refuse(difference: Option<&Difference>) -> Result<()> {

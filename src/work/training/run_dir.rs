@@ -207,8 +207,20 @@ impl RunDir {
     /// The config with which the run in `path`, if there is one, goes on as it began. It fails if
     /// the user has changed a key, and not if a built-in config has changed.
     pub fn config_to_resume(path: &Path, config: Config) -> Result<Config> {
+        let (config, kept) = Self::continued(path, config)?;
+        if !kept.is_empty() {
+            let kept = kept.join(", ");
+            notice(format!(
+                "note: the built-in values have changed, and the run keeps its own {kept}"
+            ));
+        }
+        Ok(config)
+    }
+
+    /// The same without a notice. It also gives the keys whose built-in values have changed.
+    pub fn continued(path: &Path, config: Config) -> Result<(Config, Vec<String>)> {
         if !path.join(IDENTITY).exists() || !path.join(CONFIG).exists() {
-            return Ok(config);
+            return Ok((config, Vec::new()));
         }
         let origin = Identity::read(path)?.config.unwrap_or_default();
         let stored = StoredConfig::read(&path.join(CONFIG))?;
