@@ -1,6 +1,8 @@
-//! Trains on a burn dataset of one's own: points on a ring of radius 50.
+//! Trains on a burn dataset of one's own: a billion points on a ring of radius 50, which are read
+//! as they are needed.
 
 use std::f32::consts::TAU;
+use std::sync::Arc;
 
 use burn::data::dataset::{Dataset, DatasetError};
 use oscillon::{Config, Result, Sampler, Training};
@@ -14,14 +16,15 @@ impl Dataset<Vec<f32>> for Ring {
     }
 
     fn len(&self) -> usize {
-        2000
+        1_000_000_000
     }
 }
 
 fn main() -> Result<()> {
     let folder = tempfile::tempdir()?;
-    let protocol =
-        Training::new(Config::load("table")?).dataset(&Ring)?.run(folder.path().join("run"))?;
+    let protocol = Training::new(Config::load("table")?)
+        .dataset_on_demand(Arc::new(Ring))?
+        .run(folder.path().join("run"))?;
     let samples = Sampler::new(&protocol).draw(1000)?;
     let radius = samples.rows().map(|x| x[0].hypot(x[1])).sum::<f32>() / 1000.0;
     println!("{} modes; the samples' mean radius is {radius:.1}", protocol.topology().modes());

@@ -24,7 +24,7 @@ use crate::physics::rules::force_matching;
 use crate::physics::sampling::Sampler;
 use crate::physics::substrate::Simulator;
 use crate::work::config::Config;
-use crate::work::training::{Forward, Trainer, TrainingSet, topology_of};
+use crate::work::training::{Batches, Fit, Trainer, TrainingSet, topology_of};
 pub use pools::{Steps, with_pools};
 
 fn random_images(config: &Config) -> Result<Arc<TrainingSet>> {
@@ -85,8 +85,8 @@ impl Workload {
         let (kt, readout) = (config.process.kt, data.readout.clone());
         let setting = Setting { readout, layout, ..Setting::plain(kt, vec![0.0, 0.1], &topology) };
         let protocol = Protocol::assemble((0..2).map(slice).collect(), setting);
-        let (levels, devices) = (vec![NoiseLevel::at(1.0, kt)], vec![kernels.clone()]);
-        let forward = Forward {
+        let (levels, devices) = ([NoiseLevel::at(1.0, kt)].into(), vec![kernels.clone()]);
+        let forward = Batches {
             data: data.clone(),
             levels,
             probabilities: None,
@@ -155,20 +155,15 @@ impl Workload {
 
     /// One whole slice through the learner: batches, updates, validation and the checkpoint.
     pub fn train(&self, steps: usize, scratch: &Path) -> Result<()> {
-        let (config, devices) =
-            (self.config.with("train.steps", steps)?, [self.kernels.device().clone()]);
-        let mut trainer = Trainer::new(
-            &config,
-            self.data.clone(),
-            self.kernels.topology().clone(),
-            self.backend,
-            &devices,
-            None,
-        )?;
-        let (start, progress) = (trainer.start(), Arc::new(Progress::new("", 0, false)));
-        trainer
-            .fit(config.process.slices / 2, &start, None, &scratch.join("slice.bpk"), &progress)
-            .map(drop)
+        let (config, topology) = (self.config.with("train.steps", steps)?, self.kernels.topology());
+        let (index, devices) = (config.process.slices / 2, vec![self.kernels.device().clone()]);
+        let mut trainer =
+            Trainer::new(config, self.data.clone(), topology.clone(), self.backend, devices);
+        trainer.connect(topology.clone(), 1)?;
+        let (checkpoint, progress) =
+            (&scratch.join("slice.bpk"), &Arc::new(Progress::new("", 0, false)));
+        let fit = Fit { trainer: &trainer, index, neighbour: None, checkpoint, progress };
+        fit.from(&trainer.start(), &mut Default::default()).map(drop)
     }
 }
 

@@ -24,9 +24,10 @@ pub fn with_pools<T>(
 ) -> Result<T> {
     let config = Config::load("mnist28-pools")?.with("train.batch", batch)?;
     let data = random_images(&config)?;
-    let stacked = Arc::new(topology_of(&config, &data, &[])?.stacked(config.process.slices));
-    let trainer = Trainer::new(&config, data, stacked, backend, &[backend.device()?], None)?;
-    let (round, slices) = benchmark_round(&trainer);
+    let topology = Arc::new(topology_of(&config, &data, &[])?);
+    let mut trainer =
+        Trainer::new(config.clone(), data, topology, backend, vec![backend.device()?]);
+    let (round, slices) = benchmark_round(&mut trainer)?;
     // A short stretch in the middle of the run, where every group is at work and few steps are stable.
     let slices = slices[slices.len() / 2..][..2].to_vec();
     let setting = Setting::plain(config.kt(), vec![0.0, 0.1], slices[0].topology());

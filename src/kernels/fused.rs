@@ -29,14 +29,9 @@ pub(crate) trait Fused: Send + Sync {
     /// The pools' static values on the card, where the kernels read them without a copy.
     fn statics(&self, energy: &Energy) -> Values;
 
-    fn physical_knobs(&self, knobs: Tensor<1>, natural: Tensor<1>) -> Values;
+    fn physical_knobs(&self, knobs: &Values, natural: Tensor<1>) -> Values;
 
-    fn learned_gradient(
-        &self,
-        knobs: Tensor<1>,
-        natural: Tensor<1>,
-        gradient: &Values,
-    ) -> Tensor<1>;
+    fn learned_gradient(&self, knobs: &Values, natural: Tensor<1>, gradient: &Values) -> Values;
 
     fn integrate(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave);
 

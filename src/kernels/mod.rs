@@ -9,6 +9,7 @@ mod hardware;
 mod noise;
 pub(crate) mod pools;
 pub(crate) mod simd;
+mod span;
 mod stage;
 mod stepwise;
 
@@ -43,16 +44,18 @@ pub use wave::Wave;
 pub struct Kernels {
     topology: Arc<Topology>,
     device: Device,
-    form: Arc<Form>,
-    /// Goes before `form`, wherever it applies.
+    implementation: Arc<Implementation>,
+    /// Goes before `implementation`, wherever it applies.
     fused: Option<Arc<dyn Fused>>,
+    /// Set if the energies span several slices.
+    span: Option<Arc<span::Span>>,
     /// In values.
     largest_buffer: usize,
     /// The parameters that projections must include; `None` for all.
     learning: Option<Arc<[String]>>,
 }
 
-enum Form {
+enum Implementation {
     Simd(SimdKernels, Box<CpuPools>),
     Tensor(TensorKernels),
 }
@@ -78,8 +81,9 @@ impl Kernels {
         instructions: Instructions,
     ) -> Self {
         let pools = Box::new(CpuPools::new(topology.pools(), instructions));
-        let form = Form::Simd(SimdKernels::new(topology.clone(), instructions), pools);
-        Self::of_form(topology, device, form)
+        let implementation =
+            Implementation::Simd(SimdKernels::new(topology.clone(), instructions), pools);
+        Self::implemented_by(topology, device, implementation)
     }
 
     /// `limit` bounds the number of elements in any intermediate tensor.
@@ -89,16 +93,22 @@ impl Kernels {
         layout: Layout,
         limit: usize,
     ) -> Self {
-        let form = Form::Tensor(TensorKernels::new(topology.clone(), &device, layout, limit));
-        Self::of_form(topology, device, form)
+        let implementation =
+            Implementation::Tensor(TensorKernels::new(topology.clone(), &device, layout, limit));
+        Self::implemented_by(topology, device, implementation)
     }
 
-    fn of_form(topology: Arc<Topology>, device: Device, form: Form) -> Self {
+    fn implemented_by(
+        topology: Arc<Topology>,
+        device: Device,
+        implementation: Implementation,
+    ) -> Self {
         Self {
             topology,
             device,
-            form: Arc::new(form),
+            implementation: Arc::new(implementation),
             fused: None,
+            span: None,
             largest_buffer: usize::MAX,
             learning: None,
         }
@@ -108,7 +118,7 @@ impl Kernels {
     pub(crate) fn with_fused(self) -> Self {
         #[cfg(feature = "gpu-kernels")]
         if let Some(largest_buffer) = gpu::largest_buffer(&self.device) {
-            let gpu = gpu::GpuKernels::new(&self.topology, &self.device);
+            let gpu = gpu::GpuKernels::new(&self.topology, self.slices(), &self.device);
             return Self { fused: gpu.map(|gpu| Arc::new(gpu) as _), largest_buffer, ..self };
         }
         self
@@ -146,9 +156,9 @@ impl Kernels {
     }
 
     pub(crate) fn instructions(&self) -> Option<Instructions> {
-        match &*self.form {
-            Form::Simd(kernels, _) => Some(kernels.instructions),
-            Form::Tensor(_) => None,
+        match &*self.implementation {
+            Implementation::Simd(kernels, _) => Some(kernels.instructions),
+            Implementation::Tensor(_) => None,
         }
     }
 
@@ -199,13 +209,13 @@ impl Kernels {
         units: HiddenUnits,
     ) {
         let is_fused = units == HiddenUnits::Settled && self.has_fused_runs();
-        match (&self.fused, &*self.form) {
+        match (&self.fused, &*self.implementation) {
             (Some(fused), _) if is_fused => fused.integrate(protocol, stages, wave),
-            (_, Form::Simd(kernels, pools)) if is_fused => {
-                pools.with_circuit(&protocol.slices()[0], |circuit| {
+            (_, Implementation::Simd(kernels, pools)) if is_fused => {
+                pools.with_pools(&protocol.slices()[0], |driven| {
                     kernels.integrate(
                         protocol,
-                        self.topology.pool_term().map(|_| circuit),
+                        self.topology.pool_term().map(|_| driven),
                         stages,
                         wave,
                     )

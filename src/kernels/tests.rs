@@ -35,7 +35,8 @@ fn random(topology: Topology, batch: usize, seed: u64, device: &Device) -> (Ener
         energy,
         Positions {
             x,
-            banks: (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect(),
+            slices: vec![0; batch],
+            modes: (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect(),
         },
     )
 }
@@ -231,7 +232,7 @@ fn check_integration(device: &Device, steps: usize, cubic: f64) -> usize {
     let (_, at) = random(topology, 19, 9, &Device::flex());
     let ends = every_kernel(protocol.topology(), device).into_iter().map(|kernels| {
         let mut wave =
-            Wave::at(download(at.x.clone() / 2).to_vec(), at.banks.clone(), 3, Key::new(5));
+            Wave::at(download(at.x.clone() / 2).to_vec(), at.modes.clone(), 3, Key::new(5));
         let before = transfers().downloads;
         kernels.integrate(
             &protocol,

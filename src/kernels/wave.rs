@@ -19,6 +19,8 @@ use crate::model::Positions;
 pub struct Wave {
     variables: BTreeMap<Variable, Array>,
     pub(crate) modes: Vec<u32>,
+    /// Set if it is held at an energy that spans slices.
+    slices: Option<Vec<u32>>,
     /// The number of the first trajectory, which selects its noise.
     pub(crate) first: usize,
     pub(crate) key: Key,
@@ -63,7 +65,12 @@ impl Wave {
             !start.x.dims().contains(&0),
             "a wave needs an oscillator and a trajectory"
         );
-        Ok(Self::at(download(start.x.clone()).to_vec(), start.banks.clone(), 0, Key::new(seed)))
+        let wave =
+            Self::at(download(start.x.clone()).to_vec(), start.modes.clone(), 0, Key::new(seed));
+        Ok(Self {
+            slices: start.slices.iter().any(|&slice| slice > 0).then(|| start.slices.clone()),
+            ..wave
+        })
     }
 
     pub(crate) fn at(x: Vec<f32>, modes: Vec<u32>, first: usize, key: Key) -> Self {
@@ -71,6 +78,7 @@ impl Wave {
         Self {
             variables,
             modes,
+            slices: None,
             first,
             key,
             interrupt: Interrupt::default(),
@@ -147,7 +155,8 @@ impl Wave {
 
     pub(crate) fn positions(&self, device: &Device) -> Positions {
         let x = self.tensor(Variable::Position, device).expect("every wave has positions");
-        Positions { x, banks: self.modes.clone() }
+        let at = Positions::of(x, self.modes.clone());
+        Positions { slices: self.slices.clone().unwrap_or(at.slices), ..at }
     }
 
     /// The positions as they are read, one trajectory per column.
@@ -161,6 +170,8 @@ impl Wave {
     pub(crate) fn select(&self, trajectories: &[usize]) -> Self {
         let mut wave = self.clone();
         wave.modes = trajectories.iter().map(|&index| self.modes[index]).collect();
+        wave.slices =
+            self.slices.as_ref().map(|all| trajectories.iter().map(|&index| all[index]).collect());
         for (&variable, array) in &self.variables {
             match array {
                 Array::Host(values) => {

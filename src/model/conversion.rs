@@ -6,7 +6,7 @@
 
 use burn::tensor::Tensor;
 
-use super::{Energy, EnergyMap, Kind, Parameter, Topology};
+use super::{Energy, EnergyMap};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Conversion {
@@ -26,11 +26,6 @@ impl Conversion {
         self.map.bare == 0.0
     }
 
-    /// The factor and the offset that turn a parameter's values into settings.
-    pub fn affine(self, topology: &Topology, parameter: &Parameter) -> (f64, f64) {
-        topology.knob_of(parameter).map_or((1.0, 0.0), |knob| self.map.knob(&knob))
-    }
-
     pub fn to_device(self, knobs: &Energy) -> Energy {
         self.changed(knobs, |values, factor, offset| values * factor + offset)
     }
@@ -40,20 +35,9 @@ impl Conversion {
     }
 
     fn changed(self, energy: &Energy, change: fn(Tensor<1>, f64, f64) -> Tensor<1>) -> Energy {
-        energy.mapped(|parameter, values| match self.affine(energy.topology(), parameter) {
+        energy.mapped(|parameter, values| match self.map.knob(parameter) {
             (1.0, 0.0) => values,
             (factor, offset) => change(values, factor, offset),
         })
-    }
-}
-
-impl Topology {
-    /// The parameter whose knobs a parameter's values turn. In a stacked network α and f_ext are
-    /// set through their offsets, and stand for nothing themselves.
-    pub(crate) fn knob_of(&self, parameter: &Parameter) -> Option<Parameter> {
-        match parameter.kind().filter(|_| self.is_stacked()) {
-            Some(Kind::Alpha | Kind::FExt) => None,
-            kind => Some(kind.and_then(Kind::shifted).map_or(parameter.clone(), Parameter::from)),
-        }
     }
 }

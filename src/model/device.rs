@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Conversion, Kind, Parameter, Topology};
+use super::{Conversion, Kind, Parameter};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum LearnedOn {
@@ -76,9 +76,9 @@ impl DeviceSettings {
     }
 
     /// The lowest and the highest value in Ê that lie within a parameter's range.
-    pub fn reach(&self, parameter: &Parameter, topology: &Topology, stretch: f64) -> [f32; 2] {
+    pub fn reach(&self, parameter: &Parameter, stretch: f64) -> [f32; 2] {
         let range = self.range_of(parameter.kind()).unwrap_or(f64::INFINITY);
-        let (factor, offset) = self.conversion(stretch).affine(topology, parameter);
+        let (factor, offset) = self.conversion(stretch).map.knob(parameter);
         [-range, range].map(|setting| ((setting - offset) / factor) as f32)
     }
 

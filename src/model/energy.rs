@@ -1,11 +1,13 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use burn::module::Param;
+use burn::module::{Param, ParamId};
 use burn::tensor::{DType, Device, Tensor};
 
 use super::terms::pools::{MAX_LINK, Part};
-use super::{Coefficients, Inputs, Kind, Parameter, Positions, Term, Topology, Values, by_name};
+use super::{
+    Coefficients, Inputs, Kind, Named, Parameter, Positions, Term, Topology, Values, by_name,
+};
 use crate::ground::require;
 use crate::ground::transfer::{download, upload, view};
 
@@ -39,6 +41,8 @@ pub struct Energy {
     /// In the order of [`Topology::parameters`].
     pub(super) params: Vec<Param<Tensor<1>>>,
     pub(super) topology: Arc<Topology>,
+    /// Above 1 if it [spans](Self::spanning) several slices.
+    pub(super) slices: usize,
 }
 
 impl Energy {
@@ -115,7 +119,7 @@ impl Energy {
         values: impl FnMut(&Parameter) -> Tensor<1>,
     ) -> Self {
         let params = topology.parameters().iter().map(values).map(Param::from_tensor).collect();
-        Self { params, topology }
+        Self { params, topology, slices: 1 }
     }
 
     /// A new energy made from this one's values, cut loose from any autodiff graph.
@@ -123,19 +127,31 @@ impl Energy {
         let mapped = |(parameter, param): (&Parameter, &Param<Tensor<1>>)| {
             Param::from_tensor(map(parameter, param.val().without_autodiff()))
         };
-        Self { params: self.params().map(mapped).collect(), topology: self.topology.clone() }
+        self.with_children(self.params().map(mapped).collect())
     }
 
-    /// Combines the driven values with those of `other`. The static ones stay.
+    /// The same energy with these values in place of its own.
+    pub(crate) fn with_values(&self, mut values: Values) -> Self {
+        let replaced = |(parameter, param): (&Parameter, &Param<Tensor<1>>)| {
+            values
+                .remove(parameter.name())
+                .map_or_else(|| param.clone(), |new| Param::initialized(param.id, new))
+        };
+        self.with_children(self.params().map(replaced).collect())
+    }
+
+    /// Combines the driven values with those of `other`, within any autodiff graph. The static ones stay.
     pub(crate) fn combined(
         &self,
         other: &Self,
         combine: impl Fn(Tensor<1>, Tensor<1>) -> Tensor<1>,
     ) -> Self {
-        self.mapped(|parameter, own| match parameter.is_static() {
-            true => own,
-            false => combine(own, other.value(parameter.name())),
-        })
+        let pairs = self.params().zip(&other.params);
+        let combined = pairs.map(|((parameter, param), other)| match parameter.is_static() {
+            true => param.clone(),
+            false => Param::initialized(ParamId::new(), combine(param.val(), other.val())),
+        });
+        self.with_children(combined.collect())
     }
 
     /// The energy a share `weight` of the way to `other`.
@@ -151,24 +167,12 @@ impl Energy {
         })
     }
 
-    /// One slice of a stacked energy, on the network of its pools alone.
-    pub(crate) fn unstacked(&self, alone: &Arc<Topology>, slice: usize) -> Self {
-        let of_slice = |name: &str| {
-            let columns = self.value(name).reshape([-1, self.topology.slices() as i32]);
-            download(columns.narrow(1, slice, 1).flatten::<1>(0, 1))
-                .upload(&self.params[0].val().device())
-        };
-        Self::build(alone.clone(), |parameter| match parameter.kind() {
-            Some(Kind::Alpha) => of_slice(Kind::ModeAlpha.name()),
-            Some(Kind::FExt) => of_slice(Kind::ModeFExt.name()),
-            None if !parameter.is_static() => of_slice(parameter.name()),
-            _ => self.value(parameter.name()),
-        })
-    }
-
     /// The terms that a smaller network has too.
     pub(crate) fn within(&self, topology: Arc<Topology>) -> Self {
-        Self::build(topology, |parameter| self.value(parameter.name()))
+        Self {
+            slices: self.slices,
+            ..Self::build(topology, |parameter| self.value(parameter.name()))
+        }
     }
 
     /// Which coefficients the network has.
@@ -207,16 +211,6 @@ impl Energy {
     pub fn values(&self) -> Values {
         let values = self.params().map(|(parameter, param)| (parameter.name(), param.val()));
         values.map(|(name, values)| (name.to_owned(), values.without_autodiff())).collect()
-    }
-
-    /// The same burn parameters, which an optimiser knows by their identity, with another's values.
-    pub(crate) fn holding(mut self, other: &Self) -> Self {
-        for (param, new) in self.params.iter_mut().zip(&other.params) {
-            *param = param.clone().map(|old| {
-                new.val().without_autodiff().autodiff().set_require_grad(old.is_require_grad())
-            });
-        }
-        self
     }
 
     pub(crate) fn with_gamma_floor(&self, floor: f64) -> Self {

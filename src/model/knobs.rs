@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{EnergyMap, Parameter};
+use super::Kind;
 
 /// By the parameter's name.
 pub(crate) type Knobs = BTreeMap<String, Knob>;
@@ -49,6 +49,18 @@ impl Knob {
         self.absent || self.min.or(self.max).or(self.slew).is_some()
     }
 
+    /// Whether it says nothing of how the knob learns.
+    pub fn has_limits_only(self) -> bool {
+        self.start.or(self.rate).is_none() && self.lines.is_none()
+    }
+
+    /// Whether pools can drive this on-site knob: α and f_ext by one line each, and β and γ not at all.
+    pub fn suits_pools(self, kind: Kind) -> bool {
+        let [min, max] = self.bounds();
+        self.has_limits_only()
+            && (matches!(kind, Kind::Alpha | Kind::FExt) || min <= 0.0 && max >= 0.0)
+    }
+
     pub fn validate(self) -> Result<()> {
         let Self { start, rate, min, max, slew, lines, absent } = self;
         for (key, value) in [("start", start), ("min", min), ("max", max)] {
@@ -79,11 +91,10 @@ impl Knob {
         }
     }
 
-    /// For a run that takes `stretch` times as long as the forward process.
-    pub fn window(self, parameter: &Parameter, stretch: f64) -> Window {
+    /// `factor` and `offset` turn the knob of Ê into the physical one.
+    pub(super) fn window(self, (factor, offset): (f64, f64), stretch: f64) -> Window {
         /// Keeps the slew between any two exported rows within the limit, in spite of their rounding.
         const SLEW_MARGIN: f64 = 0.999;
-        let (factor, offset) = EnergyMap::stretched(stretch).knob(parameter);
         let [low, high] = self.bounds().map(|physical| (physical - offset) / factor);
         // Rounded inwards.
         let high =

@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::{Energy, EnergyMap, Kind, Parameter, Protocol};
+use super::{Energy, Kind, Parameter, Protocol};
 use crate::ground::require;
 use crate::ground::transfer::{upload, view};
 
@@ -32,19 +32,17 @@ impl Energy {
     /// The nearest energy within the knobs' limits.
     pub(crate) fn limited(&self, stretch: f64, neighbour: Neighbour) -> Self {
         let topology = &self.topology;
-        let is_limited = |parameter: &Parameter| topology.knob(parameter.knob_name()).is_limited();
         self.mapped(|parameter, tensor| {
-            let Some(parameter) = &topology.knob_of(parameter).filter(|_| is_limited(parameter))
-            else {
+            if !topology.knob(parameter.knob_name()).is_limited() {
                 return tensor;
-            };
+            }
             let shifted = parameter.kind().and_then(Kind::shifted).map(Parameter::from);
             let base = shifted.as_ref().unwrap_or(parameter);
-            let knob = topology.knob(base.name());
             if let Some((other, _)) = neighbour.filter(|_| parameter.is_static()) {
                 return other.value(parameter.name());
             }
-            let (window, mut values) = (knob.window(base, stretch), view(tensor.clone()).to_vec());
+            let (window, mut values) =
+                (topology.window(base, stretch), view(tensor.clone()).to_vec());
             // With modes it is each mode's sum that moves, and the offset keeps it within its slew.
             let others = neighbour
                 .map(|(other, gap)| (other.with_offsets(base), gap))
@@ -98,6 +96,13 @@ pub(crate) struct AtLimit {
     pub beyond: Option<f64>,
 }
 
+impl AtLimit {
+    /// The limit's key in a config.
+    pub fn key(&self) -> String {
+        format!("knobs.{}.{}", self.knob, self.limit)
+    }
+}
+
 impl fmt::Display for AtLimit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { knob, limit, value, count, of, time, .. } = self;
@@ -139,7 +144,7 @@ impl Protocol {
             topology.parameters().iter().filter(|other| topology.knob(other.name()).is_limited())
         {
             let (knob, (factor, offset)) =
-                (topology.knob(parameter.name()), EnergyMap::stretched(stretch).knob(parameter));
+                (topology.knob(parameter.name()), self.energy_map().knob(parameter));
             let physical = |slice: &Energy| {
                 Vec::from_iter(
                     slice

@@ -1,77 +1,155 @@
-//! [`Energy`] as a burn module. A derived one could not name its parameters after its terms'.
+//! Burn modules whose children have names that are known only at run time, which a derive cannot give.
 
-use std::fmt;
+use std::borrow::Cow;
 
-use burn::module::{
-    Content, Devices, Module, ModuleDisplay, ModuleDisplayDefault, ModuleMapper, ModuleVisitor,
-};
-use burn::tensor::Device;
+use burn::module::{Module, Param};
+use burn::tensor::Tensor;
 
-use super::Energy;
+use super::{Energy, Protocol};
+use crate::ground::transfer::view;
 
-const CONTAINER: &str = "Struct:Energy";
+/// A list of named modules. [`named_module!`] makes a module of it.
+pub(crate) trait Named {
+    type Child: Module;
 
-impl Module for Energy {
-    fn collect_devices(&self, devices: Devices) -> Devices {
-        self.params.collect_devices(devices)
-    }
+    fn children(&self) -> &[Self::Child];
+    /// The child's path in a record.
+    fn name_of(&self, child: usize) -> Cow<'_, str>;
+    fn with_children(&self, children: Vec<Self::Child>) -> Self;
 
-    fn fork(self, device: &Device) -> Self {
-        Self { params: self.params.fork(device), ..self }
-    }
-
-    fn to_device(self, device: &Device) -> Self {
-        Self { params: self.params.to_device(device), ..self }
-    }
-
-    fn train(self) -> Self {
-        Self { params: self.params.train(), ..self }
-    }
-
-    fn valid(&self) -> Self {
-        Self { params: self.params.valid(), topology: self.topology.clone() }
-    }
-
-    fn materialize(self) -> Self {
-        Self { params: self.params.materialize(), ..self }
-    }
-
-    fn visit<V: ModuleVisitor>(&self, visitor: &mut V) {
-        for (parameter, param) in self.params() {
-            visitor.enter_module(parameter.name(), CONTAINER);
-            param.visit(visitor);
-            visitor.exit_module(parameter.name(), CONTAINER);
-        }
-    }
-
-    fn map<M: ModuleMapper>(self, mapper: &mut M) -> Self {
-        let mut params = Vec::with_capacity(self.params.len());
-        for (parameter, param) in self.topology.parameters().iter().zip(self.params) {
-            mapper.enter_module(parameter.name(), CONTAINER);
-            params.push(Module::map(param, mapper));
-            mapper.exit_module(parameter.name(), CONTAINER);
-        }
-        Self { params, topology: self.topology }
+    fn each_child(&self, change: impl FnMut(Self::Child) -> Self::Child) -> Self
+    where
+        Self: Sized,
+    {
+        self.with_children(self.children().iter().cloned().map(change).collect())
     }
 }
 
-impl ModuleDisplayDefault for Energy {
-    fn content(&self, content: Content) -> Option<Content> {
-        let add = |content: Content, (parameter, param): (&super::Parameter, _)| {
-            content.add(parameter.name(), param)
+macro_rules! named_module {
+    ($type:ident) => {
+        const _: () = {
+            use burn::module::*;
+            use burn::tensor::Device;
+
+            const CONTAINER: &str = concat!("Struct:", stringify!($type));
+
+            impl Module for $type {
+                fn collect_devices(&self, devices: Devices) -> Devices {
+                    self.children().iter().fold(devices, |all, child| child.collect_devices(all))
+                }
+
+                fn fork(self, device: &Device) -> Self {
+                    self.each_child(|child| child.fork(device))
+                }
+
+                fn to_device(self, device: &Device) -> Self {
+                    self.each_child(|child| child.to_device(device))
+                }
+
+                fn train(self) -> Self {
+                    self.each_child(Module::train)
+                }
+
+                fn valid(&self) -> Self {
+                    self.each_child(|child| child.valid())
+                }
+
+                fn materialize(self) -> Self {
+                    self.each_child(Module::materialize)
+                }
+
+                fn visit<V: ModuleVisitor>(&self, visitor: &mut V) {
+                    for (index, child) in self.children().iter().enumerate() {
+                        visitor.enter_module(&self.name_of(index), CONTAINER);
+                        child.visit(visitor);
+                        visitor.exit_module(&self.name_of(index), CONTAINER);
+                    }
+                }
+
+                fn map<M: ModuleMapper>(self, mapper: &mut M) -> Self {
+                    let mut names = (0..).map(|index| self.name_of(index));
+                    self.each_child(|child| {
+                        let name = names.next().unwrap_or_default();
+                        mapper.enter_module(&name, CONTAINER);
+                        let child = Module::map(child, mapper);
+                        mapper.exit_module(&name, CONTAINER);
+                        child
+                    })
+                }
+            }
+
+            impl ModuleDisplayDefault for $type {
+                fn content(&self, content: Content) -> Option<Content> {
+                    let titled = content.set_top_level_type(stringify!($type));
+                    let children = self.children().iter().enumerate();
+                    children
+                        .fold(titled, |all, (at, child)| all.add(&self.name_of(at), child))
+                        .optional()
+                }
+
+                fn num_params(&self) -> usize {
+                    Module::num_params(self)
+                }
+            }
+
+            impl ModuleDisplay for $type {}
+
+            impl std::fmt::Display for $type {
+                fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                    f.write_str(&self.format(Default::default()))
+                }
+            }
         };
-        self.params().fold(content.set_top_level_type("Energy"), add).optional()
+    };
+}
+pub(crate) use named_module;
+
+named_module!(Energy);
+named_module!(Protocol);
+
+impl Named for Energy {
+    type Child = Param<Tensor<1>>;
+
+    fn children(&self) -> &[Self::Child] {
+        &self.params
     }
 
-    fn num_params(&self) -> usize {
-        Module::num_params(self)
+    fn name_of(&self, child: usize) -> Cow<'_, str> {
+        self.topology.parameters()[child].name().into()
+    }
+
+    fn with_children(&self, params: Vec<Self::Child>) -> Self {
+        Self { params, topology: self.topology.clone(), slices: self.slices }
     }
 }
 
-impl ModuleDisplay for Energy {}
+impl Named for Protocol {
+    type Child = Energy;
 
-impl fmt::Display for Energy {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.format(Default::default()))
+    fn children(&self) -> &[Energy] {
+        self.slices()
+    }
+
+    fn name_of(&self, child: usize) -> Cow<'_, str> {
+        format!("slices.{child}").into()
+    }
+
+    /// Every slice gets the first one's static parameters. Their gradients then add up over the
+    /// slices, and an optimiser moves them as one.
+    fn with_children(&self, mut slices: Vec<Energy>) -> Self {
+        let first = slices[0].clone();
+        for (index, (_, param)) in first.params().enumerate().filter(|(_, (p, _))| p.is_static()) {
+            slices.iter_mut().for_each(|slice| slice.params[index] = param.clone());
+        }
+        // Knobs that have moved one by one no longer follow their shared lines.
+        let is_unchanged = |name: &str| {
+            let mut pairs = slices.iter().zip(self.slices());
+            pairs.all(|(new, old)| *view(new.value(name)) == *view(old.value(name)))
+        };
+        let mut setting = self.setting().clone();
+        if !setting.mixes.keys().all(|name| is_unchanged(name)) {
+            std::sync::Arc::make_mut(&mut setting).mixes.retain(|name, _| is_unchanged(name));
+        }
+        Self::assemble(slices, setting)
     }
 }

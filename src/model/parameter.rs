@@ -42,8 +42,6 @@ pub(crate) enum Place {
     Coupling,
     /// Each oscillator in each mode.
     Mode,
-    /// Each oscillator in each slice of a stacked network.
-    Slice,
     /// The whole network: one drive line.
     Shared,
     /// Each entry of an array of this shape.
@@ -110,8 +108,8 @@ impl Parameter {
         match &self.place {
             Place::Oscillator => topology.oscillators(),
             Place::Coupling => topology.edges().len(),
-            Place::Mode | Place::Slice => topology.oscillators() * topology.banks(),
-            Place::Shared => topology.slices(),
+            Place::Mode => topology.oscillators() * topology.modes(),
+            Place::Shared => topology.drive_values(),
             Place::Array(shape) => shape.iter().product(),
         }
     }

@@ -7,21 +7,27 @@ use crate::ground::require;
 #[derive(Clone, Debug)]
 pub struct Positions {
     pub(crate) x: Tensor<2>,
-    /// Which [bank](super::Topology::banks) of knobs each column feels.
-    pub(crate) banks: Vec<u32>,
+    pub(crate) modes: Vec<u32>,
+    /// Which slice's knobs each state feels, if the energy [spans](super::Energy::spanning) several.
+    pub(crate) slices: Vec<u32>,
 }
 
 impl Positions {
     /// Positions of shape `[oscillators, batch]`, all in the first mode.
     pub fn new(x: Tensor<2>) -> Self {
-        Self { banks: vec![0; x.dims()[1]], x }
+        let batch = x.dims()[1];
+        Self::of(x, vec![0; batch])
+    }
+
+    pub(crate) fn of(x: Tensor<2>, modes: Vec<u32>) -> Self {
+        Self { slices: vec![0; modes.len()], x, modes }
     }
 
     /// The same positions, each column in a mode of its own.
     pub fn in_modes(self, modes: Vec<u32>) -> Result<Self> {
         let batch = self.len();
         require!(Config, modes.len() == batch, "{} modes for {batch} states", modes.len());
-        Ok(Self { banks: modes, ..self })
+        Ok(Self { modes, ..self })
     }
 
     /// The positions: `[oscillators, batch]`.
@@ -31,23 +37,35 @@ impl Positions {
 
     /// The mode of each column or, on a [stacked](super::Topology::is_stacked) network, its slice.
     pub fn modes(&self) -> &[u32] {
-        &self.banks
+        &self.modes
     }
 
-    /// Other positions in the same modes. `x` may hold several copies of the batch side by side.
+    /// Other positions in the same modes and slices. `x` may hold several copies of the batch side by side.
     pub(crate) fn moved_to(&self, x: Tensor<2>) -> Self {
-        Self { banks: self.banks.repeat(x.dims()[1] / self.len()), x }
+        let copies = x.dims()[1] / self.len();
+        Self { modes: self.modes.repeat(copies), slices: self.slices.repeat(copies), x }
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.banks.len()
+        self.modes.len()
+    }
+
+    pub(crate) fn columns(&self, first: usize, count: usize) -> Self {
+        let [modes, slices] = [&self.modes, &self.slices].map(|all| all[first..][..count].to_vec());
+        Self { x: columns(&self.x, first, count), modes, slices }
     }
 
     /// The batch in pieces of at most `width` columns.
     pub(crate) fn split(&self, width: usize) -> impl Iterator<Item = Self> {
-        self.banks.chunks(width).enumerate().map(move |(index, banks)| Self {
-            x: columns(&self.x, index * width, banks.len()),
-            banks: banks.to_vec(),
+        let firsts = (0..self.len()).step_by(width);
+        firsts.map(move |first| self.columns(first, width.min(self.len() - first)))
+    }
+
+    /// Each stretch of neighbouring columns at one slice: the slice, the first column and the count.
+    pub(crate) fn by_slice(&self) -> impl Iterator<Item = (usize, usize, usize)> {
+        self.slices.chunk_by(|a, b| a == b).scan(0, |next, same| {
+            let first = std::mem::replace(next, *next + same.len());
+            Some((same[0] as usize, first, same.len()))
         })
     }
 }

@@ -1,9 +1,57 @@
 //! The forward process, and the physical energy in which relaxation reverses it.
 
+use std::fmt::Debug;
+use std::panic::RefUnwindSafe;
+
 use burn::tensor::Tensor;
 
 use super::terms::pools::Part;
 use super::{Kind, Parameter, Role};
+
+/// How data turns into noise. Training and sampling know a process only through this.
+pub(crate) trait ForwardProcess: Debug + Send + Sync + RefUnwindSafe {
+    fn level(&self, time: f64, kt: f64) -> NoiseLevel;
+
+    /// From x = signal · x₀ + σ ε and ε, the state and its denoising target, which is −σ times the
+    /// score of the state given x₀. `levels` has an entry for each column.
+    fn noised(&self, x: Tensor<2>, epsilon: Tensor<2>, _levels: &[NoiseLevel]) -> [Tensor<2>; 2] {
+        [x, epsilon]
+    }
+
+    /// Turns standard normal numbers into the law from which a run starts at time `tau`.
+    fn start(&self, normal: &mut [f32], tau: f64, kt: f64);
+
+    /// The energy in which relaxation reverses the process, in `stretch` times as long.
+    fn physical(&self, stretch: f64) -> EnergyMap;
+
+    /// Likelihoods, conditioning, the exponential integrator and the lab link rest on that process's formulas.
+    fn is_ornstein_uhlenbeck(&self) -> bool {
+        false
+    }
+}
+
+/// The paper's process: dx = −x dt + √(2kT) dw.
+#[derive(Debug)]
+pub(crate) struct OrnsteinUhlenbeck;
+
+impl ForwardProcess for OrnsteinUhlenbeck {
+    fn level(&self, time: f64, kt: f64) -> NoiseLevel {
+        NoiseLevel::at(time, kt)
+    }
+
+    fn start(&self, normal: &mut [f32], _: f64, kt: f64) {
+        let size = kt.sqrt() as f32;
+        normal.iter_mut().for_each(|x| *x *= size);
+    }
+
+    fn physical(&self, stretch: f64) -> EnergyMap {
+        EnergyMap::stretched(stretch)
+    }
+
+    fn is_ornstein_uhlenbeck(&self) -> bool {
+        true
+    }
+}
 
 /// The forward process at one time: x_t = signal · x_0 + noise · ε.
 #[derive(Clone, Copy, Debug)]
@@ -13,6 +61,7 @@ pub(crate) struct NoiseLevel {
 }
 
 impl NoiseLevel {
+    /// Of the Ornstein–Uhlenbeck process.
     pub fn at(time: f64, kt: f64) -> Self {
         Self { signal: (-time).exp(), noise: (-kt * (-2.0 * time).exp_m1()).sqrt() }
     }
@@ -28,7 +77,7 @@ impl NoiseLevel {
 }
 
 /// From the learned energy to the physical one: E = learned · Ê − bare · Σx²/2.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct EnergyMap {
     pub learned: f64,
     pub bare: f64,
@@ -39,9 +88,9 @@ impl EnergyMap {
     /// The paper's reverse process.
     pub const PAPER: Self = Self::stretched(1.0);
 
-    /// The reverse process that takes η times as long, through the same densities.
-    pub const fn stretched(eta: f64) -> Self {
-        Self { learned: 1.0 + 1.0 / eta, bare: 1.0 / eta }
+    /// The reverse process that takes `stretch` times as long, through the same densities.
+    pub const fn stretched(stretch: f64) -> Self {
+        Self { learned: 1.0 + 1.0 / stretch, bare: 1.0 / stretch }
     }
 
     pub fn energy(self, learned: Tensor<1>, x: Tensor<2>) -> Tensor<1> {
@@ -49,12 +98,16 @@ impl EnergyMap {
     }
 
     pub fn force(self, learned: Tensor<2>, x: Tensor<2>) -> Tensor<2> {
-        if self.bare == 0.0 { learned } else { learned * self.learned + x * self.bare }
+        if self == Self::IDENTITY { learned } else { learned * self.learned + x * self.bare }
     }
 
     /// The inverse of [`force`](Self::force).
     pub fn learned_force(self, physical: Tensor<2>, x: Tensor<2>) -> Tensor<2> {
-        if self.bare == 0.0 { physical } else { (physical - x * self.bare) * self.learned.recip() }
+        if self == Self::IDENTITY {
+            physical
+        } else {
+            (physical - x * self.bare) * self.learned.recip()
+        }
     }
 
     /// The weight in Ê at which a pool's states have the bath's own Boltzmann factors.

@@ -3,12 +3,13 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use anyhow::Result;
-use burn::module::Module;
 use burn::tensor::Device;
 use nalgebra::DMatrix;
 
 use super::terms::pools::Part;
-use super::{DeviceSettings, Energy, EnergyMap, LearnedOn, Mix, Readout, SampleLayout, Topology};
+use super::{
+    DeviceSettings, Energy, EnergyMap, LearnedOn, Mix, NoiseLevel, Readout, SampleLayout, Topology,
+};
 use crate::ground::require;
 use crate::ground::transfer::view;
 
@@ -19,10 +20,13 @@ pub(crate) const MAX_TIME: f64 = 1e6;
 pub(crate) const STRETCHES: RangeInclusive<f64> = 1e-3..=1e4;
 
 /// The schedule of a network's coefficients over time: all that sampling needs.
-#[derive(Module, Debug)]
+///
+/// It is a burn module, so a model of your own can hold one and differentiate through its
+/// [`slices`](Self::slices) and [`energy_at`](Self::energy_at). Static parameters, such as wires,
+/// stay tied across the slices. `examples/custom_model.rs` is a whole one.
+#[derive(Clone, Debug)]
 pub struct Protocol {
     slices: Vec<Energy>,
-    #[module(skip)]
     setting: Arc<Setting>,
 }
 
@@ -229,7 +233,7 @@ impl Protocol {
 
     /// Fails if the pools are thermal, and some weight is not the bath's.
     pub(crate) fn checked_for_bath(self) -> Result<Self> {
-        let wanted = EnergyMap::stretched(self.setting.stretch).thermal_weight(self.kt());
+        let wanted = self.energy_map().thermal_weight(self.kt());
         for group in (0..self.topology().pools().len()).filter(|_| self.topology().is_thermal()) {
             let name = Part::Weight.of(group);
             let holds = |slice: &Energy| {
@@ -304,6 +308,15 @@ impl Protocol {
 
     pub(crate) fn setting(&self) -> &Arc<Setting> {
         &self.setting
+    }
+
+    /// From Ê to the energy that drives a run.
+    pub(crate) fn energy_map(&self) -> EnergyMap {
+        self.topology().process().physical(self.setting.stretch)
+    }
+
+    pub(crate) fn level_at(&self, time: f64) -> NoiseLevel {
+        self.topology().process().level(time, self.kt())
     }
 
     pub(crate) fn tau(&self) -> f64 {

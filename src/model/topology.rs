@@ -7,7 +7,8 @@ use rand::seq::SliceRandom;
 
 use super::terms::{Cubic, OnSite, Pools, Springs, downcast};
 use super::{
-    Energy, Formula, Frame, Inputs, Kind, Knob, Knobs, Parameter, Place, PoolGroup, Positions, Term,
+    Energy, Formula, ForwardProcess, Frame, Inputs, Kind, Knob, Knobs, OrnsteinUhlenbeck,
+    Parameter, PoolGroup, Positions, Term, Window,
 };
 use crate::ground::random::Key;
 use crate::ground::{FailureKind, require};
@@ -29,16 +30,16 @@ pub struct Topology {
     knobs: Arc<Knobs>,
     /// Whether the pools' weights are the bath's, so that they can hop. It is no part of the identity either.
     is_thermal: bool,
-    /// Above 1 in a stacked network.
-    slices: usize,
+    is_stacked: bool,
+    process: Arc<dyn ForwardProcess>,
     /// Follows from the rest. Checkpoints depend on the order.
     parameters: Vec<Parameter>,
 }
 
 impl PartialEq for Topology {
     fn eq(&self, other: &Self) -> bool {
-        (self.oscillators, self.modes, self.slices)
-            == (other.oscillators, other.modes, other.slices)
+        (self.oscillators, self.modes, self.is_stacked)
+            == (other.oscillators, other.modes, other.is_stacked)
             && self.edges == other.edges
             && self.pools == other.pools
             && self.terms().map(Term::name).eq(other.terms().map(Term::name))
@@ -82,7 +83,8 @@ impl Topology {
             added: Vec::new(),
             knobs: Arc::default(),
             is_thermal: false,
-            slices: 1,
+            is_stacked: false,
+            process: Arc::new(OrnsteinUhlenbeck),
             parameters: Vec::new(),
         };
         Ok(bare.listed())
@@ -91,11 +93,7 @@ impl Topology {
     fn listed(self) -> Self {
         let mut parameters: Vec<Parameter> = self.terms().flat_map(Term::parameters).collect();
         let after_kinds = parameters.iter().filter(|parameter| parameter.kind().is_some()).count();
-        let offsets = self.offsets.iter().map(|&kind| {
-            let mut offset = Parameter::from(kind);
-            offset.place = if self.is_stacked() { Place::Slice } else { Place::Mode };
-            offset
-        });
+        let offsets = self.offsets.iter().map(|&kind| Parameter::from(kind));
         parameters.splice(after_kinds..after_kinds, offsets);
         Self { parameters, ..self }
     }
@@ -249,6 +247,19 @@ impl Topology {
         self.is_thermal && self.pools.is_some()
     }
 
+    pub(crate) fn with_process(self, process: Arc<dyn ForwardProcess>) -> Self {
+        Self { process, ..self }
+    }
+
+    pub(crate) fn process(&self) -> &dyn ForwardProcess {
+        &*self.process
+    }
+
+    /// A parameter's limits in Ê, for a run that takes `stretch` times as long as the forward process.
+    pub(crate) fn window(&self, parameter: &Parameter, stretch: f64) -> Window {
+        self.knob(parameter.name()).window(self.process.physical(stretch).knob(parameter), stretch)
+    }
+
     pub(crate) fn knobs(&self) -> &Knobs {
         &self.knobs
     }
@@ -278,17 +289,14 @@ impl Topology {
         Ok(())
     }
 
-    /// The oscillators and the pools alone, with the drives of `slices` slices side by side, so that
-    /// one batch can span all times. Substrates know its α and f_ext by the modes' names.
+    /// The oscillators and the pools alone, with a mode for each of `slices` slices.
     pub(crate) fn stacked(&self, slices: usize) -> Self {
-        Self { slices, ..self.pools_alone() }.with_offsets(1, &[Kind::ModeAlpha, Kind::ModeFExt])
+        Self { is_stacked: true, ..self.pools_alone() }
+            .with_offsets(slices, &[Kind::ModeAlpha, Kind::ModeFExt])
     }
 
     pub(crate) fn pools_alone(&self) -> Self {
-        let (edges, added, parameters) = Default::default();
-        let (pools, knobs) = (self.pools.clone(), self.knobs.clone());
-        Self { edges, added, parameters, offsets: Vec::new(), pools, knobs, slices: 1, ..*self }
-            .with_offsets(1, &[])
+        Self { edges: Vec::new(), added: Vec::new(), ..self.clone() }.with_offsets(1, &[])
     }
 
     pub(crate) fn without_pools(&self) -> Self {
@@ -368,20 +376,21 @@ impl Topology {
         self.pools.is_none() && self.added.is_empty()
     }
 
-    /// Whether it holds the drives of all slices side by side, as it does while pools learn. The
-    /// slices then take the place of the modes, here and in [`Positions`].
+    /// Whether its modes stand for slices, each with its own α, f_ext and drives of the pools. A
+    /// [`Substrate`](crate::Substrate) gets such a network while pools learn on it, so that one
+    /// setting serves a batch whose states are at different times.
     pub fn is_stacked(&self) -> bool {
-        self.slices > 1
+        self.is_stacked
     }
 
-    /// How many slices it holds at once.
-    pub(crate) fn slices(&self) -> usize {
-        self.slices
+    /// How many values a drive has in one setting.
+    pub(crate) fn drive_values(&self) -> usize {
+        if self.is_stacked { self.modes } else { 1 }
     }
 
-    /// The banks of knobs among which each state selects one: modes, or stacked slices.
-    pub(crate) fn banks(&self) -> usize {
-        self.modes * self.slices
+    /// The slice whose drives each state feels.
+    pub(crate) fn slices_of<'a>(&self, at: &'a Positions) -> &'a [u32] {
+        if self.is_stacked { &at.modes } else { &at.slices }
     }
 
     /// Refuses states that are not this network's.
@@ -395,9 +404,9 @@ impl Topology {
         require!(Config, !modes.is_empty(), "the batch is empty");
         require!(
             Config,
-            modes.iter().all(|&mode| (mode as usize) < self.banks()),
+            modes.iter().all(|&mode| (mode as usize) < self.modes),
             "a state's mode is not among the network's {}",
-            self.banks()
+            self.modes
         );
         Ok(())
     }
@@ -414,7 +423,7 @@ impl Topology {
 
     /// The number of modes; 1 for the paper's model.
     pub fn modes(&self) -> usize {
-        self.banks()
+        self.modes
     }
 
     pub(crate) fn offsets(&self) -> &[Kind] {

@@ -12,7 +12,7 @@ use crate::model::{Energy, Positions};
 /// The arguments on the kernels' device, if they fit its network.
 fn checked(kernels: &Kernels, energy: &Energy, at: &Positions) -> Result<(Energy, Positions)> {
     kernels.check_network(energy.topology())?;
-    energy.topology().check_states(at.x.dims()[0], &at.banks)?;
+    energy.topology().check_states(at.x.dims()[0], &at.modes)?;
     energy.check_pools(true)?;
     let device = kernels.device();
     Ok((energy.moved_to(device), at.moved_to(download(at.x.clone()).upload(device))))

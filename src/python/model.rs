@@ -192,7 +192,7 @@ impl Model {
             );
             let (kernels, energy) =
                 (Kernels::new(topology.clone(), Backend::Flex)?, protocol.energy_at(time));
-            let at = Positions { x, banks: modes };
+            let at = Positions::of(x, modes);
             let values = match wants_force {
                 true => transposed(&download(kernels.force(&energy, &at)), topology.oscillators()),
                 false => download(kernels.energy(&energy, &at)).to_vec(),

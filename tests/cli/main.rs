@@ -15,6 +15,7 @@ mod stated;
 mod stored;
 mod sweeps;
 mod tables;
+mod trainer;
 
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};

@@ -8,6 +8,7 @@ mod likelihood;
 mod pools;
 mod settings;
 mod terms;
+mod trainer;
 
 use std::path::Path;
 

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use super::CircuitSettings;
 use crate::ground::FailureKind;
 use crate::model::formula::On;
-use crate::model::{EnergyMap, Formula, Parameter, Place, Protocol, Role, Term};
+use crate::model::{Formula, Parameter, Place, Protocol, Role, Term};
 use crate::physics::dynamics::Leg;
 use crate::physics::substrate::SharedLines;
 
@@ -95,11 +95,8 @@ impl Network<'_> {
                 .iter()
                 .map(|knob| self.parameter(knob.name()).cloned())
                 .collect::<Option<_>>();
-            let strength = if formula.has_fixed_part() {
-                EnergyMap::stretched(self.protocol.setting().stretch).learned
-            } else {
-                1.0
-            };
+            let strength =
+                if formula.has_fixed_part() { self.protocol.energy_map().learned } else { 1.0 };
             Ok(Law {
                 knobs: knobs.context("a formula's knobs are the network's")?,
                 formula,

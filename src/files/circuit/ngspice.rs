@@ -131,14 +131,14 @@ impl Substrate for Ngspice {
             .held
             .as_ref()
             .context(FailureKind::Config.because("the knobs have not been set"))?;
-        held.topology().check_states(at.x.dims()[0], &at.banks)?;
+        held.topology().check_states(at.x.dims()[0], &at.modes)?;
         let (x, batch, leg) = (
             view(at.x.clone()).to_vec(),
             at.len(),
             Leg::resting(0.0, 1.0, Measure::Full, 1, Default::default()),
         );
         let of_piece = |columns: &Vec<usize>| {
-            let network = self.circuit.network(held, at.banks[columns[0]] as usize);
+            let network = self.circuit.network(held, at.modes[columns[0]] as usize);
             let (mut deck, _) = self.circuit.deck(&network, &leg)?;
             network.clamps(
                 &mut deck,
@@ -152,7 +152,7 @@ impl Substrate for Ngspice {
                 (forces.len() * batch == x.len() && forces.iter().all(is_whole)).then_some(forces)
             })
         };
-        let (pieces, mut forces) = (pieces(&at.banks, ROWS), vec![0.0; x.len()]);
+        let (pieces, mut forces) = (pieces(&at.modes, ROWS), vec![0.0; x.len()]);
         for (columns, measured) in
             pieces.iter().zip(pieces.par_iter().map(of_piece).collect::<Result<Vec<_>>>()?)
         {

@@ -11,7 +11,7 @@ use crate::ground::progress::notice;
 use crate::ground::transfer::download;
 use crate::ground::{FailureKind, Remedy, require};
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, EnergyMap, LearnedOn, Protocol, Term};
+use crate::model::{Energy, LearnedOn, Protocol, Term};
 use crate::physics::substrate::SharedLines;
 
 impl Protocol {
@@ -56,7 +56,7 @@ impl Protocol {
         if let Some(name) =
             self.topology().formulas().find(|formula| formula.has_fixed_part()).map(Term::name)
         {
-            let strength = EnergyMap::stretched(self.setting().stretch).learned as f32;
+            let strength = self.energy_map().learned as f32;
             notice(format!(
                 "warning: part of term `{name}` has no linear knob. The device must hold that part {strength} times as strong as the formula has it"
             ));

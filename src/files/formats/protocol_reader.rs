@@ -58,7 +58,7 @@ pub(super) fn stored_shape(
     slices: usize,
 ) -> Vec<usize> {
     match &parameter.place {
-        Place::Mode | Place::Slice => vec![slices, topology.modes(), topology.oscillators()],
+        Place::Mode => vec![slices, topology.modes(), topology.oscillators()],
         Place::Shared if parameter.is_static() => vec![1],
         Place::Shared => vec![slices],
         Place::Oscillator | Place::Coupling if parameter.is_static() => {

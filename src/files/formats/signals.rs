@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 
 use crate::ground::{FailureKind, Remedy, require};
-use crate::model::{Energy, EnergyMap, Parameter, Place, Protocol};
+use crate::model::{Energy, Parameter, Place, Protocol};
 
 /// A signal, and its value at each slice.
 pub(crate) struct Signal {
@@ -109,7 +109,7 @@ impl Protocol {
 
     /// A parameter's values in E, slice by slice, with the offsets of one mode added.
     pub(crate) fn physical(&self, parameter: &Parameter, mode: usize) -> Vec<Vec<f32>> {
-        let (factor, offset) = EnergyMap::stretched(self.setting().stretch).knob(parameter);
+        let (factor, offset) = self.energy_map().knob(parameter);
         // The protocol has been held to these, to within a rounding.
         let [min, max] = self.topology().knob(parameter.name()).bounds().map(|end| end as f32);
         let converted = |value: f32| (factor as f32 * value + offset as f32).clamp(min, max);

@@ -125,7 +125,7 @@ impl Substrate for Lab {
 
     fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>> {
         let (x, shape) = (self.rows(&download(at.x.clone())), [at.len(), self.oscillators]);
-        let request = Request::Clamp { x, modes: &at.banks, measure, seed: portable(seed) };
+        let request = Request::Clamp { x, modes: &at.modes, measure, seed: portable(seed) };
         let force = self.exchange("clamp", request, |reply| {
             joined(
                 reply.force.map(|rows| rows.into_iter().map(Some).collect()),
@@ -141,7 +141,7 @@ impl Substrate for Lab {
         let (x, shape) = (self.rows(&download(from.x.clone())), [from.len(), self.oscillators]);
         let (before, Release { duration, paired, seed }) = (x.values.clone(), release);
         let request =
-            Request::Release { x, modes: &from.banks, duration, paired, seed: portable(seed) };
+            Request::Release { x, modes: &from.modes, duration, paired, seed: portable(seed) };
         let after =
             self.exchange("release", request, |reply| joined(reply.x, "x", shape, false))?;
         Ok(like(
@@ -153,7 +153,7 @@ impl Substrate for Lab {
     fn correlate(&mut self, at: &Positions, weights: &[f32]) -> Result<Values> {
         let request = Request::Correlate {
             x: self.rows(&download(at.x.clone())),
-            modes: &at.banks,
+            modes: &at.modes,
             emphasis: weights,
         };
         let sums = self.exchange("correlate", request, |reply| {

@@ -6,7 +6,7 @@ use super::GpuKernels;
 use super::device::Buffer;
 use super::force::{Blend, Field, forces_on};
 use super::noise::{Stream, normal, stream};
-use super::pools::Circuit;
+use super::pools::DrivenPools;
 use super::tile::{Tiling, tile_row, tile_vector};
 use crate::ground::transfer::view;
 use crate::kernels::{Fused, Stage, Variable, Wave};
@@ -15,7 +15,7 @@ use crate::model::{Kind, Protocol};
 pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
     let at = wave.positions(&kernels.device);
     let (gpu, shape) = (&kernels.gpu, at.x.dims());
-    let (mut x, modes) = (Buffer::of(at.x.clone()), kernels.modes(&at.banks));
+    let (mut x, modes) = (Buffer::of(at.x.clone()), kernels.modes(&at.modes));
     let [mut next, mut spare] = [(); 2].map(|()| gpu.empty(x.len()));
     // A copy, because a clone of the wave may share the velocities.
     let velocities = wave
@@ -23,7 +23,7 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
         .map(|array| Buffer::of(kernels.add_scaled(array.clone(), 0.0, array)));
     let kept = velocities.clone().unwrap_or_else(|| gpu.empty(x.len()));
     let (tiling, edges) = (Tiling::new(shape[0], shape[1]), kernels.topology.edges().len());
-    let mut circuit: Option<Circuit> = None;
+    let mut driven: Option<DrivenPools> = None;
     /// Multiply-adds, roughly.
     const MOST_QUEUED: usize = 1 << 28;
     let (cost, mut queued) = (kernels.topology.size() * shape[1], 0);
@@ -39,7 +39,7 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
         }
         let (distance, knobs) = (knobs.len() / 2, gpu.words(&knobs));
         let pairs = [4, 3, 2, 1].map(|last| (knobs.clone(), distance - last * edges));
-        circuit = kernels.circuit_between(circuit, slices, &at.banks);
+        driven = kernels.pools_between(driven, slices, &at.slices);
         for stage in segment.iter().take_while(|_| !wave.interrupt.is_raised()) {
             // Launches only queue work. Waiting now and then keeps the queue short enough to stop.
             queued += cost;
@@ -48,7 +48,7 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
                 let _ = kernels.device.sync();
             }
             let share = protocol.locate(stage.time).1;
-            circuit.iter().for_each(|circuit| circuit.force(&x, share, &next));
+            driven.iter().for_each(|driven| driven.force(&x, share, &next));
             let field = kernels.field([&knobs, &modes], &pairs, Blend { distance, share }, &tiling);
             let update = UpdateLaunch::new(
                 stage.per_force,
@@ -60,7 +60,7 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
                 stage.from_kept.into(),
                 stage.inertia.map_or(0.0, |inertia| inertia.retained),
                 stage.inertia.map_or(0.0, |inertia| inertia.travel),
-                circuit.is_some(),
+                driven.is_some(),
                 stage.inertia.is_some(),
             );
             advance::launch(

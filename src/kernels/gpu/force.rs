@@ -104,7 +104,7 @@ pub(super) fn launch(kernels: &GpuKernels, energy: &Energy, at: &Positions) -> T
     }
     let (knobs, tiling) = (pack(gpu, on_site, length), Tiling::new(sites, batch));
     let field =
-        kernels.field([&knobs, &kernels.modes(&at.banks)], &pairs, Blend::default(), &tiling);
+        kernels.field([&knobs, &kernels.modes(&at.modes)], &pairs, Blend::default(), &tiling);
     let (x, force) = (Buffer::of(at.x.clone()).arg(), gpu.empty(sites * batch));
     let Tiling { count, dim, lanes, .. } = tiling;
     polynomial_force::launch(&gpu.client, count, dim, lanes, field, x, force.arg());

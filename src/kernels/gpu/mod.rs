@@ -43,7 +43,7 @@ pub(super) struct GpuKernels {
 
 impl GpuKernels {
     /// `None` if the device is no GPU, or if the network passes its limits.
-    pub fn new(topology: &Arc<Topology>, device: &Device) -> Option<Self> {
+    pub fn new(topology: &Arc<Topology>, slices: usize, device: &Device) -> Option<Self> {
         let slice: usize = Kind::all().map(|kind| topology.count(kind)).sum();
         let busiest = topology.degrees().into_iter().max().unwrap_or(0);
         if 2 * slice > LARGEST_BUFFER || busiest > LONGEST_LOOP {
@@ -51,7 +51,7 @@ impl GpuKernels {
         }
         let gpu = GpuDevice::of(device)?;
         let [neighbours, ends] = force::neighbours(topology).map(|words| gpu.words(&words));
-        let forest = Forest::new(topology, &gpu)?;
+        let forest = Forest::new(topology, slices, &gpu)?;
         Some(Self {
             neighbours,
             ends,
@@ -82,12 +82,12 @@ impl Fused for GpuKernels {
     fn pool_force(&self, energy: &Energy, at: &Positions) -> Tensor<2> {
         let x = Buffer::of(at.x.clone());
         let force = self.gpu.empty(x.len());
-        self.circuit(energy, &at.banks, &[]).force(&x, 0.0, &force);
+        self.driven(energy, self.topology.slices_of(at), &[]).force(&x, 0.0, &force);
         force.tensor(at.x.dims())
     }
 
     fn pool_energy(&self, energy: &Energy, at: &Positions) -> Tensor<1> {
-        self.circuit(energy, &at.banks, &[]).energy(at)
+        self.driven(energy, self.topology.slices_of(at), &[]).energy(at)
     }
 
     fn pool_sums(
@@ -97,23 +97,18 @@ impl Fused for GpuKernels {
         nudge: Option<Tensor<2>>,
         loss_weights: &[f32],
     ) -> Values {
-        self.circuit(energy, &at.banks, loss_weights).sums(at, nudge)
+        self.driven(energy, self.topology.slices_of(at), loss_weights).sums(at, nudge)
     }
 
     fn statics(&self, energy: &Energy) -> Values {
         self.static_views(energy)
     }
 
-    fn physical_knobs(&self, knobs: Tensor<1>, natural: Tensor<1>) -> Values {
+    fn physical_knobs(&self, knobs: &Values, natural: Tensor<1>) -> Values {
         self.forward_on_gpu(knobs, natural)
     }
 
-    fn learned_gradient(
-        &self,
-        knobs: Tensor<1>,
-        natural: Tensor<1>,
-        gradient: &Values,
-    ) -> Tensor<1> {
+    fn learned_gradient(&self, knobs: &Values, natural: Tensor<1>, gradient: &Values) -> Values {
         self.backward_on_gpu(knobs, natural, gradient)
     }
 

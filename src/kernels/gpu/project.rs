@@ -31,7 +31,7 @@ pub(super) fn launch(kernels: &GpuKernels, projection: Projection) -> Coefficien
         let (sums, (count, dim)) = (gpu.empty(4 * items), line(items * SHARERS));
         let v = columns(&vectors, index * width, piece.len());
         let [x, v] = [piece.x.clone(), v].map(|array| Buffer::of(array).arg());
-        let (modes, lanes) = (kernels.modes(&piece.banks).arg(), lanes(piece.len()));
+        let (modes, lanes) = (kernels.modes(&piece.modes).arg(), lanes(piece.len()));
         let batch = BatchLaunch::new(modes, piece.len() / lanes, bath as f32, factor as f32);
         let network = ItemsLaunch::new(
             kernels.edges.arg(),

@@ -24,8 +24,8 @@ fn results(topology: &Topology, batch: usize, backend: Backend) -> Vec<Vec<f64>>
     });
     let [x, vectors] = [(); 2].map(|()| random(sites * batch, 0.0, 1.0).reshape([sites, batch]));
     let loss_weights = download(random(batch, 1.0, 0.5)).to_vec();
-    let banks = (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect();
-    let at = Positions { x, banks };
+    let modes = (0..batch).map(|column| (column * 7 % topology.modes()) as u32).collect();
+    let at = Positions::of(x, modes);
 
     let projection =
         Projection { at: at.clone(), vectors: vectors.clone(), bath: 0.2, factor: 1.0 };

@@ -2,15 +2,14 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use burn::tensor::Device;
-
 use crate::ground::transfer::{View, upload, view};
+use crate::kernels::Kernels;
 use crate::kernels::simd::Instructions;
 use crate::kernels::simd::pools::{
-    Circuit, Drives, PoolKernels, Prepared, StaticSums, StaticValues,
+    DrivenPools, Drives, PoolKernels, Prepared, StaticSums, StaticValues,
 };
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, PoolGroup, Positions, Topology, Values};
+use crate::model::{Energy, PoolGroup, Positions, Values};
 
 const STATIC: [Part; 4] = [Part::Wires, Part::Level, Part::Bias, Part::Links];
 
@@ -27,7 +26,7 @@ impl CpuPools {
         Self { kernels: PoolKernels::new(groups, instructions), last: Mutex::default() }
     }
 
-    pub fn with_circuit<T>(&self, energy: &Energy, work: impl FnOnce(&Circuit) -> T) -> T {
+    pub fn with_pools<T>(&self, energy: &Energy, work: impl FnOnce(&DrivenPools) -> T) -> T {
         let fetch = |part: Part, group: usize| {
             energy.named(&part.of(group)).map(|param| view(param.val().without_autodiff()))
         };
@@ -50,7 +49,7 @@ impl CpuPools {
             known => self.kernels.prepare(&statics, known.map(|(_, spare)| spare)),
         };
         *last() = Some((views.clone(), prepared.clone()));
-        work(&self.kernels.circuit(statics, prepared))
+        work(&self.kernels.driven(statics, prepared))
     }
 
     /// `work` also gets the positions, and each group's drives for each of them.
@@ -58,28 +57,27 @@ impl CpuPools {
         &self,
         energy: &Energy,
         at: &Positions,
-        work: impl FnOnce(&Circuit, &[f32], &[Drives]) -> T,
+        work: impl FnOnce(&DrivenPools, &[f32], &[Drives]) -> T,
     ) -> T {
         let drives = (0..energy.topology().pools().len()).map(|group| {
             let [gain, threshold, weight] = Part::DRIVES.map(|part| {
                 let lines: &[f32] = &view(energy.value(&part.of(group)));
-                at.banks.iter().map(|&mode| lines[mode as usize % lines.len()]).collect()
+                let slices = energy.topology().slices_of(at).iter();
+                slices.map(|&slice| lines[slice as usize % lines.len()]).collect()
             });
             Drives { gain, threshold, weight }
         });
-        self.with_circuit(energy, |circuit| {
-            work(circuit, &view(at.x.clone()), &Vec::from_iter(drives))
-        })
+        self.with_pools(energy, |driven| work(driven, &view(at.x.clone()), &Vec::from_iter(drives)))
     }
 }
 
 /// The sums of all of the pools' parameters. `fill` writes the static ones, and returns the drives' for each state.
 pub(super) fn gathered(
-    topology: &Topology,
+    kernels: &Kernels,
     at: &Positions,
-    device: &Device,
     fill: impl FnOnce(Vec<StaticSums>) -> Vec<Drives>,
 ) -> Values {
+    let (topology, device, slices) = (kernels.topology(), kernels.device(), kernels.slices());
     let zeros =
         |name: String| vec![0.0; topology.parameter(&name).map_or(0, |own| own.count(topology))];
     let mut statics = Vec::from_iter(
@@ -92,11 +90,11 @@ pub(super) fn gathered(
             .collect(),
     );
     let per_line = |per_state: Vec<f32>| {
-        let mut sums = vec![0.0; topology.slices()];
+        let mut sums = vec![0.0; slices];
         per_state
             .iter()
-            .zip(&at.banks)
-            .for_each(|(term, &bank)| sums[bank as usize % topology.slices()] += term);
+            .zip(topology.slices_of(at))
+            .for_each(|(term, &slice)| sums[slice as usize % slices] += term);
         sums
     };
     let mut values = Values::new();

@@ -6,7 +6,7 @@ use super::cpu::{CpuPools, gathered};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::transfer::upload;
 use crate::kernels::simd::pools::{Attempts, Hopped};
-use crate::kernels::{Form, Kernels, Variable, Wave};
+use crate::kernels::{Implementation, Kernels, Variable, Wave};
 use crate::model::{Energy, Positions, Values};
 
 /// The attempts at one clamp, which start from random states.
@@ -18,9 +18,11 @@ fn at_clamp(key: Key, count: usize) -> Attempts {
 
 impl Kernels {
     fn hopping(&self) -> &CpuPools {
-        match &*self.form {
-            Form::Simd(_, pools) => pools,
-            Form::Tensor(_) => unreachable!("a simulator refuses pools that hop on a GPU"),
+        match &*self.implementation {
+            Implementation::Simd(_, pools) => pools,
+            Implementation::Tensor(_) => {
+                unreachable!("a simulator refuses pools that hop on a GPU")
+            }
         }
     }
 
@@ -30,7 +32,7 @@ impl Kernels {
             let key = wave.key.of(Purpose::Hops).of(Purpose::Start);
             let states = self
                 .hopping()
-                .with_circuit(knobs, |circuit| circuit.random_states(key, wave.columns()));
+                .with_pools(knobs, |driven| driven.random_states(key, wave.columns()));
             wave.set_values(Variable::State, Some(states));
         }
     }
@@ -54,8 +56,8 @@ impl Kernels {
             Attempts { key, first_column: wave.first, settling: 0, count },
             wave.has(Variable::HopHeat),
         );
-        let Hopped { force, states, heat } = self.hopping().at(knobs, at, |circuit, x, drives| {
-            circuit.hop([x, &wave.values(Variable::State)], drives, attempts, counts_heat)
+        let Hopped { force, states, heat } = self.hopping().at(knobs, at, |driven, x, drives| {
+            driven.hop([x, &wave.values(Variable::State)], drives, attempts, counts_heat)
         });
         wave.set_values(Variable::State, Some(states));
         wave.values_mut(Variable::HopHeat).iter_mut().zip(heat).for_each(|(sum, own)| *sum += own);
@@ -72,8 +74,8 @@ impl Kernels {
 
     /// The pools' part of Ê, at a wave's positions and in its states.
     pub(crate) fn energy_in_states(&self, knobs: &Energy, wave: &Wave) -> Vec<f64> {
-        self.hopping().at(knobs, &wave.positions(&self.device), |circuit, x, drives| {
-            circuit.energy_in([x, &wave.values(Variable::State)], drives)
+        self.hopping().at(knobs, &wave.positions(&self.device), |driven, x, drives| {
+            driven.energy_in([x, &wave.values(Variable::State)], drives)
         })
     }
 
@@ -85,9 +87,9 @@ impl Kernels {
         key: Key,
         attempts: usize,
     ) -> Tensor<2> {
-        let force = self.hopping().at(knobs, at, |circuit, x, drives| {
-            let states = circuit.random_states(key.child(attempts), 0..at.len());
-            circuit.hop([x, &states], drives, at_clamp(key, attempts), false).force
+        let force = self.hopping().at(knobs, at, |driven, x, drives| {
+            let states = driven.random_states(key.child(attempts), 0..at.len());
+            driven.hop([x, &states], drives, at_clamp(key, attempts), false).force
         });
         self.add_scaled(
             upload(force, at.x.dims(), &self.device),
@@ -101,13 +103,13 @@ impl Kernels {
         &self,
         knobs: &Energy,
         at: &Positions,
-        emphasis: &[f32],
+        loss_weights: &[f32],
         key: Key,
         attempts: usize,
     ) -> Values {
-        gathered(&self.topology, at, &self.device, |sums| {
-            self.hopping().at(knobs, at, |circuit, x, drives| {
-                circuit.correlate_hops(x, at_clamp(key, attempts), drives, emphasis, sums)
+        gathered(self, at, |sums| {
+            self.hopping().at(knobs, at, |driven, x, drives| {
+                driven.correlate_hops(x, at_clamp(key, attempts), drives, loss_weights, sums)
             })
         })
     }

@@ -1,18 +1,16 @@
-//! Where each of the pools' parameters lies when all are kept in one array.
+//! Where each of the pools' parameters lies in the one buffer that a GPU's kernels read.
 
 use std::ops::Range;
 
+use super::reparameterise::ALIGNMENT;
 use crate::model::Topology;
 use crate::model::terms::pools::Part;
-
-/// A GPU binds memory at multiples of 256 bytes, so an array that starts there is a tensor in place.
-pub(crate) const ALIGNMENT: usize = 64;
 
 /// Part after part, and within a part group after group. The links come first and the drives last.
 #[derive(Clone)]
 pub(crate) struct ParameterLayout {
     pub segments: Vec<Segment>,
-    /// The values of one drive: one or, in a stacked network, one for each slice.
+    /// The values of one drive: one for each slice that the energies span.
     pub lines: usize,
     pub length: usize,
 }
@@ -25,15 +23,8 @@ pub(crate) struct Segment {
     pub range: Range<usize>,
 }
 
-impl Segment {
-    /// Up to where the next one starts.
-    pub fn with_gap(&self) -> Range<usize> {
-        self.range.start..self.range.end.next_multiple_of(ALIGNMENT)
-    }
-}
-
 impl ParameterLayout {
-    pub fn new(topology: &Topology) -> Self {
+    pub fn new(topology: &Topology, slices: usize) -> Self {
         let (mut segments, mut length) = (Vec::new(), 0);
         let statics = [Part::Links, Part::Wires, Part::Level, Part::Bias];
         for part in statics.into_iter().chain(Part::DRIVES) {
@@ -41,11 +32,12 @@ impl ParameterLayout {
                 let name = part.of(group);
                 let parameter = topology.parameter(&name);
                 let Some(count) = parameter.map(|found| found.count(topology)) else { continue };
+                let count = if statics.contains(&part) { count } else { slices };
                 segments.push(Segment { part, group, name, range: length..length + count });
                 length += count.next_multiple_of(ALIGNMENT);
             }
         }
-        Self { segments, length, lines: topology.slices() }
+        Self { segments, length, lines: slices }
     }
 
     /// Empty for the links of a group that has none.
@@ -58,39 +50,6 @@ impl ParameterLayout {
     /// Where the first group's values of a part start.
     pub fn start(&self, part: Part) -> usize {
         self.range(part, 0).start
-    }
-
-    /// Each part's stretch over all groups, gaps included.
-    pub fn parts(&self) -> impl Iterator<Item = (Part, Range<usize>)> {
-        self.segments
-            .chunk_by(|a, b| a.part == b.part)
-            .map(|own| (own[0].part, own[0].range.start..own[own.len() - 1].with_gap().end))
-    }
-
-    pub fn groups(&self) -> usize {
-        self.segments.last().map_or(0, |last| last.group + 1)
-    }
-
-    /// Each segment with its own stretch of an array.
-    pub fn split_mut<'a>(&self, mut rest: &'a mut [f32]) -> Vec<(&Segment, &'a mut [f32])> {
-        let mut parts = Vec::new();
-        for segment in &self.segments {
-            let own;
-            (own, rest) = rest.split_at_mut(segment.range.len().next_multiple_of(ALIGNMENT));
-            parts.push((segment, &mut own[..segment.range.len()]));
-        }
-        parts
-    }
-
-    /// The line of the learned knobs that drives α (0) or f_ext (1). Both follow the parameters.
-    pub fn visible(&self, index: usize) -> Range<usize> {
-        let start = self.length + index * self.stride();
-        start..start + self.lines
-    }
-
-    /// The number of learned knobs, with the gaps between them.
-    pub fn knobs(&self) -> usize {
-        self.visible(2).start
     }
 
     /// From one drive to the next.

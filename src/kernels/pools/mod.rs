@@ -2,6 +2,7 @@
 
 mod cpu;
 mod hopping;
+#[cfg(feature = "gpu-kernels")]
 mod layout;
 pub(crate) mod reparameterise;
 
@@ -9,14 +10,16 @@ use burn::tensor::Tensor;
 
 use super::simd::pools::Nudge;
 use super::terms::{Call, TermKernels, sums_by_autodiff};
-use super::{Form, HiddenUnits, Kernels, Memory, Projection, Variable};
+use super::{HiddenUnits, Implementation, Kernels, Memory, Projection, Variable};
 use crate::ground::transfer::{upload, view};
 use crate::model::terms::Pools;
 use crate::model::{Energy, Inputs, Positions, Term, Values};
 pub(super) use cpu::CpuPools;
 #[cfg(feature = "gpu-kernels")]
-pub(super) use layout::ALIGNMENT;
-pub(crate) use layout::{ParameterLayout, Segment};
+pub(super) use {
+    layout::{ParameterLayout, Segment},
+    reparameterise::ALIGNMENT,
+};
 
 impl TermKernels for Pools {
     fn prepare(&self, Call { kernels, knobs, .. }: Call) -> Values {
@@ -24,13 +27,15 @@ impl TermKernels for Pools {
     }
 
     fn force(&self, Call { kernels, knobs, .. }: Call, at: &Positions) -> Tensor<2> {
-        match (kernels.fused_for(&at.x), &*kernels.form) {
+        match (kernels.fused_for(&at.x), &*kernels.implementation) {
             (Some(fused), _) => fused.pool_force(knobs, at),
-            (_, Form::Simd(_, pools)) => {
-                let force = pools.at(knobs, at, |circuit, x, drives| circuit.force(x, drives));
+            (_, Implementation::Simd(_, pools)) => {
+                let force = pools.at(knobs, at, |driven, x, drives| driven.force(x, drives));
                 upload(force, at.x.dims(), &kernels.device)
             }
-            (_, Form::Tensor(own)) => own.in_pieces(knobs, at, |at| Term::force(self, at)),
+            (_, Implementation::Tensor(own)) => {
+                own.in_pieces(knobs, at, |at| Term::force(self, at))
+            }
         }
     }
 
@@ -45,12 +50,12 @@ impl TermKernels for Pools {
             }
             HiddenUnits::Slow(lag) => lag,
         };
-        let settled = match &*kernels.form {
-            Form::Simd(_, pools) => {
-                let pulls = pools.at(knobs, at, |circuit, x, drives| circuit.pulls(x, drives));
+        let settled = match &*kernels.implementation {
+            Implementation::Simd(_, pools) => {
+                let pulls = pools.at(knobs, at, |driven, x, drives| driven.pulls(x, drives));
                 upload(pulls, [self.0.len() * sites, batch], &kernels.device)
             }
-            Form::Tensor(own) => {
+            Implementation::Tensor(own) => {
                 own.in_pieces(knobs, at, |at| Tensor::cat(self.pulls(at, None), 0))
             }
         };
@@ -68,13 +73,15 @@ impl TermKernels for Pools {
     }
 
     fn energy(&self, Call { kernels, knobs, .. }: Call, at: &Positions) -> Tensor<1> {
-        match (kernels.fused_for(&at.x), &*kernels.form) {
+        match (kernels.fused_for(&at.x), &*kernels.implementation) {
             (Some(fused), _) => fused.pool_energy(knobs, at),
-            (_, Form::Simd(_, pools)) => {
-                let energies = pools.at(knobs, at, |circuit, x, drives| circuit.energy(x, drives));
+            (_, Implementation::Simd(_, pools)) => {
+                let energies = pools.at(knobs, at, |driven, x, drives| driven.energy(x, drives));
                 upload(energies, [at.len()], &kernels.device)
             }
-            (_, Form::Tensor(own)) => own.in_pieces(knobs, at, |at| Term::energy(self, at)),
+            (_, Implementation::Tensor(own)) => {
+                own.in_pieces(knobs, at, |at| Term::energy(self, at))
+            }
         }
     }
 
@@ -97,32 +104,32 @@ impl TermKernels for Pools {
 }
 
 impl Kernels {
-    /// For each parameter θ of the pools, with φ = ∂Ê/∂θ: Σ_batch emphasis · φ or, given a nudge
-    /// of the positions' shape, Σ_batch emphasis · nudge · ∇φ.
+    /// For each parameter θ of the pools, with φ = ∂Ê/∂θ: Σ_batch loss weight · φ or, given a nudge
+    /// of the positions' shape, Σ_batch loss weight · nudge · ∇φ.
     pub(crate) fn pool_sums(
         &self,
         energy: &Energy,
         at: &Positions,
         nudge: Option<Tensor<2>>,
-        emphasis: &[f32],
+        loss_weights: &[f32],
     ) -> Values {
         let Some(term) = self.topology.pool_term() else { return Values::new() };
         if let Some(fused) = self.fused_for(&at.x) {
-            return fused.pool_sums(energy, at, nudge, emphasis);
+            return fused.pool_sums(energy, at, nudge, loss_weights);
         }
-        let pools = match &*self.form {
-            Form::Simd(_, pools) => pools,
-            Form::Tensor(kernels) => {
-                let emphasis =
-                    upload(emphasis.to_vec(), [at.len()], &self.device).cast(at.x.dtype());
-                return kernels.pool_sums(term, energy, at, nudge, emphasis);
+        let pools = match &*self.implementation {
+            Implementation::Simd(_, pools) => pools,
+            Implementation::Tensor(kernels) => {
+                let loss_weights =
+                    upload(loss_weights.to_vec(), [at.len()], &self.device).cast(at.x.dtype());
+                return kernels.pool_sums(term, energy, at, nudge, loss_weights);
             }
         };
         let nudge = nudge.map(view);
         let nudge = nudge.as_deref().map_or(Nudge::None, Nudge::Given);
-        cpu::gathered(&self.topology, at, &self.device, |sums| {
-            pools.at(energy, at, |circuit, x, drives| {
-                circuit.correlate(x, nudge, drives, emphasis, sums).0
+        cpu::gathered(self, at, |sums| {
+            pools.at(energy, at, |driven, x, drives| {
+                driven.correlate(x, nudge, drives, loss_weights, sums).0
             })
         })
     }
@@ -133,18 +140,24 @@ impl Kernels {
         energy: &Energy,
         at: &Positions,
         (rest, factor): (Tensor<2>, f64),
-        emphasis: &[f32],
+        loss_weights: &[f32],
     ) -> (Tensor<2>, Values) {
-        let Form::Simd(_, pools) = &*self.form else {
+        let Implementation::Simd(_, pools) = &*self.implementation else {
             let nudge = self.add_scaled(rest, factor, self.force(energy, at));
-            return (nudge.clone(), self.pool_sums(energy, at, Some(nudge), emphasis));
+            return (nudge.clone(), self.pool_sums(energy, at, Some(nudge), loss_weights));
         };
         let (rest, mut nudge) =
             (view(self.add_scaled(rest, factor, self.visible_force(energy, at))), Vec::new());
-        let sums = cpu::gathered(&self.topology, at, &self.device, |sums| {
+        let sums = cpu::gathered(self, at, |sums| {
             let of_drives;
-            (of_drives, nudge) = pools.at(energy, at, |circuit, x, drives| {
-                circuit.correlate(x, Nudge::WithForce(&rest, factor as f32), drives, emphasis, sums)
+            (of_drives, nudge) = pools.at(energy, at, |driven, x, drives| {
+                driven.correlate(
+                    x,
+                    Nudge::WithForce(&rest, factor as f32),
+                    drives,
+                    loss_weights,
+                    sums,
+                )
             });
             of_drives
         });

@@ -1,9 +1,10 @@
-//! The arithmetic between the knobs that the pools learn and the physical ones, both ways.
+//! The arithmetic between the arrays that the pools learn and the knobs of every slice, both ways.
 //!
-//! The learned knobs are one array: a [`ParameterLayout`], and then a line each for α and f_ext. Wires, links
-//! and biases are themselves. A level is tied to −|W|²/2, so that a unit's input measures a distance;
-//! that needs its own wires only. With g, θ and p in the places of a group's drives, and
-//! L = [`LEVEL_UNIT`] · g₀ + g₁ + … + gₛ, each drive at slice s is its natural size times
+//! Each array has its parameter's name. Wires, links and biases are themselves. A level is tied to
+//! −|W|²/2, so that a unit's input measures a distance; that needs its own wires only. α and f_ext
+//! have one value for each slice, which all oscillators share. With g, θ and p for a group's gain,
+//! threshold and weight, and L = [`LEVEL_UNIT`] · g₀ + g₁ + … + gₛ, each drive at slice s is its
+//! natural size times
 //!
 //! ```text
 //! gain: exp L      threshold: exp L · (1 + THRESHOLD_UNIT · θₛ)      weight: exp(pₛ − L)
@@ -11,98 +12,112 @@
 //!
 //! The weights of thermal pools stay at their natural size.
 
-use burn::tensor::Tensor;
+use burn::tensor::{Device, Tensor};
 use rayon::prelude::*;
 
-use super::{ParameterLayout, Segment};
-use crate::ground::transfer::{download_f64, upload, view};
-use crate::kernels::Kernels;
+use crate::ground::statistics::mean;
+use crate::ground::transfer::{download, download_f64, upload, view};
+use crate::kernels::{Fused, Kernels};
 use crate::model::terms::pools::{Part, levels};
 use crate::model::{Energy, Kind, Values};
 
 pub(crate) const LEVEL_UNIT: f64 = 10.0;
 pub(crate) const THRESHOLD_UNIT: f64 = 0.1;
 /// The kinds that one line each drives for all oscillators.
-pub(crate) const VISIBLE: [Kind; 2] = [Kind::ModeAlpha, Kind::ModeFExt];
+pub(crate) const VISIBLE: [Kind; 2] = [Kind::Alpha, Kind::FExt];
+/// The parts that are learned as they are.
+pub(crate) const STATIC: [Part; 3] = [Part::Wires, Part::Bias, Part::Links];
+/// A GPU binds memory at multiples of 256 bytes, so an array that starts there is a tensor in place.
+pub(crate) const ALIGNMENT: usize = 64;
+
+/// What the knobs are where their arrays are zero. Each list has a value for every slice.
+#[derive(Clone)]
+pub(crate) struct NaturalSizes {
+    /// Each group's gain, threshold and weight.
+    pub drives: Vec<[Vec<f32>; 3]>,
+    pub alpha: Vec<f32>,
+    /// What a learned value of 1 adds to each of [`VISIBLE`].
+    pub units: [Vec<f32>; 2],
+}
+
+impl NaturalSizes {
+    /// One of [`VISIBLE`] where its array is zero.
+    pub fn resting(&self, kind: Kind, slice: usize) -> f64 {
+        if kind == Kind::Alpha { self.alpha[slice].into() } else { 0.0 }
+    }
+}
 
 pub(crate) struct PoolKnobMap {
-    /// Of a stacked network.
+    /// They span all slices.
     kernels: Kernels,
-    pub layout: ParameterLayout,
-    /// Laid out like the knobs from the first drive on: each drive at a knob of zero, and what a
-    /// knob of 1 adds to each of [`VISIBLE`]. Then comes α at a knob of zero.
-    natural: Vec<f32>,
+    pub natural: NaturalSizes,
+    /// The same as a GPU's kernels read them.
     on_device: Tensor<1>,
 }
 
-impl PoolKnobMap {
-    /// `lines` are the natural sizes in their order, each with a value for every slice.
-    pub fn new(kernels: &Kernels, lines: impl IntoIterator<Item = Vec<f64>>) -> Self {
-        let (layout, mut natural) = (ParameterLayout::new(kernels.topology()), Vec::new());
-        for line in lines {
-            natural.extend(line.iter().map(|&size| size as f32));
-            natural.resize(natural.len().next_multiple_of(layout.stride()), 0.0);
-        }
-        let on_device = upload(natural.clone(), [natural.len()], kernels.device());
-        Self { kernels: kernels.clone(), layout, natural, on_device }
-    }
+fn tensor(values: impl IntoIterator<Item = f32>, device: &Device) -> Tensor<1> {
+    let values = Vec::from_iter(values);
+    let count = values.len();
+    upload(values, [count], device)
+}
 
-    /// The natural size that belongs to a place among the knobs.
-    pub fn natural(&self, line: std::ops::Range<usize>, slice: usize) -> f64 {
-        self.natural[line.start - self.layout.start(Part::Gain) + slice].into()
+impl PoolKnobMap {
+    pub fn new(kernels: &Kernels, natural: NaturalSizes) -> Self {
+        let drives = (0..3).flat_map(|drive| natural.drives.iter().map(move |all| &all[drive]));
+        let mut words = Vec::new();
+        for line in drives.chain(&natural.units).chain([&natural.alpha]) {
+            words.extend(line);
+            words.resize(words.len().next_multiple_of(ALIGNMENT), 0.0);
+        }
+        Self { kernels: kernels.clone(), natural, on_device: tensor(words, kernels.device()) }
     }
 
     fn is_thermal(&self) -> bool {
         self.kernels.topology().is_thermal()
     }
 
-    pub fn forward(&self, knobs: Tensor<1>) -> Energy {
-        let values = match self.kernels.fused_for(&knobs).filter(|_| !self.is_thermal()) {
-            Some(fused) => fused.physical_knobs(knobs, self.on_device.clone()),
-            None => self.forward_on_host(knobs),
-        };
-        Energy::with_zeros(self.kernels.topology().clone(), values, self.kernels.device())
+    fn slices(&self) -> std::ops::Range<usize> {
+        0..self.natural.alpha.len()
     }
 
-    fn forward_on_host(&self, knobs: Tensor<1>) -> Values {
-        let (topology, all) = (self.kernels.topology(), view(knobs.clone()));
-        let (all, mut values): (&[f32], _) = (&all, Values::new());
-        let mut put = |name: String, array: Vec<f32>| {
-            let count = array.len();
-            values.insert(name, upload(array, [count], self.kernels.device()));
-        };
-        for (index, kind) in VISIBLE.into_iter().enumerate() {
-            let at_slice = |(slice, &knob): (usize, &f32)| {
-                let [alpha, unit] =
-                    [2, index].map(|line| self.natural(self.layout.visible(line), slice));
-                (if kind == Kind::ModeAlpha { alpha } else { 0.0 } + unit * f64::from(knob)) as f32
-            };
-            let line =
-                Vec::from_iter(all[self.layout.visible(index)].iter().enumerate().map(at_slice));
-            put(kind.name().to_owned(), line.repeat(topology.oscillators()));
+    fn fused(&self, learned: &Values) -> Option<&dyn Fused> {
+        self.kernels.fused_for(&learned[Kind::Alpha.name()]).filter(|_| !self.is_thermal())
+    }
+
+    /// The pools' knobs, and α and f_ext, with a row for each slice. Other values pass as they are.
+    pub fn forward(&self, mut values: Values) -> Values {
+        if let Some(fused) = self.fused(&values) {
+            values.extend(fused.physical_knobs(&values, self.on_device.clone()));
+            return values;
+        }
+        let (topology, device) = (self.kernels.topology(), values[Kind::Alpha.name()].device());
+        for (kind, units) in VISIBLE.into_iter().zip(&self.natural.units) {
+            let mut table = Vec::with_capacity(units.len() * topology.oscillators());
+            for (slice, &learned) in view(values[kind.name()].clone()).iter().enumerate() {
+                let knob = self.natural.resting(kind, slice)
+                    + f64::from(units[slice]) * f64::from(learned);
+                table.resize(table.len() + topology.oscillators(), knob as f32);
+            }
+            values.insert(kind.name().to_owned(), tensor(table, &device));
         }
         for (index, group) in topology.pools().iter().enumerate() {
-            let wires = &all[self.layout.range(Part::Wires, index)];
-            put(Part::Level.of(index), levels(wires, group.width()));
-            let drives = self.drives(all, index);
+            let wires = view(values[&Part::Wires.of(index)].clone());
+            values.insert(Part::Level.of(index), tensor(levels(&wires, group.width()), &device));
+            let drives = self.drives(&values, index);
             for (drive, part) in Part::DRIVES.into_iter().enumerate() {
-                put(part.of(index), drives.iter().map(|of_slice| of_slice[drive]).collect());
+                values.insert(part.of(index), tensor(drives.iter().map(|all| all[drive]), &device));
             }
-        }
-        for segment in &self.layout.segments {
-            let itself = || knobs.clone().narrow(0, segment.range.start, segment.range.len());
-            values.entry(segment.name.clone()).or_insert_with(itself);
         }
         values
     }
 
     /// A group's three drives at each slice.
-    fn drives(&self, knobs: &[f32], group: usize) -> Vec<[f32; 3]> {
-        let [steps, shifts, pulls] =
-            Part::DRIVES.map(|part| &knobs[self.layout.range(part, group)]);
+    fn drives(&self, learned: &Values, group: usize) -> Vec<[f32; 3]> {
+        let arrays = Part::DRIVES.map(|part| view(learned[&part.of(group)].clone()));
+        let [steps, shifts, pulls] = arrays.each_ref().map(|array| &array[..]);
         let at_slice = |slice: usize| {
             let [gain, threshold, weight] =
-                Part::DRIVES.map(|part| self.natural(self.layout.range(part, group), slice));
+                self.natural.drives[group].each_ref().map(|line| f64::from(line[slice]));
             let since_first: f32 = steps[1..=slice].iter().sum();
             let factor = (LEVEL_UNIT * f64::from(steps[0]) + f64::from(since_first)).exp();
             let drives = [
@@ -116,119 +131,115 @@ impl PoolKnobMap {
             ];
             drives.map(|drive| drive as f32)
         };
-        (0..self.layout.lines).map(at_slice).collect()
+        self.slices().map(at_slice).collect()
     }
 
-    /// The knobs whose [`forward`](Self::forward) gives these slices. α and f_ext are taken at their means.
-    pub fn inverse(&self, slices: &[Energy]) -> Vec<f32> {
-        let mut knobs = vec![0.0; self.layout.knobs()];
-        for Segment { name, range, .. } in self
-            .layout
-            .segments
-            .iter()
-            .filter(|own| [Part::Links, Part::Wires, Part::Bias].contains(&own.part))
-        {
-            knobs[range.clone()].copy_from_slice(&view(slices[0].value(name)));
-        }
-        let mut last_logs = vec![0.0; self.layout.groups()];
-        for (slice, energy) in slices.iter().enumerate() {
-            let mean =
-                |name: &str| crate::ground::statistics::mean(&download_f64(energy.value(name)));
-            for (index, kind) in [Kind::Alpha, Kind::FExt].into_iter().enumerate() {
-                let [alpha, unit] =
-                    [2, index].map(|line| self.natural(self.layout.visible(line), slice));
-                knobs[self.layout.visible(index)][slice] =
-                    ((mean(kind.name()) - if index == 0 { alpha } else { 0.0 }) / unit) as f32;
-            }
-            for (group, last_log) in last_logs.iter_mut().enumerate() {
-                let [gain, threshold, weight] = Part::DRIVES.map(|part| {
-                    mean(&part.of(group)) / self.natural(self.layout.range(part, group), slice)
-                });
-                let step = (gain.ln() - *last_log) / if slice == 0 { LEVEL_UNIT } else { 1.0 };
-                *last_log = gain.ln();
-                for (part, knob) in Part::DRIVES.into_iter().zip([
-                    step,
-                    (threshold / gain - 1.0) / THRESHOLD_UNIT,
-                    (weight * gain).ln(),
-                ]) {
-                    knobs[self.layout.range(part, group)][slice] = knob as f32;
-                }
-            }
-        }
-        knobs
-    }
-
-    /// The chain rule: the gradient in the knobs, from that in [`forward`](Self::forward)'s result.
-    pub fn backward(&self, knobs: Tensor<1>, gradient: &Values) -> Tensor<1> {
-        if let Some(fused) = self.kernels.fused_for(&knobs).filter(|_| !self.is_thermal()) {
-            return fused.learned_gradient(knobs, self.on_device.clone(), gradient);
-        }
-        let (knobs, mut gradients) = (view(knobs), vec![0.0; self.layout.knobs()]);
-        let fetch = |part: Part, group: usize| view(gradient[&part.of(group)].clone());
-        for (index, kind) in VISIBLE.into_iter().enumerate() {
-            let by_site = view(gradient[kind.name()].clone());
-            for (slice, derivative) in gradients[self.layout.visible(index)].iter_mut().enumerate()
-            {
-                let terms = by_site[slice..].iter().step_by(self.layout.lines);
-                let total: f64 = terms.map(|&term| f64::from(term)).sum();
-                *derivative = (total * self.natural(self.layout.visible(index), slice)) as f32;
-            }
-        }
-        let of_statics = |(segment, own): (&Segment, &mut [f32])| match segment.part {
-            Part::Links | Part::Bias => own.copy_from_slice(&fetch(segment.part, segment.group)),
-            Part::Wires => {
-                let [direct, of_levels] =
-                    [Part::Wires, Part::Level].map(|p| fetch(p, segment.group));
-                through_levels(own, [&knobs[segment.range.clone()], &direct], &of_levels);
-            }
-            _ => {}
+    /// The arrays whose [`forward`](Self::forward) gives these slices. α and f_ext are taken at their means.
+    pub fn inverse(&self, slices: &[Energy]) -> Values {
+        let (device, mut learned) = (self.kernels.device(), Values::new());
+        let line = |name: &str| {
+            Vec::from_iter(slices.iter().map(|slice| mean(&download_f64(slice.value(name)))))
         };
-        self.layout.split_mut(&mut gradients).into_par_iter().for_each(of_statics);
-        for group in 0..self.kernels.topology().pools().len() {
-            let of_drives = Part::DRIVES.map(|part| fetch(part, group));
-            let lines = self.through_drives(&knobs, group, of_drives.each_ref().map(|v| &v[..]));
-            for (part, line) in Part::DRIVES.into_iter().zip(lines) {
-                gradients[self.layout.range(part, group)].copy_from_slice(&line);
-            }
+        let mut put = |name: String, value: &dyn Fn(usize) -> f64| {
+            learned.insert(name, tensor(self.slices().map(|slice| value(slice) as f32), device));
+        };
+        for (kind, units) in VISIBLE.into_iter().zip(&self.natural.units) {
+            let knobs = line(kind.name());
+            put(kind.name().into(), &|at| {
+                (knobs[at] - self.natural.resting(kind, at)) / f64::from(units[at])
+            });
         }
-        upload(gradients, [self.layout.knobs()], self.kernels.device())
+        for (group, natural) in self.natural.drives.iter().enumerate() {
+            let knobs = Part::DRIVES.map(|part| line(&part.of(group)));
+            let ratio = |drive: usize, at: usize| knobs[drive][at] / f64::from(natural[drive][at]);
+            put(Part::Gain.of(group), &|at| match at {
+                0 => ratio(0, at).ln() / LEVEL_UNIT,
+                _ => (ratio(0, at) / ratio(0, at - 1)).ln(),
+            });
+            put(Part::Threshold.of(group), &|at| {
+                (ratio(1, at) / ratio(0, at) - 1.0) / THRESHOLD_UNIT
+            });
+            put(Part::Weight.of(group), &|at| (ratio(2, at) * ratio(0, at)).ln());
+        }
+        let names =
+            (0..self.natural.drives.len()).flat_map(|group| STATIC.map(|part| part.of(group)));
+        learned.extend(names.filter_map(|name| {
+            Some((name.clone(), download(slices[0].named(&name)?.val()).upload(device)))
+        }));
+        learned
     }
 
-    fn through_drives(&self, knobs: &[f32], group: usize, gradients: [&[f32]; 3]) -> [Vec<f32>; 3] {
-        let (drives, slices) = (self.drives(knobs, group), 0..self.layout.lines);
-        let natural = |part: Part, at: usize| self.natural(self.layout.range(part, group), at);
+    /// The chain rule: the gradient in the arrays, from that in [`forward`](Self::forward)'s result.
+    pub fn backward(&self, learned: &Values, mut gradient: Values) -> Values {
+        if let Some(fused) = self.fused(learned) {
+            gradient.extend(fused.learned_gradient(learned, self.on_device.clone(), &gradient));
+            return gradient;
+        }
+        let device = learned[Kind::Alpha.name()].device();
+        for (kind, units) in VISIBLE.into_iter().zip(&self.natural.units) {
+            let table = view(gradient[kind.name()].clone());
+            let rows = table.chunks(self.kernels.topology().oscillators()).zip(units);
+            let sums = rows.map(|(row, &unit)| {
+                (row.iter().map(|&term| f64::from(term)).sum::<f64>() * f64::from(unit)) as f32
+            });
+            gradient.insert(kind.name().to_owned(), tensor(sums, &device));
+        }
+        for group in 0..self.natural.drives.len() {
+            let name = Part::Wires.of(group);
+            if let Some(mut of_wires) = gradient.remove(&name).map(download) {
+                let of_levels = view(gradient[&Part::Level.of(group)].clone());
+                through_levels(&mut of_wires, &view(learned[&name].clone()), &of_levels);
+                gradient.insert(name, of_wires.upload(&device));
+            }
+            let of_drives = Part::DRIVES.map(|part| view(gradient[&part.of(group)].clone()));
+            let lines = self.through_drives(learned, group, of_drives.each_ref().map(|v| &v[..]));
+            for (part, line) in Part::DRIVES.into_iter().zip(lines) {
+                gradient.insert(part.of(group), tensor(line, &device));
+            }
+        }
+        gradient
+    }
+
+    fn through_drives(
+        &self,
+        learned: &Values,
+        group: usize,
+        gradients: [&[f32]; 3],
+    ) -> [Vec<f32>; 3] {
+        let (drives, [gains, thresholds, _]) =
+            (self.drives(learned, group), &self.natural.drives[group]);
         let in_log = |drive: usize, at: usize| match Part::DRIVES[drive] {
             Part::Weight if self.is_thermal() => 0.0,
             _ => f64::from(gradients[drive][at] * drives[at][drive]),
         };
         let of_factor = |at: usize| (in_log(0, at) + in_log(1, at) - in_log(2, at)) as f32;
         let of_step = |at: usize| {
-            let from_here_on: f64 = (at..slices.end).map(|later| f64::from(of_factor(later))).sum();
+            let from_here_on: f64 =
+                (at..drives.len()).map(|later| f64::from(of_factor(later))).sum();
             (from_here_on * if at == 0 { LEVEL_UNIT } else { 1.0 }) as f32
         };
         let of_shift = |at: usize| {
-            let per_shift =
-                THRESHOLD_UNIT * f64::from(drives[at][0]) * natural(Part::Threshold, at)
-                    / natural(Part::Gain, at);
+            let per_shift = THRESHOLD_UNIT * f64::from(drives[at][0]) * f64::from(thresholds[at])
+                / f64::from(gains[at]);
             (f64::from(gradients[1][at]) * per_shift) as f32
         };
         [
-            slices.clone().map(of_step).collect(),
-            slices.clone().map(of_shift).collect(),
-            slices.clone().map(|at| in_log(2, at) as f32).collect(),
+            self.slices().map(of_step).collect(),
+            self.slices().map(of_shift).collect(),
+            self.slices().map(|at| in_log(2, at) as f32).collect(),
         ]
     }
 }
 
 /// A wire acts directly, and through its unit's level.
-fn through_levels(gradients: &mut [f32], [wires, direct]: [&[f32]; 2], of_levels: &[f32]) {
+fn through_levels(gradient: &mut [f32], wires: &[f32], of_levels: &[f32]) {
     const PER_TASK: usize = 1 << 15;
     let width = wires.len() / of_levels.len();
-    let inputs = wires.par_chunks(width).zip(direct.par_chunks(width)).zip(of_levels);
-    let by_unit = gradients.par_chunks_mut(width).zip(inputs).with_min_len(PER_TASK / width + 1);
-    by_unit.for_each(|(gradients, ((wires, direct), of_level))| {
-        for (derivative, (wire, direct)) in gradients.iter_mut().zip(wires.iter().zip(direct)) {
-            *derivative = direct - of_level * wire;
-        }
+    let units = gradient.par_chunks_mut(width).zip(wires.par_chunks(width)).zip(of_levels);
+    units.with_min_len(PER_TASK / width + 1).for_each(|((gradient, wires), of_level)| {
+        gradient
+            .iter_mut()
+            .zip(wires)
+            .for_each(|(derivative, wire)| *derivative -= of_level * wire);
     });
 }

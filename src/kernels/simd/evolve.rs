@@ -6,7 +6,7 @@ use super::force::{Field, Tile};
 use super::formula::{Setting, Strip};
 use super::noise::{ROWS_AT_ONCE, fill_normal};
 use super::pack::{Packed, pair_kinds};
-use super::pools::Circuit;
+use super::pools::DrivenPools;
 use super::tile::{Aligned, LINE, load, store, tiling};
 use super::{SimdKernels, for_each};
 use crate::ground::random::Key;
@@ -49,7 +49,7 @@ impl SimdKernels {
     pub fn integrate(
         &self,
         protocol: &Protocol,
-        pools: Option<&Circuit>,
+        pools: Option<&DrivenPools>,
         stages: &[Stage],
         wave: &mut Wave,
     ) {

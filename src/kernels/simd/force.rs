@@ -49,7 +49,7 @@ impl SimdKernels {
         let mut tiles = Vec::from_iter(places.iter().map(|_| Tile::default()));
         for_each(places.into_iter().zip(&mut tiles), self.operations(batch), |(place, tile)| {
             *tile = Tile::cut(positions, batch, place);
-            tile.offsets[0] = packed.offsets_of(&at.banks[tile.columns.clone()], tile.width);
+            tile.offsets[0] = packed.offsets_of(&at.modes[tile.columns.clone()], tile.width);
             let field = Field { start: &packed, change: &packed, weight: 0.0 };
             self.force_on(field, std::slice::from_mut(tile), &mut Vec::new());
             tile.x = Aligned::default();

@@ -94,7 +94,7 @@ impl SimdKernels {
             sums.extend(Kind::PAIR.into_iter().zip(pairs));
         }
         for &kind in self.topology.offsets() {
-            sums.push((kind, self.mode_sums(kind, [x, v], &at.banks, bath, factor)));
+            sums.push((kind, self.mode_sums(kind, [x, v], &at.modes, bath, factor)));
         }
         let device = at.x.device();
         let tensor = |(kind, sum): (Kind, Vec<f32>)| {

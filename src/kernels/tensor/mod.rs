@@ -109,7 +109,7 @@ impl TensorKernels {
             sums.push((kind, over_batch(term.clone())));
             if self.topology.offsets().contains(&offset) {
                 let device = term.device();
-                let modes = modes.get_or_insert_with(|| upload_indices(at.banks.clone(), &device));
+                let modes = modes.get_or_insert_with(|| upload_indices(at.modes.clone(), &device));
                 let shape = [self.topology.oscillators(), self.topology.modes()];
                 let empty = Tensor::<2>::zeros(shape, (&device, term.dtype()));
                 let by_mode = empty.select_assign(1, modes.clone(), term, IndexingUpdateOp::Add);

@@ -26,14 +26,14 @@ impl TensorKernels {
         energy: &Energy,
         at: &Positions,
         nudge: Option<Tensor<2>>,
-        emphasis: Tensor<1>,
+        loss_weights: Tensor<1>,
     ) -> Values {
         let mut totals = Values::new();
         for (index, piece) in at.split(self.width).enumerate() {
             let (first, length) = (index * self.width, piece.len());
             let nudge = nudge.clone().map(|all| all.narrow(1, first, length));
-            let emphasis = emphasis.clone().narrow(0, first, length).unsqueeze();
-            for (name, sum) in sums(pools, &Inputs::new(energy, &piece), nudge, emphasis) {
+            let loss_weights = loss_weights.clone().narrow(0, first, length).unsqueeze();
+            for (name, sum) in sums(pools, &Inputs::new(energy, &piece), nudge, loss_weights) {
                 let total = totals.remove(&name).into_iter().fold(sum, |a, b| a + b);
                 totals.insert(name, total.without_autodiff());
             }
@@ -42,24 +42,29 @@ impl TensorKernels {
     }
 }
 
-fn sums(pools: &Pools, inputs: &Inputs, nudge: Option<Tensor<2>>, emphasis: Tensor<3>) -> Values {
+fn sums(
+    pools: &Pools,
+    inputs: &Inputs,
+    nudge: Option<Tensor<2>>,
+    loss_weights: Tensor<3>,
+) -> Values {
     let groups = pools.settle(inputs, nudge);
     let outer = |a: &Jet, b: &Jet| a.product(b, |a, b| a.matmul(b.swap_dims(1, 2))).last();
     let per_state = |values: Jet| values.last().sum_dim(1).sum_dim(0);
     let per_line = |values: Tensor<3>| {
-        if !inputs.topology().is_stacked() {
+        let (device, count) = (values.device(), inputs.energy.value(&Part::Gain.of(0)).dims()[0]);
+        if count == 1 {
             return values.sum_dim(2);
         }
-        let (device, modes) = (values.device(), inputs.topology().slices());
-        let own = upload_indices(inputs.at.banks.clone(), &device);
-        let none = Tensor::zeros([1, 1, modes], (&device, values.dtype()));
-        none.select_assign(2, own, values, IndexingUpdateOp::Add)
+        let slices = upload_indices(inputs.topology().slices_of(inputs.at).to_vec(), &device);
+        let none = Tensor::zeros([1, 1, count], (&device, values.dtype()));
+        none.select_assign(2, slices, values, IndexingUpdateOp::Add)
     };
     let mut sums = Values::new();
     for (index, group) in groups.iter().enumerate() {
         let mut put = |part: Part, sum: Tensor<3>| sums.insert(part.of(index), sum.flatten(0, 2));
         let [gain, threshold, weight] = &group.drives;
-        let weighted = -emphasis.clone() * weight.clone();
+        let weighted = -loss_weights.clone() * weight.clone();
         let active = group.activity.scaled(&weighted);
         put(Part::Wires, outer(&active.scaled(gain), &group.patches));
         put(Part::Level, active.scaled(threshold).last().sum_dim(2));
@@ -75,7 +80,7 @@ fn sums(pools: &Pools, inputs: &Inputs, nudge: Option<Tensor<2>>, emphasis: Tens
             let wanted = parent.times(&link.message.recip()).scaled(&weighted);
             put(Part::Links, outer(&group.share, &wanted) * link.exp_links.clone());
         }
-        put(Part::Weight, per_line(-total * emphasis.clone()));
+        put(Part::Weight, per_line(-total * loss_weights.clone()));
     }
     sums
 }

@@ -5,12 +5,12 @@ use burn::tensor::Tensor;
 use super::{Call, Projection, TermKernels};
 use crate::kernels::simd::FormulaKernel;
 use crate::kernels::tensor::join;
-use crate::kernels::{Form, Kernels};
+use crate::kernels::{Implementation, Kernels};
 use crate::model::{Formula, Inputs, Positions, Term, Values};
 
 impl Kernels {
     fn compiled(&self, formula: &Formula) -> Option<&FormulaKernel> {
-        let Form::Simd(simd, _) = &*self.form else { return None };
+        let Implementation::Simd(simd, _) = &*self.implementation else { return None };
         simd.formulas.iter().find(|kernel| kernel.name == formula.name())
     }
 

@@ -129,8 +129,14 @@ impl Kernels {
         &'a self,
         knobs: &'a Energy,
     ) -> impl Iterator<Item = (&'a dyn TermKernels, Call<'a>)> {
-        let terms = self.topology.terms();
-        terms.filter_map(move |term| Some((kernels_of(term)?, Call { kernels: self, term, knobs })))
+        self.topology.terms().filter_map(move |term| {
+            let own = match self.span.as_deref().filter(|_| downcast::<Pools>(term).is_none()) {
+                // In the on-site term's place, it stands for all visible ones.
+                Some(span) => downcast::<OnSite>(term).map(|_| span as _),
+                None => kernels_of(term),
+            };
+            Some((own?, Call { kernels: self, term, knobs }))
+        })
     }
 
     /// f̂ of every term but the pools.

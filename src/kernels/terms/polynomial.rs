@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 
 use super::{Call, Projection, TermKernels};
-use crate::kernels::{Form, Kernels};
+use crate::kernels::{Implementation, Kernels};
 use crate::model::{Coefficients, Energy, Kind, Positions, Values, by_name};
 
 /// Nodes and weights on [0, 1] that integrate polynomials up to degree 5 exactly. Along a straight
@@ -21,10 +21,10 @@ pub(super) struct Polynomial;
 
 impl TermKernels for Polynomial {
     fn force(&self, Call { kernels, knobs, .. }: Call, at: &Positions) -> Tensor<2> {
-        match (kernels.fused_for(&at.x), &*kernels.form) {
+        match (kernels.fused_for(&at.x), &*kernels.implementation) {
             (Some(fused), _) => fused.polynomial_force(knobs, at),
-            (_, Form::Simd(simd, _)) => simd.force(knobs, at),
-            (_, Form::Tensor(tensor)) => tensor.force(knobs, at),
+            (_, Implementation::Simd(simd, _)) => simd.force(knobs, at),
+            (_, Implementation::Tensor(tensor)) => tensor.force(knobs, at),
         }
     }
 
@@ -67,12 +67,12 @@ impl Kernels {
     pub(crate) fn project(&self, projection: Projection) -> Coefficients {
         let fused = self.fused_for(&projection.at.x).and(self.fused_for(&projection.vectors));
         let last_learned = Kind::PAIR.iter().rposition(|kind| self.learns(kind.name()));
-        match (fused, &*self.form) {
+        match (fused, &*self.implementation) {
             (Some(fused), _) => fused.project(projection),
-            (_, Form::Simd(simd, _)) => {
+            (_, Implementation::Simd(simd, _)) => {
                 simd.project(projection, last_learned.map_or(0, |at| at + 1))
             }
-            (_, Form::Tensor(tensor)) => tensor.project(projection),
+            (_, Implementation::Tensor(tensor)) => tensor.project(projection),
         }
     }
 }

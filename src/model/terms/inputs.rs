@@ -36,8 +36,14 @@ impl<'a> Inputs<'a> {
     pub fn parameter(&self, name: &str) -> Tensor<2> {
         let param = self.energy.named(name);
         let values = param.unwrap_or_else(|| panic!("no term has a parameter `{name}`")).val();
-        let count = values.dims()[0];
-        values.reshape([count, 1])
+        let length = values.dims()[0];
+        let spanning = self.topology().parameter(name).filter(|_| self.energy.slices() > 1);
+        match spanning.map(|parameter| parameter.count(self.topology())) {
+            Some(count) if count < length => {
+                self.chosen(values.reshape([length / count, count]).transpose(), &self.at.slices)
+            }
+            _ => values.reshape([length, 1]),
+        }
     }
 
     /// xₙ and xₘ of every coupling n < m: each `[couplings, batch]`.
@@ -54,9 +60,9 @@ impl<'a> Inputs<'a> {
         self.indices().clone().into_iter().zip(values).fold(self.at.x.zeros_like(), add)
     }
 
-    /// The column of `[rows, banks]` that each state selects: `[rows, batch]`.
-    pub(crate) fn in_own_bank(&self, values: Tensor<2>) -> Tensor<2> {
-        values.select(1, upload_indices(self.at.banks.clone(), &self.at.x.device()))
+    /// The column of `values` that each state selects: `[rows, batch]`.
+    pub(crate) fn chosen(&self, values: Tensor<2>, columns: &[u32]) -> Tensor<2> {
+        values.select(1, upload_indices(columns.iter().copied(), &self.at.x.device()))
     }
 
     pub(super) fn moved_to<T>(&self, x: Tensor<2>, evaluate: impl FnOnce(&Inputs) -> T) -> T {

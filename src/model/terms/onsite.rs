@@ -8,7 +8,7 @@ use crate::model::{Kind, Parameter};
 pub(crate) struct OnSite;
 
 /// α, β, γ and f_ext as each state feels them: `[oscillators, 1 or batch]`.
-fn felt(inputs: &Inputs) -> [Tensor<2>; 4] {
+fn effective(inputs: &Inputs) -> [Tensor<2>; 4] {
     let topology = inputs.topology();
     Kind::LOCAL.map(|kind| {
         let shared = inputs.parameter(kind.name());
@@ -17,7 +17,7 @@ fn felt(inputs: &Inputs) -> [Tensor<2>; 4] {
             return shared;
         };
         let shape = [topology.oscillators(), topology.modes()];
-        inputs.in_own_bank(inputs.parameter(offset.name()).reshape(shape)) + shared
+        inputs.chosen(inputs.parameter(offset.name()).reshape(shape), &inputs.at.modes) + shared
     })
 }
 
@@ -31,7 +31,7 @@ impl Term for OnSite {
     }
 
     fn energy(&self, inputs: &Inputs) -> Tensor<1> {
-        let [alpha, beta, gamma, f_ext] = felt(inputs);
+        let [alpha, beta, gamma, f_ext] = effective(inputs);
         let x2 = inputs.x().square();
         // burn differentiates a division by a scalar in f32, whatever the tensor's precision.
         let even = alpha * 0.5 + x2.clone() * (beta * 0.25 + x2.clone() * gamma * (1.0 / 6.0));
@@ -39,13 +39,13 @@ impl Term for OnSite {
     }
 
     fn force(&self, inputs: &Inputs) -> Tensor<2> {
-        let [alpha, beta, gamma, f_ext] = felt(inputs);
+        let [alpha, beta, gamma, f_ext] = effective(inputs);
         let x2 = inputs.x().square();
         -(inputs.x() * (x2.clone() * (x2 * gamma + beta) + alpha) + f_ext)
     }
 
     fn curvature(&self, inputs: &Inputs) -> Tensor<2> {
-        let [alpha, beta, gamma, _] = felt(inputs);
+        let [alpha, beta, gamma, _] = effective(inputs);
         let x2 = inputs.x().square();
         x2.clone() * (x2 * gamma * 5 + beta * 3) + alpha
     }

@@ -187,8 +187,11 @@ impl Pools {
 }
 
 fn drive(inputs: &Inputs, part: Part, group: usize) -> Tensor<3> {
-    let values = inputs.parameter(&part.of(group)).transpose();
-    if inputs.topology().is_stacked() { inputs.in_own_bank(values) } else { values }.unsqueeze()
+    let values = inputs.parameter(&part.of(group));
+    match inputs.topology().is_stacked() {
+        true => inputs.chosen(values.transpose(), &inputs.at.modes).unsqueeze(),
+        false => values.unsqueeze(),
+    }
 }
 
 impl Term for Pools {

@@ -89,10 +89,10 @@ impl Leg {
         Ok(())
     }
 
-    pub(super) fn map(&self) -> EnergyMap {
+    pub(super) fn map(&self, protocol: &Protocol) -> EnergyMap {
         match self.measure {
             Measure::Direct => EnergyMap::IDENTITY,
-            Measure::Full => EnergyMap::stretched(self.stretch),
+            Measure::Full => protocol.topology().process().physical(self.stretch),
         }
     }
 
@@ -120,7 +120,7 @@ impl Leg {
         let mut stages = Vec::with_capacity(self.steps);
         for (draw, span) in step_times(self.from, self.to, count).windows(2).enumerate() {
             let (from, to) = (span[0], span[1]);
-            let (length, map) = (self.elapsed(span, count), self.map());
+            let (length, map) = (self.elapsed(span, count), self.map(protocol));
             let [per_force, per_position] =
                 [map.learned, map.bare].map(|factor| (factor * length) as f32);
             let whole = Stage {

@@ -7,7 +7,7 @@ use super::integrators::Trap;
 use crate::ground::random::Key;
 use crate::ground::transfer::{upload, view};
 use crate::kernels::simd::Instructions;
-use crate::model::{Energy, EnergyMap, Inputs, Kind, NoiseLevel, Positions, Protocol};
+use crate::model::{Energy, Inputs, Kind, Positions, Protocol};
 
 /// The force evaluations of a plain run on the ideal simulator.
 pub(crate) fn usual_steps(protocol: &Protocol) -> usize {
@@ -23,6 +23,7 @@ pub(crate) fn exponential_steps(protocol: &Protocol) -> Option<usize> {
     const SPREAD: f64 = 1.5;
     let topology = protocol.topology();
     if topology.pools().is_empty()
+        || !topology.process().is_ornstein_uhlenbeck()
         || !topology.edges().is_empty()
         || topology.added().next().is_some()
     {
@@ -60,12 +61,11 @@ pub(crate) fn default_steps(protocol: &Protocol) -> usize {
     let slowness = (0.5 * (1.0 + stretch)).max(1.0);
     let mut steps = USUAL * slowness;
     for (slice, &time) in protocol.slices().iter().zip(protocol.times()) {
-        let noise = NoiseLevel::at(time, protocol.kt()).noise as f32;
+        let noise = protocol.level_at(time).noise as f32;
         let wells = Wells::of(slice, &protocol.setting().modes.weights, noise);
         for (resolution, deviations) in DEMANDS {
             let rate = stretch
-                * EnergyMap::stretched(stretch)
-                    .stiffness(wells.stiffest(deviations * noise).into());
+                * protocol.energy_map().stiffness(wells.stiffest(deviations * noise).into());
             steps = steps.max(resolution * rate * tick_length(time) * ticks);
         }
     }

@@ -6,7 +6,7 @@ use crate::ground::Backend;
 use crate::ground::random::Key;
 use crate::ground::transfer::view;
 use crate::kernels::{Kernels, Wave};
-use crate::model::{EnergyMap, Protocol};
+use crate::model::Protocol;
 use crate::physics::dynamics::{Integrator, Leg, default_steps, step_times};
 use crate::physics::sampling::has_escaped;
 use crate::physics::substrate::{Simulator, Substrate};
@@ -36,8 +36,8 @@ impl Excursion {
         let kernels = Kernels::new(topology.clone(), Backend::Flex)?;
         let mut simulator = Simulator::new(kernels.clone(), protocol.kt());
         simulator.load(protocol)?;
-        let start = view(kernels.normal(Key::new(0), 0..Self::TRAJECTORIES) * protocol.kt().sqrt())
-            .to_vec();
+        let mut start = view(kernels.normal(Key::new(0), 0..Self::TRAJECTORIES)).to_vec();
+        topology.process().start(&mut start, protocol.tau(), protocol.kt());
         let modes = (0..Self::TRAJECTORIES)
             .map(|column| (column * topology.modes() / Self::TRAJECTORIES) as u32);
         let mut wave = Wave::at(start, modes.collect(), 0, Key::new(1));
@@ -48,7 +48,8 @@ impl Excursion {
                 .stretched(stretch);
             simulator.run(&leg, &mut wave)?;
             let at = wave.positions(kernels.device());
-            let force = EnergyMap::stretched(stretch)
+            let force = protocol
+                .energy_map()
                 .force(kernels.force(&protocol.energy_at(span[1]), &at), at.x.clone());
             let [position, force, square] =
                 [at.x.clone().abs().max_dim(0), force.abs().max_dim(0), at.x.square().mean_dim(0)]

@@ -42,7 +42,7 @@ impl Meter {
         let known = context.effective.clone().zip(context.effective_schedule());
         let (simulator, (kernels, effective)) =
             known.context(FailureKind::Config.because(unknown))?;
-        let map = EnergyMap::stretched(effective.setting().stretch);
+        let map = effective.energy_map();
         if context.hop_rate().is_none() {
             return Ok(Self { simulator, effective, map, hops: None });
         }

@@ -57,9 +57,9 @@ impl<'a> Likelihood<'a> {
     /// The columns are the same rows for each mode in turn.
     fn force(&self, knobs: &Energy, x: Tensor<2>) -> Tensor<2> {
         let each = x.dims()[1] / self.modes.len();
-        let banks =
+        let modes =
             self.modes.iter().flat_map(|&(mode, _)| std::iter::repeat_n(mode, each)).collect();
-        self.kernels.force(knobs, &Positions { x, banks })
+        self.kernels.force(knobs, &Positions::of(x, modes))
     }
 
     fn for_each_mode(&self, rows: Tensor<2>) -> Tensor<2> {

@@ -57,7 +57,7 @@ pub(crate) fn mean_gradient(
 pub(crate) struct Autodiff;
 
 impl Rule for Autodiff {
-    fn gradient(&self, apparatus: Apparatus, batch: Batch) -> Result<Values> {
+    fn gradient(&mut self, apparatus: Apparatus, batch: Batch) -> Result<Values> {
         Ok(gradient(apparatus.knobs, &batch.at, apparatus.kt))
     }
 }

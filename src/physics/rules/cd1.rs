@@ -47,8 +47,9 @@ pub(crate) struct Cd1 {
 }
 
 impl Rule for Cd1 {
-    fn gradient(&self, apparatus: Apparatus, Batch { at, key, .. }: Batch) -> Result<Values> {
-        let Apparatus { kernels, substrate, knobs, kt } = apparatus;
+    fn gradient(&mut self, apparatus: Apparatus, Batch { at, key, .. }: Batch) -> Result<Values> {
+        let Apparatus { kernels, substrate, knobs, kt, .. } = apparatus;
+        substrate.set(knobs)?;
         let starts = at.moved_to(at.x.clone().repeat_dim(1, self.repeats));
         let release = Release { duration: self.delta, paired: self.paired, seed: key.seed() };
         let displacements = substrate.release(&starts, release)?;

@@ -60,8 +60,6 @@ pub(crate) enum Estimator {
 pub(crate) struct ForceMatching {
     pub measure: Measure,
     pub estimator: Estimator,
-    /// The forward process added the noise σε.
-    pub sigma: f64,
 }
 
 impl Rule for ForceMatching {
@@ -73,13 +71,15 @@ impl Rule for ForceMatching {
     ) -> Option<Result<Tensor<2>>> {
         Some(measured_force(substrate, at, self.measure, seed))
     }
-    fn gradient(&self, apparatus: Apparatus, batch: Batch) -> Result<Values> {
-        let Apparatus { kernels, substrate, knobs, kt } = apparatus;
+
+    fn gradient(&mut self, apparatus: Apparatus, batch: Batch) -> Result<Values> {
+        let Apparatus { kernels, substrate, knobs, kt, .. } = apparatus;
+        substrate.set(knobs)?;
         let forces = measured_force(substrate, &batch.at, self.measure, batch.key.seed())?;
         let (vectors, bath) = match self.estimator {
             Estimator::Laplacian => (forces, kt),
             Estimator::Denoising => {
-                (kernels.add_scaled(forces, kt / self.sigma, batch.epsilon), 0.0)
+                (kernels.add_scaled(forces, kt / batch.sigma(), batch.epsilon), 0.0)
             }
         };
         Ok(kernels.gradient_sums(knobs, &projection(&batch.at, vectors, bath, kt)))

@@ -5,6 +5,7 @@
 
 pub(crate) mod autodiff;
 mod cd1;
+mod each_slice;
 pub(crate) mod exact;
 mod force_matching;
 pub(crate) mod hebbian;
@@ -14,24 +15,43 @@ mod saturation;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use burn::tensor::Tensor;
 
+use super::dynamics::Measure;
 use super::substrate::Substrate;
 use crate::ground::random::Key;
 use crate::kernels::Kernels;
-use crate::model::{Energy, Positions, Values, columns};
+use crate::model::{Energy, NoiseLevel, Positions, Values, columns};
 pub use cd1::cd1;
 pub(crate) use cd1::{Cd1, fastest_rate};
+pub(crate) use each_slice::EachSlice;
 pub use force_matching::force_matching;
 pub(crate) use force_matching::{Estimator, ForceMatching, measured_force};
-pub(crate) use loss::{denoising_loss, loss, measured_loss};
-pub(crate) use pools::{Contrast, LossWeights, PoolRule};
+pub(crate) use loss::{denoising_loss, loss, slice_loss};
+pub(crate) use pools::{Contrast, PoolRule};
 pub(crate) use saturation::unwound;
 
-/// A way to get the loss's gradient from a batch.
-pub(crate) trait Rule: Send + Sync {
-    fn gradient(&self, apparatus: Apparatus, batch: Batch) -> Result<Values>;
+/// A way to get the loss's gradient from a batch. Each device has a rule of its own.
+pub(crate) trait Rule: Send {
+    /// By the name of each parameter, and in the shape of its knobs.
+    fn gradient(&mut self, apparatus: Apparatus, batch: Batch) -> Result<Values>;
+
+    /// The mean over the batch of what the rule lowers.
+    fn loss(&self, apparatus: Apparatus, batch: &Batch) -> Result<Tensor<1>> {
+        slice_loss(apparatus, batch)
+    }
+
+    /// What it remembers from one batch to the next, in arrays whose lengths never change. A
+    /// checkpoint holds them.
+    fn state(&self) -> Values {
+        Values::new()
+    }
+
+    /// Goes on from an earlier [`state`](Self::state).
+    fn restore(&mut self, _state: Values) {}
 
     /// f̂ as the rule's own instruments find it, if it has any.
     fn measure(
@@ -54,33 +74,68 @@ pub(crate) trait Rule: Send + Sync {
     }
 }
 
-/// A network with its knobs set.
+/// A network, and the knobs to set on it.
 pub(crate) struct Apparatus<'a> {
     pub kernels: &'a Kernels,
     pub substrate: &'a mut dyn Substrate,
     pub knobs: &'a Energy,
     pub kt: f64,
+    /// Set on a user's device that can be clamped, whose forces only a measurement knows.
+    pub measure: Option<Measure>,
 }
 
-/// Noised examples, and the noise ε that was applied.
+impl Apparatus<'_> {
+    /// The same network with other knobs.
+    pub fn with<'b>(&'b mut self, knobs: &'b Energy) -> Apparatus<'b> {
+        let Self { kernels, kt, measure, .. } = *self;
+        Apparatus { kernels, substrate: self.substrate, knobs, kt, measure }
+    }
+
+    /// The forces by which a fit is judged.
+    pub fn forces(&mut self, at: &Positions, seed: u64) -> Result<Tensor<2>> {
+        let Some(measure) = self.measure else {
+            return Ok(self.kernels.force(&self.substrate.realised(self.knobs), at));
+        };
+        self.substrate.set(self.knobs)?;
+        measured_force(self.substrate, at, measure, seed)
+    }
+}
+
+/// Noised examples.
 #[derive(Clone, Debug)]
 pub(crate) struct Batch {
     pub at: Positions,
+    /// The denoising target is −ε/σ. On the line, ε is the noise that was applied.
     pub epsilon: Tensor<2>,
-    /// Which of the batcher's noise levels each example is at.
-    pub slices: Vec<u32>,
+    /// Of each slice.
+    pub levels: Arc<[NoiseLevel]>,
     /// Seeds whatever else is random in this step.
     pub key: Key,
+    pub step: usize,
     /// Which device's share of the step this is.
     pub shard: usize,
 }
 
 impl Batch {
+    /// A batch on its own, with this σ at each slice.
+    pub fn new(at: Positions, epsilon: Tensor<2>, sigmas: &[f64], key: Key) -> Self {
+        let levels = sigmas.iter().map(|&noise| NoiseLevel { signal: 1.0, noise }).collect();
+        Self { at, epsilon, levels, key, step: 0, shard: 0 }
+    }
+
+    /// σ of a batch that lies at one slice.
+    pub fn sigma(&self) -> f64 {
+        self.levels[self.at.slices[0] as usize].noise
+    }
+
     /// Some of the examples.
     pub fn columns(&self, first: usize, count: usize) -> Self {
-        let [x, epsilon] = [&self.at.x, &self.epsilon].map(|all| columns(all, first, count));
-        let at = Positions { x, banks: self.at.banks[first..][..count].to_vec() };
-        let slices = self.slices[first..][..count].to_vec();
-        Self { at, epsilon, slices, key: self.key.child(first), shard: self.shard }
+        Self {
+            at: self.at.columns(first, count),
+            epsilon: columns(&self.epsilon, first, count),
+            levels: self.levels.clone(),
+            key: self.key.child(first),
+            ..*self
+        }
     }
 }

@@ -1,7 +1,7 @@
-//! The rule for a stacked network, whose pools learn over all times at once.
+//! The rule for a network with pools, which learns over all times at once.
 //!
-//! Let r = f̂/kT + ε/σ be the error in the measured force. The loss is mean[ c |r|²/2 ], with an
-//! emphasis c for each slice. With φ = ∂Ê/∂θ,
+//! Let r = f̂/kT + ε/σ be the error in the measured force. The loss is mean[ c |r|²/2 ], with a
+//! weight c for each slice. With φ = ∂Ê/∂θ,
 //!
 //! ```text
 //! dJ/dθ = −mean[ c r · ∇φ ] / kT = −mean[ c (φ(x + ηr) − φ(x − ηr)) ] / (2η kT)    as η → 0
@@ -17,13 +17,6 @@ use crate::kernels::Projection;
 use crate::model::{Role, Values};
 use crate::physics::dynamics::Measure;
 
-/// σ and c of each slice.
-#[derive(Clone)]
-pub(crate) struct LossWeights {
-    pub sigma: Vec<f64>,
-    pub emphasis: Vec<f64>,
-}
-
 /// How r · ∇φ is found.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Contrast {
@@ -37,68 +30,76 @@ pub(crate) enum Contrast {
 }
 
 pub(crate) struct PoolRule {
-    pub weights: LossWeights,
+    /// c of each slice.
+    pub loss_weights: Vec<f64>,
     pub measure: Measure,
     pub contrast: Contrast,
 }
 
 /// A value for each example, by its slice: `[1, batch]`.
 fn row(batch: &Batch, of_slice: impl Fn(usize) -> f64) -> Tensor<2> {
-    let values: Vec<f64> = batch.slices.iter().map(|&slice| of_slice(slice as usize)).collect();
+    let values: Vec<f64> = batch.at.slices.iter().map(|&slice| of_slice(slice as usize)).collect();
     let (device, dtype) = (batch.epsilon.device(), batch.epsilon.dtype());
-    let data = TensorData::new(values, [1, batch.slices.len()]);
+    let data = TensorData::new(values, [1, batch.at.slices.len()]);
     Tensor::from_data(data.convert_dtype(dtype), (&device, dtype))
 }
 
-impl LossWeights {
-    /// ε/σ, which with f̂/kT makes r.
-    fn noise(&self, batch: &Batch) -> Tensor<2> {
-        batch.epsilon.clone() * row(batch, |slice| self.sigma[slice].recip())
-    }
+/// ε/σ, which with f̂/kT makes r.
+fn noise(batch: &Batch) -> Tensor<2> {
+    batch.epsilon.clone() * row(batch, |slice| batch.levels[slice].noise.recip())
+}
 
-    /// The loss, summed over the batch.
-    pub fn loss(&self, batch: &Batch, forces: Tensor<2>, kt: f64) -> Tensor<1> {
-        let squares = (forces * kt.recip() + self.noise(batch)).square().sum_dim(0);
-        (squares * row(batch, |slice| self.emphasis[slice])).sum() * 0.5
+impl PoolRule {
+    fn summed_loss(&self, batch: &Batch, forces: Tensor<2>, kt: f64) -> Tensor<1> {
+        let squares = (forces * kt.recip() + noise(batch)).square().sum_dim(0);
+        (squares * row(batch, |slice| self.loss_weights[slice])).sum() * 0.5
     }
 }
 
 impl Rule for PoolRule {
-    fn gradient(&self, apparatus: Apparatus, batch: Batch) -> Result<Values> {
-        let Apparatus { kernels, substrate, knobs, kt } = apparatus;
-        let (LossWeights { sigma, emphasis }, at) = (&self.weights, &batch.at);
+    fn loss(&self, mut apparatus: Apparatus, batch: &Batch) -> Result<Tensor<1>> {
+        let forces = apparatus.forces(&batch.at, batch.key.seed())?;
+        Ok(self.summed_loss(batch, forces, apparatus.kt) / batch.at.len() as f64)
+    }
+
+    fn gradient(&mut self, apparatus: Apparatus, batch: Batch) -> Result<Values> {
+        let Apparatus { kernels, substrate, knobs, kt, .. } = apparatus;
+        let (loss_weights, at) = (&self.loss_weights, &batch.at);
         if self.contrast == Contrast::Autodiff {
             return Ok(autodiff::mean_gradient(knobs, at, |tracked, piece, first| {
-                self.weights.loss(&batch.columns(first, piece.len()), tracked.force(piece), kt)
+                self.summed_loss(&batch.columns(first, piece.len()), tracked.force(piece), kt)
             }));
         }
-        let noise = self.weights.noise(&batch);
+        let noise = noise(&batch);
         let factor = -1.0 / (kt * at.len() as f64);
-        let slices = || batch.slices.iter().map(|&slice| slice as usize);
+        let slices = || batch.at.slices.iter().map(|&slice| slice as usize);
         let (errors, mut gradient) = match self.contrast {
             Contrast::TwoClamps(share) => {
+                substrate.set(knobs)?;
                 let forces = measured_force(substrate, at, self.measure, batch.key.seed())?;
                 let errors = kernels.add_scaled(noise, kt.recip(), forces);
-                let eta = |slice: usize| share * sigma[slice].powi(2);
+                let eta = |slice: usize| share * batch.levels[slice].noise.powi(2);
                 let nudge = errors.clone() * row(&batch, eta);
                 let both = Tensor::cat(vec![at.x.clone() + nudge.clone(), at.x.clone() - nudge], 1);
-                let signed = [factor, -factor].map(|factor| {
-                    Vec::from_iter(
-                        slices()
-                            .map(|slice| (factor * emphasis[slice] / (2.0 * eta(slice))) as f32),
-                    )
-                });
+                let signed =
+                    [factor, -factor].map(|factor| {
+                        Vec::from_iter(slices().map(|slice| {
+                            (factor * loss_weights[slice] / (2.0 * eta(slice))) as f32
+                        }))
+                    });
                 (errors, substrate.correlate(&at.moved_to(both), &signed.concat())?)
             }
             _ => {
                 let weights =
-                    Vec::from_iter(slices().map(|slice| (factor * emphasis[slice]) as f32));
+                    Vec::from_iter(slices().map(|slice| (factor * loss_weights[slice]) as f32));
                 kernels.pool_sums_along_force(knobs, at, (noise, kt.recip()), &weights)
             }
         };
-        let vectors = errors * row(&batch, |slice| emphasis[slice]);
+        let vectors = errors * row(&batch, |slice| loss_weights[slice]);
         let projection = Projection { at: at.clone(), vectors, bath: 0.0, factor };
-        let visible = kernels.learning(|parameter| !matches!(parameter.role, Role::Pool(_)));
+        let visible = kernels.learning(|parameter| {
+            !matches!(parameter.role, Role::Pool(_)) && kernels.learns(parameter.name())
+        });
         gradient.extend(visible.gradient_sums(knobs, &projection));
         Ok(gradient)
     }

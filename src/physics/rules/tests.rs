@@ -144,11 +144,11 @@ fn the_denoising_form_has_the_laplacian_forms_mean() {
     let laplacian = force_matching(&kernels, &at, -at.x.clone(), kt);
     let knobs = &uniform(kernels.topology(), &[(Kind::Alpha, 1.0)]);
     let substrate = &mut Simulator::new(kernels.clone(), kt);
-    substrate.set(knobs).unwrap();
-    let rule = ForceMatching { measure: Measure::Direct, estimator: Estimator::Denoising, sigma };
-    let batch = Batch { at, epsilon, slices: vec![0; BATCH], key: Key::new(0), shard: 0 };
-    let denoised =
-        rule.gradient(Apparatus { kernels: &kernels, substrate, knobs, kt }, batch).unwrap();
+    let mut rule = ForceMatching { measure: Measure::Direct, estimator: Estimator::Denoising };
+    let batch = Batch::new(at, epsilon, &[sigma], Key::new(0));
+    let denoised = rule
+        .gradient(Apparatus { kernels: &kernels, substrate, knobs, kt, measure: None }, batch)
+        .unwrap();
     for (kind, derivative) in laplacian {
         assert_all_near(
             &download_f64(denoised[kind.name()].clone()),

@@ -249,14 +249,13 @@ impl<'a> SamplingContext<'a> {
     pub fn launch(&mut self, modes: Vec<u32>, first: usize) -> Result<Wave> {
         /// Five relaxation times of the bare bath, which the energy at τ is close to.
         const RELAXATION: f64 = 5.0;
-        let (sites, size) =
-            (self.protocol.topology().oscillators(), self.protocol.kt().sqrt() as f32);
+        let (topology, sites) = (self.protocol.topology(), self.protocol.topology().oscillators());
         let mut x = Instructions::best().normal(
             self.key.of(Purpose::Start),
             sites,
             first..first + modes.len(),
         );
-        x.iter_mut().for_each(|x| *x *= size);
+        topology.process().start(&mut x, self.protocol.tau(), self.protocol.kt());
         let key = self.key.of(Purpose::Sampling);
         let mut wave = Wave::at(x, modes, first, key.of(Purpose::Start));
         wave.interrupt = self.interrupt.clone();

@@ -1,5 +1,4 @@
 use std::ops::DerefMut;
-use std::sync::Arc;
 
 use anyhow::{Context, Error, Result};
 use burn::tensor::{DType, Tensor};
@@ -9,7 +8,7 @@ use super::{Release, Substrate};
 use crate::ground::transfer::download;
 use crate::ground::{Failure, FailureKind, require};
 use crate::kernels::Wave;
-use crate::model::{Conversion, Energy, Positions, Protocol, Term, Topology, Values};
+use crate::model::{Conversion, Energy, Positions, Protocol, Term, Values};
 use crate::physics::dynamics::{Leg, Measure};
 
 /// A user's substrate. It is given its own knobs for Ê, and its answers are converted back and held
@@ -17,14 +16,14 @@ use crate::physics::dynamics::{Leg, Measure};
 pub(crate) struct Checked<S> {
     inner: S,
     stretch: f64,
-    /// The network of the last setting.
-    topology: Option<Arc<Topology>>,
+    /// The last setting.
+    knobs: Option<Energy>,
 }
 
 impl<S> Checked<S> {
     /// Knobs are set for runs that take `stretch` times as long, until a protocol is loaded.
     pub fn new(inner: S, stretch: f64) -> Self {
-        Self { inner, stretch, topology: None }
+        Self { inner, stretch, knobs: None }
     }
 
     fn conversion(&self) -> Conversion {
@@ -61,7 +60,7 @@ fn beside<const D: usize>(at: &Positions, answer: Tensor<D>) -> Tensor<D> {
 impl<S: DerefMut<Target: Substrate> + Send> Substrate for Checked<S> {
     fn set(&mut self, knobs: &Energy) -> Result<()> {
         let settings = conversion_for(knobs.topology(), self.stretch)?.to_device(knobs);
-        self.topology = Some(knobs.topology().clone());
+        self.knobs = Some(knobs.clone());
         // Real hardware could come to harm, whatever a rule would like to try.
         self.inner.set(&settings.limited(1.0, None)).map_err(blame("set"))
     }
@@ -90,18 +89,18 @@ impl<S: DerefMut<Target: Substrate> + Send> Substrate for Checked<S> {
     fn correlate(&mut self, at: &Positions, weights: &[f32]) -> Result<Values> {
         let mut sums = self.inner.correlate(at, weights).map_err(blame("correlate"))?;
         let unset = FailureKind::Config.because("the knobs have not been set");
-        let topology = self.topology.as_ref().context(unset)?;
+        let knobs = self.knobs.as_ref().context(unset)?;
         let conversion = self.conversion();
         let mut checked = Values::new();
-        for parameter in topology.pool_term().into_iter().flat_map(Term::parameters) {
-            let (name, count) = (parameter.name(), parameter.count(topology));
+        for parameter in knobs.topology().pool_term().into_iter().flat_map(Term::parameters) {
+            let (name, count) = (parameter.name(), knobs.value(parameter.name()).dims()[0]);
             let sum = sums.remove(name).filter(|sum| sum.dims() == [count]).with_context(|| {
                 let message =
                     format!("the substrate's `correlate` must return {count} sums for `{name}`");
                 FailureKind::Device.because(message)
             })?;
             // The chain rule leads from the device's energy and knob to those of Ê.
-            let factor = conversion.affine(topology, &parameter).0 / conversion.map.learned;
+            let factor = conversion.map.knob(&parameter).0 / conversion.map.learned;
             checked.insert(name.to_owned(), beside(at, sum) * factor);
         }
         Ok(checked)

@@ -49,6 +49,12 @@ impl Substrate for Imperfect {
         Ok(self.read(force, self.chip.device.force_noise / self.strength(), seed))
     }
 
+    fn hold(&mut self, wave: &mut Wave, measure: Measure) -> Result<Tensor<2>> {
+        let (seed, force) =
+            (wave.seed() ^ wave.attempts as u64, self.simulator.hold(wave, measure)?);
+        Ok(self.read(force, self.chip.device.force_noise / self.strength(), seed))
+    }
+
     fn release(&mut self, from: &Positions, release: Release) -> Result<Tensor<2>> {
         let displacement = self.simulator.release(from, release)?;
         Ok(self.read(displacement, self.chip.device.position_noise * self.strength(), release.seed))

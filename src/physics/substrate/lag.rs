@@ -33,7 +33,7 @@ impl Protocol {
         let mut short = None;
         for parameter in self.topology().parameters().iter().filter(|other| !other.is_static()) {
             let name = parameter.name();
-            let [least, most] = device.reach(parameter, self.topology(), stretch);
+            let [least, most] = device.reach(parameter, stretch);
             let falls_short = |(wanted, given): (&Energy, &Energy)| {
                 let [wanted, given] = [wanted, given].map(|slice| view(slice.value(name)));
                 wanted

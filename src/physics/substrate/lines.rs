@@ -6,9 +6,7 @@ use nalgebra::{DMatrix, DVector};
 use super::flaws::levels_above_zero;
 use crate::ground::require;
 use crate::ground::transfer::{upload, view};
-use crate::model::{
-    DeviceSettings, EnergyMap, GAMMA_FLOOR, Kind, Knob, Mix, Parameter, Protocol, Window,
-};
+use crate::model::{DeviceSettings, GAMMA_FLOOR, Kind, Mix, Parameter, Protocol, Window};
 
 /// One kind of knob in E, as `constants + weights · signals`.
 pub(crate) struct SharedLines {
@@ -34,7 +32,7 @@ impl Protocol {
 
     /// Finds the signals from which a mix gives the slices, and fails if there are none.
     pub(crate) fn shared_lines(&self, parameter: &Parameter, mix: &Mix) -> Result<SharedLines> {
-        let (factor, offset) = EnergyMap::stretched(self.setting().stretch).knob(parameter);
+        let (factor, offset) = self.energy_map().knob(parameter);
         let constants = &mix.0[mix.lines()];
         let mut wanted = self.over_time(parameter);
         for (mut knob, &constant) in wanted.row_iter_mut().zip(constants) {
@@ -78,14 +76,13 @@ impl Protocol {
                 line.apply(|value| *value = (*value / step).round() * step - *value);
             }
             let exact = self.over_time(parameter);
-            let rounded =
-                &exact + weights * errors / EnergyMap::stretched(stretch).knob(parameter).0;
+            let rounded = &exact + weights * errors / self.energy_map().knob(parameter).0;
 
             // A schedule that breaks its limits anyway is left to do so.
-            let knob =
-                self.check_limits().map_or(Knob::default(), |()| topology.knob(parameter.name()));
-            let Window { low, high, slew } = knob.window(parameter, stretch);
-            let [least, most] = device.reach(parameter, topology, stretch);
+            let free = Window { low: f32::NEG_INFINITY, high: f32::INFINITY, slew: f64::INFINITY };
+            let Window { low, high, slew } =
+                self.check_limits().map_or(free, |()| topology.window(parameter, stretch));
+            let [least, most] = device.reach(parameter, stretch);
             let floor = if parameter.kind() == Some(Kind::Gamma) { GAMMA_FLOOR } else { f64::MIN };
             let bounds = [floor.max(low.max(least).into()), high.min(most).into()];
             let mut before: Option<(DVector<f64>, f64)> = None;

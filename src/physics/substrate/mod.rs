@@ -9,11 +9,12 @@ mod imperfect;
 mod lag;
 mod lines;
 mod simulator;
+mod stacked;
 #[cfg(test)]
 mod tests;
 
 use anyhow::Result;
-use burn::tensor::Tensor;
+use burn::tensor::{Device, Tensor};
 
 use super::dynamics::{Leg, Measure};
 use crate::ground::FailureKind;
@@ -23,6 +24,7 @@ pub(crate) use checked::{Checked, blame};
 pub(crate) use imperfect::Imperfect;
 pub(crate) use lines::SharedLines;
 pub use simulator::Simulator;
+pub(crate) use stacked::Stacked;
 
 /// A network that can be set, measured and driven: a simulator, or a link to hardware.
 ///
@@ -36,6 +38,13 @@ pub trait Substrate: Send {
 
     /// Holds the network at each column of `at` and measures the force: `[oscillators, batch]`.
     fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>>;
+
+    /// Holds the network at a wave's positions and measures the force, as [`clamp`](Self::clamp)
+    /// does. Hidden units that remember go on from the states in the wave, and leave their last
+    /// ones there, so a chain of holds never resets them. The default suits units that settle.
+    fn hold(&mut self, wave: &mut Wave, measure: Measure) -> Result<Tensor<2>> {
+        self.clamp(&wave.positions(&Device::flex()), measure, wave.seed())
+    }
 
     /// Lets the network go from each column of `from`, under Ê, and reads how far each oscillator
     /// has moved: `[oscillators, batch]`.

@@ -29,7 +29,7 @@ impl Simulator {
 
     /// The knobs, and the positions on the simulator's own device.
     fn held_at(&self, at: &Positions) -> Result<(&Energy, Positions)> {
-        self.kernels.topology().check_states(at.x.dims()[0], &at.banks)?;
+        self.kernels.topology().check_states(at.x.dims()[0], &at.modes)?;
         self.kernels.check_batch(at.len())?;
         let knobs = self.knobs.as_ref();
         let knobs = knobs.context(FailureKind::Config.because("the knobs have not been set"))?;
@@ -85,6 +85,15 @@ impl Substrate for Simulator {
             None => self.force(at)?,
         };
         Ok(measure.map().force(force, at.x.clone()))
+    }
+
+    fn hold(&mut self, wave: &mut Wave, measure: Measure) -> Result<Tensor<2>> {
+        let at = wave.positions(self.kernels.device());
+        let Some(attempts) = self.motion.clamp_attempts else { return self.clamp(&at, measure, 0) };
+        let (knobs, at) = self.held_at(&at)?;
+        let force = self.kernels.hop(knobs, &at, wave, attempts as f64)
+            + self.kernels.visible_force(knobs, &at);
+        Ok(measure.map().force(force, at.x))
     }
 
     /// One Euler–Maruyama step, as CD1's derivation assumes.

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::Check;
 use super::check::root_mean_square;
-use super::gradients::{Bench, apply, noise_like};
+use super::gradients::{Bench, noise_like};
 use crate::ground::random::Key;
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
@@ -22,7 +22,7 @@ pub(super) fn check(bench: &Bench, kernels: &Kernels) -> Result<Vec<Check>> {
 /// The release and the rule, against autodiff of Ê(x′) − Ê(x) with x′ from the definitions.
 fn one_release(bench: &Bench, kernels: &Kernels, delta: f64) -> Result<Check> {
     let Bench { energy, at, kt, force, .. } = bench;
-    let ours = apply(&Cd1 { delta, repeats: 1, paired: false }, kernels, energy, at, *kt, 0)?;
+    let ours = bench.apply(&mut Cd1 { delta, repeats: 1, paired: false }, kernels, 0)?;
     let kicks = noise_like(at, Key::new(Key::new(0).seed()).child(0));
     let moves = force.clone() * delta + kicks * (2.0 * kt * delta).sqrt();
     let reference = autodiff::mean_gradient(energy, at, |tracked, piece, first| {
@@ -44,10 +44,10 @@ fn in_the_mean(bench: &Bench, kernels: &Kernels, delta: f64, is_short: bool) -> 
     const GROUPS: usize = 12;
     const BIAS_ALLOWED: f64 = 0.02;
     const LOOSEST: f64 = 0.05;
-    let Bench { energy, at, kt, .. } = bench;
+    let Bench { energy, at, .. } = bench;
     let repeats = (1_000_000 / (energy.topology().coefficients() * at.len())).clamp(1, 256) * 2;
-    let rule = Cd1 { delta, repeats, paired: true };
-    let estimates = (0..GROUPS).map(|group| apply(&rule, kernels, energy, at, *kt, group as u64));
+    let mut rule = Cd1 { delta, repeats, paired: true };
+    let estimates = (0..GROUPS).map(|group| bench.apply(&mut rule, kernels, group as u64));
     let estimates = estimates.collect::<Result<Vec<_>>>()?;
     let (mut errors, mut noises) = (Vec::new(), Vec::new());
     for parameter in energy.topology().parameters() {

@@ -51,7 +51,7 @@ pub(super) fn check(subject: &Subject, device: &Device) -> Vec<Check> {
             .stages(&protocol, kt);
         for (name, kernels) in &forms {
             let start = subject.x.iter().map(|&x| x as f32).collect();
-            let mut wave = Wave::at(start, at.banks.clone(), 0, Key::new(0));
+            let mut wave = Wave::at(start, at.modes.clone(), 0, Key::new(0));
             kernels.integrate(&protocol, &stages, &mut wave, HiddenUnits::Settled);
             let moved =
                 wave.positions(&host).x - tensor(&subject.x, at.x.dims(), &host, DType::F32);

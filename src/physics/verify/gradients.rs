@@ -13,7 +13,7 @@ use crate::physics::dynamics::Measure;
 use crate::physics::rules::{
     Apparatus, Batch, Estimator, ForceMatching, Rule, autodiff, denoising_loss,
 };
-use crate::physics::substrate::{Simulator, Substrate};
+use crate::physics::substrate::Simulator;
 
 /// A subject on one device in one precision, with its references.
 pub(super) struct Bench {
@@ -34,23 +34,14 @@ pub(super) fn noise_like(at: &Positions, key: Key) -> Tensor<2> {
 
 /// What a rule gives on the ideal simulator, just as in training.
 pub(super) fn apply(
-    rule: &dyn Rule,
+    rule: &mut dyn Rule,
     kernels: &Kernels,
     knobs: &Energy,
-    at: &Positions,
+    batch: Batch,
     kt: f64,
-    seed: u64,
 ) -> Result<Values> {
-    let mut substrate = Simulator::new(kernels.clone(), kt);
-    substrate.set(knobs)?;
-    let batch = Batch {
-        at: at.clone(),
-        epsilon: noise_like(at, Key::new(0)),
-        slices: at.banks.clone(),
-        key: Key::new(seed),
-        shard: 0,
-    };
-    rule.gradient(Apparatus { kernels, substrate: &mut substrate, knobs, kt }, batch)
+    let substrate = &mut Simulator::new(kernels.clone(), kt);
+    rule.gradient(Apparatus { kernels, substrate, knobs, kt, measure: None }, batch)
 }
 
 const SIGMA: f64 = 0.5;
@@ -115,8 +106,13 @@ impl Bench {
         measure: Measure,
         estimator: Estimator,
     ) -> Result<Values> {
-        let rule = ForceMatching { measure, estimator, sigma: SIGMA };
-        apply(&rule, kernels, &self.energy, &self.at, self.kt, 0)
+        self.apply(&mut ForceMatching { measure, estimator }, kernels, 0)
+    }
+
+    pub fn apply(&self, rule: &mut dyn Rule, kernels: &Kernels, seed: u64) -> Result<Values> {
+        let epsilon = noise_like(&self.at, Key::new(0));
+        let batch = Batch::new(self.at.clone(), epsilon, &[SIGMA], Key::new(seed));
+        apply(rule, kernels, &self.energy, batch, self.kt)
     }
 
     pub fn rows_of_gradient(&self, local: &Values) -> Vec<Check> {

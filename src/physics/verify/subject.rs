@@ -7,14 +7,14 @@ use super::check::tensor;
 use crate::ground::random::Key;
 use crate::ground::transfer::download_f64;
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, NoiseLevel, Parameter, Place, Positions, Protocol, Role, Topology};
+use crate::model::{Energy, Parameter, Place, Positions, Protocol, Role, Topology};
 
 /// Coefficients and the positions at which to check them, on the host.
 #[derive(Clone)]
 pub(crate) struct Subject {
     pub(super) energy: Energy,
     pub(super) x: Vec<f64>,
-    pub(super) banks: Vec<u32>,
+    pub(super) modes: Vec<u32>,
     pub(super) kt: f64,
     /// The size of the noise that is taken to be in the positions.
     pub(super) sigma: f64,
@@ -56,8 +56,8 @@ impl Subject {
             tensor(&values, [values.len()], &Device::flex(), DType::F32)
         });
         let x = (0..topology.oscillators() * batch).map(|_| rng.random_range(-1.0..1.0)).collect();
-        let banks = (0..batch).map(|_| rng.random_range(0..topology.modes() as u32)).collect();
-        Self { energy, x, banks, kt, sigma: 0.5 }
+        let modes = (0..batch).map(|_| rng.random_range(0..topology.modes() as u32)).collect();
+        Self { energy, x, modes, kt, sigma: 0.5 }
     }
 
     /// A slice on the way from the data to the noise where every term is at work, at positions of
@@ -65,7 +65,7 @@ impl Subject {
     pub(super) fn of_protocol(protocol: &Protocol) -> Self {
         let topology = protocol.topology();
         let index = protocol.slices().len() / if topology.pools().is_empty() { 4 } else { 2 };
-        let level = NoiseLevel::at(protocol.times()[index], protocol.kt());
+        let level = protocol.level_at(protocol.times()[index]);
         let random = Self::random((**topology).clone(), protocol.kt(), Key::new(0));
         let x = random.x.iter().map(|x| x * (level.signal + 2.0 * level.noise)).collect();
         let sigma = level.noise.max(0.1 * protocol.kt().sqrt());
@@ -81,7 +81,7 @@ impl Subject {
         let energy = self.energy.mapped(|_, values| {
             tensor(&download_f64(values.clone()), values.dims(), device, dtype)
         });
-        let shape = [self.x.len() / self.banks.len(), self.banks.len()];
-        (energy, Positions { x: tensor(&self.x, shape, device, dtype), banks: self.banks.clone() })
+        let shape = [self.x.len() / self.modes.len(), self.modes.len()];
+        (energy, Positions::of(tensor(&self.x, shape, device, dtype), self.modes.clone()))
     }
 }

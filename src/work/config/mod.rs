@@ -22,7 +22,7 @@ use crate::files::circuit::CircuitSettings;
 pub(crate) use crate::files::data::{DataSettings, Source};
 pub(crate) use crate::model::DeviceSettings;
 use crate::model::formula::Definition;
-use crate::model::{Kind, Knobs};
+use crate::model::{Kind, Knobs, Topology};
 use crate::physics::dynamics::Measure;
 use crate::physics::rules::Estimator;
 pub(crate) use grid::{GridAxis, Series, SweepFile};
@@ -64,7 +64,21 @@ impl Config {
 
     /// The updates of the visible terms: for each slice, or over all times.
     pub(crate) fn visible_steps(&self) -> usize {
-        if self.has_pools() { self.pools.coupling_steps } else { self.train.steps }
+        const AFTER_POOLS: usize = 250;
+        match self.pools.coupling_steps {
+            _ if !self.has_pools() => self.train.steps,
+            0 => AFTER_POOLS,
+            steps => steps,
+        }
+    }
+
+    /// Whether the pools give α and f_ext one line each, and leave β and γ at zero. Otherwise each
+    /// oscillator's own knobs are fitted after the pools.
+    pub(crate) fn pools_drive_sites(&self, topology: &Topology) -> bool {
+        let is_plain = |kind: Kind| topology.knob(kind.name()).suits_pools(kind);
+        let is_alone = topology.edges().is_empty() && topology.added().next().is_none();
+        !topology.pools().is_empty()
+            && (is_alone || self.pools.coupling_steps == 0 && Kind::LOCAL.into_iter().all(is_plain))
     }
 
     /// The temperature of the bath.

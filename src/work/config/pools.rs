@@ -38,7 +38,7 @@ impl Default for PoolsConfig {
             betas: [0.9, 0.99],
             emphasis: 0.5,
             finest: 0.35,
-            coupling_steps: 250,
+            coupling_steps: 0,
             thermal: false,
             link_limit: MOST_USEFUL_LINK,
             automatic: false,

@@ -64,7 +64,7 @@ impl Config {
         within("pools.link_limit", pools.link_limit, 0.0..=super::pools::MOST_USEFUL_LINK)?;
         within("pools.emphasis", pools.emphasis, 0.0..=1.0)?;
         within("pools.finest", pools.finest, 1e-3..=5.0)?;
-        within("pools.coupling_steps", pools.coupling_steps, 1..=100_000_000)?;
+        within("pools.coupling_steps", pools.coupling_steps, 0..=100_000_000)?;
         within("the number of pools.groups", pools.groups.len(), 0..=MAX_GROUPS)?;
         for (index, group) in pools.groups.iter().enumerate() {
             group.validate(index).with_context(|| format!("pools.groups[{index}]"))?;

@@ -8,7 +8,7 @@ use crate::files::data::Mixture;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::statistics::{ks_distance, marginal};
 use crate::ground::transfer::{download_f64, upload};
-use crate::model::{NoiseLevel, Positions, Protocol, Readout};
+use crate::model::{Positions, Protocol, Readout};
 use crate::physics::sampling::Samples;
 
 #[derive(Clone, Debug, Serialize)]
@@ -70,7 +70,7 @@ impl MixtureReport {
             && protocol.setting().readout == Readout::uniform(sites, 0.0, 1.0);
         let slices = protocol.slices().iter().zip(protocol.times()).filter(|_| comparable);
         let errors = slices.map(|(slice, &time)| {
-            let truth = mixture.at(NoiseLevel::at(time, protocol.kt()));
+            let truth = mixture.at(protocol.level_at(time));
             let points = truth.draw_many(Key::new(0).of(Purpose::Evaluation), POINTS);
             let x = upload(points.as_slice().to_vec(), [POINTS, sites], &Device::flex());
             let ours = slice.force(&Positions::new(x.transpose())).transpose() / protocol.kt();

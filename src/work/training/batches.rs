@@ -22,9 +22,9 @@ use crate::physics::rules::Batch;
 /// Batches of examples, drawn with replacement and noised. A batch depends on the key and its step
 /// alone, so a resumed run sees what an uninterrupted one would.
 #[derive(Clone)]
-pub(crate) struct Forward {
+pub(crate) struct Batches {
     pub data: Arc<TrainingSet>,
-    pub levels: Vec<NoiseLevel>,
+    pub levels: Arc<[NoiseLevel]>,
     /// How often each level is drawn. Without them, each gets an equal stretch of every batch.
     pub probabilities: Option<Vec<f64>>,
     pub key: Key,
@@ -33,7 +33,7 @@ pub(crate) struct Forward {
     pub devices: Vec<Kernels>,
 }
 
-impl Forward {
+impl Batches {
     /// With one CPU device, it orders each next batch from `prefetch`.
     pub fn loader(
         &self,
@@ -45,43 +45,52 @@ impl Forward {
         // burn gives each device one stretch of a dataset, so items go by shard first.
         let items = (0..self.devices.len())
             .flat_map(|shard| steps.clone().map(move |step| Step { shard, step }));
-        DataLoaderBuilder::new(Noiser { forward: Arc::new(self.clone()), end: steps.end, prefetch })
+        DataLoaderBuilder::new(Noiser { batches: Arc::new(self.clone()), end: steps.end, prefetch })
             .batch_size(1)
             .set_device(self.devices[0].device().clone())
             .build(InMemDataset::new(items.collect()))
     }
 
-    /// The two ways to derive the keys are part of the run format.
+    /// One device's columns of a step's batch. The two ways to derive the keys are part of the run format.
     pub fn batch(&self, step: usize, shard: usize) -> Batch {
-        let Some(probabilities) = &self.probabilities else {
-            let (key, share) = (self.key, self.batch / self.devices.len());
-            let first = step * self.batch + shard * share;
-            let clean = self.examples(key, first..first + share);
-            let slices = (0..share).map(|column| (column * self.levels.len() / share) as u32);
-            let keys = [
-                key.of(Purpose::Noise).child(step),
-                key.of(Purpose::Substrate).child(step).child(shard),
-            ];
-            return self.noised(keys, clean, slices.collect(), shard);
+        let share = self.batch / self.devices.len();
+        let columns = shard * share..(shard + 1) * share;
+        let (clean, slices, noise, key) = match &self.probabilities {
+            None => {
+                let numbers = step * self.batch + columns.start..step * self.batch + columns.end;
+                let slices = columns.map(|column| (column * self.levels.len() / self.batch) as u32);
+                let [noise, substrate] = [Purpose::Noise, Purpose::Substrate]
+                    .map(|purpose| self.key.of(purpose).child(step));
+                (self.examples(self.key, numbers), slices.collect(), noise, substrate.child(shard))
+            }
+            Some(probabilities) => {
+                // Spread evenly over their probabilities, which takes noise out of the gradient.
+                let key = self.key.child(step);
+                let offset: f64 = key.rng().random();
+                let slice = |column: usize| {
+                    let mut left = (column as f64 + offset) / self.batch as f64;
+                    let found = probabilities.iter().position(|probability| {
+                        left -= probability;
+                        left < 0.0
+                    });
+                    found.unwrap_or(probabilities.len() - 1) as u32
+                };
+                let substrate = (0..shard).fold(key.of(Purpose::Substrate), Key::child);
+                (
+                    self.examples(key, columns.clone()),
+                    columns.map(slice).collect(),
+                    key.of(Purpose::Noise),
+                    substrate,
+                )
+            }
         };
-        // Spread evenly over their probabilities, which takes noise out of the gradient.
-        let key = self.key.child(step);
-        let offset: f64 = key.rng().random();
-        let slice = |column: usize| {
-            let mut left = (column as f64 + offset) / self.batch as f64;
-            let found = probabilities.iter().position(|own| {
-                left -= own;
-                left < 0.0
-            });
-            found.unwrap_or(probabilities.len() - 1) as u32
-        };
-        self.at_slices(key, self.examples(key, 0..self.batch), (0..self.batch).map(slice).collect())
+        Batch { key, step, ..self.noised(noise, clean, slices, shard) }
     }
 
-    /// The first batch, of held-out rows if there are any, and whether there are.
-    pub fn held_out(&self) -> (Batch, bool) {
+    /// The first batch, of held-out rows if there are any.
+    pub fn held_out(&self) -> Batch {
         let data = self.data.held_out.as_ref().unwrap_or(&self.data).clone();
-        (Self { data, ..self.clone() }.batch(0, 0), self.data.held_out.is_some())
+        Self { data, ..self.clone() }.batch(0, 0)
     }
 
     /// Clean examples with their modes.
@@ -91,26 +100,37 @@ impl Forward {
             .collect()
     }
 
-    pub fn at_slices(&self, key: Key, clean: Vec<(Cow<[f32]>, u32)>, slices: Vec<u32>) -> Batch {
-        self.noised([Purpose::Noise, Purpose::Substrate].map(|own| key.of(own)), clean, slices, 0)
+    pub fn at_slice(&self, key: Key, clean: Vec<(Cow<[f32]>, u32)>, slice: usize) -> Batch {
+        let slices = vec![slice as u32; clean.len()];
+        Batch {
+            key: key.of(Purpose::Substrate),
+            ..self.noised(key.of(Purpose::Noise), clean, slices, 0)
+        }
     }
 
     fn noised(
         &self,
-        [noise, key]: [Key; 2],
+        key: Key,
         clean: Vec<(Cow<[f32]>, u32)>,
         slices: Vec<u32>,
         shard: usize,
     ) -> Batch {
         let ((clean, modes), kernels): ((Vec<_>, _), _) =
             (clean.into_iter().unzip(), &self.devices[shard]);
-        let levels = slices.iter().map(|&slice| self.levels[slice as usize]);
-        let factors = Vec::from_iter(levels.map(|at| [at.signal as f32, at.noise as f32]));
+        let levels = Vec::from_iter(slices.iter().map(|&slice| self.levels[slice as usize]));
+        let factors = Vec::from_iter(levels.iter().map(|at| [at.signal as f32, at.noise as f32]));
         let [x, epsilon] = Instructions::best()
-            .corrupt(noise, shard * slices.len(), &clean, &factors)
+            .corrupt(key, shard * slices.len(), &clean, &factors)
             .map(|values| upload(values, [clean[0].len(), clean.len()], kernels.device()));
-        let banks = if kernels.topology().is_stacked() { slices.clone() } else { modes };
-        Batch { at: Positions { x, banks }, epsilon, slices, key, shard }
+        let [x, epsilon] = kernels.topology().process().noised(x, epsilon, &levels);
+        Batch {
+            at: Positions { x, modes, slices },
+            epsilon,
+            levels: self.levels.clone(),
+            key,
+            step: 0,
+            shard,
+        }
     }
 }
 
@@ -122,7 +142,7 @@ struct Step {
 }
 
 struct Noiser {
-    forward: Arc<Forward>,
+    batches: Arc<Batches>,
     end: usize,
     prefetch: Option<Prefetch>,
 }
@@ -132,9 +152,9 @@ impl Batcher<Step, Batch> for Noiser {
         let Step { shard, step } = items[0];
         let ready = self.prefetch.as_ref().and_then(|prefetch| prefetch.take(step));
         if let Some(prefetch) = self.prefetch.as_ref().filter(|_| step + 1 < self.end) {
-            let forward = self.forward.clone();
-            prefetch.order(step + 1, move || forward.batch(step + 1, shard));
+            let batches = self.batches.clone();
+            prefetch.order(step + 1, move || batches.batch(step + 1, shard));
         }
-        ready.unwrap_or_else(|| self.forward.batch(step, shard))
+        ready.unwrap_or_else(|| self.batches.batch(step, shard))
     }
 }

@@ -1,96 +1,160 @@
-//! One checkpoint per finished slice, in burn's record format.
-//!
-//! Each slice starts with a fresh optimiser and schedule, so the coefficients are all there is to
-//! keep. That makes a checkpoint one file, which can be replaced atomically.
+//! Checkpoints, as burn records. The learner saves and restores them through [`RecordFile`].
 
+use std::borrow::Cow;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use burn::module::{Module, Param};
 use burn::store::ModuleRecord;
 use burn::tensor::{Bytes, Device, Tensor};
 use burn::train::checkpoint::{Checkpoint, Checkpointer, CheckpointerError};
 
+use super::schedule::id_of;
 use crate::files::formats::{self, atomic};
 use crate::ground::random::fingerprint;
-use crate::ground::transfer::{download, upload, view};
-use crate::model::Energy;
+use crate::ground::transfer::view;
+use crate::model::{Energy, Named, named_module};
 
-/// Has the same record as the learner's [`Slice`](super::slice::Slice).
-#[derive(Module, Debug)]
-struct Stored {
-    energy: Energy,
+/// The learner's model has its arrays under this name.
+const PREFIX: &str = "energy.";
+/// A file with this extension ends in the CRC-32 of its record. A log's checksum cannot cover
+/// Adam's record, because burn writes that in an order that differs from run to run.
+const SEALED: &str = "state";
+
+/// One of the learner's three records.
+pub(super) struct RecordFile<R> {
+    /// `None` for a record that is not worth keeping.
+    path: Option<PathBuf>,
+    /// Read beforehand, because burn panics if a checkpointer fails to restore.
+    last: Mutex<Option<R>>,
 }
 
-pub(super) struct SliceFile(pub PathBuf);
-
-impl Checkpointer<ModuleRecord> for SliceFile {
-    fn save(&self, _: usize, record: ModuleRecord) -> Result<(), CheckpointerError> {
-        write(&self.0, record).map_err(|error| CheckpointerError::Unknown(format!("{error:#}")))
-    }
-
-    fn restore(&self, _: usize) -> Result<ModuleRecord, CheckpointerError> {
-        read(&self.0).map_err(|error| CheckpointerError::Unknown(format!("{error:#}")))
-    }
-
-    fn delete(&self, _: usize) -> Result<(), CheckpointerError> {
-        std::fs::remove_file(&self.0).map_err(CheckpointerError::IOError)
+impl<R> RecordFile<R> {
+    pub fn new(path: Option<PathBuf>, last: Option<R>) -> Self {
+        Self { path, last: Mutex::new(last) }
     }
 }
 
-/// For the optimiser and the schedule.
-pub(super) struct Discard;
-
-impl<R: Checkpoint> Checkpointer<R> for Discard {
-    fn save(&self, _: usize, _: R) -> Result<(), CheckpointerError> {
-        Ok(())
+impl<R: Checkpoint> Checkpointer<R> for RecordFile<R> {
+    fn save(&self, _: usize, record: R) -> Result<(), CheckpointerError> {
+        let written = self.path.as_ref().map_or(Ok(()), |path| write(path, record));
+        written.map_err(|error| CheckpointerError::Unknown(format!("{error:#}")))
     }
 
     fn restore(&self, _: usize) -> Result<R, CheckpointerError> {
-        Err(CheckpointerError::Unknown("only coefficients are kept".to_owned()))
+        let last = self.last.lock().unwrap_or_else(PoisonError::into_inner).take();
+        last.ok_or_else(|| CheckpointerError::Unknown("there is no earlier round".to_owned()))
     }
 
+    /// An old round goes only once the log has the new one.
     fn delete(&self, _: usize) -> Result<(), CheckpointerError> {
         Ok(())
     }
 }
 
-pub(super) fn write(path: &Path, record: ModuleRecord) -> Result<()> {
-    atomic::write(path, &*record.into_bytes()?)
+/// Where Adam or a rule keeps its state, beside the model's checkpoint.
+pub(super) fn state_beside(checkpoint: &Path, keeper: &str) -> PathBuf {
+    checkpoint.with_extension(format!("{keeper}.{SEALED}"))
 }
 
-pub(super) fn read(path: &Path) -> Result<ModuleRecord> {
-    Ok(ModuleRecord::from_bytes(Bytes::from_bytes_vec(formats::read(path, 2.0)?))?)
+fn seal(path: &Path, bytes: &[u8]) -> Vec<u8> {
+    let mut crc = flate2::Crc::new();
+    match path.extension().is_some_and(|extension| extension == SEALED) {
+        true => crc.update(bytes),
+        false => return Vec::new(),
+    }
+    crc.sum().to_le_bytes().into()
 }
 
-pub(super) fn save(path: &Path, energy: &Energy) -> Result<()> {
-    write(path, Stored { energy: energy.clone() }.into_record())
+pub(super) fn write(path: &Path, record: impl Checkpoint) -> Result<()> {
+    let bytes = record.checkpoint_into_bytes()?;
+    atomic::write_with(path, |file| {
+        file.write_all(&bytes)?;
+        Ok(file.write_all(&seal(path, &bytes))?)
+    })
 }
 
-/// The checkpoint's coefficients, in the shape of `like`.
-pub(super) fn load(path: &Path, like: &Energy, expected_checksum: &str) -> Result<Energy> {
-    let Stored { energy } = Stored { energy: like.clone() }.try_load_record(read(path)?)?;
-    (checksum(&energy) == expected_checksum).then_some(energy).context("its checksum is wrong")
+pub(super) fn read<R: Checkpoint>(path: &Path) -> Result<R> {
+    let mut bytes = formats::read(path, 2.0)?;
+    let found = bytes.split_off(bytes.len().saturating_sub(seal(path, &[]).len()));
+    ensure!(found == seal(path, &bytes), "the checksum of {} is wrong", path.display());
+    Ok(R::checkpoint_from_bytes(Bytes::from_bytes_vec(bytes))?)
 }
 
-pub(super) fn checksum(energy: &Energy) -> String {
-    fingerprint(energy.params().flat_map(|(_, param)| download(param.val()).to_vec()))
+/// Named arrays, as they go into a record or come out of one.
+#[derive(Clone, Debug)]
+pub(super) struct Arrays {
+    names: Vec<String>,
+    params: Vec<Param<Tensor<1>>>,
 }
 
-fn as_params(arrays: [&[f32]; 3]) -> [Param<Tensor<1>>; 3] {
-    arrays.map(|array| Param::from_tensor(upload(array.to_vec(), [array.len()], &Device::flex())))
+named_module!(Arrays);
+
+impl Named for Arrays {
+    type Child = Param<Tensor<1>>;
+
+    fn children(&self) -> &[Self::Child] {
+        &self.params
+    }
+
+    fn name_of(&self, child: usize) -> Cow<'_, str> {
+        self.names[child].as_str().into()
+    }
+
+    fn with_children(&self, params: Vec<Self::Child>) -> Self {
+        Self { names: self.names.clone(), params }
+    }
 }
 
-/// Returns the checksum.
-pub(super) fn save_arrays(path: &Path, arrays: [&[f32]; 3]) -> Result<String> {
-    write(path, as_params(arrays).into_record())?;
-    Ok(fingerprint(arrays.into_iter().flatten().copied()))
+impl Arrays {
+    pub fn new(arrays: impl IntoIterator<Item = (String, Tensor<1>)>) -> Self {
+        let param = |(name, values): (String, _)| (Param::initialized(id_of(&name), values), name);
+        let (params, names) = arrays.into_iter().map(param).unzip();
+        Self { names, params }
+    }
+
+    /// With the record that the learner's model has.
+    pub fn of_model(module: &impl Named<Child = Param<Tensor<1>>>) -> Self {
+        let names =
+            (0..module.children().len()).map(|at| format!("{PREFIX}{}", module.name_of(at)));
+        Self { names: names.collect(), params: module.children().to_vec() }
+    }
+
+    /// Zeros of these lengths on the host.
+    pub fn zeros(arrays: impl IntoIterator<Item = (String, usize)>) -> Self {
+        Self::new(
+            arrays
+                .into_iter()
+                .map(|(name, length)| (name, Tensor::zeros([length], &Device::flex()))),
+        )
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = (String, Tensor<1>)> {
+        self.names.iter().cloned().zip(self.params.iter().map(Param::val))
+    }
+
+    pub fn save(self, path: &Path) -> Result<()> {
+        write(path, self.into_record())
+    }
+
+    /// The file's arrays, which must have the names and the lengths of these.
+    pub fn load(self, path: &Path) -> Result<Self> {
+        Ok(self.try_load_record(read::<ModuleRecord>(path)?)?)
+    }
+
+    pub fn checked(self, expected: &str) -> Result<Self> {
+        (checksum(&self) == expected).then_some(self).context("its checksum is wrong")
+    }
 }
 
-pub(super) fn load_arrays(path: &Path, length: usize, checksum: &str) -> Result<[Vec<f32>; 3]> {
-    let stored = as_params([&vec![0.0; length]; 3]).try_load_record(read(path)?)?;
-    let arrays = stored.map(|array| view(array.val()).to_vec());
-    (fingerprint(arrays.iter().flatten().copied()) == checksum)
-        .then_some(arrays)
-        .context("its checksum is wrong")
+pub(super) fn checksum(module: &impl Named<Child = Param<Tensor<1>>>) -> String {
+    let arrays =
+        Vec::from_iter(module.children().iter().map(|param| view(param.val().without_autodiff())));
+    fingerprint(arrays.iter().flat_map(|array| array.iter().copied()))
+}
+
+/// A finished slice, in the shape of `like`.
+pub(super) fn load_slice(path: &Path, like: &Energy, checksum: &str) -> Result<Energy> {
+    Ok(like.with_children(Arrays::of_model(like).load(path)?.checked(checksum)?.params))
 }

@@ -2,94 +2,71 @@
 
 use std::collections::BTreeMap;
 use std::io::Write;
-use std::ops::Range;
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
+use std::sync::mpsc::Sender;
 
 use anyhow::{Context, Result};
-use burn::tensor::Tensor;
+use burn::tensor::{Tensor, TensorReadError};
+use burn::train::metric::{Metric, MetricMetadata, MetricName, SerializedEntry};
 use serde::{Deserialize, Serialize};
 
 use crate::files::formats::atomic;
 use crate::ground::FailureKind;
 use crate::ground::transfer::download_f64;
-use crate::physics::rules::Batch;
 use crate::work::figures::{Axis, Series, lines, render};
 
 const TABLE: &str = "curves.csv";
 const PICTURE: &str = "curves.png";
 
-/// The losses of one launch.
-#[derive(Default)]
-pub(super) struct Curve {
-    points: Vec<Point>,
-    is_held_out: bool,
-}
-
 /// The losses after some updates.
 #[derive(Clone, Copy)]
-struct Point {
-    step: usize,
+pub(super) struct Point {
+    pub step: usize,
     /// On the step's own examples. A device is not asked for it.
-    training: Option<f64>,
+    pub training: Option<f64>,
     /// On one fixed batch.
-    validation: f64,
+    pub validation: f64,
 }
 
-/// Takes the losses at a few steps of a launch. They stay on the device until its end.
-#[derive(Default)]
-pub(super) struct Recorder(Mutex<Option<Recording>>);
-
-struct Recording {
-    validation: Batch,
-    is_held_out: bool,
-    /// The steps that are still to come.
-    steps: Range<usize>,
-    wanted: Vec<usize>,
-    losses: Vec<(usize, Tensor<1>)>,
+impl Point {
+    pub fn of_validation(step: usize, validation: f64) -> Self {
+        Self { step, training: None, validation }
+    }
 }
 
-impl Recorder {
-    fn lock(&self) -> MutexGuard<'_, Option<Recording>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+/// What a training step reports, if it is one of the few that do: its number, and both losses.
+pub(super) type Reported = Option<(usize, Tensor<1>)>;
+
+/// The curve as a metric of burn's learner. That reads the losses on a thread of its own, so a GPU
+/// is never waited for.
+#[derive(Clone)]
+pub(super) struct CurveMetric(pub Sender<Point>);
+
+impl Metric for CurveMetric {
+    type Input = Reported;
+
+    fn name(&self) -> MetricName {
+        Arc::new("Curve".to_owned())
     }
 
-    pub fn begin(
-        &self,
-        (validation, is_held_out): (Batch, bool),
-        steps: Range<usize>,
-        wanted: Vec<usize>,
-    ) {
-        *self.lock() =
-            Some(Recording { validation, is_held_out, steps, wanted, losses: Vec::new() });
-    }
-
-    /// Before each update.
-    pub fn watch(&self, batch: &Batch, loss: impl Fn(&Batch) -> Tensor<1>) {
-        if batch.shard == 0
-            && let Some(Recording { validation, steps, wanted, losses, .. }) = &mut *self.lock()
-            && let Some(step) = steps.next().filter(|step| wanted.contains(step))
-        {
-            losses.push((step, Tensor::cat(vec![loss(batch), loss(validation)], 0)));
+    fn update(
+        &mut self,
+        reported: &Reported,
+        _: &MetricMetadata,
+    ) -> Result<SerializedEntry, TensorReadError> {
+        if let Some((step, losses)) = reported.clone() {
+            let losses = download_f64(losses);
+            let _ = self.0.send(Point { step, training: Some(losses[0]), validation: losses[1] });
         }
+        self.compute()
     }
 
-    /// If nothing was recorded, the curve is of the validation losses that are `known`, by step.
-    pub fn end(&self, known: &[(usize, f64)]) -> Curve {
-        let recording = self.lock().take().filter(|own| !own.losses.is_empty());
-        let Some(Recording { losses, is_held_out, .. }) = recording else {
-            let point = |&(step, validation): &_| Point { step, training: None, validation };
-            return Curve { points: known.iter().map(point).collect(), is_held_out: false };
-        };
-        let (steps, losses): (Vec<usize>, Vec<Tensor<1>>) = losses.into_iter().unzip();
-        let point = |(step, both): (usize, &[f64])| Point {
-            step,
-            training: Some(both[0]),
-            validation: both[1],
-        };
-        let losses = download_f64(Tensor::cat(losses, 0));
-        Curve { points: steps.into_iter().zip(losses.chunks(2)).map(point).collect(), is_held_out }
+    fn compute(&mut self) -> Result<SerializedEntry, TensorReadError> {
+        Ok(SerializedEntry { formatted: String::new(), serialized: String::new() })
     }
+
+    fn clear(&mut self) {}
 }
 
 #[derive(Serialize, Deserialize)]
@@ -107,7 +84,8 @@ struct Row {
 pub(super) fn append(
     run: &Path,
     (stage, slice): (&str, Option<usize>),
-    curve: &Curve,
+    points: &[Point],
+    has_held_out: bool,
 ) -> Result<()> {
     let path = run.join(TABLE);
     let is_new = path.metadata().map_or(true, |file| file.len() == 0);
@@ -117,14 +95,14 @@ pub(super) fn append(
     } else {
         vec![b'\n']
     });
-    for &Point { step, training, validation } in &curve.points {
+    for &Point { step, training, validation } in points {
         csv.serialize(Row {
             stage: stage.to_owned(),
             slice,
             step,
-            training: training.map(|own| own as f32),
+            training: training.map(|loss| loss as f32),
             validation: validation as f32,
-            held_out: curve.is_held_out,
+            held_out: has_held_out && training.is_some(),
         })?;
     }
     let file = std::fs::File::options().create(true).append(true).open(&path);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::fit::start_of;
+use super::trainer::start_of;
 use crate::ground::FailureKind;
 use crate::ground::progress::notice;
 use crate::model::Topology;

@@ -5,8 +5,8 @@ use anyhow::Result;
 use crate::ground::FailureKind;
 use crate::ground::statistics::{deviation, mean};
 use crate::ground::transfer::{download_f64, view};
-use crate::model::{Energy, Positions};
-use crate::work::config::{Rule, TrainConfig};
+use crate::model::{AtLimit, Energy, Positions, Protocol};
+use crate::work::config::{Config, Rule};
 
 /// Losses on one and the same batch.
 pub(super) struct Losses {
@@ -20,32 +20,45 @@ pub(super) struct Losses {
 pub(super) fn gaussian_loss(at: &Positions) -> f64 {
     let positions = download_f64(at.x.clone());
     let precisions: Vec<f64> =
-        positions.chunks(at.len()).map(|own| deviation(own).powi(-2)).collect();
+        positions.chunks(at.len()).map(|row| deviation(row).powi(-2)).collect();
     // A sample's precision overstates the true one by this factor.
     let bias = (at.len() - 1) as f64 / (at.len() - 3) as f64;
     -0.5 * mean(&precisions) * precisions.len() as f64 / bias
 }
 
-fn advice(train: &TrainConfig) -> String {
+/// `limits` are the keys of those that may be the cause.
+fn advice(config: &Config, limits: &[String]) -> String {
+    let train = &config.train;
+    let first = match limits {
+        [] => "Try".to_owned(),
+        _ => format!(
+            "The knobs' limits may be too tight for this data, so loosen {}. Or try",
+            limits.join(" or ")
+        ),
+    };
     let or_delta = if train.rule == Rule::Cd1 { " or train.delta" } else { "" };
     format!(
-        "Try a smaller train.rate (now {}){or_delta}, more train.steps, or a larger train.batch",
+        "{first} a smaller train.rate (now {}){or_delta}, more train.steps, or a larger train.batch",
         train.rate
     )
 }
 
 impl Losses {
     /// Fails if the fit has diverged. `bath` is the size of the loss of a fit to the bath alone.
-    pub fn check(&self, energy: &Energy, bath: f64, train: &TrainConfig) -> Result<()> {
+    pub fn check(&self, energy: &Energy, bath: f64, config: &Config) -> Result<()> {
         let Self { before, after, .. } = *self;
         let is_finite =
             energy.params().all(|(_, param)| view(param.val()).iter().all(|x| x.is_finite()));
         if is_finite && after.is_finite() && after < 100.0 * (before.abs() + bath) {
             return Ok(());
         }
+        let limits = config.knobs.iter().flat_map(|(name, knob)| {
+            let limits = [("min", knob.min), ("max", knob.max), ("slew", knob.slew)].into_iter();
+            limits.filter_map(move |(key, limit)| limit.map(|_| format!("knobs.{name}.{key}")))
+        });
         let message = format!(
             "training diverged: the loss went from {before:.3e} to {after:.3e}. {}, or else a larger process.earliest",
-            advice(train)
+            advice(config, &Vec::from_iter(limits))
         );
         Err(FailureKind::Unstable.because(message).into())
     }
@@ -62,7 +75,7 @@ impl Losses {
 }
 
 /// One warning for all the complaints of a run.
-pub(super) fn warning(complaints: &[String], train: &TrainConfig) -> Option<String> {
+pub(super) fn warning(complaints: &[String], config: &Config, model: &Protocol) -> Option<String> {
     let first = complaints.first()?;
     let others = match complaints.len() - 1 {
         0 => String::new(),
@@ -70,6 +83,6 @@ pub(super) fn warning(complaints: &[String], train: &TrainConfig) -> Option<Stri
     };
     Some(format!(
         "warning: training has not converged, so samples may be wrong: {first}{others}. {}",
-        advice(train)
+        advice(config, &Vec::from_iter(model.at_limits().iter().map(AtLimit::key)))
     ))
 }

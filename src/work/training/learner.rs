@@ -1,166 +1,230 @@
-//! One launch of burn's learner, and what its steps share.
+//! The one loop that trains every model: an epoch of burn's learner on a [`Schedule`].
 
+use std::fmt;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::mpsc::channel;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Context, Error, Result};
+use anyhow::{Context, Error, Result, ensure};
 use burn::lr_scheduler::linear::LinearLrSchedulerConfig;
+use burn::lr_scheduler::module_lr_scheduler::{ModuleLearningRate, ModuleLrScheduler};
 use burn::module::Module;
-use burn::optim::ModuleOptimizer;
+use burn::optim::{GradientsParams, ModuleOptimizer, OptimizerRecord};
+use burn::store::ModuleRecord;
 use burn::tensor::{Device, ExecutionError, Tensor};
 use burn::train::checkpoint::KeepLastNCheckpoints;
 use burn::train::logger::InMemoryMetricLogger;
 use burn::train::metric::{Adaptor, LossInput, LossMetric};
 use burn::train::{
     ExecutionStrategy, InferenceStep, Interrupter, ItemLazy, Learner, MultiDeviceOptim,
-    SupervisedTraining, TrainStep,
+    SupervisedTraining, TrainOutput, TrainStep,
 };
 
-use super::Forward;
-use super::checkpoint::{Discard, SliceFile};
-use super::curves::Recorder;
+use super::checkpoint::{RecordFile, state_beside};
+use super::curves::{CurveMetric, Point, Reported};
+use super::optimiser::Pace;
 use super::prefetch::Prefetch;
 use super::renderer::Renderer;
+use super::trainer::Worker;
+use super::{Batches, Schedule, Trainer, TrainingSet};
 use crate::ground::progress::Progress;
+use crate::ground::transfer::download_f64;
 use crate::ground::{FailureKind, Interrupt};
 use crate::kernels::Kernels;
-use crate::model::{Energy, Positions, Values};
+use crate::model::{Energy, Parameter};
 use crate::physics::dynamics::Measure;
-use crate::physics::rules::{Apparatus, Batch, Rule, measured_force};
-use crate::physics::substrate::Substrate;
+use crate::physics::rules::{Apparatus, Batch, Rule};
+use crate::work::config;
 
-/// One device's share of the work.
-pub(super) struct Worker {
-    pub kernels: Kernels,
-    pub substrate: Mutex<Box<dyn Substrate>>,
-    /// Set if burn gives the worker a thread of its own.
-    pub threads: Option<Arc<rayon::ThreadPool>>,
-}
+/// Names the file of Adam's state.
+pub(super) const ADAM: &str = "adam";
 
-impl Worker {
-    pub fn install<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
-        match &self.threads {
-            Some(threads) => threads.install(work),
-            None => work(),
-        }
-    }
-    pub fn substrate(&self) -> MutexGuard<'_, Box<dyn Substrate>> {
-        self.substrate.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-/// The devices on which some parameters learn.
-pub(super) struct Session {
-    pub workers: Arc<[Worker]>,
-    /// Each worker's, for those parameters.
-    pub kernels: Vec<Kernels>,
-    pub kt: f64,
-    /// Set on a user's device that can be clamped.
-    pub measure: Option<Measure>,
-    pub interrupt: Interrupt,
-    pub stop: Interrupter,
-    pub prefetch: Prefetch,
-    pub curve: Recorder,
+/// A rule at work on each of the devices.
+pub(crate) struct Session {
+    workers: Arc<[Worker]>,
+    /// Each worker's, for the parameters that learn.
+    pub(super) kernels: Vec<Kernels>,
+    pub(super) rules: Vec<Mutex<Box<dyn Rule>>>,
+    data: Arc<TrainingSet>,
+    kt: f64,
+    pub(super) measure: Option<Measure>,
+    interrupt: Interrupt,
+    stop: Interrupter,
+    prefetch: Prefetch,
     /// A step cannot return an error, so it leaves it here and stops the learner.
-    pub failure: Mutex<Option<Error>>,
+    failure: Mutex<Option<Error>>,
 }
 
-/// What one launch learns from.
+/// What a schedule learns from, and how.
+pub(crate) struct Course {
+    pub session: Arc<Session>,
+    pub examples: Batches,
+    pub validation: Batches,
+    pub steps: usize,
+    pub pace: Pace,
+    /// Adam's.
+    pub betas: [f32; 2],
+}
+
+/// Some of a course's steps, which end with a checkpoint.
 pub(super) struct Epoch<'a> {
-    pub examples: &'a Forward,
     pub steps: Range<usize>,
-    /// With the number of its batches.
-    pub validation: (&'a Forward, usize),
-    /// The factor on the learning rates runs linearly from the first to the second.
-    pub rates: [f64; 2],
-    /// Where the model goes at the end, if anywhere.
-    pub checkpoint: Option<&'a Path>,
+    /// The end of the epoch before, if there was one.
+    pub saved: Option<Saved>,
+    pub validation_batches: usize,
+    pub watch: Option<Watch>,
+    /// Adam's state is saved too, if the course goes on over several epochs.
+    pub checkpoint: &'a Path,
+    pub keeps_adam: bool,
     pub progress: &'a Arc<Progress>,
 }
 
+pub(super) struct Saved {
+    pub model: ModuleRecord,
+    pub optimiser: OptimizerRecord,
+}
+
+/// The steps before which both losses are taken for the curve.
+#[derive(Debug)]
+pub(super) struct Watch {
+    pub steps: Vec<usize>,
+    pub validation: Batch,
+    /// The most examples of a batch that a loss takes.
+    pub width: usize,
+}
+
+/// The end of an epoch.
+pub(super) struct Outcome {
+    pub schedule: Schedule,
+    /// On the validation batches.
+    pub loss: f64,
+    pub curve: Vec<Point>,
+}
+
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 impl Session {
-    /// The rule's gradient, or none after a failure.
-    pub fn gradient(&self, rule: &dyn Rule, knobs: &Energy, batch: Batch) -> Option<Values> {
-        let (worker, kernels) = (&self.workers[batch.shard], &self.kernels[batch.shard]);
-        let substrate = &mut **worker.substrate();
-        let ready = self.interrupt.check().and_then(|()| substrate.set(knobs));
-        let apparatus = Apparatus { kernels, substrate, knobs, kt: self.kt };
-        let gradient = ready.and_then(|()| rule.gradient(apparatus, batch));
-        self.prefetch.begin();
-        gradient.map_err(|error| self.fail(error)).ok()
+    /// On the trainer's present network. `rule` makes each device's rule.
+    pub fn new(
+        trainer: &Trainer,
+        learns: impl Fn(&Parameter) -> bool,
+        rule: impl Fn() -> Box<dyn Rule>,
+    ) -> Arc<Self> {
+        let (workers, train) = (trainer.workers.clone(), &trainer.config.train);
+        Arc::new(Self {
+            kernels: workers.iter().map(|worker| worker.kernels.learning(&learns)).collect(),
+            rules: workers.iter().map(|_| Mutex::new(rule())).collect(),
+            workers,
+            data: trainer.data.clone(),
+            kt: trainer.config.kt(),
+            measure: (trainer.is_external() && train.rule == config::Rule::ForceMatching)
+                .then_some(train.measure),
+            interrupt: trainer.interrupt.clone(),
+            stop: Interrupter::new(),
+            prefetch: Prefetch::default(),
+            failure: Mutex::default(),
+        })
+    }
+
+    /// Hands `work` one device's rule and network.
+    pub fn with<T>(
+        &self,
+        shard: usize,
+        knobs: &Energy,
+        work: impl FnOnce(&mut dyn Rule, Apparatus) -> Result<T>,
+    ) -> Result<T> {
+        self.interrupt.check()?;
+        self.data.check()?;
+        // A link that has failed is not asked again.
+        ensure!(!self.stop.should_stop(), "the device has failed");
+        let (Self { kt, measure, .. }, mut substrate) =
+            (self, lock(&self.workers[shard].substrate));
+        let (kernels, substrate) = (&self.kernels[shard], &mut **substrate);
+        work(
+            &mut **lock(&self.rules[shard]),
+            Apparatus { kernels, substrate, knobs, kt: *kt, measure: *measure },
+        )
+    }
+
+    pub fn loss(&self, knobs: &Energy, batch: &Batch) -> Result<f64> {
+        Ok(download_f64(self.with(0, knobs, |rule, apparatus| rule.loss(apparatus, batch))?)[0])
     }
 
     fn fail(&self, error: Error) {
-        self.failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
+        lock(&self.failure).get_or_insert(error);
         self.stop.stop(None);
     }
 
-    /// For a validation step, which cannot return an error either.
-    pub fn reported(&self, loss: Result<Tensor<1>>) -> Loss {
-        Loss(loss.unwrap_or_else(|error| {
+    /// For a step, which cannot return an error.
+    fn reported_loss(&self, knobs: &Energy, batch: &Batch) -> Tensor<1> {
+        self.with(0, knobs, |rule, apparatus| rule.loss(apparatus, batch)).unwrap_or_else(|error| {
             self.fail(error);
             Tensor::zeros([1], self.kernels[0].device())
-        }))
+        })
     }
+}
 
-    /// The forces by which a fit is judged. On a user's device, only a measurement knows them.
-    pub fn forces(&self, knobs: &Energy, at: &Positions, seed: u64) -> Result<Tensor<2>> {
-        let (worker, substrate) = (&self.workers[0], &mut **self.workers[0].substrate());
-        let Some(measure) = self.measure else {
-            return Ok(worker.kernels.force(&substrate.realised(knobs), at));
-        };
-        // A link that has failed is not asked again.
-        anyhow::ensure!(!self.stop.should_stop(), "the device has failed");
-        substrate.set(knobs)?;
-        measured_force(substrate, at, measure, seed)
+impl fmt::Debug for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a session on {} devices", self.workers.len())
     }
+}
 
-    /// The model after the course, and its validation loss.
-    pub fn launch<M>(&self, model: M, optimiser: ModuleOptimizer, epoch: Epoch) -> Result<(M, f64)>
-    where
-        M: Module
-            + TrainStep<Input = Batch, Output = ()>
-            + InferenceStep<Input = Batch, Output = Loss>,
-        M: std::fmt::Display + 'static,
-    {
-        let [first, last] = epoch.rates;
-        let schedule = LinearLrSchedulerConfig::new(first, last, epoch.steps.len())
-            .init()
-            .map_err(Error::msg)?;
-        let devices = self.workers.iter().map(|worker| worker.kernels.device().clone()).collect();
-        let (sender, losses) = channel();
-        let folder = epoch.checkpoint.unwrap_or(Path::new(""));
-        let examples = epoch.examples.loader(epoch.steps, Some(&self.prefetch));
-        let validation = epoch.validation.0.loader(0..epoch.validation.1, None);
-        let mut training = SupervisedTraining::new(folder, examples, validation)
+impl Course {
+    pub(super) fn launch(&self, schedule: Schedule, epoch: Epoch) -> Result<Outcome> {
+        let Epoch { steps, saved, checkpoint, .. } = epoch;
+        let session = &self.session;
+        let [first, last] =
+            [steps.start, steps.end].map(|step| 1.0 - step as f64 / self.steps as f64);
+        let rates =
+            LinearLrSchedulerConfig::new(first, last, steps.len()).init().map_err(Error::msg)?;
+        let rates = ModuleLrScheduler::from(rates);
+        let devices = session.kernels.iter().map(|kernels| kernels.device().clone()).collect();
+        let ((loss_sender, losses), (point_sender, points)) = (channel(), channel());
+        let renderer = Renderer::new(
+            epoch.progress.clone(),
+            loss_sender,
+            self.examples.batch / session.workers.len(),
+        );
+        let examples = self.examples.loader(steps, Some(&session.prefetch));
+        let validation = self.validation.loader(0..epoch.validation_batches, None);
+        let (model, optimiser) = saved.map(|saved| (saved.model, saved.optimiser)).unzip();
+        let goes_on = model.is_some();
+        let mut training = SupervisedTraining::new(checkpoint, examples, validation)
             .with_training_strategy(
                 ExecutionStrategy::multi(devices, MultiDeviceOptim::OptimMainDevice).into(),
             )
+            .metric_train(CurveMetric(point_sender))
             .metric_valid_numeric(LossMetric::new())
             .with_metric_logger(InMemoryMetricLogger::new())
             .with_application_logger(None)
-            .renderer(Box::new(Renderer::new(
-                epoch.progress.clone(),
-                sender,
-                epoch.examples.batch / self.workers.len(),
-            )))
-            .with_interrupter(self.stop.clone())
-            .with_checkpointing_strategy(KeepLastNCheckpoints::new(1));
-        if let Some(path) = epoch.checkpoint {
-            training =
-                training.with_custom_checkpointers(SliceFile(path.to_owned()), Discard, Discard);
+            .renderer(Box::new(renderer))
+            .with_interrupter(session.stop.clone())
+            .with_checkpointing_strategy(KeepLastNCheckpoints::new(1))
+            .with_custom_checkpointers(
+                RecordFile::new(Some(checkpoint.to_owned()), model),
+                RecordFile::new(
+                    epoch.keeps_adam.then(|| state_beside(checkpoint, ADAM)),
+                    optimiser,
+                ),
+                // The rates follow from the step.
+                RecordFile::new(None, Some(rates.to_record())),
+            );
+        if goes_on {
+            training = training.checkpoint(1).num_epochs(2);
         }
+        let optimiser = schedule.optimiser(self.pace, self.betas, &session.kernels[0]);
+        let model =
+            Model { energy: schedule, session: session.clone(), watch: Arc::new(epoch.watch) };
         // The rules bring their own gradients, so the learner need not track any.
-        let outcome = training.launch(Learner::new(model.train().no_grad(), optimiser, schedule));
+        let outcome = training.launch(Learner::new(model.train().no_grad(), optimiser, rates));
         // Each launch leaves autodiff graphs, which burn frees only after a backward pass.
         Tensor::<1>::zeros([1], &Device::flex().autodiff()).require_grad().backward();
-        if let Some(failure) = self.failure.lock().unwrap_or_else(PoisonError::into_inner).take() {
-            return Err(failure);
-        }
-        if let Some(error) = outcome.error {
-            let message = error.to_string();
+        lock(&session.failure).take().map_or(Ok(()), Err)?;
+        if let Some(message) = outcome.error.map(|error| error.to_string()) {
             let kind = if message.contains("cannot write") {
                 FailureKind::File
             } else {
@@ -168,23 +232,102 @@ impl Session {
             };
             return Err(kind.because(message).into());
         }
-        anyhow::ensure!(
+        ensure!(
             outcome.interrupted.is_none(),
             FailureKind::Interrupted.because("training was interrupted")
         );
-        Ok((outcome.model, losses.try_iter().last().context("the learner reported no loss")?))
+        let loss = losses.try_iter().last().context("the learner reported no loss")?;
+        Ok(Outcome { schedule: outcome.model.energy, loss, curve: points.try_iter().collect() })
     }
 }
 
-pub(super) struct Loss(pub Tensor<1>);
+/// The model of burn's learner.
+#[derive(Module, Debug)]
+struct Model {
+    energy: Schedule,
+    #[module(skip)]
+    session: Arc<Session>,
+    #[module(skip)]
+    watch: Arc<Option<Watch>>,
+}
 
-impl ItemLazy for Loss {
+impl Model {
+    fn on_worker(&self, batch: Batch) -> TrainOutput<Output<Reported>> {
+        let (session, values) = (&self.session, self.energy.values());
+        let knobs = self.energy.energy_of(values.clone());
+        let watch = self
+            .watch
+            .as_ref()
+            .as_ref()
+            .filter(|watch| batch.shard == 0 && watch.steps.contains(&batch.step));
+        let reported = watch.map(|watch| {
+            let part = |batch: &Batch| batch.columns(0, watch.width.min(batch.at.len()));
+            let losses = [&batch, &watch.validation]
+                .map(|batch| session.reported_loss(&knobs, &part(batch)));
+            (batch.step, Tensor::cat(losses.into(), 0))
+        });
+        let gradient =
+            session.with(batch.shard, &knobs, |rule, apparatus| rule.gradient(apparatus, batch));
+        session.prefetch.begin();
+        let (mut grads, shards) = (GradientsParams::new(), session.workers.len());
+        match gradient {
+            // The learner adds up the devices' gradients.
+            Ok(gradient) => self.energy.backward(&values, gradient).for_each(|(id, sum)| {
+                grads.register(id, if shards > 1 { sum / shards as f64 } else { sum })
+            }),
+            Err(error) => session.fail(error),
+        }
+        TrainOutput { grads, item: Output(reported) }
+    }
+}
+
+impl TrainStep for Model {
+    type Input = Batch;
+    type Output = Output<Reported>;
+
+    fn step(&self, batch: Batch) -> TrainOutput<Self::Output> {
+        match &self.session.workers[batch.shard].threads {
+            Some(threads) => threads.install(|| self.on_worker(batch)),
+            None => self.on_worker(batch),
+        }
+    }
+
+    fn optimize(
+        self,
+        optimiser: &mut ModuleOptimizer,
+        rate: ModuleLearningRate,
+        grads: GradientsParams,
+    ) -> Self {
+        let model = optimiser.step(rate, self, grads);
+        Self { energy: model.energy.projected(), ..model }
+    }
+}
+
+impl InferenceStep for Model {
+    type Input = Batch;
+    type Output = Output<Tensor<1>>;
+
+    fn step(&self, batch: Batch) -> Self::Output {
+        Output(self.session.reported_loss(&self.energy.energy(), &batch))
+    }
+}
+
+/// What a step hands to burn's metrics.
+struct Output<T>(T);
+
+impl<T: Send + 'static> ItemLazy for Output<T> {
     fn sync(self) -> Result<Self, ExecutionError> {
         Ok(self)
     }
 }
 
-impl Adaptor<LossInput> for Loss {
+impl Adaptor<Reported> for Output<Reported> {
+    fn adapt(&self) -> Reported {
+        self.0.clone()
+    }
+}
+
+impl Adaptor<LossInput> for Output<Tensor<1>> {
     fn adapt(&self) -> LossInput {
         LossInput::new(self.0.clone())
     }

@@ -31,6 +31,10 @@ pub(super) struct Log<Row> {
 }
 
 impl<Row: Serialize + DeserializeOwned> Log<Row> {
+    pub fn empty(path: PathBuf) -> Self {
+        Self { path, rows: Vec::new() }
+    }
+
     /// With as many rows as are intact.
     pub fn read(path: PathBuf) -> Self {
         let rows =

@@ -1,28 +1,31 @@
-//! Training: burn's learner over the slices or over the pools, and the run directory.
+//! Training: a list of stages, each of which takes a [`Schedule`] through burn's learner, and the run directory.
 
-mod all_times;
 mod batches;
 mod checkpoint;
 mod curves;
+mod encoder;
 mod fidelity;
-mod fit;
 mod formulas;
 mod health;
 mod learner;
+mod lines;
 mod log;
 mod network;
 mod optimiser;
+mod picture;
 mod plan;
-mod pools;
 mod prefetch;
-mod prune;
+mod released;
 mod renderer;
+mod rounds;
 mod run_dir;
 mod schedule;
-mod slice;
+mod stages;
 #[cfg(test)]
 mod tests;
+mod trainer;
 mod training_set;
+mod user_dataset;
 mod warm_start;
 
 use std::path::Path;
@@ -30,7 +33,6 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use burn::data::dataset::Dataset;
-use burn::tensor::Device;
 
 use super::config::{Config, Rule};
 use crate::files::data::{self, Examples};
@@ -39,20 +41,23 @@ use crate::files::formats::npy::Array;
 use crate::files::formats::source::Source;
 use crate::ground::progress::notice;
 use crate::ground::{Backend, Classify, FailureKind, Interrupt, require};
-use crate::model::{Protocol, Term, Topology};
-use crate::physics::substrate::{Checked, Substrate, blame};
-pub(crate) use batches::Forward;
-pub(crate) use fit::Trainer;
+use crate::model::{ForwardProcess, OrnsteinUhlenbeck, Protocol, Term, Topology};
+use crate::physics::substrate::Substrate;
+pub(crate) use batches::Batches;
 pub(crate) use log::LossRow;
 pub(crate) use network::{topology_of, topology_without_training};
-pub(crate) use plan::SlicePlan;
-pub(crate) use pools::benchmark_round;
+use plan::SlicePlan;
 use run_dir::Identity;
 pub(crate) use run_dir::{RunDir, finished_protocol, lock_folder};
+use schedule::Schedule;
+use stages::Stage;
+pub(crate) use stages::pools::benchmark_round;
+use stages::pools::design;
+pub(crate) use stages::slices::Fit;
+use trainer::Connect;
+pub(crate) use trainer::Trainer;
 pub(crate) use training_set::{Population, TrainingSet};
-
-/// Opens a substrate for a network.
-type Connect = Box<dyn Fn(&Arc<Topology>) -> Result<Box<dyn Substrate>>>;
+use user_dataset::Lazy;
 
 /// A training run that has not started yet.
 pub struct Training {
@@ -62,10 +67,15 @@ pub struct Training {
     resume: bool,
     show_progress: bool,
     examples: Option<Examples>,
+    /// The dataset that the examples are a part of, if it has more rows.
+    lazy: Option<Lazy>,
     connect: Option<Connect>,
     terms: Vec<Arc<dyn Term>>,
     start: Option<Protocol>,
     interrupt: Interrupt,
+    /// They follow the stages that the config calls for.
+    last_stages: Vec<Box<dyn Stage>>,
+    process: Arc<dyn ForwardProcess>,
 }
 
 impl Training {
@@ -78,10 +88,13 @@ impl Training {
             resume: false,
             show_progress: false,
             examples: None,
+            lazy: None,
             connect: None,
             terms: Vec::new(),
             start: None,
             interrupt: Interrupt::default(),
+            last_stages: Vec::new(),
+            process: Arc::new(OrnsteinUhlenbeck),
         }
     }
 
@@ -122,34 +135,22 @@ impl Training {
         Self { interrupt: interrupt.clone(), ..self }
     }
 
-    /// Trains on these rows, in any units, instead of a file. Use it with the `table` config.
+    /// Trains on a copy of these rows, in any units, instead of a file. Use it with the `table` config.
     pub fn dataset(self, rows: &dyn Dataset<Vec<f32>>) -> Result<Self> {
-        let (mut values, mut width) = (Vec::new(), None);
-        for index in 0..rows.len() {
-            let row = Result::classify(rows.get(index).map_err(Into::into), FailureKind::Data)?;
-            let width = *width.get_or_insert(row.len());
-            require!(
-                Data,
-                row.len() == width,
-                "row {index} has {} values, but row 0 has {width}",
-                row.len()
-            );
-            require!(
-                Data,
-                row.iter().all(|x| x.is_finite()),
-                "row {index} holds a value that is not finite"
-            );
-            values.extend(row);
-        }
-        require!(Data, !values.is_empty(), "the dataset is empty");
-        let values = values.into_iter().map(f64::from).collect();
-        let shape = vec![rows.len(), width.unwrap_or(0)];
-        self.array(&Array { shape, values, is_single: true })
+        self.array(&user_dataset::read(rows, 0..rows.len())?)
+    }
+
+    /// The same for a dataset of any size, whose rows are read as each batch needs them. The
+    /// read-out and the modes are fitted to at most 20,000 rows, chosen at random, so a fitted
+    /// read-out ends with the range of those.
+    pub fn dataset_on_demand(self, rows: Arc<dyn Dataset<Vec<f32>>>) -> Result<Self> {
+        let (survey, lazy) = Lazy::survey(rows, self.config.data.limit)?;
+        Ok(Self { lazy, ..self.array(&survey)? })
     }
 
     pub(crate) fn array(self, array: &Array) -> Result<Self> {
         let examples = data::from_array(array, &self.config.data).classify(FailureKind::Data)?;
-        Ok(Self { examples: Some(examples), ..self })
+        Ok(self.examples(examples))
     }
 
     /// Trains on the text of a CSV file with a header, instead of a file. Use it with the `table` config.
@@ -163,12 +164,11 @@ impl Training {
         data.header = Header::Present;
         let source = Source::Delimited(text.into().replace("\r\n", "\n"));
         let examples = data::from_source(source, &data).classify(FailureKind::Data)?;
-        Ok(Self { examples: Some(examples), ..self })
+        Ok(self.examples(examples))
     }
 
-    #[cfg(feature = "python")]
     pub(crate) fn examples(self, examples: Examples) -> Self {
-        Self { examples: Some(examples), ..self }
+        Self { examples: Some(examples), lazy: None, ..self }
     }
 
     /// Learns on the substrate that `connect` opens for the network, instead of the simulator. It
@@ -200,18 +200,19 @@ impl Training {
             Some(given) => Some(given.limited(self.config.data.limit)),
             None => TrainingSet::examples(&self.config)?,
         };
-        let fingerprint = examples.as_ref().map_or(String::new(), Examples::fingerprint);
+        let mut fingerprint = examples.as_ref().map_or(String::new(), Examples::fingerprint);
+        fingerprint.extend(self.lazy.iter().map(|lazy| format!(" of {} rows", lazy.count)));
         examples.iter().flat_map(|examples| &examples.notes).for_each(notice);
-        let data = Arc::new(TrainingSet::new(&self.config, examples)?.with_held_out(&self.config)?);
-        if pools::design::complete(&mut self.config, &data) && self.show_progress {
-            notice(pools::design::summary(&self.config));
+        let data = TrainingSet::new(&self.config, examples)?.with_held_out(&self.config)?;
+        let data = Arc::new(data.drawing_from(self.lazy)?);
+        if design::complete(&mut self.config, &data) && self.show_progress {
+            notice(design::summary(&self.config));
         }
         if let Some(table) = data.layout.table.as_ref().filter(|_| self.show_progress) {
             notice(table.summary());
         }
-        let topology = topology_of(&self.config, &data, &self.terms)?;
-        pools::check_knobs(&topology)?;
-        all_times::shared::is_needed(&self.config, &topology, self.devices)?;
+        let topology =
+            Arc::new(topology_of(&self.config, &data, &self.terms)?.with_process(self.process));
         let kept_start = RunDir::start_in(directory);
         if self.start.is_none() && self.resume && kept_start.exists() {
             self.start = Some(Protocol::read(&kept_start, &self.terms)?);
@@ -222,38 +223,25 @@ impl Training {
             notice(format!("warning: {key} has no effect, because {reason}"));
         }
 
-        let open = |path: &Path, config: &Config| {
-            let identity =
-                Identity::new(&fingerprint, &topology, self.connect.is_some(), self.start.as_ref());
-            RunDir::open(path, config, identity, self.resume)
-        };
-        let trainer_of = |topology: Topology| self.trainer(&data, topology, &devices);
+        let identity =
+            Identity::new(&fingerprint, &topology, self.connect.is_some(), self.start.as_ref());
+        let mut trainer = Trainer::new(self.config, data, topology, self.backend, devices);
+        trainer.external = self.connect;
+        trainer.origin = self.start;
+        trainer.interrupt = self.interrupt;
+        trainer.show_progress = self.show_progress;
+        let mut stages = stages::of(&trainer)?;
+        stages.extend(self.last_stages);
         // A device that cannot be reached should leave no directory behind.
-        let stacked = self.config.has_pools().then(|| topology.stacked(self.config.process.slices));
-        let mut trainer = trainer_of(stacked.unwrap_or_else(|| topology.clone()))?;
-        formulas::check(&self.config, &topology, data.amplitude)?;
-        let run = open(directory, &self.config)?;
-        self.start
+        stages[0].connect(&mut trainer)?;
+        formulas::check(&trainer.config, &trainer.topology, trainer.data.amplitude)?;
+        let run = RunDir::open(directory, &trainer.config, identity, self.resume)?;
+        trainer
+            .origin
             .iter()
             .filter(|_| !kept_start.exists())
             .try_for_each(|model| model.save(&kept_start))?;
-        let budget = self.config.network.budget;
-        let prunes = budget > 0 && topology.degrees().into_iter().any(|degree| degree > budget);
-        let mut pooled = None;
-        if trainer.kernels().topology().is_stacked() {
-            if !run.is_finished() {
-                pooled = Some(pools::train(&trainer, &run, self.show_progress)?);
-            }
-            // Hardware has one connection at a time.
-            drop(trainer);
-            trainer = trainer_of(topology.clone())?;
-        } else if prunes && !run.is_finished() {
-            let unpruned =
-                open(&directory.join("unpruned"), &self.config.with("network.budget", 0)?)?;
-            let dense = schedule::train(trainer, &unpruned, None, self.show_progress)?;
-            trainer = trainer_of(prune::to_budget(&dense, &self.config, &data, budget))?;
-        }
-        schedule::train(trainer, &run, pooled, self.show_progress)
+        stages::run(&stages, &mut trainer, &run)
     }
 
     fn check(&self) -> Result<()> {
@@ -265,7 +253,6 @@ impl Training {
             "train.batch ({}) must be a multiple of the number of devices ({devices})",
             train.batch
         );
-        pools::check(config, devices, self.connect.is_some())?;
         require!(
             Config,
             devices == 1 || train.rule != Rule::Exact,
@@ -295,23 +282,5 @@ impl Training {
             require!(Config, devices == 1, "an external device cannot share a run with others");
         }
         Ok(())
-    }
-
-    fn trainer(
-        &self,
-        data: &Arc<TrainingSet>,
-        topology: Topology,
-        devices: &[Device],
-    ) -> Result<Trainer> {
-        let topology = Arc::new(topology);
-        let external = self.connect.as_ref().map(|connect| connect(&topology)).transpose();
-        let external = external.map_err(blame("connect"))?;
-        let external = external.map(|substrate| {
-            Box::new(Checked::new(substrate, self.config.process.stretch())) as Box<dyn Substrate>
-        });
-        let mut trainer =
-            Trainer::new(&self.config, data.clone(), topology, self.backend, devices, external)?;
-        (trainer.interrupt, trainer.origin) = (self.interrupt.clone(), self.start.clone());
-        Ok(trainer)
     }
 }

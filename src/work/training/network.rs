@@ -44,7 +44,7 @@ pub(crate) fn topology_without_training(config: &Config) -> Result<Topology> {
         None => {
             let (data, mut config) =
                 (TrainingSet::new(config, TrainingSet::examples(config)?)?, config.clone());
-            super::pools::design::complete(&mut config, &data);
+            super::design::complete(&mut config, &data);
             topology_of(&config, &data, &[])
         }
     }

@@ -1,13 +1,14 @@
 //! The step sizes and bounds of one slice.
 
+use crate::model::{
+    Energy, EnergyMap, GAMMA_FLOOR, Kind, NoiseLevel, Parameter, Place, Role, Topology, Window,
+};
 use crate::work::config::Config;
 
-use crate::model::{
-    Energy, GAMMA_FLOOR, Kind, NoiseLevel, Parameter, Place, Role, Topology, Window,
-};
-
 pub(crate) struct SlicePlan<'a> {
-    config: &'a Config,
+    pub config: &'a Config,
+    topology: &'a Topology,
+    pub time: f64,
     /// The forward process at the time that the slice is fitted to.
     pub level: NoiseLevel,
     /// s, the size of the positions at that time.
@@ -15,9 +16,14 @@ pub(crate) struct SlicePlan<'a> {
 }
 
 impl<'a> SlicePlan<'a> {
-    pub fn new(config: &'a Config, time: f64, amplitude: f64) -> Self {
-        let level = NoiseLevel::at(time.max(config.process.earliest), config.process.kt);
-        Self { config, level, size: (level.signal * amplitude).hypot(level.noise) }
+    pub fn new(config: &'a Config, topology: &'a Topology, time: f64, amplitude: f64) -> Self {
+        let level = topology.process().level(time.max(config.process.earliest), config.process.kt);
+        Self { config, topology, time, level, size: (level.signal * amplitude).hypot(level.noise) }
+    }
+
+    /// From Ê to the energy that drives a run.
+    pub fn energy_map(&self) -> EnergyMap {
+        self.topology.process().physical(self.config.process.stretch())
     }
 
     /// The natural size of a coefficient of force degree k: kT/(σ² sᵏ⁻¹). Where the data is resolved,
@@ -29,69 +35,82 @@ impl<'a> SlicePlan<'a> {
     }
 
     /// A neighbouring slice's result as this slice's start. Carried over as it is towards t = 0, γ
-    /// would be far too stiff.
-    pub fn inherit(&self, neighbour: &SlicePlan, result: &Energy) -> Energy {
-        let rescales = |parameter: &Parameter| {
-            self.config.train.rescale
-                && !parameter.is_static()
-                && parameter.role != Role::Nonlinear
-                && !result.topology().knob(parameter.name()).absent
-                && (parameter.kind().is_some() || self.rate(parameter, result.topology()) > 0.0)
-        };
-        result.mapped(|parameter, values| match rescales(parameter) {
-            true => values * (self.unit(parameter.kind()) / neighbour.unit(parameter.kind())),
-            false => values,
+    /// would be far too stiff. What does not learn keeps its value in `first`.
+    pub fn inherit(&self, neighbour: &SlicePlan, result: &Energy, first: &Energy) -> Energy {
+        let rescales = self.config.train.rescale;
+        result.mapped(|parameter, values| match parameter.role {
+            _ if self.rate(parameter) == 0.0 => first.value(parameter.name()),
+            _ if !rescales || parameter.is_static() => values,
+            Role::Nonlinear => values,
+            _ => values * (self.unit(parameter.kind()) / neighbour.unit(parameter.kind())),
         })
     }
 
     /// Adam's first step size. Scaled, it changes the force by a share of its typical size kT/σ.
-    pub fn rate(&self, parameter: &Parameter, topology: &Topology) -> f64 {
+    pub fn rate(&self, parameter: &Parameter) -> f64 {
         /// Beyond this many, an oscillator's couplings share one step's worth of force.
         const FULL_RATE_DEGREE: f64 = 15.0;
+        let topology = self.topology;
         let share = if parameter.place == Place::Coupling {
             (FULL_RATE_DEGREE / topology.mean_degree()).min(1.0)
         } else {
             1.0
         };
+        let knob = topology.knob(parameter.knob_name());
+        let is_beside_pools = self.config.pools_drive_sites(topology);
+        let is_scaled = self.config.train.scaled || is_beside_pools;
         let relative = match parameter.role {
+            // The pools take the place of the paper's nonlinear terms.
+            Role::Paper(kind)
+                if kind != Kind::Kappa && knob.has_limits_only() && is_beside_pools =>
+            {
+                0.0
+            }
             Role::Paper(kind) => self.config.train.relative_rates[&kind],
-            // They have learned by then.
+            // They have rates of their own.
             Role::Pool(_) => 0.0,
             Role::Linear | Role::Nonlinear | Role::Other => parameter.relative_rate,
         };
-        let knob = topology.knob(parameter.knob_name());
         self.config.train.rate
             * relative
             * if knob.absent { 0.0 } else { knob.rate.unwrap_or(1.0) }
             * share
-            * if self.config.train.scaled && parameter.role != Role::Nonlinear {
+            * if is_scaled && parameter.role != Role::Nonlinear {
                 self.unit(parameter.kind()) * self.level.noise / self.size
             } else {
                 1.0
             }
     }
 
+    /// Its start, with γ at its floor or above, unless γ is told to stay where it is.
+    pub fn floored(&self, start: &Energy) -> Energy {
+        let knob = start.topology().knob(Kind::Gamma.name());
+        let is_held = knob.rate == Some(0.0) && knob.start.is_some()
+            || self.config.pools_drive_sites(start.topology());
+        if is_held { start.clone() } else { start.with_gamma_floor(self.gamma_floor()) }
+    }
+
     /// It gives way to the hardware's own limits.
-    pub fn gamma_floor(&self) -> f64 {
+    fn gamma_floor(&self) -> f64 {
         let confinement = self.config.train.confinement;
         let floor = if confinement > 0.0 {
             GAMMA_FLOOR.max(confinement * self.unit(Some(Kind::Gamma)))
         } else {
             GAMMA_FLOOR
         };
-        let knob = self.config.knobs.get(Kind::Gamma.name()).copied().unwrap_or_default();
-        floor.min(knob.window(&Kind::Gamma.into(), self.config.process.stretch()).high.into())
+        floor.min(
+            self.topology.window(&Kind::Gamma.into(), self.config.process.stretch()).high.into(),
+        )
     }
 
     /// A knob's own limits, γ's floor, and the range of a simulated device, beyond which a setting
     /// would only wind up.
-    pub fn window(&self, parameter: &Parameter, topology: &Topology) -> Window {
-        let own = topology.knob(parameter.name()).window(parameter, self.config.process.stretch());
-        let [least, most] =
-            self.config.device.reach(parameter, topology, self.config.process.stretch());
+    pub fn window(&self, parameter: &Parameter) -> Window {
+        let limits = self.topology.window(parameter, self.config.process.stretch());
+        let [least, most] = self.config.device.reach(parameter, self.config.process.stretch());
         let floor =
             if parameter.kind() == Some(Kind::Gamma) { self.gamma_floor() as f32 } else { least };
-        let [low, high] = [floor, most.max(floor)].map(|end| end.clamp(own.low, own.high));
-        Window { low, high, ..own }
+        let [low, high] = [floor, most.max(floor)].map(|end| end.clamp(limits.low, limits.high));
+        Window { low, high, ..limits }
     }
 }

@@ -26,6 +26,7 @@ const PROTOCOL: &str = "protocol.safetensors";
 const UNFINISHED: &str = "unfinished.safetensors";
 const START: &str = "start.safetensors";
 const LOSSES: &str = "loss.csv";
+const SLICES: &str = "slices.csv";
 const CHECKPOINTS: &str = "checkpoints";
 const LOCK: &str = ".lock";
 
@@ -249,8 +250,24 @@ impl RunDir {
         &self.path
     }
 
-    pub(super) fn losses(&self) -> Log<LossRow> {
-        Log::read(self.path.join(LOSSES))
+    /// The slices that have been fitted one by one.
+    pub(super) fn slice_log(&self) -> Log<LossRow> {
+        let kept = self.path.join(SLICES);
+        Log::read(if kept.exists() { kept } else { self.path.join(LOSSES) })
+    }
+
+    /// Logs the losses after a later stage. A resumed run still needs the rows of the slices' own fits.
+    pub(super) fn replace_losses(&self, rows: impl Iterator<Item = LossRow>) -> Result<()> {
+        let fitted = self.slice_log().rows;
+        if !fitted.is_empty() && self.checkpoint(fitted[0].slice).exists() {
+            Log::empty(self.path.join(SLICES)).extend(fitted)?;
+        }
+        Log::empty(self.path.join(LOSSES)).extend(rows)
+    }
+
+    /// A run within this one, of the same data.
+    pub(super) fn inner(&self, name: &str, config: &Config) -> Result<Self> {
+        Self::open(&self.path.join(name), config, Identity::read(&self.path)?, true)
     }
 
     pub(super) fn is_finished(&self) -> bool {

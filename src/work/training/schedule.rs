@@ -1,224 +1,343 @@
-//! The slices in turn, from wherever a run directory left off, and the run's final outputs.
+//! The schedule as the burn module that is trained: named arrays, and how the slices' knobs follow from them.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::sync::{Arc, PoisonError};
+use std::fmt;
+use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use nalgebra::DMatrix;
+use burn::module::{Param, ParamGroup, ParamId};
+use burn::optim::ModuleOptimizer;
+use burn::tensor::{Device, Tensor};
 
-use super::all_times::{self, Learned};
-use super::{LossRow, RunDir, Trainer, checkpoint, curves, fidelity, health, pools};
-use crate::files::formats::atomic;
-use crate::ground::FailureKind;
-use crate::ground::progress::{Progress, notice};
-use crate::ground::random::{Key, Purpose};
-use crate::model::{ClassBias, Energy, LearnedOn, Mix, Protocol, Role, Setting};
-use crate::physics::sampling::{Sampler, Samples};
-use crate::work::config::Direction;
-use crate::work::figures;
+use super::SlicePlan;
+use super::lines::Lines;
+use super::optimiser::{Pace, ScaledAdam, Section, UNBOUNDED};
+use crate::ground::random::Key;
+use crate::ground::transfer::{moved, view};
+use crate::kernels::Kernels;
+use crate::kernels::pools::reparameterise::PoolKnobMap;
+use crate::model::{Energy, Kind, Mix, Named, Parameter, Place, Topology, Values, named_module};
 
-impl Trainer {
-    pub(super) fn setting(&self) -> Setting {
-        let (config, data) = (&self.config, &self.data);
-        Setting {
-            kt: config.process.kt,
-            times: config.process.times(),
-            stretch: config.process.stretch(),
-            mixes: BTreeMap::new(),
-            readout: data.readout.clone(),
-            modes: data.modes.clone(),
-            layout: data.layout.clone(),
-            config: Some(config.portable().to_toml()),
-            learned_on: if self.external {
-                LearnedOn::External
-            } else {
-                LearnedOn::Simulator(config.device.clone())
-            },
-            class_bias: None,
-        }
+/// Factors on the rate over all times. A step in a signal moves all of its knobs together.
+pub(super) const KNOB_RATE: f64 = 0.3;
+const SIGNAL_RATE: f64 = 0.1;
+
+/// The slices that learn together. To fit slice by slice is to make a schedule of one.
+#[derive(Clone)]
+pub(crate) struct Schedule {
+    /// In the order of the layout's arrays.
+    params: Vec<Param<Tensor<1>>>,
+    layout: Arc<Layout>,
+}
+
+/// How the slices share a parameter.
+pub(super) enum Sharing {
+    /// Its array has a row of values for each slice.
+    PerSlice,
+    /// Its array has one row.
+    Static,
+    /// It has two arrays, `.mix` and `.signals`.
+    Lines(Lines),
+}
+
+/// One burn parameter.
+pub(super) struct Array {
+    pub name: String,
+    /// Empty if it does not move.
+    pub sections: Vec<Section>,
+}
+
+/// The pools' arrays, which also give α and f_ext.
+pub(super) struct PoolArrays {
+    pub map: PoolKnobMap,
+    pub arrays: Vec<(Array, Tensor<1>)>,
+}
+
+struct Layout {
+    /// It spans the slices, and has the knobs that no array gives.
+    fixed: Energy,
+    arrays: Vec<Array>,
+    sharing: Vec<(Parameter, Sharing)>,
+    pools: Option<PoolKnobMap>,
+    times: Vec<f64>,
+    stretch: f64,
+    /// A finished slice, and its time, within whose reach the knobs must stay.
+    neighbour: Option<(Energy, f64)>,
+    /// Whether some limit is more than Adam's bounds can keep.
+    needs_projection: bool,
+}
+
+named_module!(Schedule);
+
+impl Named for Schedule {
+    type Child = Param<Tensor<1>>;
+
+    fn children(&self) -> &[Self::Child] {
+        &self.params
+    }
+
+    fn name_of(&self, child: usize) -> Cow<'_, str> {
+        self.layout.arrays[child].name.as_str().into()
+    }
+
+    fn with_children(&self, params: Vec<Self::Child>) -> Self {
+        Self { params, layout: self.layout.clone() }
     }
 }
 
-/// `pooled` is what the pools have learned, if the network has any and the run is not finished.
-pub(super) fn train(
-    mut trainer: Trainer,
-    run: &RunDir,
-    pooled: Option<(Learned, Option<ClassBias>)>,
-    show_progress: bool,
-) -> Result<Protocol> {
-    let setting = trainer.setting();
-    let protocol = if run.is_finished() {
-        let terms = trainer.kernels().topology().shared_terms();
-        Protocol::read(&run.protocol(), terms)?.changed(|own| own.learned_on = setting.learned_on)
-    } else {
-        let (pooled, class_bias) = pooled.unzip();
-        let (slices, mixes) = visible_terms(&mut trainer, run, pooled, show_progress)?;
-        health::warning(&trainer.complaints, &trainer.config.train).into_iter().for_each(notice);
-        let protocol = Protocol::assemble(
-            slices,
-            Setting { mixes, class_bias: class_bias.flatten(), ..setting },
-        );
-        protocol.save(run.protocol())?;
-        protocol
-    };
-    let _ = std::fs::remove_file(run.unfinished());
-    if show_progress {
-        protocol.at_limits().iter().for_each(|limit| notice(format!("note: {limit}")));
+impl fmt::Debug for Schedule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.layout.arrays.iter().map(|array| &array.name)).finish()
     }
-    curves::finish(run.path())?;
-    // The protocol is safe by now, and one that samples badly is still a result.
-    if !run.picture().exists()
-        && let Err(error) = draw_picture(trainer, &protocol, run, show_progress)
-    {
-        if FailureKind::of(&error) == Some(FailureKind::Interrupted) {
-            return Err(error);
-        }
-        notice(format!("warning: there is no picture of samples: {error:#}"));
-    }
-    Ok(protocol)
 }
 
-/// The slices, once the visible terms have learned what any pools leave over.
-fn visible_terms(
-    trainer: &mut Trainer,
-    run: &RunDir,
-    pooled: Option<Learned>,
-    show_progress: bool,
-) -> Result<(Vec<Energy>, BTreeMap<String, Mix>)> {
-    let (start, topology, warm) =
-        (trainer.start(), trainer.kernels().topology().clone(), trainer.warm_slices());
-    let is_warm = warm.is_some();
-    // A warm start has its own visible terms already.
-    let takes_visible = !is_warm || pools::are_alone(&topology);
-    let widened = |(index, slice): (usize, &Energy)| {
-        warm.as_ref().map_or(&start, |slices| &slices[index]).mapped(|parameter, start| {
-            let pooled = slice
-                .named(parameter.name())
-                .filter(|_| takes_visible || matches!(parameter.role, Role::Pool(_)));
-            pooled.map_or(start, |param| param.val())
-        })
-    };
-    let starts = pooled
-        .as_ref()
-        .map(|pooled| Vec::from_iter(pooled.slices.iter().enumerate().map(widened)))
-        .or(warm);
-    let is_shared =
-        all_times::shared::is_needed(&trainer.config, &topology, trainer.workers.len())?;
-    let (Learned { slices, losses }, mixes) = match (pooled, starts) {
-        (Some(pooled), Some(slices)) if pools::are_alone(&topology) => {
-            (Learned { slices, ..pooled }, BTreeMap::new())
-        }
-        (_, Some(starts)) if is_shared && is_warm => {
-            all_times::shared::train(trainer, run, starts, show_progress)?
-        }
-        (_, starts) => {
-            // While one slice learns, the static mix can give it any setting.
-            let slices = fit_slices(trainer, run, starts.as_deref(), show_progress)?;
-            if !is_shared {
-                return Ok((slices, BTreeMap::new()));
-            }
-            all_times::shared::train(trainer, run, slices, show_progress)?
-        }
-    };
-    let (times, mut log) = (trainer.config.process.times(), run.losses());
-    let row = |(slice, loss): (usize, f64)| {
-        let checksum = checkpoint::checksum(&slices[slice]);
-        LossRow { slice, time: times[slice] as f32, loss, checksum }
-    };
-    log.rows.clear();
-    log.extend(losses.into_iter().enumerate().map(row))?;
-    Ok((slices, mixes))
+/// burn knows an array's moments by this, so it must be the same in a resumed run.
+pub(super) fn id_of(name: &str) -> ParamId {
+    Key::new(0).named(name).seed().into()
 }
 
-/// Each slice goes on from its own entry in `starts` or, without those, from its neighbour's result.
-fn fit_slices(
-    trainer: &mut Trainer,
-    run: &RunDir,
-    starts: Option<&[Energy]>,
-    show_progress: bool,
-) -> Result<Vec<Energy>> {
-    let (times, train) = (trainer.config.process.times(), trainer.config.train.clone());
-    let mut order: Vec<usize> = (0..times.len()).collect();
-    if train.direction == Direction::Backward {
-        order.reverse();
-    }
-    let start = trainer.start();
-    let mut log = run.losses();
-    log.rows.truncate(order.len());
-    let load = |path: &_, row: &LossRow| checkpoint::load(path, &start, &row.checksum);
-    let mut slices = log.restore([usize::MAX; 2], |index| run.checkpoint(order[index]), load);
-    if show_progress && !slices.is_empty() {
-        notice(format!("resuming after {} of {} slices", slices.len(), order.len()));
-    }
-    let remaining =
-        (order.len() - slices.len()).saturating_mul(trainer.config.visible_steps() * train.batch);
-    let progress = Arc::new(Progress::new("training", remaining, show_progress));
-    for &index in &order[slices.len()..] {
-        let loss = log.rows.last().map_or(String::new(), |row| format!(", loss {:.4e}", row.loss));
-        progress.describe(format!("slice {}/{}{loss}", slices.len() + 1, order.len()));
-        let plan = |slice: usize| trainer.plan(slice);
-        let inherited = match starts {
-            Some(starts) => Some(starts[index].clone()),
-            None => slices
-                .last()
-                .map(|result| plan(index).inherit(&plan(order[slices.len() - 1]), result)),
+/// The lines of a parameter's knobs, if they are to be fewer than one each.
+pub(super) fn lines_of(parameter: &Parameter, topology: &Topology) -> Option<usize> {
+    if parameter.is_static() { Some(0) } else { topology.knob(parameter.name()).lines }
+}
+
+impl Sharing {
+    /// With its arrays, which start as near to these slices as they can.
+    fn of(
+        parameter: &Parameter,
+        starts: &[Energy],
+        plans: &[SlicePlan],
+    ) -> (Self, Vec<(Array, Tensor<1>)>) {
+        let (topology, train) = (starts[0].topology(), &plans[0].config.train);
+        let (name, count) = (parameter.name(), parameter.count(topology));
+        let table = Energy::table(starts, name);
+        let rates = Vec::from_iter(plans.iter().map(|plan| plan.rate(parameter)));
+        let windows = Vec::from_iter(plans.iter().map(|plan| plan.window(parameter)));
+        let factor = if plans.len() == 1 { 1.0 } else { KNOB_RATE };
+        let decay = if parameter.place == Place::Coupling { train.weight_decay } else { 0.0 };
+        let section = |rate: f64, bounds| Section {
+            decay: factor * decay,
+            ..Section::whole(factor * rate, bounds)
         };
-        let neighbour = slices.last().map(|result| (result, order[slices.len() - 1]));
-        let (energy, loss) = trainer
-            .fit(
-                index,
-                inherited.as_ref().unwrap_or(&start),
-                neighbour,
-                &run.checkpoint(index),
-                &progress,
-            )
-            .with_context(|| format!("slice {index} (t = {:.3})", times[index]))?;
-        curves::append(run.path(), ("slices", Some(index)), &trainer.curve)?;
-        let checksum = checkpoint::checksum(&energy);
-        log.extend([LossRow { slice: index, time: times[index] as f32, loss, checksum }])?;
-        slices.push(energy);
+        let array = |sections: Vec<Section>, start: Tensor<1>| {
+            vec![(Array { name: name.to_owned(), sections }, start)]
+        };
+        match lines_of(parameter, topology).filter(|_| plans.len() > 1) {
+            None => {
+                let of_slice = |slice: usize| Section {
+                    range: slice * count..(slice + 1) * count,
+                    ..section(rates[slice], [windows[slice].low, windows[slice].high])
+                };
+                let moving = (0..plans.len()).filter(|_| rates[0] > 0.0);
+                (Self::PerSlice, array(moving.map(of_slice).collect(), table))
+            }
+            Some(0) => {
+                // The mean is weighted towards the slices that mind a difference most.
+                let weights = Vec::from_iter(rates.iter().map(|rate| rate.powi(-2)));
+                let total: f64 = weights.iter().sum();
+                let shares = starts
+                    .iter()
+                    .zip(&weights)
+                    .map(|(slice, weight)| slice.value(name) * (weight / total));
+                let mean = Tensor::stack::<2>(shares.collect(), 0).sum_dim(0).flatten(0, 1);
+                let low = windows.iter().map(|window| window.low).fold(f32::NEG_INFINITY, f32::max);
+                let rate = (total / plans.len() as f64).powf(-0.5);
+                (Self::Static, array(vec![section(rate, [low, windows[0].high.max(low)])], mean))
+            }
+            Some(lines) => {
+                let units = rates.iter().map(|rate| (rate / train.rate) as f32).collect();
+                let (lines, start) =
+                    Lines::new(parameter, lines, &view(table), units, windows, &plans[0]);
+                let sections = [
+                    section(train.rate, UNBOUNDED),
+                    Section::whole(SIGNAL_RATE * train.rate, UNBOUNDED),
+                ];
+                let arrays = start.into_iter().zip(sections);
+                let arrays = arrays.map(|((name, start), section)| {
+                    (Array { name, sections: vec![section] }, start)
+                });
+                (Self::Lines(lines), arrays.collect())
+            }
+        }
     }
-    if train.direction == Direction::Backward {
-        slices.reverse();
-    }
-    Ok(slices)
 }
 
-/// Also warns of what the samples have lost of the data.
-fn draw_picture(
-    trainer: Trainer,
-    protocol: &Protocol,
-    run: &RunDir,
-    show_progress: bool,
-) -> Result<()> {
-    let mut sampler = Sampler::for_run(protocol, &trainer.config).interrupt(&trainer.interrupt);
-    let mut workers = trainer.workers;
-    if trainer.external {
-        let worker = Arc::get_mut(&mut workers)
-            .and_then(<[_]>::first_mut)
-            .context("the device is still in use")?;
-        sampler = sampler
-            .substrate(&mut **worker.substrate.get_mut().unwrap_or_else(PoisonError::into_inner));
+impl Schedule {
+    /// From one start on the host for each plan. A parameter moves if the plans give it a rate. A
+    /// single slice has an array for every parameter, so that its checkpoint is the whole slice.
+    pub(super) fn new(
+        starts: &[Energy],
+        plans: &[SlicePlan],
+        pools: Option<PoolArrays>,
+        neighbour: Option<(Energy, f64)>,
+        device: &Device,
+    ) -> Self {
+        let topology = starts[0].topology();
+        let (pools, mut arrays) =
+            pools.map_or((None, Vec::new()), |pools| (Some(pools.map), pools.arrays));
+        let mut sharing = Vec::new();
+        for parameter in topology.parameters() {
+            let is_free = pools.is_none() || parameter.kind().is_none_or(Kind::is_pair);
+            if plans.len() == 1 || is_free && plans[0].rate(parameter) > 0.0 {
+                let (shared, more) = Sharing::of(parameter, starts, plans);
+                sharing.push((parameter.clone(), shared));
+                arrays.extend(more);
+            }
+        }
+        let is_limited = |name: &str| topology.knob(name).is_limited();
+        let limits_a_sum = |offset: &Kind| is_limited(Parameter::from(*offset).knob_name());
+        let limits_pools =
+            || topology.pools_alone().parameters().iter().any(|p| is_limited(p.name()));
+        let needs_projection = topology.knobs().values().any(|knob| knob.slew.is_some())
+            || topology.offsets().iter().any(limits_a_sum)
+            || pools.is_some() && limits_pools();
+        let param = |(array, start): (Array, Tensor<1>)| {
+            (Param::initialized(id_of(&array.name), moved(start, device)), array)
+        };
+        let (params, arrays) = arrays.into_iter().map(param).unzip();
+        let layout = Layout {
+            fixed: Energy::spanning(starts).mapped(|_, values| moved(values, device)),
+            arrays,
+            sharing,
+            pools,
+            times: plans.iter().map(|plan| plan.time).collect(),
+            stretch: plans[0].config.process.stretch(),
+            neighbour,
+            needs_projection,
+        };
+        Self { params, layout: Arc::new(layout) }
     }
-    let (setting, data) = (protocol.setting(), &trainer.data);
-    let count = match setting.layout.image.map(|frame| frame.height.max(frame.width)) {
-        Some(..=32) => 64,
-        Some(_) => 16,
-        None => ((1 << 22) / setting.width()).clamp(16, 2000),
-    };
-    let samples = sampler.draw(count)?;
-    atomic::write(&run.picture(), figures::of_samples(&samples, &setting.layout)?)?;
-    if show_progress {
-        notice(format!("for the picture, {}", samples.tally));
+
+    pub(super) fn arrays(&self) -> impl Iterator<Item = (&Array, Tensor<1>)> {
+        self.layout
+            .arrays
+            .iter()
+            .zip(self.params.iter().map(|param| param.val().without_autodiff()))
     }
-    // The examples pass through the same read-out.
-    let mut rng = Key::new(0).of(Purpose::Evaluation).rng();
-    let examples = (0..count).flat_map(|_| data.draw(&mut rng).0.into_owned());
-    let examples =
-        Samples::read(setting, DMatrix::from_iterator(data.oscillators(), count, examples))?;
-    let tables = [&examples, &samples].map(|own| own.as_table(&setting.layout));
-    fidelity::warnings(tables.each_ref(), data.rows.min(count), setting.layout.image.is_some())
-        .into_iter()
-        .for_each(notice);
-    Ok(())
+
+    pub(super) fn values(&self) -> Values {
+        self.arrays().map(|(array, values)| (array.name.clone(), values)).collect()
+    }
+
+    /// The same burn parameters, which an optimiser knows by their identity, with these values.
+    pub(super) fn holding(&self, mut values: Values) -> Self {
+        let hold = |(array, param): (&Array, &Param<Tensor<1>>)| match values.remove(&array.name) {
+            Some(new) => param.clone().map(|old| {
+                let new = moved(new, &old.device().without_autodiff());
+                if old.is_autodiff() { new.autodiff() } else { new }
+            }),
+            None => param.clone(),
+        };
+        self.with_children(self.layout.arrays.iter().zip(&self.params).map(hold).collect())
+    }
+
+    fn lines(&self) -> impl Iterator<Item = (&str, &Lines)> {
+        self.layout.sharing.iter().filter_map(|(parameter, sharing)| match sharing {
+            Sharing::Lines(lines) => Some((parameter.name(), lines)),
+            _ => None,
+        })
+    }
+
+    /// The knobs, which span the slices.
+    pub fn energy(&self) -> Energy {
+        self.energy_of(self.values())
+    }
+
+    pub(super) fn energy_of(&self, mut values: Values) -> Energy {
+        let device = self.params[0].lazy_device().without_autodiff();
+        for (name, lines) in self.lines() {
+            values.insert(name.to_owned(), lines.forward(&values, &device));
+        }
+        let knobs = self.layout.pools.iter().fold(values, |values, map| map.forward(values));
+        let fixed = &self.layout.fixed;
+        match fixed.children()[0].lazy_device() == device {
+            true => fixed.with_values(knobs),
+            false => fixed.moved_to(&device).with_values(knobs),
+        }
+    }
+
+    /// The chain rule: the gradient of each array that moves, from that of the knobs.
+    pub(super) fn backward(
+        &self,
+        values: &Values,
+        gradient: Values,
+    ) -> impl Iterator<Item = (ParamId, Tensor<1>)> {
+        let mut gradient =
+            self.layout.pools.iter().fold(gradient, |all, map| map.backward(values, all));
+        for (name, lines) in self.lines() {
+            gradient.extend(lines.backward(values, gradient[name].clone()));
+        }
+        let moving = self
+            .layout
+            .arrays
+            .iter()
+            .zip(&self.params)
+            .filter(|(array, _)| !array.sections.is_empty());
+        moving.filter_map(move |(array, param)| Some((param.id, gradient.remove(&array.name)?)))
+    }
+
+    /// On the host, and within the knobs' limits. A slew is kept in the order of a run, which holds
+    /// back a knob that would rise steeply towards t = 0, and leaves the earlier slices as they are.
+    pub fn slices(&self) -> Vec<Energy> {
+        let Layout { times, stretch, neighbour, .. } = &*self.layout;
+        let energy = self.energy().moved_to(&Device::flex());
+        let slices = Vec::from_iter((0..times.len()).map(|slice| energy.at_slice(slice)));
+        let before = neighbour.iter().map(|(slice, time)| (slice, time));
+        let limited =
+            Energy::limited_in_turn(before.chain(slices.iter().zip(times).rev()), *stretch);
+        limited.into_iter().rev().take(times.len()).collect()
+    }
+
+    /// Within the limits that Adam's bounds cannot keep.
+    pub(super) fn projected(self) -> Self {
+        let mut changed = Values::new();
+        for (_, lines) in self.lines().filter(|(_, lines)| lines.is_limited()) {
+            changed.extend(lines.constrained(&self.values()));
+        }
+        if self.layout.needs_projection {
+            let slices = self.slices();
+            changed.extend(self.layout.pools.iter().flat_map(|map| map.inverse(&slices)));
+            for (parameter, sharing) in &self.layout.sharing {
+                let rows = match sharing {
+                    Sharing::PerSlice => &slices[..],
+                    Sharing::Static => &slices[..1],
+                    Sharing::Lines(_) => continue,
+                };
+                changed.insert(parameter.name().to_owned(), Energy::table(rows, parameter.name()));
+            }
+        }
+        if changed.is_empty() { self } else { self.holding(changed) }
+    }
+
+    /// Of each driven parameter that has fewer lines than knobs.
+    pub fn mixes(&self, slices: &[Energy]) -> BTreeMap<String, Mix> {
+        let mix = |(parameter, sharing): &(Parameter, Sharing)| {
+            let mix = match sharing {
+                Sharing::Lines(lines) => lines.mix(&self.values()),
+                Sharing::Static if !parameter.is_static() => {
+                    Mix(vec![view(slices[0].value(parameter.name())).to_vec()])
+                }
+                _ => return None,
+            };
+            Some((parameter.name().to_owned(), mix))
+        };
+        self.layout.sharing.iter().filter_map(mix).collect()
+    }
+
+    pub(super) fn optimiser(
+        &self,
+        pace: Pace,
+        betas: [f32; 2],
+        kernels: &Kernels,
+    ) -> ModuleOptimizer {
+        let adam = |sections| ScaledAdam { sections, betas, pace, kernels: kernels.clone() };
+        let group = |all: ModuleOptimizer, array: &Array| {
+            all.with_group(
+                ParamGroup::from_ids(vec![id_of(&array.name)]),
+                adam(array.sections.clone()),
+                None,
+            )
+        };
+        self.layout.arrays.iter().fold(adam(Vec::new()).into(), group)
+    }
 }

@@ -5,6 +5,7 @@ use anyhow::Result;
 use nalgebra::DMatrix;
 use rand::{Rng, RngExt};
 
+use super::user_dataset::{Lazy, OnDemand};
 use crate::files::data::{self, Clusters, Examples, Mixture, Source, Split, scaling, tables};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::{Classify, FailureKind, require};
@@ -30,6 +31,8 @@ pub(crate) struct TrainingSet {
     pub is_drawn_binary: bool,
     /// The rows of `data.holdout`, for the validation curve.
     pub held_out: Option<Arc<TrainingSet>>,
+    /// If it is set, examples are drawn from it, and the population is only a part of them.
+    on_demand: Option<Arc<OnDemand>>,
 }
 
 pub(crate) enum Population {
@@ -57,6 +60,7 @@ impl TrainingSet {
                 shift: 0,
                 is_drawn_binary: false,
                 held_out: None,
+                on_demand: None,
                 amplitude: mixture.amplitude(),
                 population: Population::Mixture(mixture),
             });
@@ -125,6 +129,7 @@ impl TrainingSet {
             shift,
             is_drawn_binary,
             held_out: None,
+            on_demand: None,
             modes: clusters.describe(&x),
             rows: count,
             population: Population::Points(x, clusters.members),
@@ -163,6 +168,7 @@ impl TrainingSet {
             labels: None,
             shift: 0,
             held_out: None,
+            on_demand: None,
             ..self
         };
         Ok(Self { held_out: Some(Arc::new(held_out)), ..self })
@@ -178,6 +184,17 @@ impl TrainingSet {
         (!fresh).then(|| data::load(&config.data, Split::Train)).transpose()
     }
 
+    /// These examples as a survey of a larger dataset, if there is one.
+    pub(super) fn drawing_from(self, lazy: Option<Lazy>) -> Result<Self> {
+        let Some(lazy) = lazy else { return Ok(self) };
+        Ok(Self { rows: lazy.count, on_demand: Some(Arc::new(lazy.behind(&self)?)), ..self })
+    }
+
+    /// Fails if an example could not be read.
+    pub fn check(&self) -> Result<()> {
+        self.on_demand.iter().try_for_each(|dataset| dataset.check())
+    }
+
     pub fn oscillators(&self) -> usize {
         match &self.population {
             Population::Mixture(mixture) => mixture.dimensions(),
@@ -187,6 +204,10 @@ impl TrainingSet {
 
     /// One clean example and its mode.
     pub fn draw(&self, rng: &mut impl Rng) -> (Cow<'_, [f32]>, u32) {
+        if let Some((example, mode)) = self.on_demand.as_ref().and_then(|dataset| dataset.draw(rng))
+        {
+            return (example.into(), mode);
+        }
         match &self.population {
             Population::Mixture(mixture) => (mixture.draw(rng).into(), 0),
             Population::Points(x, modes) => {

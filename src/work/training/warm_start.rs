@@ -10,7 +10,7 @@ use crate::ground::progress::notice;
 use crate::ground::require;
 use crate::ground::transfer::{upload, view};
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, Parameter, Place, Protocol, Role, Topology};
+use crate::model::{Parameter, Place, Protocol, Role, Topology};
 
 /// Refuses a model that the network cannot start from, and names what is left out of one.
 pub(super) fn check(model: &Protocol, topology: &Topology) -> Result<()> {
@@ -64,7 +64,7 @@ fn is_same(a: &Parameter, b: &Parameter) -> bool {
 
 impl Trainer {
     /// The origin's knobs at this run's times, couplings and modes. What it lacks starts as usual.
-    pub(super) fn warm_slices(&self) -> Option<Vec<Energy>> {
+    pub(super) fn warm_start(&self) -> Option<Protocol> {
         let (model, usual) = (self.origin.as_ref()?, self.start());
         let (ours, theirs) = (usual.topology(), model.topology());
         let edges: HashMap<&[u32; 2], usize> = theirs.edges().iter().zip(0..).collect();
@@ -108,6 +108,9 @@ impl Trainer {
                 upload(values, usual.dims(), &Device::flex())
             })
         };
-        Some(self.config.process.times().into_iter().map(at_time).collect())
+        Some(Protocol::assemble(
+            self.config.process.times().into_iter().map(at_time).collect(),
+            self.setting(),
+        ))
     }
 }

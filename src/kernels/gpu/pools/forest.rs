@@ -33,8 +33,8 @@ pub(in crate::kernels::gpu) struct Forest {
 
 impl Forest {
     /// `None` if a buffer or a loop would be too long.
-    pub fn new(topology: &Topology, gpu: &GpuDevice) -> Option<Self> {
-        let (groups, layout) = (topology.pools(), ParameterLayout::new(topology));
+    pub fn new(topology: &Topology, slices: usize, gpu: &GpuDevice) -> Option<Self> {
+        let (groups, layout) = (topology.pools(), ParameterLayout::new(topology, slices));
         let (mut table, mut matrices) = (vec![0; HEADER * groups.len()], Vec::new());
         let (mut tallest, mut longest) =
             (topology.oscillators().max(2 + 3 * groups.len()), layout.lines);
@@ -90,7 +90,7 @@ impl Forest {
             let blocks = segment.range.len().div_ceil(ALIGNMENT);
             table.extend([segment.group as u32, segment.part as u32].repeat(blocks));
         }
-        let visible = if topology.is_stacked() { topology.oscillators() } else { 0 };
+        let visible = if slices > 1 { topology.oscillators() } else { 0 };
         let largest = (8 * tallest).max(layout.length + 3 * (visible + ALIGNMENT) * layout.lines);
         let fits =
             visible <= LOOPS_PER_LAUNCH && longest <= LONGEST_LOOP && largest <= LARGEST_BUFFER;

@@ -20,13 +20,13 @@ pub(super) use forest::Forest;
 use product::LANES;
 use settle::Settling;
 
-/// The pools with all their knobs set, for a batch in given modes.
-pub(super) struct Circuit<'a> {
+/// The pools with all their knobs set, for a batch at given slices.
+pub(super) struct DrivenPools<'a> {
     kernels: &'a GpuKernels,
     values: Buffer,
     /// Of one slice, or of two.
     drives: Buffer,
-    /// Each state's line, and then its emphasis.
+    /// Each state's line, and then its loss weight.
     labels: Buffer,
     batch: usize,
 }
@@ -92,35 +92,40 @@ impl GpuKernels {
         values
     }
 
-    /// `emphasis` may be empty.
-    pub(super) fn circuit(&self, energy: &Energy, banks: &[u32], emphasis: &[f32]) -> Circuit<'_> {
+    /// `loss_weights` may be empty.
+    pub(super) fn driven(
+        &self,
+        energy: &Energy,
+        slice_of: &[u32],
+        loss_weights: &[f32],
+    ) -> DrivenPools<'_> {
         let drives = self.stocked(self.segments().1, |name| energy.value(name));
-        self.driven_by(drives, energy, banks, emphasis)
+        self.driven_by(drives, energy, slice_of, loss_weights)
     }
 
     fn driven_by(
         &self,
         drives: Buffer,
         energy: &Energy,
-        banks: &[u32],
-        emphasis: &[f32],
-    ) -> Circuit<'_> {
+        slice_of: &[u32],
+        loss_weights: &[f32],
+    ) -> DrivenPools<'_> {
         let lines = self.forest.layout.lines as u32;
-        let mut labels: Vec<f32> = banks.iter().map(|bank| (bank % lines) as f32).collect();
-        labels.extend(emphasis);
-        labels.resize(2 * banks.len(), 0.0);
+        let mut labels: Vec<f32> = slice_of.iter().map(|slice| (slice % lines) as f32).collect();
+        labels.extend(loss_weights);
+        labels.resize(2 * slice_of.len(), 0.0);
         let (values, labels) = (self.prepared(energy), self.gpu.words(&labels));
-        Circuit { kernels: self, values, drives, labels, batch: banks.len() }
+        DrivenPools { kernels: self, values, drives, labels, batch: slice_of.len() }
     }
 
     /// The network's pools, if it has any, with their drives between those of two slices. The
-    /// `earlier` circuit of the same run saves making the rest again.
-    pub(super) fn circuit_between<'a>(
+    /// `earlier` ones of the same run save making the rest again.
+    pub(super) fn pools_between<'a>(
         &'a self,
-        earlier: Option<Circuit<'a>>,
+        earlier: Option<DrivenPools<'a>>,
         slices: &[Energy],
-        banks: &[u32],
-    ) -> Option<Circuit<'a>> {
+        slice_of: &[u32],
+    ) -> Option<DrivenPools<'a>> {
         self.topology.pool_term()?;
         let mut words = Vec::new();
         for slice in slices {
@@ -131,13 +136,13 @@ impl GpuKernels {
         }
         let drives = self.gpu.words(&words);
         Some(match earlier {
-            Some(circuit) => Circuit { drives, ..circuit },
-            None => self.driven_by(drives, &slices[0], banks, &[]),
+            Some(driven) => DrivenPools { drives, ..driven },
+            None => self.driven_by(drives, &slices[0], slice_of, &[]),
         })
     }
 }
 
-impl Circuit<'_> {
+impl DrivenPools<'_> {
     /// Writes the force. `share` is that of the second slice.
     pub fn force(&self, x: &Buffer, share: f32, force: &Buffer) {
         self.pieces(x, None, share).for_each(|piece| piece.force(force));

@@ -7,25 +7,44 @@ use super::dual::{GAIN, THRESHOLD, WEIGHT};
 use super::forest::{LEVEL, LINKS, Map, WIRES, group_at, part_at};
 use crate::kernels::gpu::GpuKernels;
 use crate::kernels::gpu::device::{Buffer, entry, line};
-use crate::kernels::pools::ALIGNMENT;
 use crate::kernels::pools::reparameterise::{self, VISIBLE};
-use crate::model::{Kind, Values};
+use crate::kernels::pools::{ALIGNMENT, Segment};
+use crate::model::Values;
+use crate::model::terms::pools::Part;
 
 const LEVEL_UNIT: f32 = reparameterise::LEVEL_UNIT as f32;
 const THRESHOLD_UNIT: f32 = reparameterise::THRESHOLD_UNIT as f32;
 
 impl GpuKernels {
-    /// The result holds the layout, each of [`VISIBLE`], and zeros for the oscillators' own kinds.
+    /// Where each learned array lies: as its parameter does, and then a line for each of [`VISIBLE`].
+    fn learned_segments(&self) -> Vec<Segment> {
+        let layout = &self.forest.layout;
+        let visible = VISIBLE.into_iter().enumerate().map(|(index, kind)| {
+            let start = layout.length + index * layout.stride();
+            Segment {
+                name: kind.name().into(),
+                range: start..start + layout.lines,
+                ..layout.segments[0]
+            }
+        });
+        layout
+            .segments
+            .iter()
+            .filter(|own| own.part != Part::Level)
+            .cloned()
+            .chain(visible)
+            .collect()
+    }
+
     pub(in crate::kernels::gpu) fn forward_on_gpu(
         &self,
-        knobs: Tensor<1>,
+        knobs: &Values,
         natural: Tensor<1>,
     ) -> Values {
         let (layout, sites) = (&self.forest.layout, self.topology.oscillators());
         let span = (sites * layout.lines).next_multiple_of(ALIGNMENT);
-        let zeros = layout.length + VISIBLE.len() * span;
-        let (physical, (count, dim)) = (self.gpu.empty(zeros + sites), line(zeros + sites));
-        let learned = self.learned(knobs, natural);
+        let physical = self.gpu.empty(layout.length + VISIBLE.len() * span);
+        let (learned, (count, dim)) = (self.learned(knobs, natural), line(physical.len()));
         forward::launch(
             &self.gpu.client,
             count,
@@ -37,47 +56,49 @@ impl GpuKernels {
         );
         let mut values = super::views(&physical, &layout.segments);
         for (index, kind) in VISIBLE.into_iter().enumerate() {
-            let own = physical.part(layout.length + index * span, [sites * layout.lines]);
-            values.insert(kind.name().to_owned(), own);
+            let table = physical.part(layout.length + index * span, [sites * layout.lines]);
+            values.insert(kind.name().to_owned(), table);
         }
-        values.extend(Kind::LOCAL.map(|kind| (kind.name().into(), physical.part(zeros, [sites]))));
         values
     }
 
     pub(in crate::kernels::gpu) fn backward_on_gpu(
         &self,
-        knobs: Tensor<1>,
+        knobs: &Values,
         natural: Tensor<1>,
         gradient: &Values,
-    ) -> Tensor<1> {
-        let ([length], gpu) = (knobs.dims(), &self.gpu);
-        let of_pools = self.stocked(&self.forest.layout.segments, |name| gradient[name].clone());
+    ) -> Values {
+        let (layout, gpu) = (&self.forest.layout, &self.gpu);
+        let of_pools = self.stocked(&layout.segments, |name| gradient[name].clone());
         let [of_alpha, of_f_ext] = VISIBLE.map(|kind| gpu.adopt(gradient[kind.name()].clone()));
-        let physical = PhysicalGradientLaunch::new(
-            of_pools.arg(),
-            of_alpha.arg(),
-            of_f_ext.arg(),
-            of_alpha.len(),
-        );
-        let (gradients, (count, dim)) = (gpu.empty(length), line(length));
-        let learned = self.learned(knobs, natural);
+        let physical = PhysicalGradientLaunch::new(of_pools.arg(), of_alpha.arg(), of_f_ext.arg());
+        let gradients = gpu.empty(layout.length + VISIBLE.len() * layout.stride());
+        let (learned, (count, dim)) = (self.learned(knobs, natural), line(gradients.len()));
         backward::launch(&gpu.client, count, dim, learned, physical, gradients.arg());
-        gradients.tensor([length])
+        super::views(&gradients, &self.learned_segments())
     }
 
-    fn learned(&self, knobs: Tensor<1>, natural: Tensor<1>) -> KnobsLaunch {
-        let [knobs, natural] = [knobs, natural].map(|tensor| Buffer::of(tensor).arg());
-        KnobsLaunch::new(self.forest.map(), knobs, natural, self.forest.layout.length)
+    fn learned(&self, knobs: &Values, natural: Tensor<1>) -> LearnedLaunch {
+        let knobs = self.stocked(&self.learned_segments(), |name| knobs[name].clone());
+        let (natural, visible) = (Buffer::of(natural).arg(), self.forest.layout.length);
+        LearnedLaunch::new(
+            self.forest.map(),
+            knobs.arg(),
+            natural,
+            visible,
+            self.topology.oscillators(),
+        )
     }
 }
 
 #[derive(CubeType, CubeLaunch)]
-struct Knobs {
+struct Learned {
     map: Map,
     knobs: Box<[f32]>,
     natural: Box<[f32]>,
     /// Where the layout ends.
     visible: usize,
+    sites: usize,
 }
 
 /// The gradient in the physical knobs.
@@ -86,23 +107,21 @@ struct PhysicalGradient {
     layout: Box<[f32]>,
     alpha: Box<[f32]>,
     f_ext: Box<[f32]>,
-    /// Of each of those two.
-    length: usize,
 }
 
 #[cube]
-fn place(learned: &Knobs, which: usize, group: usize, slice: usize) -> usize {
+fn place(learned: &Learned, which: usize, group: usize, slice: usize) -> usize {
     learned.map.drives + (which * learned.map.groups + group) * learned.map.stride + slice
 }
 
 #[cube]
-fn natural(learned: &Knobs, at: usize) -> f32 {
+fn natural(learned: &Learned, at: usize) -> f32 {
     learned.natural[at - learned.map.drives]
 }
 
 /// L
 #[cube]
-fn exponent(learned: &Knobs, group: usize, slice: usize) -> f32 {
+fn exponent(learned: &Learned, group: usize, slice: usize) -> f32 {
     let mut sum = 0.0f32;
     for earlier in 1..slice + 1 {
         sum += learned.knobs[place(learned, GAIN, group, earlier)];
@@ -111,7 +130,7 @@ fn exponent(learned: &Knobs, group: usize, slice: usize) -> f32 {
 }
 
 #[cube]
-fn drive(learned: &Knobs, which: usize, group: usize, slice: usize, exponent: f32) -> f32 {
+fn drive(learned: &Learned, which: usize, group: usize, slice: usize, exponent: f32) -> f32 {
     let at = place(learned, which, group, slice);
     let shift = select(which == THRESHOLD, THRESHOLD_UNIT * learned.knobs[at], 0.0f32);
     let exponent = select(which == WEIGHT, learned.knobs[at] - exponent, exponent);
@@ -119,12 +138,12 @@ fn drive(learned: &Knobs, which: usize, group: usize, slice: usize, exponent: f3
 }
 
 #[cube(launch)]
-fn forward(learned: &Knobs, physical: &mut [f32], span: usize, length: usize) {
+fn forward(learned: &Learned, physical: &mut [f32], span: usize, length: usize) {
     let (at, map) = (entry(), &learned.map);
     let mut value = 0.0f32;
     if at >= learned.visible {
-        let (kind, slice) =
-            ((at - learned.visible) / span, (at - learned.visible) % span % map.lines);
+        let kind = (at - learned.visible) / span;
+        let slice = min((at - learned.visible) % span / learned.sites, map.lines - 1);
         if kind < 2 {
             let own = learned.visible + kind * map.stride + slice;
             let resting = natural(learned, learned.visible + 2 * map.stride + slice);
@@ -150,14 +169,14 @@ fn forward(learned: &Knobs, physical: &mut [f32], span: usize, length: usize) {
 
 /// The levels' places and the gaps get zero, which leaves them as they are.
 #[cube(launch)]
-fn backward(learned: &Knobs, physical: &PhysicalGradient, gradients: &mut [f32]) {
+fn backward(learned: &Learned, physical: &PhysicalGradient, gradients: &mut [f32]) {
     let (at, map) = (entry(), &learned.map);
     if at < learned.visible + 2 * map.stride {
         let mut derivative = 0.0f32;
         if at >= map.drives {
             let (index, slice) = ((at - map.drives) / map.stride, (at - map.drives) % map.stride);
             if slice < map.lines && at >= learned.visible {
-                for own in range_stepped(slice, physical.length, map.lines) {
+                for own in slice * learned.sites..(slice + 1) * learned.sites {
                     derivative +=
                         select(index == 3 * map.groups, physical.alpha[own], physical.f_ext[own]);
                 }
@@ -191,7 +210,7 @@ fn backward(learned: &Knobs, physical: &PhysicalGradient, gradients: &mut [f32])
 /// The derivative in a drive's logarithm.
 #[cube]
 fn in_log(
-    learned: &Knobs,
+    learned: &Learned,
     physical: &PhysicalGradient,
     which: usize,
     group: usize,
@@ -204,7 +223,7 @@ fn in_log(
 
 #[cube]
 fn through_drives(
-    learned: &Knobs,
+    learned: &Learned,
     physical: &PhysicalGradient,
     which: usize,
     group: usize,

@@ -4,7 +4,7 @@
 
 use burn_cubecl::cubecl::{self, prelude::*};
 
-use super::Circuit;
+use super::DrivenPools;
 use super::dual::{
     DRIVE_ROWS, Dual, EMPHASIS_ROW, GAIN, Piece, PieceLaunch, THRESHOLD, WEIGHT, drive, logarithm,
     over, read, times, write,
@@ -17,7 +17,7 @@ use crate::model::terms::pools::Part;
 
 /// Some of a batch's states, on their way through the trees.
 pub(super) struct Settling<'a> {
-    pub circuit: &'a Circuit<'a>,
+    pub driven: &'a DrivenPools<'a>,
     pub first: usize,
     /// With those that fill the last vector.
     pub states: usize,
@@ -45,22 +45,22 @@ struct Span {
 impl<'a> Settling<'a> {
     /// `share` is that of the second slice.
     pub fn new(
-        circuit: &'a Circuit<'a>,
+        driven: &'a DrivenPools<'a>,
         (x, nudge): (&Buffer, Option<&Buffer>),
         share: f32,
         states: std::ops::Range<usize>,
     ) -> Self {
         let (gpu, forest, sites) =
-            (&circuit.kernels.gpu, &circuit.kernels.forest, circuit.kernels.topology.oscillators());
+            (&driven.kernels.gpu, &driven.kernels.forest, driven.kernels.topology.oscillators());
         let (first, states, dual) =
             (states.start, states.len().next_multiple_of(LANES), nudge.is_some());
         let rows = DRIVE_ROWS + Part::DRIVES.len() * forest.groups;
         let [drives, positions] =
             [rows, sites * (1 + usize::from(dual))].map(|rows| gpu.empty(rows * states));
-        let late = circuit.drives.len() - (forest.layout.length - forest.layout.start(Part::Gain));
-        let own = Self { circuit, first, states, dual, drives, positions };
+        let late = driven.drives.len() - (forest.layout.length - forest.layout.start(Part::Gain));
+        let own = Self { driven, first, states, dual, drives, positions };
         let ((count, dim), given) =
-            (grid(rows, states), [&circuit.labels, &circuit.drives].map(Buffer::arg));
+            (grid(rows, states), [&driven.labels, &driven.drives].map(Buffer::arg));
         let [labels, lines] = given;
         set::launch(
             &gpu.client,
@@ -94,14 +94,14 @@ impl<'a> Settling<'a> {
     pub fn piece(&self) -> PieceLaunch {
         PieceLaunch::new(
             self.drives.arg(),
-            self.circuit.kernels.forest.groups,
+            self.driven.kernels.forest.groups,
             self.states,
             self.dual,
         )
     }
 
     fn span(&self) -> SpanLaunch {
-        SpanLaunch::new(self.first, self.circuit.batch)
+        SpanLaunch::new(self.first, self.driven.batch)
     }
 
     pub fn columns(&self) -> usize {
@@ -109,20 +109,16 @@ impl<'a> Settling<'a> {
     }
 
     pub fn rows(&self, count: usize) -> Buffer {
-        self.circuit.kernels.gpu.empty(count * self.columns())
+        self.driven.kernels.gpu.empty(count * self.columns())
     }
 
     fn product(&self, matrix: Product, input: &Buffer) -> Buffer {
-        let kernels = self.circuit.kernels;
-        matrix.of(
-            &kernels.gpu,
-            [&self.circuit.values, &kernels.forest.table, input],
-            self.columns(),
-        )
+        let kernels = self.driven.kernels;
+        matrix.of(&kernels.gpu, [&self.driven.values, &kernels.forest.table, input], self.columns())
     }
 
     pub fn rise(&self, for_the_rule: bool) -> Vec<Risen> {
-        let kernels = self.circuit.kernels;
+        let kernels = self.driven.kernels;
         let (client, forest, groups) =
             (&kernels.gpu.client, &kernels.forest, kernels.topology.pools());
         let (mut incoming, mut risen) = (vec![None::<Buffer>; groups.len()], Vec::new());
@@ -130,8 +126,7 @@ impl<'a> Settling<'a> {
             let (overlap, own) = (self.product(wires, &self.positions), incoming[index].take());
             let [share, totals] =
                 [wires.pools * wires.units, wires.pools].map(|count| self.rows(count));
-            let ((count, dim), values) =
-                (grid(wires.pools, self.states), self.circuit.values.arg());
+            let ((count, dim), values) = (grid(wires.pools, self.states), self.driven.values.arg());
             let added = own.as_ref().unwrap_or(&overlap).arg();
             compete::launch(
                 client,
@@ -187,7 +182,7 @@ impl<'a> Settling<'a> {
         risen: Vec<Risen>,
         mut settled: impl FnMut(usize, &Risen, &Buffer, Option<[&Buffer; 2]>),
     ) {
-        let kernels = self.circuit.kernels;
+        let kernels = self.driven.kernels;
         let (client, forest, mut activities) = (&kernels.gpu.client, &kernels.forest, Vec::new());
         for (index, risen) in risen.into_iter().enumerate() {
             let linked = forest.matrices[index]
@@ -231,7 +226,7 @@ impl<'a> Settling<'a> {
 
     /// Writes the piece's columns of the force.
     pub fn force(&self, force: &Buffer) {
-        let kernels = self.circuit.kernels;
+        let kernels = self.driven.kernels;
         let (forest, sites) = (&kernels.forest, kernels.topology.oscillators());
         self.descend(self.rise(false), |index, _, activity, _| {
             let pulls = self.product(
@@ -255,7 +250,7 @@ impl<'a> Settling<'a> {
     }
 
     pub fn energy(&self, energies: &Buffer) {
-        let kernels = self.circuit.kernels;
+        let kernels = self.driven.kernels;
         for (index, risen) in self.rise(false).into_iter().enumerate() {
             let ((count, dim), pools) = (line(self.states), kernels.forest.matrices[index].0.pools);
             energy::launch(
@@ -273,7 +268,7 @@ impl<'a> Settling<'a> {
     }
 }
 
-/// States that fill the last vector repeat the batch's last, with no emphasis. `late` is where the
+/// States that fill the last vector repeat the batch's last, with no weight. `late` is where the
 /// last slice's drives start.
 #[cube(launch)]
 fn set(

@@ -16,9 +16,9 @@ const SIDE: usize = 2;
 
 impl Settling<'_> {
     pub fn add_sums(&self, sums: &Buffer) {
-        let kernels = self.circuit.kernels;
+        let kernels = self.driven.kernels;
         let (gpu, client, forest, values) =
-            (&kernels.gpu, &kernels.gpu.client, &kernels.forest, &self.circuit.values);
+            (&kernels.gpu, &kernels.gpu.client, &kernels.forest, &self.driven.values);
         let by_state = gpu.empty(3 * forest.groups * self.states);
         self.descend(self.rise(true), |index, risen, activity, linked| {
             let (wires, links) = forest.matrices[index];
@@ -104,7 +104,7 @@ impl Settling<'_> {
         [units, others]: [&Buffer; 2],
         sums: &Buffer,
     ) {
-        let (kernels, rows) = (self.circuit.kernels, matrix.pools * matrix.units);
+        let (kernels, rows) = (self.driven.kernels, matrix.pools * matrix.units);
         let (client, left, (count, dim)) =
             (&kernels.gpu.client, self.rows(rows), grid(rows, self.states));
         scale::launch(
@@ -135,7 +135,7 @@ impl Settling<'_> {
             LANES,
             shape,
             kernels.forest.map(),
-            self.circuit.values.arg(),
+            self.driven.values.arg(),
             left.arg(),
             others.arg(),
             sums.arg(),

@@ -4,7 +4,7 @@
 use super::lanes::{LANES, padded};
 use super::strip::{in_strips, joined, over_strips};
 use super::sums::Settled;
-use super::{Attempts, Circuit, Drives};
+use super::{Attempts, DrivenPools, Drives};
 
 /// Along what the sums are differentiated. Arrays are like the positions.
 #[derive(Clone, Copy)]
@@ -24,34 +24,34 @@ pub(crate) struct StaticSums<'a> {
     pub links: &'a mut [f32],
 }
 
-impl<'a> Circuit<'a> {
-    /// Σ emphasis · φ at `x`, or Σ emphasis · nudge · ∇φ. Returns the drives' sums, which are kept
+impl<'a> DrivenPools<'a> {
+    /// Σ loss weight · φ at `x`, or Σ loss weight · nudge · ∇φ. Returns the drives' sums, which are kept
     /// apart for each column, and the nudge if it was not given.
     pub fn correlate(
         &self,
         x: &[f32],
         nudge: Nudge,
         drives: &[Drives],
-        emphasis: &[f32],
+        loss_weights: &[f32],
         sums: Vec<StaticSums>,
     ) -> (Vec<Drives>, Vec<f32>) {
-        in_strips!(self.correlate_in(x, nudge, drives, emphasis, sums), drives[0].per_thread())
+        in_strips!(self.correlate_in(x, nudge, drives, loss_weights, sums), drives[0].per_thread())
     }
 
-    /// Σ emphasis · φ for thermal pools, as means over their attempts from random states. They have no
+    /// Σ loss weight · φ for thermal pools, as means over their attempts from random states. They have no
     /// drive on their weights, and its sums are zero.
     pub fn correlate_hops(
         &self,
         x: &[f32],
         attempts: Attempts,
         drives: &[Drives],
-        emphasis: &[f32],
+        loss_weights: &[f32],
         mut sums: Vec<StaticSums>,
     ) -> Vec<Drives> {
-        let batch = emphasis.len();
+        let batch = loss_weights.len();
         let states = self.random_states(attempts.key.child(attempts.count), 0..batch);
         let (strips, together): (Vec<_>, Vec<_>) = over_strips::<1, _>(batch, |first| {
-            let mut own = self.settled::<1>(x, Nudge::None, drives, emphasis, first);
+            let mut own = self.settled::<1>(x, Nudge::None, drives, loss_weights, first);
             let mut hopper =
                 self.hopper(&states, batch, first).counting(self, own.factors.concat());
             self.attempt(&mut own.strip, &mut hopper, Attempts { first_column: first, ..attempts });
@@ -65,7 +65,7 @@ impl<'a> Circuit<'a> {
             bias,
             links,
         });
-        let mut of_drives = self.over_batch(&strips, emphasis, borrowed.collect());
+        let mut of_drives = self.over_batch(&strips, loss_weights, borrowed.collect());
         for (group, (sums, drives)) in sums.iter_mut().zip(&mut of_drives).enumerate() {
             sums.links
                 .iter_mut()
@@ -81,18 +81,18 @@ impl<'a> Circuit<'a> {
         x: &[f32],
         nudge: Nudge,
         drives: &[Drives],
-        emphasis: &[f32],
+        loss_weights: &[f32],
         sums: Vec<StaticSums>,
     ) -> (Vec<Drives>, Vec<f32>) {
-        let batch = emphasis.len();
+        let batch = loss_weights.len();
         let strips = over_strips::<W, _>(batch, |first| {
-            self.settled::<W>(x, nudge, drives, emphasis, first)
+            self.settled::<W>(x, nudge, drives, loss_weights, first)
         });
         let nudges =
             Vec::from_iter(strips.iter().filter_map(|own| Some(&own.tangent.as_ref()?.nudge)));
         let is_ours = matches!(nudge, Nudge::WithForce(..));
         (
-            self.over_batch(&strips, emphasis, sums),
+            self.over_batch(&strips, loss_weights, sums),
             if is_ours { joined::<W>(&nudges, batch) } else { Vec::new() },
         )
     }
@@ -102,13 +102,13 @@ impl<'a> Circuit<'a> {
         x: &[f32],
         nudge: Nudge,
         drives: &[Drives],
-        emphasis: &[f32],
+        loss_weights: &[f32],
         first: usize,
     ) -> Settled<'a, W> {
         let (forest, mut strip) = (&self.kernels.forest, self.strip_of::<W>(x, drives, first));
         (strip.activity, strip.incoming) =
             (self.rows::<W>(forest.units), Some(self.rows::<W>(forest.sums)));
-        let cut = |all: &[f32]| self.cut::<W>(all, emphasis.len(), first);
+        let cut = |all: &[f32]| self.cut::<W>(all, loss_weights.len(), first);
         let nudge = if let Nudge::WithForce(rest, factor) = nudge {
             let (mut nudge, force) = (cut(rest), self.force_on(&mut strip));
             let both = bytemuck::cast_slice_mut::<_, f32>(&mut nudge)
@@ -125,8 +125,8 @@ impl<'a> Circuit<'a> {
         };
         let tangent = nudge.map(|nudge| self.tangent(&strip, nudge));
         let of_group = |own: &Drives| {
-            let both = own.weight.iter().zip(emphasis).skip(first).take(W * LANES);
-            padded(&Vec::from_iter(both.map(|(weight, emphasis)| -weight * emphasis)), 0.0)
+            let both = own.weight.iter().zip(loss_weights).skip(first).take(W * LANES);
+            padded(&Vec::from_iter(both.map(|(weight, loss_weights)| -weight * loss_weights)), 0.0)
         };
         Settled { strip, tangent, factors: drives.iter().map(of_group).collect() }
     }

@@ -3,7 +3,7 @@
 use super::buffers::PooledBuffer;
 use super::lanes::{LANES, Lanes, Row, columns};
 use super::strip::{Strip, StripDrives, in_strips, joined, over_strips};
-use super::{Circuit, Drives};
+use super::{DrivenPools, Drives};
 use crate::kernels::simd::force::Tile;
 
 /// Weight · gain of each group.
@@ -16,7 +16,7 @@ pub(super) fn strengths<const W: usize>(drives: &[StripDrives<W>]) -> Vec<Row<W>
     drives.iter().map(of_group).collect()
 }
 
-impl<'a> Circuit<'a> {
+impl<'a> DrivenPools<'a> {
     /// The pools' force at `x`. Both are `[oscillators, batch]`.
     pub fn force(&self, x: &[f32], drives: &[Drives]) -> Vec<f32> {
         in_strips!(self.forces(x, drives, false), drives[0].per_thread())

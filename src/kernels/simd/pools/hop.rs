@@ -8,7 +8,7 @@ use super::forest::Node;
 use super::lanes::{LANES, Lanes, Row, Wide};
 use super::settle::powers;
 use super::strip::{Strip, joined, over_strips};
-use super::{Circuit, Drives};
+use super::{DrivenPools, Drives};
 use crate::ground::random::Key;
 use crate::kernels::simd::noise::fill_uniform;
 
@@ -44,13 +44,13 @@ pub(super) struct Hopper {
 
 impl Hopper {
     /// `factors` has an entry for each group.
-    pub fn counting(self, circuit: &Circuit, factors: Vec<Lanes>) -> Self {
-        let together = circuit.statics.iter().map(|own| vec![0.0; own.links.len()]).collect();
+    pub fn counting(self, driven: &DrivenPools, factors: Vec<Lanes>) -> Self {
+        let together = driven.statics.iter().map(|own| vec![0.0; own.links.len()]).collect();
         Self { together, factors, ..self }
     }
 }
 
-impl<'a> Circuit<'a> {
+impl<'a> DrivenPools<'a> {
     /// Even odds for every state: `[pools, batch]`.
     pub fn random_states(&self, key: Key, columns: std::ops::Range<usize>) -> Vec<f32> {
         let (nodes, batch) = (&self.kernels.forest.nodes, columns.len());

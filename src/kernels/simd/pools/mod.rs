@@ -69,7 +69,7 @@ impl Drives {
 }
 
 /// The pools with their static parameters in place.
-pub(crate) struct Circuit<'a> {
+pub(crate) struct DrivenPools<'a> {
     kernels: &'a PoolKernels,
     level: Level,
     statics: Vec<StaticValues<'a>>,
@@ -83,16 +83,16 @@ impl PoolKernels {
     }
 
     /// `prepared` comes from the same static values.
-    pub fn circuit<'a>(
+    pub fn driven<'a>(
         &'a self,
         statics: Vec<StaticValues<'a>>,
         prepared: Arc<Prepared>,
-    ) -> Circuit<'a> {
-        Circuit { kernels: self, level: self.instructions.level, statics, prepared }
+    ) -> DrivenPools<'a> {
+        DrivenPools { kernels: self, level: self.instructions.level, statics, prepared }
     }
 }
 
-impl Circuit<'_> {
+impl DrivenPools<'_> {
     /// Whether strips of two vectors suit so many columns. Only AVX-512 has the registers.
     fn is_wide(&self, columns: usize) -> bool {
         columns > LANES && self.kernels.instructions.lanes() == LANES

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::lanes::{LANES, Lanes, exponential};
 use super::settle::MOST_FACTORS;
-use super::{Circuit, PoolKernels, StaticValues};
+use super::{DrivenPools, PoolKernels, StaticValues};
 use crate::ground::transfer::transposed;
 
 /// Each has an entry for each group. The last two are made when they are first needed.
@@ -49,7 +49,7 @@ own.exp.resize(values.links.len(), 0.0);
     }
 }
 
-impl Circuit<'_> {
+impl DrivenPools<'_> {
     /// Each pool's matrix of a group, transposed.
     fn turned(&self, group: usize, matrices: &[f32]) -> Vec<f32> {
         let group = &self.kernels.groups[group];

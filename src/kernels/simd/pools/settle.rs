@@ -4,7 +4,7 @@
 
 use fearless_simd::{dispatch, prelude::*};
 
-use super::Circuit;
+use super::DrivenPools;
 use super::forest::Node;
 use super::lanes::{LANES, Lanes, Row, Wide, columns};
 use super::prefetch::{self, AHEAD};
@@ -14,7 +14,7 @@ use super::strip::{Strip, StripDrives};
 /// A smaller activity counts as none, which keeps subnormal numbers out of the sums.
 pub(super) const LEAST_ACTIVITY: f32 = 1e-12;
 
-impl Circuit<'_> {
+impl DrivenPools<'_> {
     /// Leaves the shares and the messages.
     pub(super) fn rise<const W: usize>(&self, strip: &mut Strip<W>) {
         for node in self.kernels.forest.nodes.iter().rev() {

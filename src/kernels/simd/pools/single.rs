@@ -3,11 +3,11 @@
 
 use fearless_simd::{dispatch, f32x4, f32x16, prelude::*};
 
-use super::Circuit;
+use super::DrivenPools;
 use super::lanes::{LANES, Lanes, exponential, logarithm};
 use super::settle::LEAST_ACTIVITY;
 
-impl Circuit<'_> {
+impl DrivenPools<'_> {
     /// The force at `x`. Each group has one set of drives.
     pub(super) fn single_force(&self, drives: &[[f32; 3]], x: &[f32]) -> Vec<f32> {
         let (forest, mut force) = (&self.kernels.forest, vec![0.0; x.len()]);

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 
 use super::buffers::PooledBuffer;
 use super::lanes::{LANES, Lanes, Row, Wide, columns, padded};
-use super::{Circuit, Drives};
+use super::{DrivenPools, Drives};
 
 /// One group's drives, or the sums that belong to them.
 #[derive(Clone, Copy)]
@@ -63,7 +63,7 @@ impl<const W: usize> Strip<'_, W> {
     }
 }
 
-impl<'a> Circuit<'a> {
+impl<'a> DrivenPools<'a> {
     pub(super) fn rows<const W: usize>(&self, count: usize) -> PooledBuffer<'a> {
         self.kernels.buffers.take(W * count)
     }
@@ -133,10 +133,10 @@ pub(super) fn joined<const W: usize>(strips: &[&PooledBuffer], batch: usize) -> 
 
 /// Calls a method with the number of vectors in a strip. A lane's result does not depend on it.
 macro_rules! in_strips {
-    ($circuit:ident.$method:ident($($argument:expr),*), $columns:expr) => {
-        match $circuit.is_wide($columns) {
-            true => $circuit.$method::<2>($($argument),*),
-            false => $circuit.$method::<1>($($argument),*),
+    ($driven:ident.$method:ident($($argument:expr),*), $columns:expr) => {
+        match $driven.is_wide($columns) {
+            true => $driven.$method::<2>($($argument),*),
+            false => $driven.$method::<1>($($argument),*),
         }
     };
 }

@@ -13,7 +13,7 @@ use super::products::{BLOCK, Panels, dot_products, multiply, pitch_for};
 use super::settle::want;
 use super::strip::Strip;
 use super::tangent::Tangent;
-use super::{Circuit, Drives, StaticSums};
+use super::{DrivenPools, Drives, StaticSums};
 
 /// How far ahead rows are asked for. It is short, since all strips' rows must stay in the cache.
 const NEAR: isize = 48;
@@ -21,14 +21,14 @@ const NEAR: isize = 48;
 pub(super) struct Settled<'a, const W: usize> {
     pub strip: Strip<'a, W>,
     pub tangent: Option<Tangent<'a, W>>,
-    /// For each group, −emphasis · weight.
+    /// For each group, −loss weight · weight.
     pub factors: Vec<Row<W>>,
 }
 
 /// One batch on its way down the trees. A matrix has a panel for each strip's values and, with a
 /// nudge, then one for their derivatives, or the other way round. A dot product is then the product rule.
 struct Pass<'a, const W: usize> {
-    circuit: &'a Circuit<'a>,
+    driven: &'a DrivenPools<'a>,
     strips: &'a [Settled<'a, W>],
     panels: usize,
     /// A row for each oscillator.
@@ -37,15 +37,15 @@ struct Pass<'a, const W: usize> {
     targets: Vec<Vec<Mutex<StaticSums<'a>>>>,
 }
 
-impl Circuit<'_> {
+impl DrivenPools<'_> {
     /// Writes the static sums, and returns the drives'.
     pub(super) fn over_batch<const W: usize>(
         &self,
         strips: &[Settled<W>],
-        emphasis: &[f32],
+        loss_weights: &[f32],
         sums: Vec<StaticSums>,
     ) -> Vec<Drives> {
-        let batch = emphasis.len();
+        let batch = loss_weights.len();
         let nudges =
             Vec::from_iter(strips.iter().filter_map(|own| Some(&own.tangent.as_ref()?.nudge)));
         let parts =
@@ -58,7 +58,7 @@ impl Circuit<'_> {
         });
         let of_group = |(sums, group): (_, &crate::model::PoolGroup)| targets(sums, group.pools());
         let targets = sums.into_iter().zip(&self.kernels.groups).map(of_group).collect();
-        let pass = Pass { circuit: self, strips, panels: parts.len(), positions, targets };
+        let pass = Pass { driven: self, strips, panels: parts.len(), positions, targets };
         let totals = pass.descend(&self.kernels.forest.roots, &[]);
 
         let of_group = |group: usize| {
@@ -76,7 +76,7 @@ impl Circuit<'_> {
                     .map(|drive| at(&totals.rows()[3 * (group * strips.len() + index) + drive]));
                 sums.gain[column] = (gain + direct[0]) * at(&own.factors[group]);
                 sums.threshold[column] = threshold * at(&own.factors[group]);
-                sums.weight[column] = (weight + direct[1]) * -emphasis[column];
+                sums.weight[column] = (weight + direct[1]) * -loss_weights[column];
             }
             sums
         };
@@ -111,12 +111,11 @@ impl<'a, const W: usize> Pass<'a, W> {
         /// So many leaves of so many wires and links are not worth sharing out.
         const SMALL_POOLS: usize = 32;
         const SMALL_POOL: usize = 1024;
-        let (circuit, forest) = (self.circuit, &self.circuit.kernels.forest);
+        let (driven, forest) = (self.driven, &self.driven.kernels.forest);
         // The shares are fixed, and not the threads' choice, so that the sums are too.
         let is_small = |node: &Node| {
             node.children.is_empty()
-                && node.units.len() * (node.messages.len() + circuit.sites(node).len())
-                    <= SMALL_POOL
+                && node.units.len() * (node.messages.len() + driven.sites(node).len()) <= SMALL_POOL
         };
         if nodes.len() > 1
             && !(nodes.len() <= SMALL_POOLS && nodes.iter().all(|&at| is_small(&forest.nodes[at])))
@@ -126,7 +125,7 @@ impl<'a, const W: usize> Pass<'a, W> {
                 rayon::join(|| self.descend(first, rates), || self.descend(second, rates));
             return self.added(first, &second);
         }
-        let mut totals = circuit.zeros::<W>(3 * self.targets.len() * self.strips.len());
+        let mut totals = driven.zeros::<W>(3 * self.targets.len() * self.strips.len());
         for node in nodes.iter().map(|&at| &forest.nodes[at]) {
             let own = self.pool(node, rates, totals.rows_mut());
             for siblings in &node.children {
@@ -137,7 +136,7 @@ impl<'a, const W: usize> Pass<'a, W> {
     }
 
     fn added(&self, mut sums: PooledBuffer<'a>, more: &[Lanes]) -> PooledBuffer<'a> {
-        dispatch!(self.circuit.level, simd => for (sum, more) in sums.iter_mut().zip(more) {
+        dispatch!(self.driven.level, simd => for (sum, more) in sums.iter_mut().zip(more) {
             (sum.load(simd) + more.load(simd)).store_array(&mut sum.0);
         });
         sums
@@ -146,14 +145,14 @@ impl<'a, const W: usize> Pass<'a, W> {
     /// Writes one pool's static sums. Returns its rates, strip after strip: its activities or, with
     /// a nudge, their derivatives.
     fn pool(&self, node: &Node, parent: &[Row<W>], totals: &mut [Row<W>]) -> PooledBuffer<'a> {
-        let (circuit, level, count) = (self.circuit, self.circuit.level, self.strips.len());
-        let (units, above, sites) = (node.units.len(), node.messages.len(), circuit.sites(node));
+        let (driven, level, count) = (self.driven, self.driven.level, self.strips.len());
+        let (units, above, sites) = (node.units.len(), node.messages.len(), driven.sites(node));
         let mut sums =
             self.targets[node.group][node.pool].lock().unwrap_or_else(PoisonError::into_inner);
         let pitches = [units, above].map(pitch_for);
         let [mut rates, mut left, mut right, mut room] =
             [units * count, pitches[0] * self.panels, pitches[1] * self.panels, 2 * above + units]
-                .map(|rows| circuit.rows::<W>(rows));
+                .map(|rows| driven.rows::<W>(rows));
         for (index, rates) in rates.rows_mut().chunks_exact_mut(units).enumerate() {
             let ends = [self.panels_of(&mut left, index), self.panels_of(&mut right, index)];
             dispatch!(level, simd => self.ends_of_links(simd, node, index, &parent[index * above..][..above], ends, [room.rows_mut(), rates]));
@@ -161,7 +160,7 @@ impl<'a, const W: usize> Pass<'a, W> {
         }
         if above > 0 {
             self.dot_products([&left, &right], (|row| row, above), sums.links);
-            let both = sums.links.iter_mut().zip(circuit.exp_links(node));
+            let both = sums.links.iter_mut().zip(driven.exp_links(node));
             dispatch!(level, _simd => both.for_each(|(sum, exp_links)| *sum *= exp_links));
         }
         dispatch!(level, simd => self.unit_sums(simd, node, rates.rows(), left.rows_mut(), &mut sums));
@@ -195,7 +194,7 @@ impl<'a, const W: usize> Pass<'a, W> {
         let (message, rest) = room.split_at_mut(parent.len());
         let (anew, moved) = rest.split_at_mut(parent.len());
         let (share, message) =
-            (&strip.share.rows()[node.units.clone()], self.circuit.message(node, strip, message));
+            (&strip.share.rows()[node.units.clone()], self.driven.message(node, strip, message));
         let factor = Wide::load(simd, &factors[node.group]);
         let Some(tangent) = tangent else {
             rates.copy_from_slice(activity);
@@ -209,7 +208,7 @@ impl<'a, const W: usize> Pass<'a, W> {
             for (slot, (share, relative)) in moved.iter_mut().zip(share.iter().zip(of_share)) {
                 (Wide::load(simd, share) * Wide::load(simd, relative)).store(slot);
             }
-            self.circuit.send(node, moved, anew);
+            self.driven.send(node, moved, anew);
             anew
         } else {
             &tangent.messages.rows()[node.sent.clone()]
@@ -227,7 +226,7 @@ impl<'a, const W: usize> Pass<'a, W> {
         }
         multiply::<S, W, false>(
             simd,
-            self.circuit.links_down(node),
+            self.driven.links_down(node),
             &second_right[..parent.len()],
             #[inline(always)]
             |unit, backing| {
@@ -259,17 +258,17 @@ impl<'a, const W: usize> Pass<'a, W> {
         let (zero, own) = (Wide::splat(simd, 0.0), place(node.group));
         let (mut overlap, mut level) = (zero, zero);
         let x = &self.positions.rows()[index * pitch_for(strip.x.len() / W)..];
-        let sites = self.circuit.sites(node);
+        let sites = self.driven.sites(node);
         multiply::<S, W, true>(
             simd,
-            self.circuit.wires_down(node),
+            self.driven.wires_down(node),
             rates,
             #[inline(always)]
             |place, pull| {
                 overlap = pull.mul_add(Wide::load(simd, &x[sites[place] as usize]), overlap);
             },
         );
-        for (rate, &own_level) in rates.iter().zip(self.circuit.level_of(node)) {
+        for (rate, &own_level) in rates.iter().zip(self.driven.level_of(node)) {
             level = Wide::load(simd, rate).mul_add(Wide::splat(simd, own_level), level);
         }
         overlap.add_to(simd, &mut totals[own]);
@@ -337,7 +336,7 @@ impl<'a, const W: usize> Pass<'a, W> {
         // So many rows of the left matrix stay in the L1 cache.
         let rows = (384 / length).max(1).next_multiple_of(BLOCK);
         let work = |(index, sums): (usize, &mut [f32])| {
-            dispatch!(self.circuit.level, simd => dot_products(simd, (left, index * rows), (right, row_of, columns), sums));
+            dispatch!(self.driven.level, simd => dot_products(simd, (left, index * rows), (right, row_of, columns), sums));
         };
         if sums.len() < 2 * batch_of(length) {
             return sums.chunks_mut(rows * columns).enumerate().for_each(work);

@@ -3,7 +3,7 @@
 
 use fearless_simd::{dispatch, prelude::*};
 
-use super::Circuit;
+use super::DrivenPools;
 use super::buffers::PooledBuffer;
 use super::forest::Node;
 use super::lanes::{Row, Wide};
@@ -20,7 +20,7 @@ pub(super) struct Tangent<'a, const W: usize> {
     pub drives: Vec<StripDrives<W>>,
 }
 
-impl<'a> Circuit<'a> {
+impl<'a> DrivenPools<'a> {
     /// The strip has settled.
     pub(super) fn tangent<const W: usize>(
         &self,

@@ -99,7 +99,7 @@ impl<'a> Trap<'a> {
         let mut last: Option<(f64, f64)> = None;
         for (draw, span) in times.windows(2).enumerate() {
             let (elapsed, alpha) = (leg.elapsed(span, leg.steps), self.at(span[0]));
-            let step = self.step([span[0], span[1]], elapsed, leg.map(), kt);
+            let step = self.step([span[0], span[1]], elapsed, leg.map(self.protocol), kt);
             // The stage before keeps its own share of this step's slope.
             let mut per_force = step.held;
             let earlier =

@@ -9,7 +9,7 @@ use burn::tensor::Tensor;
 use super::step::Step;
 use crate::ground::transfer::download_f64;
 use crate::kernels::{Kernels, Variable, Wave};
-use crate::model::{Energy, EnergyMap, Protocol};
+use crate::model::{Energy, Protocol};
 
 pub(super) struct HopMeter {
     pub kernels: Kernels,
@@ -20,7 +20,7 @@ pub(super) struct HopMeter {
 
 impl HopMeter {
     fn per_learned(&self) -> f64 {
-        EnergyMap::stretched(self.effective.setting().stretch).learned / self.effective.kt()
+        self.effective.energy_map().learned / self.effective.kt()
     }
 
     /// In kT.

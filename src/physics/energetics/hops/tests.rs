@@ -104,6 +104,26 @@ fn a_tree_at_rest_has_its_boltzmann_distribution_at_any_rate_and_in_any_bath() {
     }
 }
 
+/// A hold of one attempt cannot settle a tree, but a chain of them can.
+#[test]
+fn holds_that_go_on_from_their_hidden_states_reach_the_settled_force() {
+    const COUNT: usize = 20_000;
+    let knobs = tree([[2.0, 2.0]; 2], 1.0).slices()[0].clone();
+    let kernels = Kernels::new(knobs.topology().clone(), Backend::Flex).unwrap();
+    let settings = DeviceSettings { hop_rate: 1.0, ..Default::default() };
+    let mut device = Imperfect::new(&kernels, KT, 1.0, &settings).unwrap();
+    device.set(&knobs).unwrap();
+    let mut wave =
+        Wave::at([vec![0.6; COUNT], vec![-0.4; COUNT]].concat(), vec![0; COUNT], 0, Key::new(1));
+    let settled = knobs.force(&wave.positions(kernels.device())).mean_dim(1);
+    let mut error = || {
+        let force = device.hold(&mut wave, Measure::Direct).unwrap().mean_dim(1);
+        (force - settled.clone()).abs().max().into_scalar::<f32>()
+    };
+    let errors = Vec::from_iter((0..12).map(|_| error()));
+    assert!(errors[0] > 0.008 && errors[11] < 0.004, "{errors:?}");
+}
+
 const DRIVEN: [[f32; 2]; 2] = [[2.0, 2.5], [1.0, 0.0]];
 
 #[test]

@@ -3,9 +3,8 @@ use std::collections::BTreeMap;
 use burn::tensor::Tensor;
 use rand::RngExt;
 
-use super::{Flaw, places};
+use super::{Flaw, beside, places};
 use crate::ground::random::Key;
-use crate::ground::transfer::upload;
 use crate::model::terms::pools::connects;
 use crate::model::{DeviceSettings, Parameter, Place, Topology};
 
@@ -28,6 +27,6 @@ impl Dead {
 impl Flaw for Dead {
     fn knob(&self, parameter: &Parameter, values: Tensor<1>) -> Tensor<1> {
         let Some(alive) = self.0.get(parameter.name()) else { return values };
-        upload(alive.clone(), values.dims(), &values.device()) * values
+        beside(&values, alive) * values
     }
 }

@@ -4,9 +4,8 @@ use burn::tensor::Tensor;
 use rand::RngExt;
 use rand_distr::StandardNormal;
 
-use super::{Flaw, is_the_baths, places};
+use super::{Flaw, beside, is_the_baths, places};
 use crate::ground::random::Key;
-use crate::ground::transfer::upload;
 use crate::model::terms::pools::connects;
 use crate::model::{DeviceSettings, Parameter, Place, Topology};
 
@@ -16,7 +15,7 @@ pub(super) struct Mismatch(BTreeMap<String, [Vec<f32>; 2]>);
 impl Mismatch {
     pub fn new(topology: &Topology, settings: &DeviceSettings) -> Self {
         let of_parameter = |parameter: &Parameter| {
-            let knob = topology.knob_of(parameter).filter(|knob| !is_the_baths(topology, knob))?;
+            let knob = Some(parameter).filter(|knob| !is_the_baths(topology, knob))?;
             let sizes = match matches!(parameter.place, Place::Array(_)) {
                 true => [if connects(parameter) { settings.wire_mismatch } else { 0.0 }, 0.0],
                 false => [settings.gain_mismatch, settings.offset_mismatch],
@@ -43,8 +42,7 @@ impl Mismatch {
 impl Flaw for Mismatch {
     fn knob(&self, parameter: &Parameter, values: Tensor<1>) -> Tensor<1> {
         let Some(flaws) = self.0.get(parameter.name()) else { return values };
-        let [gains, offsets] =
-            flaws.clone().map(|flaws| upload(flaws, values.dims(), &values.device()));
+        let [gains, offsets] = flaws.each_ref().map(|flaws| beside(&values, flaws));
         values * gains + offsets
     }
 }

@@ -10,6 +10,7 @@ use burn::tensor::Tensor;
 
 use crate::ground::random::Key;
 use crate::ground::require;
+use crate::ground::transfer::upload;
 use crate::model::terms::pools::Part;
 use crate::model::{DeviceSettings, Parameter, Place, Role, Topology};
 pub(super) use resolution::{Resolution, levels_above_zero};
@@ -55,13 +56,16 @@ fn places(topology: &Topology, parameter: &Parameter, serial: u64) -> Vec<Key> {
         Place::Coupling => {
             topology.edges()[index].iter().fold(serial, |key, &end| key.child(end as usize))
         }
-        // Stacked slices are settings of one and the same knob.
-        Place::Slice => serial.child(usize::MAX - index / topology.slices()),
         Place::Oscillator | Place::Mode => serial.child(usize::MAX - index),
         Place::Shared => named,
         Place::Array(_) => named.child(index),
     };
     (0..parameter.count(topology)).map(place).collect()
+}
+
+/// One number for each knob, repeated for every slice that the knobs' `values` span.
+fn beside(values: &Tensor<1>, of_knobs: &[f32]) -> Tensor<1> {
+    upload(of_knobs.repeat(values.dims()[0] / of_knobs.len()), values.dims(), &values.device())
 }
 
 /// A thermal pool's weight is no knob, and so has no flaws.

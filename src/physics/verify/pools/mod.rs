@@ -9,37 +9,46 @@ use anyhow::Result;
 use burn::tensor::{DType, Device, Tensor};
 
 use super::check::{largest, relative_error, worst};
-use super::gradients::apply;
+use super::gradients::{apply, noise_like};
 use super::{Check, Subject, definitions, every_form, usual_form};
 use crate::ground::Backend;
+use crate::ground::random::Key;
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
 use crate::model::terms::OnSite;
-use crate::model::{Energy, Inputs, Kind, Place, Role, Term, Values};
+use crate::model::{Energy, Inputs, Kind, Place, Positions, Role, Term, Values};
 use crate::physics::dynamics::Measure;
-use crate::physics::rules::{Contrast, LossWeights, PoolRule};
+use crate::physics::rules::{Batch, Contrast, PoolRule};
 
-/// Each stacked slice has the subject's drives, scaled by one of these.
+/// Each slice has the subject's drives, scaled by one of these.
 const SCALES: [f64; 2] = [1.0, 0.75];
 
-/// The subject's pools as they are while they learn, with its own α and f_ext.
-fn stacked(subject: &Subject) -> Subject {
-    let energy = &subject.energy;
-    let topology = Arc::new(energy.topology().stacked(SCALES.len()));
-    let side_by_side = |name: &str| {
-        let slices = SCALES.map(|scale| energy.value(name) * scale);
-        Tensor::stack::<2>(slices.into(), 1).flatten(0, 1)
+/// The subject as it is while pools learn: in two slices, with β and γ at zero. A term in Rust is
+/// left out, since its definition may take one slice only.
+fn spanning(subject: &Subject, device: &Device, dtype: DType) -> (Energy, Positions) {
+    let (energy, at) = subject.on(device, dtype);
+    let topology = energy.topology();
+    let has_rust_term = topology.added().count() > topology.formulas().count();
+    let network = if has_rust_term {
+        topology.pools_alone()
+    } else {
+        (**topology).clone().with_offsets(1, &[])
     };
-    let energy = Energy::build(topology, |parameter| {
-        match (&parameter.place, parameter.kind().and_then(Kind::shifted)) {
-            (_, Some(local)) => side_by_side(local.name()),
-            (Place::Shared, _) => side_by_side(parameter.name()),
-            (Place::Oscillator, _) => energy.value(parameter.name()).zeros_like(),
-            _ => energy.value(parameter.name()),
-        }
+    let energy = energy.within(Arc::new(network));
+    let slices = SCALES.map(|scale| {
+        energy.mapped(|parameter, values| match parameter.role {
+            Role::Paper(Kind::Beta | Kind::Gamma) => values.zeros_like(),
+            _ if parameter.is_static() || parameter.role == Role::Nonlinear => values,
+            _ => values * scale,
+        })
     });
-    let banks = (0..subject.banks.len()).map(|column| (column % SCALES.len()) as u32).collect();
-    Subject { energy, banks, ..subject.clone() }
+    let driven = energy.topology().parameters().iter().filter(|parameter| {
+        !parameter.is_static() && !matches!(parameter.kind(), Some(Kind::Beta | Kind::Gamma))
+    });
+    let tables = driven.map(|p| (p.name().to_owned(), Energy::table(&slices, p.name()))).collect();
+    let slice_of = (0..at.len()).map(|column| (3 * column / at.len() % SCALES.len()) as u32);
+    let at = Positions { slices: slice_of.collect(), ..Positions::new(at.x) };
+    (Energy::spanning(&slices).with_values(tables), at)
 }
 
 pub(super) fn check(
@@ -49,27 +58,27 @@ pub(super) fn check(
     dtype: DType,
 ) -> Result<Vec<Check>> {
     let Some(pools) = subject.energy.topology().pool_term() else { return Ok(Vec::new()) };
-    let (energy, at) = stacked(subject).on(device, dtype);
+    let (energy, at) = spanning(subject, device, dtype);
     let (topology, kt) = (energy.topology(), subject.kt);
-    let usual = usual_form(topology, backend, device, dtype);
+    let usual = usual_form(topology, backend, device, dtype).spanning(SCALES.len());
     // Powers of two, which the rule's f32 weights hold exactly.
     let sigma = 2f64.powf(subject.sigma.log2().round());
-    let weights = LossWeights {
-        sigma: vec![sigma, 0.5 * sigma],
-        emphasis: [1.0, 2.0].map(|c| c * kt * at.len() as f64).into(),
-    };
+    let batch =
+        Batch::new(at.clone(), noise_like(&at, Key::new(0)), &[sigma, 0.5 * sigma], Key::new(0));
     let gradient = |kernels: &Kernels, contrast: Contrast| {
-        let rule = PoolRule { weights: weights.clone(), measure: Measure::Direct, contrast };
-        apply(&rule, kernels, &energy, &at, kt, 0)
+        let loss_weights = [1.0, 2.0].map(|c| c * kt * at.len() as f64).into();
+        let mut rule = PoolRule { loss_weights, measure: Measure::Direct, contrast };
+        apply(&mut rule, kernels, &energy, batch.clone(), kt)
     };
     let reference = gradient(&usual, Contrast::Autodiff)?;
     let errors = |ours: &Values| errors(&energy, ours, &reference);
 
-    let inputs = Inputs::new(&energy, &at);
+    let alone = energy.within(Arc::new(topology.pools_alone()));
+    let inputs = Inputs::new(&alone, &at);
     let curvature = |along| pools.hessian_times(&inputs, along) + OnSite.curvature(&inputs);
     let mut checks = vec![
-        definitions::force(&energy, &at, "pools"),
-        definitions::laplacian(&energy, &at, "pools", curvature),
+        definitions::force(&alone, &at, "pools"),
+        definitions::laplacian(&alone, &at, "pools", curvature),
     ];
     for (part, error) in errors(&gradient(&usual, Contrast::Exact)?) {
         checks.push(Check::new("pools' exact rule against autodiff", &part, dtype, error));
@@ -94,8 +103,9 @@ pub(super) fn check(
         );
     }
     if dtype == DType::F32 {
-        checks.extend(knob_map::check(topology, backend, device));
+        checks.extend(knob_map::check(alone.topology(), backend, device));
         for (name, kernels) in every_form(topology, device) {
+            let kernels = kernels.spanning(SCALES.len());
             let check = format!("{name} pools against tensor code");
             let force = relative_error(kernels.force(&energy, &at), energy.force(&at), 0.0);
             let value = relative_error(kernels.energy(&energy, &at), energy.energy(&at), 0.0);
@@ -114,7 +124,11 @@ pub(super) fn check(
 /// taken in its logarithm, as it is learned, because drives span many orders of magnitude.
 fn errors(energy: &Energy, ours: &Values, reference: &Values) -> Vec<(String, f64)> {
     let mut parts: Vec<(String, [Vec<Tensor<1>>; 2])> = Vec::new();
-    for parameter in energy.topology().parameters().iter().filter(|p| p.place != Place::Oscillator)
+    for parameter in energy
+        .topology()
+        .parameters()
+        .iter()
+        .filter(|p| !matches!(p.kind(), Some(Kind::Beta | Kind::Gamma)))
     {
         let name = parameter.name();
         let part = match parameter.role {

@@ -1,20 +1,33 @@
-//! Keeping the couplings that matter most.
+//! The stage that trains with every coupling, and then keeps those that matter most.
 
-use super::{SlicePlan, TrainingSet};
-use crate::work::config::Config;
+use std::sync::Arc;
 
+use anyhow::Result;
+
+use super::{Learned, Stage};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::transfer::download;
 use crate::model::{Kind, Protocol, Topology};
+use crate::work::training::{RunDir, Trainer};
+
+pub(super) struct Prune;
+
+impl Stage for Prune {
+    fn train(&self, trainer: &mut Trainer, run: &RunDir, _: Option<Protocol>) -> Result<Learned> {
+        let unpruned = trainer.config.with("network.budget", 0)?;
+        let (folder, config) =
+            (run.inner("unpruned", &unpruned)?, std::mem::replace(&mut trainer.config, unpruned));
+        let dense = super::run(&super::of(trainer)?, trainer, &folder)?;
+        trainer.config = config;
+        trainer.topology = Arc::new(to_budget(&dense, trainer));
+        Ok(Learned { model: trainer.warm_start(), losses: Vec::new() })
+    }
+}
 
 /// The most useful couplings, taken greedily while both ends have fewer than `budget`.
-pub(super) fn to_budget(
-    protocol: &Protocol,
-    config: &Config,
-    data: &TrainingSet,
-    budget: usize,
-) -> Topology {
-    let (topology, usefulness) = (protocol.topology(), usefulness(protocol, config, data));
+fn to_budget(protocol: &Protocol, trainer: &Trainer) -> Topology {
+    let (topology, budget) = (protocol.topology(), trainer.config.network.budget);
+    let usefulness = usefulness(protocol, trainer);
     let mut ranked: Vec<usize> = (0..usefulness.len()).collect();
     ranked.sort_by(|&a, &b| usefulness[b].total_cmp(&usefulness[a]));
     let (mut degrees, mut kept) = (vec![0; topology.oscillators()], vec![false; ranked.len()]);
@@ -28,8 +41,9 @@ pub(super) fn to_budget(
 
 /// The square of each coupling's mean stiffness ∂²Ê/∂xₙ∂xₘ, in the unit kT/σ², summed over the
 /// slices. A force that does not vary with the partner is no use: a local term could give it.
-fn usefulness(protocol: &Protocol, config: &Config, data: &TrainingSet) -> Vec<f64> {
+fn usefulness(protocol: &Protocol, trainer: &Trainer) -> Vec<f64> {
     const EXAMPLES: usize = 512;
+    let Trainer { config, data, .. } = trainer;
     let edges = protocol.topology().edges();
     let mut rng = Key::new(config.train.seed).of(Purpose::Couplings).rng();
     let examples: Vec<_> = (0..EXAMPLES).map(|_| data.draw(&mut rng).0).collect();
@@ -42,8 +56,7 @@ fn usefulness(protocol: &Protocol, config: &Config, data: &TrainingSet) -> Vec<f
 
     let mut scores = vec![0.0; edges.len()];
     for (slice, &time) in protocol.slices().iter().zip(protocol.times()) {
-        let (level, coefficients) =
-            (SlicePlan::new(config, time, data.amplitude).level, slice.coefficients());
+        let (level, coefficients) = (trainer.plan(time).level, slice.coefficients());
         let pairs = Kind::PAIR.map(|kind| download(coefficients[&kind].clone()).to_vec());
         for (edge, &[n, m]) in edges.iter().enumerate() {
             let [kappa, lambda, chi, omega] =

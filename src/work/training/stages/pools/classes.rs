@@ -8,14 +8,14 @@ use crate::ground::random::Purpose;
 use crate::ground::transfer::download;
 use crate::model::terms::pools::Part;
 use crate::model::{ClassBias, Energy};
-use crate::work::training::{Forward, Population};
+use crate::work::training::{Batches, Population};
 
 /// By Bayes' rule a unit's bias gains log P(class | unit), counted over noised examples. The rest
 /// of the network knows nothing of the class, so the bias is made stronger than that.
 pub(super) fn bias(
-    batches: &Forward,
+    batches: &Batches,
     preconditioning: &Preconditioning,
-    stacked: &Energy,
+    knobs: &Energy,
 ) -> Option<ClassBias> {
     const EXAMPLES: usize = 512;
     const STRENGTH: f32 = 3.0;
@@ -40,7 +40,7 @@ pub(super) fn bias(
     let deciding_noise = (x.nrows() as f64).sqrt() / 14.0;
     let gap = |slice: &usize| (preconditioning.noise(*slice) / deciding_noise).ln().abs();
     let slice = preconditioning.slices().min_by(|a, b| gap(a).total_cmp(&gap(b)))?;
-    let weight = download(stacked.value(&Part::Weight.of(0)))[slice];
+    let weight = download(knobs.value(&Part::Weight.of(0)))[slice];
     let wins_of = |(&class, members): (&u32, &Vec<usize>)| {
         let clean = members
             .iter()
@@ -48,21 +48,22 @@ pub(super) fn bias(
             .take(EXAMPLES)
             .map(|&index| (x.column(index).as_slice().to_vec().into(), 0));
         let key = batches.key.of(Purpose::Clusters).child(class as usize);
-        let at = batches.at_slices(key, clean.collect(), vec![slice as u32; EXAMPLES]).at;
+        let at = batches.at_slice(key, clean.collect(), slice).at;
         let share = members.len() as f32 / labels.len() as f32;
-        let sums = batches.devices[0].pool_sums(stacked, &at, None, &[-share / weight; EXAMPLES]);
+        let sums = batches.devices[0].pool_sums(knobs, &at, None, &[-share / weight; EXAMPLES]);
         download(sums[&Part::Bias.of(0)].clone()).iter().map(|wins| wins + 1e-3 * share).collect()
     };
     let wins: Vec<Vec<f32>> = members.iter().map(wins_of).collect();
-    let of_class = |own: &Vec<f32>| {
+    let biases = |of_class: &Vec<f32>| {
         let total = |unit: usize| wins.iter().map(|wins| wins[unit]).sum::<f32>();
-        own.iter()
+        of_class
+            .iter()
             .enumerate()
-            .map(|(unit, own)| STRENGTH * (own / total(unit)).ln())
+            .map(|(unit, wins)| STRENGTH * (wins / total(unit)).ln())
             .collect::<Vec<f32>>()
     };
     Some(ClassBias {
-        bias: wins.iter().flat_map(of_class).collect(),
+        bias: wins.iter().flat_map(biases).collect(),
         classes: members.into_keys().collect(),
     })
 }

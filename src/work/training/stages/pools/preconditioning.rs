@@ -4,10 +4,9 @@
 //! clean example is linear · y + offset + Σ pull · Σₖ hₖ Wₖ, and all of these are of size 1.
 
 use crate::ground::random::Key;
-use crate::model::{EnergyMap, NoiseLevel, Topology};
-use crate::physics::rules::LossWeights;
-use crate::work::config::Config;
-use crate::work::training::TrainingSet;
+use crate::kernels::pools::reparameterise::NaturalSizes;
+use crate::model::NoiseLevel;
+use crate::work::training::{Trainer, TrainingSet};
 
 /// Above this s, little is left to see.
 const COARSEST: f64 = 5.0;
@@ -48,16 +47,16 @@ pub(super) struct Preconditioning {
 }
 
 impl Preconditioning {
-    pub fn new(config: &Config, data: &TrainingSet, topology: &Topology) -> Self {
+    pub fn new(trainer: &Trainer) -> Self {
+        let Trainer { config, data, topology, .. } = trainer;
         let (process, oscillators) = (&config.process, topology.oscillators());
-        let level = |time: f64| NoiseLevel::at(time.max(process.earliest), process.kt);
         let groups = topology.pools().iter().map(|group| {
             (group.width() as f64, group.all_sites().len() as f64 / oscillators as f64)
         });
         let mut preconditioning = Self {
             kt: process.kt,
             amplitude: data.amplitude.max(1e-6),
-            levels: process.times().into_iter().map(level).collect(),
+            levels: trainer.plans().iter().map(|plan| plan.level).collect(),
             probabilities: Vec::new(),
             groups: groups.collect(),
             oscillators,
@@ -66,7 +65,7 @@ impl Preconditioning {
             least_scatter: if data.layout.image.is_some() { 0.0 } else { TABLE_SCATTER },
             weight: topology
                 .is_thermal()
-                .then(|| EnergyMap::stretched(process.stretch()).thermal_weight(process.kt)),
+                .then(|| topology.process().physical(process.stretch()).thermal_weight(process.kt)),
         };
         let interest = |s: f64| {
             (s / preconditioning.finest).powi(2).clamp(LEAST_INTEREST, 1.0)
@@ -75,7 +74,7 @@ impl Preconditioning {
         let interests: Vec<f64> =
             preconditioning.slices().map(|slice| interest(preconditioning.noise(slice))).collect();
         preconditioning.probabilities =
-            interests.iter().map(|own| own / interests.iter().sum::<f64>()).collect();
+            interests.iter().map(|interest| interest / interests.iter().sum::<f64>()).collect();
         preconditioning
     }
 
@@ -103,12 +102,11 @@ impl Preconditioning {
         (1.0 + self.noise(slice).max(EMPHASIS_FLOOR * self.finest).powi(-2)).powf(self.emphasis)
     }
 
-    pub fn loss_weights(&self) -> LossWeights {
-        let sigma: Vec<f64> = self.levels.iter().map(|level| level.noise).collect();
-        let emphasis = self
-            .slices()
-            .map(|slice| self.weight(slice) * (sigma[slice] * self.noise(slice)).powi(2));
-        LossWeights { emphasis: emphasis.collect(), sigma }
+    /// The weight of each slice's squared error of the score.
+    pub fn loss_weights(&self) -> Vec<f64> {
+        let of_slice =
+            |at: usize| self.weight(at) * (self.levels[at].noise * self.noise(at)).powi(2);
+        self.slices().map(of_slice).collect()
     }
 
     /// The loss of a network that takes each oscillator for a Gaussian of the data's size.
@@ -121,9 +119,9 @@ impl Preconditioning {
         0.5 * mean * self.oscillators as f64
     }
 
-    /// The lines that a `PoolKnobMap` takes.
-    pub fn natural_sizes(&self) -> Vec<Vec<f64>> {
-        let line = |value: &dyn Fn(usize) -> f64| Vec::from_iter(self.slices().map(value));
+    pub fn natural_sizes(&self) -> NaturalSizes {
+        let line =
+            |value: &dyn Fn(usize) -> f64| Vec::from_iter(self.slices().map(|at| value(at) as f32));
         let variance = |slice: usize| self.noise(slice).powi(2);
         let of_group = |group: usize| {
             let strength = |slice: usize| self.kt * self.pull(group, slice) / variance(slice);
@@ -145,11 +143,11 @@ impl Preconditioning {
         let per_offset = |slice: usize| -self.kt * self.stretch(slice) / variance(slice);
         let per_linear =
             |slice: usize| per_offset(slice) * self.stretch(slice) / (1.0 + variance(slice));
-        let drives = (0..3).flat_map(|drive| {
-            (0..self.groups.len()).map(move |group| of_group(group)[drive].clone())
-        });
-        let alpha = line(&|slice| self.kt / self.levels[slice].noise.powi(2));
-        drives.chain([line(&per_linear), line(&per_offset), alpha]).collect()
+        NaturalSizes {
+            drives: (0..self.groups.len()).map(of_group).collect(),
+            alpha: line(&|slice| self.kt / self.levels[slice].noise.powi(2)),
+            units: [line(&per_linear), line(&per_offset)],
+        }
     }
 
     /// The gain of exact inference, if a large patch varies about its wires and a small one hardly does.

@@ -1,8 +1,11 @@
-use burn::optim::Optimizer;
+mod process;
+mod stage;
+
+use burn::optim::{AdamState, Optimizer};
 use burn::tensor::{Device, Tensor};
 use tempfile::tempdir;
 
-use super::optimiser::ScaledAdam;
+use super::optimiser::{Moments, ScaledAdam, Section};
 use super::*;
 use crate::Sampler;
 use crate::files::data::Mixture;
@@ -43,9 +46,8 @@ fn the_fused_update_is_burns_adam() {
     let kernels =
         crate::Kernels::new(crate::Topology::complete(1).unwrap(), crate::Backend::Flex).unwrap();
     let (betas, bounds) = ([0.9, 0.999], super::optimiser::UNBOUNDED);
-    let sections = super::optimiser::Section::whole(0.1, bounds);
-    let ours =
-        ScaledAdam { sections, decay: 0.01, betas, pace: super::optimiser::Pace::Falling, kernels };
+    let sections = vec![Section { decay: 0.01, ..Section::whole(0.1, bounds) }];
+    let ours = ScaledAdam { sections, betas, pace: super::optimiser::Pace::Falling, kernels };
     let burns = burn::optim::AdamConfig::new().with_epsilon(1e-8).build();
     let ends = [false, true].map(|is_ours| {
         let (mut values, mut state) =
@@ -55,7 +57,12 @@ fn the_fused_update_is_burns_adam() {
             let rate = 1.0 - f64::from(step) / 30.0;
             (values, state) = match is_ours {
                 true => ours.step(rate, values, derivative, state),
-                false => burns.step(0.1 * rate, values * (1.0 - 0.01 * rate), derivative, state),
+                false => {
+                    let state = state.map(|Moments(momentum)| AdamState { momentum });
+                    let (values, state) =
+                        burns.step(0.1 * rate, values * (1.0 - 0.01 * rate), derivative, state);
+                    (values, state.map(|state| Moments(state.momentum)))
+                }
             };
         }
         download_f64(values)
@@ -211,8 +218,8 @@ fn batches_follow_the_forward_process() {
     let config = Config::parse("[data]\nweights = [1]\nmeans = [[2]]\nvariances = [0.5]").unwrap();
     let data = std::sync::Arc::new(TrainingSet::new(&config, None).unwrap());
     let devices = vec![Kernels::new(Topology::complete(1).unwrap(), Backend::Flex).unwrap()];
-    let (levels, key) = (vec![NoiseLevel::at(0.7, 0.3)], Key::new(0));
-    let forward = Forward { data, levels, probabilities: None, key, batch: 10_000, devices };
+    let (levels, key) = ([NoiseLevel::at(0.7, 0.3)].into(), Key::new(0));
+    let forward = Batches { data, levels, probabilities: None, key, batch: 10_000, devices };
     let loader = forward.loader(0..4, None);
     let x: Vec<f64> = loader.iter().flat_map(|batch| download_f64(batch.unwrap().at.x)).collect();
     let fade = (-0.7f64).exp();

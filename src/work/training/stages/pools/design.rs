@@ -5,7 +5,7 @@ use crate::work::config::{Config, GroupConfig};
 use crate::work::training::TrainingSet;
 
 /// Gives the config its groups, if it leaves them to the data. Returns whether it does.
-pub(in crate::work::training) fn complete(config: &mut Config, data: &TrainingSet) -> bool {
+pub fn complete(config: &mut Config, data: &TrainingSet) -> bool {
     let is_open = config.pools.automatic && config.pools.groups.is_empty();
     if is_open {
         config.pools.groups = match data.layout.image.filter(|_| config.network.latent == 0) {
@@ -17,7 +17,7 @@ pub(in crate::work::training) fn complete(config: &mut Config, data: &TrainingSe
 }
 
 /// As a config would list them.
-pub(in crate::work::training) fn summary(config: &Config) -> String {
+pub fn summary(config: &Config) -> String {
     let line = |group: &GroupConfig| {
         let keys = [
             ("size", group.size),

@@ -1,0 +1,83 @@
+//! From rows of data to positions, under a read-out that is already fixed.
+
+use std::sync::Arc;
+
+use nalgebra::{DMatrix, DVector};
+use rand::Rng;
+
+use crate::model::table::TableReadout;
+use crate::model::{Readout, SampleLayout};
+
+pub(super) struct Encoder {
+    table: Option<Arc<TableReadout>>,
+    offset: DVector<f32>,
+    inverse: Inverse,
+}
+
+enum Inverse {
+    /// The scale of each value.
+    Direct(Vec<f32>),
+    /// The least-squares code of a latent model.
+    Latent(DMatrix<f32>),
+}
+
+impl Encoder {
+    pub fn new(readout: &Readout, layout: &SampleLayout) -> Self {
+        let (offset, inverse) = match readout {
+            Readout::Direct { shift, scale } => {
+                (DVector::from_vec(shift.clone()), Inverse::Direct(scale.clone()))
+            }
+            Readout::Linear { offset, matrix } => {
+                // The axes are orthogonal once each value is in units of its own spread, which this approaches.
+                let sizes = matrix
+                    .map(|entry| entry * entry)
+                    .column_sum()
+                    .map(|sum| if sum > 0.0 { sum.sqrt().recip() } else { 0.0 });
+                let sizes = if layout.image.is_some() { sizes.map(|_| 1.0) } else { sizes };
+                let weighted =
+                    matrix.map_with_location(|row, _, entry| entry * sizes[row]).cast::<f64>();
+                let inverse = weighted.pseudo_inverse(1e-12).unwrap_or_default().cast::<f32>();
+                (
+                    offset.clone(),
+                    Inverse::Latent(
+                        inverse.map_with_location(|_, column, entry| entry * sizes[column]),
+                    ),
+                )
+            }
+        };
+        Self { table: layout.table.clone(), offset, inverse }
+    }
+
+    /// What the read-out's linear part gives for a row: its values, or a fitted table's scores. A
+    /// number beyond the table's range gets the score of the nearer end, and a missing cell NaN.
+    pub fn values(&self, cells: &[f64], rng: &mut impl Rng) -> Vec<f32> {
+        let Some(table) = &self.table else {
+            return cells.iter().map(|&cell| cell as f32).collect();
+        };
+        let mut scores = vec![f32::NAN; table.sites()];
+        for (column, &cell) in table.columns.iter().zip(cells) {
+            let knots = &column.knots.values;
+            let ends =
+                knots.first().zip(knots.last()).filter(|_| column.field.content.names().is_none());
+            let score =
+                column.score_of(ends.map_or(cell, |(&low, &high)| cell.clamp(low, high)), rng);
+            scores[column.site] = score.map_or(f32::NAN, |score| score as f32);
+            if let Some(gap) = column.gap {
+                scores[gap.site] = gap.score_of(cell.is_nan(), rng) as f32;
+            }
+        }
+        scores
+    }
+
+    pub fn position(&self, values: &[f32]) -> Vec<f32> {
+        let centred = DVector::from_column_slice(values) - &self.offset;
+        match &self.inverse {
+            Inverse::Direct(scale) => centred
+                .iter()
+                .zip(scale)
+                .map(|(x, &scale)| if scale == 0.0 { 0.0 } else { x / scale })
+                .collect(),
+            Inverse::Latent(inverse) => (inverse * centred).data.into(),
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! The picture of samples with which a run ends.
+
+use std::sync::{Arc, PoisonError};
+
+use anyhow::{Context, Result};
+use nalgebra::DMatrix;
+
+use super::{RunDir, Trainer, fidelity};
+use crate::files::formats::atomic;
+use crate::ground::progress::notice;
+use crate::ground::random::{Key, Purpose};
+use crate::model::Protocol;
+use crate::physics::sampling::{Sampler, Samples};
+use crate::work::config::Config;
+use crate::work::figures;
+
+/// Also warns of what the samples have lost of the data.
+pub(super) fn draw(trainer: &mut Trainer, protocol: &Protocol, run: &RunDir) -> Result<()> {
+    let setting = protocol.setting();
+    let mut count = match setting.layout.image.map(|frame| frame.height.max(frame.width)) {
+        Some(..=32) => 64,
+        Some(_) => 16,
+        None => ((1 << 22) / setting.width()).clamp(16, 2000),
+    };
+    let mut sampler = Sampler::for_run(protocol, &trainer.config).interrupt(&trainer.interrupt);
+    if trainer.is_external() {
+        // A trajectory may cost a device as much as an update, and the picture is to be a small part of the run.
+        let Config { train, process, .. } = &trainer.config;
+        count = (train.steps * process.slices / 10).clamp(8, count);
+        trainer.connect(protocol.topology().clone(), 1)?;
+        let worker = Arc::get_mut(&mut trainer.workers)
+            .and_then(<[_]>::first_mut)
+            .context("the device is still in use")?;
+        sampler = sampler
+            .substrate(&mut **worker.substrate.get_mut().unwrap_or_else(PoisonError::into_inner));
+    }
+    let (samples, data) = (sampler.draw(count)?, &trainer.data);
+    atomic::write(&run.picture(), figures::of_samples(&samples, &setting.layout)?)?;
+    if trainer.show_progress {
+        notice(format!("for the picture, {}", samples.tally));
+    }
+    // The examples pass through the same read-out.
+    let mut rng = Key::new(0).of(Purpose::Evaluation).rng();
+    let examples = (0..count).flat_map(|_| data.draw(&mut rng).0.into_owned());
+    let examples =
+        Samples::read(setting, DMatrix::from_iterator(data.oscillators(), count, examples))?;
+    let tables = [&examples, &samples].map(|rows| rows.as_table(&setting.layout));
+    fidelity::warnings(tables.each_ref(), data.rows.min(count), setting.layout.image.is_some())
+        .into_iter()
+        .for_each(notice);
+    Ok(())
+}

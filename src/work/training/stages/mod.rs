@@ -1,0 +1,111 @@
+//! Training is a list of stages, one to a file. Each goes on from the model that the last one left.
+
+mod lines;
+pub(super) mod pools;
+mod prune;
+pub(super) mod slices;
+
+use anyhow::Result;
+
+use super::{LossRow, RunDir, Trainer, checkpoint, curves, health, picture};
+use crate::ground::FailureKind;
+use crate::ground::progress::notice;
+use crate::model::Protocol;
+
+pub(crate) trait Stage {
+    /// Makes the trainer's devices ready for it.
+    fn connect(&self, trainer: &mut Trainer) -> Result<()> {
+        trainer.connect(trainer.topology.clone(), 1)
+    }
+
+    /// A killed run takes every stage again, so a stage goes on from its own checkpoints in `run`.
+    /// `start` is `None` if nothing has been learned yet.
+    fn train(
+        &self,
+        trainer: &mut Trainer,
+        run: &RunDir,
+        start: Option<Protocol>,
+    ) -> Result<Learned>;
+}
+
+/// What a stage leaves.
+pub(crate) struct Learned {
+    pub model: Option<Protocol>,
+    /// Each slice's loss, unless the stage has logged them itself.
+    pub losses: Vec<f64>,
+}
+
+/// The stages that the trainer's config calls for. Fails if it asks for what they cannot do.
+pub(super) fn of(trainer: &Trainer) -> Result<Vec<Box<dyn Stage>>> {
+    let (topology, budget) = (&trainer.topology, trainer.config.network.budget);
+    let mut stages: Vec<Box<dyn Stage>> = Vec::new();
+    let shares = lines::are_needed(trainer)?;
+    if budget > 0 && topology.degrees().into_iter().any(|degree| degree > budget) {
+        stages.push(Box::new(prune::Prune));
+    }
+    if trainer.config.has_pools() {
+        let pools = pools::Pools::new(trainer)?;
+        stages.push(Box::new(pools));
+        if pools.take_all {
+            return Ok(stages);
+        }
+    }
+    // While one slice learns, a static mix can give it any setting, so the slices come first.
+    if !shares || trainer.origin.is_none() {
+        stages.push(Box::new(slices::Slices));
+    }
+    if shares {
+        stages.push(Box::new(lines::Lines::new(trainer)?));
+    }
+    Ok(stages)
+}
+
+/// Takes the run through its stages, unless it has finished, and leaves its outputs.
+pub(super) fn run(
+    stages: &[Box<dyn Stage>],
+    trainer: &mut Trainer,
+    run: &RunDir,
+) -> Result<Protocol> {
+    let protocol = match run.is_finished() {
+        true => Protocol::read(&run.protocol(), trainer.topology.shared_terms())?
+            .changed(|setting| setting.learned_on = trainer.setting().learned_on),
+        false => train(stages, trainer, run)?,
+    };
+    let _ = std::fs::remove_file(run.unfinished());
+    if trainer.show_progress {
+        protocol.at_limits().iter().for_each(|limit| notice(format!("note: {limit}")));
+    }
+    curves::finish(run.path())?;
+    // The protocol is safe by now, and one that samples badly is still a result.
+    if !run.picture().exists()
+        && let Err(error) = picture::draw(trainer, &protocol, run)
+    {
+        if FailureKind::of(&error) == Some(FailureKind::Interrupted) {
+            return Err(error);
+        }
+        notice(format!("warning: there is no picture of samples: {error:#}"));
+    }
+    Ok(protocol)
+}
+
+fn train(stages: &[Box<dyn Stage>], trainer: &mut Trainer, run: &RunDir) -> Result<Protocol> {
+    let mut learned = Learned { model: trainer.warm_start(), losses: Vec::new() };
+    for stage in stages {
+        stage.connect(trainer)?;
+        learned = stage.train(trainer, run, learned.model)?;
+    }
+    trainer.data.check()?;
+    let protocol = learned.model.expect("the last stage leaves a model");
+    health::warning(&std::mem::take(&mut trainer.complaints), &trainer.config, &protocol)
+        .into_iter()
+        .for_each(notice);
+    if !learned.losses.is_empty() {
+        let row = |(slice, loss): (usize, f64)| {
+            let checksum = checkpoint::checksum(&protocol.slices()[slice]);
+            LossRow { slice, time: protocol.times()[slice] as f32, loss, checksum }
+        };
+        run.replace_losses(learned.losses.into_iter().enumerate().map(row))?;
+    }
+    protocol.save(run.protocol())?;
+    Ok(protocol)
+}

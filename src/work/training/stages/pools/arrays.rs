@@ -1,0 +1,127 @@
+//! The arrays that pools learn: where they start, and how far a step moves each.
+
+use std::sync::Arc;
+
+use burn::tensor::{Device, Tensor};
+
+use super::{Preconditioning, key};
+use crate::ground::statistics::mean;
+use crate::ground::transfer::{download_f64, moved};
+use crate::kernels::Kernels;
+use crate::kernels::pools::reparameterise::{LEVEL_UNIT, PoolKnobMap, STATIC, VISIBLE};
+use crate::model::terms::pools::Part;
+use crate::model::{Energy, Kind, Parameter, Protocol, Role, Values};
+use crate::physics::rules::hebbian;
+use crate::work::config::Config;
+use crate::work::training::optimiser::{Section, UNBOUNDED};
+use crate::work::training::schedule::{Array, PoolArrays};
+use crate::work::training::{Schedule, Trainer};
+
+/// A gain's logarithm departs from its natural course by at most this from one slice to the next.
+/// Drives are linear between slices, so a gain that fell steeply while its weight rose would give
+/// a force there thousands of times the one that was learned.
+const STEEPEST_GAIN: f32 = 0.35;
+/// A factor on the rate. A bias is a logarithm of a probability, and so has further to go than a wire.
+const BIAS_RATE: f64 = 2.0;
+/// A factor on the drives' rate. α and f_ext move every oscillator at once.
+const VISIBLE_RATE: f64 = 0.3;
+
+/// Whether the parameter's knobs follow from the pools' arrays.
+pub(super) fn gives(parameter: &Parameter) -> bool {
+    matches!(parameter.role, Role::Pool(_) | Role::Paper(Kind::Alpha | Kind::FExt))
+}
+
+/// In the order of the first releases' checkpoints.
+fn arrays(config: &Config, mut values: Values) -> Vec<(Array, Tensor<1>)> {
+    let pools = &config.pools;
+    let section =
+        |factor: f64, bounds: [f32; 2]| vec![Section::whole(config.train.rate * factor, bounds)];
+    let visible = VISIBLE
+        .map(|kind| (kind.name().to_owned(), section(VISIBLE_RATE * pools.drive_rate, UNBOUNDED)));
+    let of_groups = pools.groups.iter().enumerate().flat_map(|(index, group)| {
+        let limit = group.link_limit.unwrap_or(pools.link_limit) as f32;
+        let sections = move |part: Part| match part {
+            Part::Wires => section(pools.wire_rate, UNBOUNDED),
+            Part::Bias => section(BIAS_RATE, UNBOUNDED),
+            Part::Links => section(pools.link_rate, [-limit, limit]),
+            Part::Gain => section(pools.drive_rate / LEVEL_UNIT, [-STEEPEST_GAIN, STEEPEST_GAIN]),
+            _ => section(pools.drive_rate, UNBOUNDED),
+        };
+        STATIC.into_iter().chain(Part::DRIVES).map(move |part| (part.of(index), sections(part)))
+    });
+    let all = visible.into_iter().chain(of_groups);
+    all.filter_map(|(name, sections)| {
+        values.remove(&name).map(|start| (Array { name, sections }, start))
+    })
+    .collect()
+}
+
+/// On the network that the trainer is connected to. Without a `warm` start, the wires and the links
+/// start by Hebbian learning, and the drives at their natural sizes.
+pub(super) fn schedule(
+    trainer: &Trainer,
+    preconditioning: &Preconditioning,
+    warm: Option<&Protocol>,
+) -> Schedule {
+    let (kernels, plans) = (trainer.kernels(), trainer.plans());
+    let (network, map) =
+        (kernels.topology(), PoolKnobMap::new(kernels, preconditioning.natural_sizes()));
+    let mut starts = vec![trainer.start().within(network.clone()); plans.len()];
+    let mut values = match warm {
+        Some(warm) => {
+            starts = warm.slices().iter().map(|slice| slice.within(network.clone())).collect();
+            map.inverse(warm.slices())
+        }
+        None => {
+            let alone = Kernels::on(
+                Arc::new(network.pools_alone()),
+                trainer.backend,
+                kernels.device().clone(),
+            );
+            let data = &trainer.data;
+            let example = |key| preconditioning.example(data, key);
+            let driven =
+                network.parameters().iter().filter(|knob| gives(knob) && !knob.is_static());
+            let zeros = driven.map(|knob| {
+                (knob.name().to_owned(), Tensor::zeros([plans.len()], kernels.device()))
+            });
+            zeros.chain(hebbian::start(&alone, &example, key(trainer))).collect()
+        }
+    };
+    let is_off = |parameter: &Parameter| matches!(parameter.kind(), Some(Kind::Beta | Kind::Gamma));
+    for start in &mut starts {
+        *start = start.mapped(
+            |parameter, values| if is_off(parameter) { values.zeros_like() } else { values },
+        );
+    }
+    let (times, stretch) = (trainer.config.process.times(), trainer.config.process.stretch());
+    let starts = Energy::limited_in_turn(starts.iter().zip(&times), stretch);
+    if network.knob(Kind::Alpha.name()).is_limited() && !network.is_thermal() {
+        let knobs = map
+            .forward(values)
+            .into_iter()
+            .map(|(name, knob)| (name, moved(knob, &Device::flex())));
+        let wanted = Energy::spanning(&starts).with_values(knobs.collect());
+        values = map.inverse(&softened(&wanted, &times, stretch));
+    }
+    let pools = PoolArrays { map, arrays: arrays(&trainer.config, values) };
+    Schedule::new(&starts, &plans, Some(pools), None, kernels.device())
+}
+
+/// Where a limit lowers α, the pools' weights are lowered with it. Their full pull against a weak
+/// trap would carry the oscillators far beyond the data.
+fn softened(wanted: &Energy, times: &[f64], stretch: f64) -> Vec<Energy> {
+    let wanted = Vec::from_iter((0..times.len()).map(|slice| wanted.at_slice(slice)));
+    let limited = Energy::limited_in_turn(wanted.iter().zip(times).rev(), stretch);
+    let soften = |(limited, wanted): (&Energy, &Energy)| {
+        let [has, needs] =
+            [limited, wanted].map(|slice| mean(&download_f64(slice.value(Kind::Alpha.name()))));
+        limited.mapped(|parameter, values| match parameter.role {
+            Role::Pool(Part::Weight) | Role::Paper(Kind::FExt) => {
+                values * (has / needs).clamp(1e-6, 1.0)
+            }
+            _ => values,
+        })
+    };
+    limited.iter().rev().zip(&wanted).map(soften).collect()
+}

@@ -1,0 +1,234 @@
+//! The stage in which pools learn. Each example of a batch has a slice of its own.
+
+mod arrays;
+mod classes;
+pub(in crate::work::training) mod design;
+mod preconditioning;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::{Learned, Stage};
+use crate::ground::progress::{Progress, notice};
+use crate::ground::random::{Key, Purpose};
+use crate::ground::require;
+use crate::model::terms::pools::Part;
+use crate::model::{Energy, Kind, Protocol, Role, Setting, Topology};
+use crate::physics::rules::{Contrast, PoolRule};
+use crate::work::config::{Rule, Shape};
+use crate::work::training::health::Losses;
+use crate::work::training::learner::{Course, Epoch, Session};
+use crate::work::training::rounds::{Rounds, VALIDATION_BATCH, check_default_device, warm_up};
+use crate::work::training::{Batches, RunDir, Schedule, Trainer};
+use preconditioning::Preconditioning;
+
+#[derive(Clone, Copy)]
+pub(super) struct Pools {
+    /// Whether the couplings and the added terms learn here too, so that no stage need follow.
+    pub take_all: bool,
+}
+
+impl Pools {
+    pub fn new(trainer: &Trainer) -> Result<Self> {
+        /// The drives' natural sizes grow as e^τ, and their gradients' squares must fit f32.
+        const LONGEST_TAU: f64 = 20.0;
+        let Trainer { config, topology, .. } = trainer;
+        require!(
+            Config,
+            config.process.tau <= LONGEST_TAU,
+            "pools diverge with a process.tau above {LONGEST_TAU}, where the data has faded beyond what f32 holds. It has faded enough by 5"
+        );
+        require!(
+            Config,
+            !trainer.is_external() && config.has_ideal_clamps() || config.pools.nudge > 0.0,
+            "on a device, pools learn by two clamps: set pools.nudge, to 0.1 for example"
+        );
+        let is_alone = **topology == topology.pools_alone();
+        check_knobs(topology, is_alone)?;
+        check_default_device()?;
+        // A user's device takes one slice's couplings at a time, and so may the definition of a term in Rust.
+        let has_rust_term = topology.added().count() > topology.formulas().count();
+        let takes_one_slice =
+            trainer.is_external() || has_rust_term && config.train.rule == Rule::Autodiff;
+        Ok(Self { take_all: is_alone || config.pools_drive_sites(topology) && !takes_one_slice })
+    }
+
+    fn course(trainer: &Trainer, preconditioning: &Preconditioning) -> Course {
+        let (config, plans) = (&trainer.config, trainer.plans());
+        let contrast = match config.pools.nudge {
+            _ if config.train.rule == Rule::Autodiff => Contrast::Autodiff,
+            0.0 => Contrast::Exact,
+            nudge => Contrast::TwoClamps(nudge),
+        };
+        let (loss_weights, measure) = (preconditioning.loss_weights(), config.train.measure);
+        let rule =
+            || Box::new(PoolRule { loss_weights: loss_weights.clone(), measure, contrast }) as _;
+        let batches = |purpose: Purpose, batch: usize, devices: usize| Batches {
+            probabilities: Some(preconditioning.probabilities.clone()),
+            ..trainer.batches(&plans, key(trainer).of(purpose), batch, devices)
+        };
+        let learns = |parameter: &_| plans[0].rate(parameter) > 0.0 || arrays::gives(parameter);
+        Course {
+            session: Session::new(trainer, learns, rule),
+            examples: batches(Purpose::Training, config.train.batch, usize::MAX),
+            validation: batches(Purpose::Validation, VALIDATION_BATCH, 1),
+            steps: config.train.steps,
+            pace: warm_up(config.train.steps),
+            betas: config.pools.betas.map(|beta| beta as f32),
+        }
+    }
+}
+
+fn key(trainer: &Trainer) -> Key {
+    Key::new(trainer.config.train.seed).of(Purpose::Pools)
+}
+
+impl Stage for Pools {
+    fn connect(&self, trainer: &mut Trainer) -> Result<()> {
+        let network = if self.take_all {
+            trainer.topology.clone()
+        } else {
+            Arc::new(trainer.topology.pools_alone())
+        };
+        trainer.connect(network, trainer.config.process.slices)
+    }
+
+    fn train(
+        &self,
+        trainer: &mut Trainer,
+        run: &RunDir,
+        start: Option<Protocol>,
+    ) -> Result<Learned> {
+        warn_of_uncovered(trainer);
+        let preconditioning = Preconditioning::new(trainer);
+        let so_far = |schedule: &Schedule| {
+            Protocol::assemble(schedule.slices(), trainer.setting()).save(run.unfinished())
+        };
+        let plain_loss = preconditioning.loss_of_nothing();
+        let rounds = Rounds {
+            name: "pools",
+            course: Self::course(trainer, &preconditioning),
+            plain_loss,
+            after_round: &so_far,
+        };
+        let schedule = arrays::schedule(trainer, &preconditioning, start.as_ref());
+        let (schedule, [before, after]) = rounds.train(trainer, run, schedule)?;
+        let Learned { model, losses } = rounds.learned(trainer, &schedule)?;
+        let knobs = schedule.energy();
+        let realised = rounds
+            .course
+            .session
+            .with(0, &knobs, |_, device| Ok(device.substrate.realised(&knobs)))?;
+        let class_bias = classes::bias(&rounds.course.validation, &preconditioning, &realised);
+        drop(rounds);
+        let complaint = Losses { before, after, gaussian: plain_loss }.complaint();
+        trainer.complaints.extend(complaint.map(|what| format!("for the pools {what}")));
+        let model = model.map(|pools| {
+            let setting = Setting { class_bias, ..Setting::clone(pools.setting()) };
+            let slices = if self.take_all {
+                pools.slices().to_vec()
+            } else {
+                widened(trainer, &pools, start.as_ref())
+            };
+            Protocol::assemble(slices, setting)
+        });
+        Ok(Learned { model, losses })
+    }
+}
+
+/// The slices of pools that have learned alone, on the whole network.
+fn widened(trainer: &Trainer, pools: &Protocol, start: Option<&Protocol>) -> Vec<Energy> {
+    // A warm start has its own on-site knobs already.
+    let takes_sites = start.is_none() || trainer.config.pools_drive_sites(&trainer.topology);
+    let first = trainer.start();
+    let widened = |(index, slice): (usize, &Energy)| {
+        start.map_or(&first, |start| &start.slices()[index]).mapped(|parameter, start| {
+            let is_taken = takes_sites || matches!(parameter.role, Role::Pool(_));
+            slice.named(parameter.name()).filter(|_| is_taken).map_or(start, |param| param.val())
+        })
+    };
+    pools.slices().iter().enumerate().map(widened).collect()
+}
+
+/// Refuses what the pools' own knobs cannot be told.
+fn check_knobs(topology: &Topology, is_alone: bool) -> Result<()> {
+    for parameter in topology.parameters() {
+        let (name, knob) = (parameter.name(), topology.knob(parameter.name()));
+        let is_plain = knob.has_limits_only();
+        let (is_possible, why) = match parameter.role {
+            Role::Pool(Part::Level) => {
+                (knob == Default::default(), "a level follows from its unit's wires")
+            }
+            Role::Pool(Part::Weight) if topology.is_thermal() => {
+                (knob == Default::default(), "a thermal pool's weight is the bath's")
+            }
+            Role::Pool(Part::Gain | Part::Weight) => (
+                is_plain && knob.bounds()[1] > 0.0,
+                "a pool's gain and weight take limits only, and stay above 0",
+            ),
+            Role::Pool(_) => (is_plain, "a pool's knobs take limits only"),
+            Role::Paper(Kind::Alpha | Kind::FExt) if is_alone => {
+                (is_plain, "beside pools alone it has one line, and takes limits only")
+            }
+            Role::Paper(kind) if is_alone => {
+                (knob.suits_pools(kind), "beside pools alone it stays at 0")
+            }
+            _ => continue,
+        };
+        require!(Config, is_possible, "knobs.{name} cannot be obeyed: {why}");
+    }
+    Ok(())
+}
+
+fn warn_of_uncovered(trainer: &Trainer) {
+    let topology = &trainer.topology;
+    let mut is_covered = vec![false; topology.oscillators()];
+    topology
+        .pools()
+        .iter()
+        .flat_map(|group| group.all_sites())
+        .for_each(|&site| is_covered[site as usize] = true);
+    let bare = Vec::from_iter((0..is_covered.len()).filter(|&site| !is_covered[site]));
+    if !bare.is_empty() && trainer.config.network.topology == Shape::None {
+        let first = Vec::from_iter(
+            bare.iter()
+                .take(8)
+                .map(|&site| format!("{site} (`{}`)", trainer.data.layout.column_name(site))),
+        );
+        notice(format!(
+            "warning: no pool covers {} oscillators, such as {}. They share α and f_ext with all others, so their values will be wrong",
+            bare.len(),
+            first.join(", ")
+        ));
+    }
+}
+
+/// For benchmarks: a first round of so many steps with its checkpoint, and the slices at its start.
+pub(crate) fn benchmark_round(
+    trainer: &mut Trainer,
+) -> Result<(impl Fn(usize, &Path) -> Result<()> + use<>, Vec<Energy>)> {
+    Pools::new(trainer)?.connect(trainer)?;
+    let preconditioning = Preconditioning::new(trainer);
+    let (course, start) = (
+        Pools::course(trainer, &preconditioning),
+        arrays::schedule(trainer, &preconditioning, None),
+    );
+    let (slices, progress) = (start.slices(), Arc::new(Progress::new("", 0, false)));
+    let round = move |steps: usize, checkpoint: &Path| {
+        let epoch = Epoch {
+            steps: 0..steps,
+            saved: None,
+            validation_batches: 1,
+            watch: None,
+            checkpoint,
+            keeps_adam: true,
+            progress: &progress,
+        };
+        course
+            .launch(start.clone(), epoch)
+            .map(|end| drop(crate::work::training::checkpoint::checksum(&end.schedule)))
+    };
+    Ok((round, slices))
+}
