@@ -4,6 +4,8 @@ use burn::tensor::Device;
 
 use super::clock::{clock, tick_length};
 use super::integrators::Trap;
+use super::{Integrator, Leg};
+use crate::ground::progress::notice;
 use crate::ground::random::Key;
 use crate::ground::transfer::{upload, view};
 use crate::kernels::simd::Instructions;
@@ -35,13 +37,57 @@ pub(crate) fn exponential_steps(protocol: &Protocol) -> Option<usize> {
         f64::from(wells.stiffest(TAILS * protocol.kt().sqrt() as f32)) <= SPREAD * alpha
     };
     let ticks = trap.clock(protocol.tau(), protocol.times()[0]).last()?[1];
-    let steps = PER_TICK * ticks.max(2.0) * (0.5 * (1.0 + protocol.setting().stretch)).max(1.0);
-    protocol
-        .slices()
-        .iter()
-        .zip(&trap.alphas)
-        .all(is_linear)
-        .then_some(steps.min(5e6).ceil() as usize)
+    let steps = PER_TICK * ticks.max(2.0) * slowness(protocol);
+    protocol.slices().iter().zip(&trap.alphas).all(is_linear).then(|| {
+        doubled_until_exact(
+            &trap,
+            protocol,
+            Integrator::Exponential,
+            steps.ceil(),
+            most_steps(protocol),
+        )
+    })
+}
+
+/// Over forward time, the learned force of a slow run is so much stronger.
+fn slowness(protocol: &Protocol) -> f64 {
+    (0.5 * (1.0 + protocol.setting().stretch)).max(1.0)
+}
+
+fn most_steps(protocol: &Protocol) -> f64 {
+    (50_000.0 * slowness(protocol)).min(5e6)
+}
+
+/// Doubles the steps, up to `most`, until they follow the pools' pull.
+fn doubled_until_exact(
+    trap: &Trap,
+    protocol: &Protocol,
+    integrator: Integrator,
+    mut steps: f64,
+    most: f64,
+) -> usize {
+    const TOLERANCE: f64 = 0.01;
+    loop {
+        let leg =
+            Leg::reverse(protocol.tau(), protocol.times()[0], steps.min(most) as usize, integrator)
+                .stretched(protocol.setting().stretch);
+        let stages = match integrator {
+            Integrator::Exponential => trap.stages(&leg, protocol.kt()),
+            _ => leg.stages(protocol, protocol.kt()),
+        };
+        let error = trap.error_of(&leg, &stages);
+        if error > TOLERANCE && steps >= most {
+            notice(format!(
+                "warning: the pools' pull changes so abruptly that {} steps of the {integrator:?} integrator leave an error of about {:.0} % in the samples. More steps reduce it",
+                leg.steps,
+                100.0 * error
+            ));
+        }
+        if error <= TOLERANCE || steps >= most {
+            return leg.steps;
+        }
+        steps *= 2.0;
+    }
 }
 
 /// In deviations of the noise.
@@ -51,15 +97,12 @@ const TAILS: f32 = 4.5;
 /// more if the protocol is too stiff for it.
 pub(crate) fn default_steps(protocol: &Protocol) -> usize {
     const USUAL: f64 = 400.0;
-    const MOST: f64 = 50_000.0;
     /// Evaluations per relaxation time, at so many deviations of the noise from the origin. The
     /// bulk needs Heun's variance within 2 %, and the tails need only stability.
     const DEMANDS: [(f64, f32); 2] = [(8.0, 0.0), (1.5, TAILS)];
     let ticks = clock(protocol.tau()) - clock(protocol.times()[0]);
-    // Over forward time, the learned force of a slow run is so much stronger.
     let stretch = protocol.setting().stretch;
-    let slowness = (0.5 * (1.0 + stretch)).max(1.0);
-    let mut steps = USUAL * slowness;
+    let mut steps = USUAL * slowness(protocol);
     for (slice, &time) in protocol.slices().iter().zip(protocol.times()) {
         let noise = protocol.level_at(time).noise as f32;
         let wells = Wells::of(slice, &protocol.setting().modes.weights, noise);
@@ -69,7 +112,18 @@ pub(crate) fn default_steps(protocol: &Protocol) -> usize {
             steps = steps.max(resolution * rate * tick_length(time) * ticks);
         }
     }
-    (steps.min(MOST * slowness).min(5e6) as usize).next_multiple_of(100)
+    let most = most_steps(protocol);
+    let mut steps = (steps.min(most) as usize).next_multiple_of(100);
+    if !protocol.topology().pools().is_empty() {
+        steps = doubled_until_exact(
+            &Trap::of(protocol),
+            protocol,
+            Integrator::Heun,
+            steps as f64,
+            most,
+        );
+    }
+    steps
 }
 
 /// The coefficients of 1, x² and x⁴ in ∂²Ê/∂x² of each oscillator in each mode that can be drawn,

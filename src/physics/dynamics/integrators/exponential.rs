@@ -3,17 +3,26 @@
 //! example, and D goes on in a straight line from its last two values.
 //!
 //! Steps are even in ∫ α dt. For a trained network α is kT/σ², and that is the logarithm of the noise
-//! over the signal.
+//! over the signal. Where a limit keeps α below what would balance the pools' pull, D is far larger
+//! than any example, and the steps follow the pull instead.
 
 use crate::ground::transfer::view;
 use crate::kernels::Stage;
-use crate::model::{EnergyMap, Kind, Protocol};
+use crate::model::terms::pools::Part;
+use crate::model::{Energy, EnergyMap, Kind, Protocol};
 use crate::physics::dynamics::Leg;
+
+/// By this time the signal has faded, and what pull remains says nothing about an example's size.
+const LAST_SIGNAL: f64 = 3.0;
 
 /// The α that is integrated exactly, at each slice: the oscillators' mean, or at least the bath's own.
 pub(in crate::physics::dynamics) struct Trap<'a> {
     protocol: &'a Protocol,
     pub alphas: Vec<f64>,
+    /// The size of the pools' force at each slice, in arbitrary units.
+    pulls: Vec<f64>,
+    /// The mean size of D over ∫ α dt, in the same units.
+    usual_estimate: f64,
 }
 
 /// What one step does: x′ = fade · x + held · D + sloped · dD/dλ + noise, with λ = ∫ α ds.
@@ -33,15 +42,78 @@ impl<'a> Trap<'a> {
             let all = view(slice.value(Kind::Alpha.name()));
             (all.iter().map(|&alpha| f64::from(alpha)).sum::<f64>() / all.len() as f64).max(1.0)
         });
-        Self { protocol, alphas: alphas.collect() }
+        let groups =
+            Vec::from_iter(protocol.topology().pools().iter().enumerate().map(|(index, group)| {
+                ([Part::Gain, Part::Weight].map(|part| part.of(index)), group.all_sites().len())
+            }));
+        let pull = |slice: &Energy| -> f64 {
+            let drive = |name: &String| f64::from(view(slice.value(name))[0].abs());
+            groups
+                .iter()
+                .map(|([gain, weight], sites)| drive(gain) * drive(weight) * *sites as f64)
+                .sum()
+        };
+        let alphas = Vec::from_iter(alphas);
+        let pulls = Vec::from_iter(protocol.slices().iter().map(pull));
+        let (mut estimates, mut ticks) = (0.0, 0.0);
+        for (slice, span) in
+            protocol.times().windows(2).take_while(|span| span[0] < LAST_SIGNAL).enumerate()
+        {
+            let length = span[1] - span[0];
+            estimates += length * pulls[slice] * span[0].exp();
+            ticks += length * alphas[slice];
+        }
+        Self { protocol, alphas, pulls, usual_estimate: estimates / ticks }
+    }
+
+    fn interpolated(&self, values: &[f64], time: f64) -> f64 {
+        let (early, weight) = self.protocol.locate(time);
+        values[early] + f64::from(weight) * (values[early + 1] - values[early])
     }
 
     fn at(&self, time: f64) -> f64 {
-        let (early, weight) = self.protocol.locate(time);
-        self.alphas[early] + f64::from(weight) * (self.alphas[early + 1] - self.alphas[early])
+        self.interpolated(&self.alphas, time)
     }
 
-    /// Forward times from `from` down to `to`, close enough for α to be straight between them, each with ∫ α dt so far.
+    /// The rate of the clock on which steps are even.
+    fn tick_rate(&self, time: f64) -> f64 {
+        /// In a sound model, D stays below so many times its usual size.
+        const SLACK: f64 = 2.0;
+        let pull = self.interpolated(&self.pulls, time) * time.min(LAST_SIGNAL).exp();
+        let balancing = if self.usual_estimate > 0.0 { pull / self.usual_estimate } else { 0.0 };
+        self.at(time).max(balancing / SLACK)
+    }
+
+    /// The relative error that the `stages` of a whole run make in a position, if the pools' choices
+    /// are held fixed. The force is then −α x + pull, whose exact effect is a quadrature.
+    pub fn error_of(&self, leg: &Leg, stages: &[Stage]) -> f64 {
+        let pull = |time: f64| self.interpolated(&self.pulls, time);
+        let (mut x, mut kept) = (0.0, 0.0);
+        for stage in stages {
+            let force = pull(stage.time) - self.at(stage.time) * x;
+            let drift = f64::from(stage.per_force) * force + f64::from(stage.per_position) * x;
+            let after = if stage.from_kept { kept } else { x } + drift;
+            let [of_drift, of_position] = stage.keep.unwrap_or_default().map(f64::from);
+            kept = after + of_drift * drift + of_position * x;
+            x = after;
+        }
+        let mut exact = 0.0;
+        for span in self.clock(leg.from, leg.to).windows(2) {
+            let [[from, _], [to, _]] = [span[0], span[1]];
+            let rate = |time: f64| leg.map(self.protocol).stiffness(self.at(time));
+            // The position relaxes towards a point of balance, which moves in a straight line.
+            let [before, after] =
+                [from, to].map(|time| leg.map(self.protocol).learned * pull(time) / rate(time));
+            let decay =
+                (rate(from.midpoint(to)) * leg.stretch * (from - to)).max(f64::MIN_POSITIVE);
+            exact = after
+                + (exact - before) * (-decay).exp()
+                + (after - before) * (-decay).exp_m1() / decay;
+        }
+        if exact > 0.0 { (x / exact - 1.0).abs() } else { 0.0 }
+    }
+
+    /// Forward times from `from` down to `to`, close enough for α to be straight between them, each with the ticks so far.
     pub fn clock(&self, from: f64, to: f64) -> Vec<[f64; 2]> {
         const PARTS: usize = 16;
         let inner =
@@ -52,7 +124,7 @@ impl<'a> Trap<'a> {
             let part = (start - end) / PARTS as f64;
             for index in 1..=PARTS {
                 let time = end + (PARTS - index) as f64 * part;
-                so_far += part * self.at(time + 0.5 * part);
+                so_far += part * self.tick_rate(time + 0.5 * part);
                 ticks.push([time, so_far]);
             }
         }
