@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::require;
 
 /// A limit in bytes, and how many of them this process holds. It is the one that leaves least of the
-/// machine's memory, the address-space limit and the limits of its cgroups. Known on Linux only,
+/// machine's memory, `ulimit -v`, `ulimit -d` and the limits of its cgroups. Known on Linux only,
 /// whose files lie under `root`.
 fn memory(root: &Path) -> Option<[f64; 2]> {
     let number_after = |file: &Path, label: &str| {
@@ -16,13 +16,16 @@ fn memory(root: &Path) -> Option<[f64; 2]> {
         rest.split_whitespace().next()?.parse::<f64>().ok()
     };
     let machine = number_after("proc/meminfo".as_ref(), "MemTotal:").map(|kib| kib * 1024.0);
-    let address_space = number_after("proc/self/limits".as_ref(), "Max address space");
     let membership = std::fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
     let cgroups = membership.lines().flat_map(limit_files).map(|file| number_after(&file, ""));
     let held =
         |label: &str| 1024.0 * number_after("proc/self/status".as_ref(), label).unwrap_or(0.0);
     let resident = cgroups.chain([machine]).flatten().map(|limit| [limit, held("VmRSS:")]);
-    let all = resident.chain(address_space.map(|limit| [limit, held("VmSize:")]));
+    let reserved =
+        [("Max address space", "VmSize:"), ("Max data size", "VmData:")].map(|(limit, label)| {
+            Some([number_after("proc/self/limits".as_ref(), limit)?, held(label)])
+        });
+    let all = resident.chain(reserved.into_iter().flatten());
     all.min_by(|a, b| (a[0] - a[1]).total_cmp(&(b[0] - b[1])))
 }
 

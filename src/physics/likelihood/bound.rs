@@ -11,6 +11,7 @@ use anyhow::Result;
 use nalgebra::DMatrix;
 
 use super::{Likelihood, log_sum};
+use crate::ground::limits::ensure_memory;
 use crate::ground::random::Purpose;
 use crate::ground::statistics::{mean, normal_share};
 use crate::ground::transfer::download_f64;
@@ -59,6 +60,7 @@ impl Likelihood<'_> {
         let coarsest = noise(protocol.tau()).min(1e3);
         let finest = noise(protocol.times()[0]).max(FINEST).min(coarsest);
         let s_at = |level: f64| coarsest * (finest / coarsest).powf(level / levels as f64);
+        ensure_memory(16.0 * (levels * count) as f64, || format!("a bound of {levels} levels"))?;
         let mut cuts = Vec::from_iter((1..=levels).map(|cut| (s_at(cut as f64), Vec::new())));
         for rows in self.waves(count, 1) {
             let clean = self.upload(signs, &rows);

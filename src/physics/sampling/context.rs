@@ -6,11 +6,12 @@ use rand::distr::{Distribution, weighted::WeightedIndex};
 
 use super::sampler::Observer;
 use super::{Redraws, Sampler, Start, Tally};
+use crate::ground::limits::ensure_memory;
 use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::{Backend, Interrupt, require};
 use crate::kernels::simd::Instructions;
-use crate::kernels::{HiddenUnits, Kernels, Wave};
+use crate::kernels::{HiddenUnits, Kernels, Stage, Wave};
 use crate::model::{DeviceSettings, LearnedOn, Protocol};
 use crate::physics::dynamics::{
     Integrator, Leg, Measure, default_steps, exponential_steps, unconfined_term,
@@ -53,6 +54,10 @@ impl<'a> SamplingContext<'a> {
             && integrator.is_none_or(|chosen| chosen == Integrator::Exponential);
         let steps = sampler.steps.unwrap_or_else(|| factor * default_steps(&protocol));
         Leg::new(protocol.tau(), protocol.times()[0], steps).check()?;
+        // A leg's stages are laid out before it runs, and twice over with mass.
+        ensure_memory(2.5 * (steps * size_of::<Stage>()) as f64, || {
+            format!("a run of {steps} steps")
+        })?;
         let device = match (sampler.device, &protocol.setting().learned_on) {
             (Some(device), _) => device,
             (None, _) if sampler.substrate.is_some() => DeviceSettings::default(),

@@ -17,6 +17,7 @@ use super::context::{Emit, Ends};
 use super::given::Held;
 use super::reverse::survivors;
 use super::{Given, SamplingContext, Tally};
+use crate::ground::limits::ensure_memory;
 use crate::ground::random::Purpose;
 use crate::ground::require;
 use crate::ground::statistics::softmax;
@@ -52,6 +53,10 @@ impl SamplingContext<'_> {
             (1..=MOST).contains(&particles),
             "the number of particles must be from 1 to {MOST}"
         );
+        // A step holds positions, readings, forces and noise, and copies of them for resampling.
+        ensure_memory(48.0 * (particles * sites) as f64, || {
+            format!("a set of {particles} particles")
+        })?;
         let size = (self.wave_size() / particles).max(1);
         self.in_waves(count, size, emit, |context, samples, first| {
             let key = context.key.of(Purpose::Ties);

@@ -5,6 +5,7 @@ use nalgebra::DMatrix;
 
 use super::context::{Emit, Ends};
 use super::{Noisy, Redraws, Sampler, Samples, SamplingContext, Tally, has_escaped};
+use crate::ground::limits::ensure_memory;
 use crate::ground::progress::notice;
 use crate::ground::require;
 use crate::kernels::Wave;
@@ -65,6 +66,9 @@ impl Sampler<'_> {
             (1..=MOST_VALUES).contains(&values),
             "trajectories × frames × values must be from 1 to {MOST_VALUES}"
         );
+        // Each state is a vector of its own, and is held again as a sample and by the caller.
+        let bytes = (count * (frames + 1)) as f64 * (96.0 + 24.0 * setting.width() as f64);
+        ensure_memory(bytes, || format!("a film of {count} trajectories in {frames} frames"))?;
         let mut context = SamplingContext::new(self)?;
         context.note_cold_ending();
         let times = step_times(protocol.tau(), protocol.times()[0], frames);
