@@ -14,9 +14,14 @@ StrPath = str | os.PathLike[str]
 Overrides = Mapping[str, object]
 
 
+def unboxed(value: object) -> object:
+    """Python's own value in place of a scalar or an array of JAX, PyTorch or numpy."""
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
 def _plain(value: object) -> object:
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
+    if hasattr(value, "__array__"):
+        return unboxed(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     raise ConfigError(f"{value!r} cannot be a setting")
@@ -51,11 +56,12 @@ def dotted(overrides: Overrides | None, prefix: str = "") -> list[tuple[str, str
 
 
 def whole_number(value: object, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+    number = unboxed(value)
+    if isinstance(number, bool) or not isinstance(number, int):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if not 0 <= int(value) < 2**64:
+    if not 0 <= number < 2**64:
         raise ConfigError(f"{name} must be from 0 to 2**64 - 1, not {value}")
-    return int(value)
+    return number
 
 
 def real_array(values: object, name: str) -> NDArray[Any]:

@@ -72,7 +72,10 @@ def _quantity(value: Any) -> tuple[str, str | None, float] | None:
 
 
 def _texts(kind: str, values: Sequence[object]) -> Column:
-    return {"kind": kind, "cells": ["" if _is_missing(value) else str(value) for value in values]}, None
+    return {
+        "kind": kind,
+        "cells": ["" if _is_missing(value) else str(value) for value in values],
+    }, None
 
 
 def _of_objects(values: Sequence[object]) -> Column:
@@ -140,20 +143,38 @@ def pack(data: Any, name: str = "data") -> Packed:
     return {"array": about}, array.astype(np.float64).tobytes()
 
 
+def has_names(rows: Any, columns: list[str]) -> bool:
+    """Whether the values go by name. pandas' default of numbering them is no naming."""
+    if _is(rows, "pandas", "Series") or _is(rows, "pandas", "DataFrame"):
+        names = rows.axes[-1]
+        is_known = names.astype(str).isin(columns).all()
+        is_column = rows.ndim == 1 and names.dtype.kind == "M"
+        return bool(is_known or names.dtype.kind not in "iu" and not is_column)
+    fields = getattr(getattr(rows, "dtype", None), "names", None)
+    return isinstance(rows, Mapping) or is_frame(rows) or bool(fields)
+
+
+def _cells(values: Any) -> list[object]:
+    """One value or many. An array of JAX or PyTorch gives numpy's scalars."""
+    if hasattr(values, "__dlpack__") and not hasattr(values, "__arrow_c_array__"):
+        return list(np.atleast_1d(values))
+    return [values] if np.ndim(values) == 0 else list(values)
+
+
 def pack_given(given: Any, columns: list[str], width: int) -> object:
     """Whatever has names goes by them. In an array, NaN marks a value that is to be drawn."""
-    if _is(given, "pandas", "Series") and (
-        given.index.dtype.kind not in "iu" or given.index.astype(str).isin(columns).all()
-    ):
+    if _is(given, "pandas", "Series") and has_names(given, columns):
         given = given.to_dict()
     if getattr(getattr(given, "dtype", None), "names", None):
         given = {name: given[name] for name in given.dtype.names}
     if isinstance(given, Mapping):
-        lists = {name: [cells] if np.ndim(cells) == 0 else list(cells) for name, cells in given.items()}
+        lists = {name: _cells(values) for name, values in given.items()}
         rows = max(map(len, lists.values()), default=0)
         if any(len(values) not in (1, rows) or not values for values in lists.values()):
             raise DataError("each given column needs one value, or as many as the others")
-        filled = [(name, _of_objects(cells * (rows // len(cells)))) for name, cells in lists.items()]
+        filled = [
+            (name, _of_objects(cells * (rows // len(cells)))) for name, cells in lists.items()
+        ]
         about, payload = _packed(rows, filled, [])
     elif _is(given, "pandas", "DataFrame"):
         about, payload = _of_pandas(given, set(given.index.names) <= set(columns))
@@ -163,7 +184,8 @@ def pack_given(given: Any, columns: list[str], width: int) -> object:
         array = as_written(real_array(given, "given"))
         if np.isinf(array).any() or array.size == 0 or array.ndim == 0:
             raise DataError("given must hold finite values, and NaN for those to be drawn")
-        cases = array.reshape(1 if array.size == width or array.ndim == 1 else len(array), -1)
+        is_one = array.size == width or array.ndim == 1 and width > 1
+        cases = array.reshape(1 if is_one else len(array), -1)
         return {"rows": [[None if np.isnan(x) else x for x in row] for row in cases.tolist()]}
     return {"frame": [about, base64.b64encode(payload).decode()]}
 

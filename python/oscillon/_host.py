@@ -26,7 +26,7 @@ class Host:
     ) -> None:
         if threads is not None and not 1 <= whole_number(threads, "threads") <= 1024:
             raise ConfigError(f"threads must be from 1 to 1024, not {threads}")
-        self.threads = threads or 0
+        self.threads = 0 if threads is None else int(threads)
         self.device = device
         self.shows_bar = is_watched() if progress is None else progress
         self.label = ""

@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
@@ -12,10 +13,10 @@ import safetensors.numpy
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
-from ._convert import Overrides, StrPath, dotted, real_array, to_json, whole_number
+from ._convert import Overrides, StrPath, dotted, real_array, to_json, unboxed, whole_number
 from ._device import Device
 from ._errors import ConfigError, DataError
-from ._frames import from_cells, pack, pack_given
+from ._frames import from_cells, has_names, is_frame, pack, pack_given
 from ._host import Host
 from ._protocol import Terms, protocol_file
 from ._verification import Verification
@@ -166,7 +167,7 @@ class Model:
         settings = {
             "path": path,
             "mode": _count(mode, "mode"),
-            "label": None if label is None else str(label),
+            "label": None if label is None else str(unboxed(label)),
             "duration": _finite(duration, "duration"),
             "overrides": dotted(overrides),
         }
@@ -219,7 +220,7 @@ class Model:
         host, settings = self._prepare(seed, dynamics)
         with host:
             values, _ = _native.sample(host, self._native, settings, whole_number(n, "n"), False)
-        return _unpack(values, (n, self._width))
+        return _unpack(values, (int(n), self._width))
 
     def sample_frame(self, n: int, seed: int | None = 0, **dynamics: Unpack[Dynamics]) -> Any:
         """The samples of `sample` as a pandas DataFrame, with the columns of the data."""
@@ -251,43 +252,60 @@ class Model:
         host, settings = self._prepare(seed, dynamics)
         with host:
             times, values = _native.film(host, self._native, settings, whole_number(n, "n"), frames)
-        return np.array(times), _unpack(values, (frames + 1, n, self._width))
+        return np.array(times), _unpack(values, (int(frames) + 1, int(n), self._width))
 
     def denoise(
-        self, x: ArrayLike, noise: float, seed: int | None = 0, **dynamics: Unpack[_Running]
+        self, x: object, noise: float, seed: int | None = 0, **dynamics: Unpack[_Running]
     ) -> NDArray[np.floating]:
         """A clean sample for each row of `x`, which has Gaussian noise of the deviation `noise`.
 
-        With `estimate=True` it is the mean of the clean data. The result has the shape of `x`.
+        With `estimate=True` it is the mean of the clean data. The result has the shape of `x`. A
+        frame or a Series is read by its names, and the result then has the model's own columns.
         """
-        rows, _ = self._rows(x)
-        clean = self.sample(len(rows), seed, noisy=rows, noise=noise, **dynamics)
-        return clean.reshape(np.shape(x))
+        rows, shape = self._rows(x)
+        clean = self.sample(int(np.prod(shape)), seed, noisy=rows, noise=noise, **dynamics)
+        is_like_x = not has_names(x, self.columns) and np.size(rows) == clean.size
+        return clean.reshape(np.asarray(x).shape if is_like_x else (*shape, self._width))
 
     def log_prob(
         self, x: object, seed: int | None = 0, **dynamics: Unpack[Dynamics]
     ) -> NDArray[np.float64]:
         """The log-density of each row in nats, in the data's units, as `oscillon likelihood` gives it.
 
-        `x` is an array [..., values] or [..., *image_shape], or a data frame. The density is the
-        probability flow's, which is the sampler's as far as the force is the score. For a model of
-        binary pictures it is an estimate of a lower bound on each one's log-probability.
+        `x` is an array [..., values] or [..., *image_shape], or a frame or a Series, which is
+        read by its names. The density is the probability flow's, which is the sampler's as far
+        as the force is the score. For a model of binary pictures it is an estimate of a lower
+        bound on each one's log-probability.
         """
-        rows, shape = (x, (-1,)) if hasattr(x, "columns") else self._rows(x)
+        rows, shape = self._rows(x)
         host, settings = self._prepare(seed, dynamics)
         packed = to_json(pack_given(rows, self.columns, self._width))
         with host:
             return np.reshape(_native.log_prob(host, self._native, settings, packed), shape)
 
-    def _rows(self, x: Any) -> tuple[NDArray[np.floating], tuple[int, ...]]:
-        """The rows of an array, and the shape of what lies before a row."""
+    def _rows(self, x: Any) -> tuple[Any, tuple[int, ...]]:
+        """What has names as it is, or the rows of an array; and the shape of what lies before a row."""
+        if has_names(x, self.columns):
+            if isinstance(x, Mapping):
+                return x, np.broadcast_shapes(*map(np.shape, x.values()))
+            if is_frame(x):
+                return x, (len(x),)
+            return x, x.shape if getattr(x.dtype, "names", None) else ()
         values = real_array(x, "x")
         for row in (self.image_shape or (self._width,), (self._width,)):
             if values.shape[-len(row) :] == row and values.size > 0:
                 return values.reshape(-1, self._width), values.shape[: -len(row)]
+        # As in training, an example may have any shape, and columns that are left out.
+        is_table = self.image_shape is None and (self._width > 1 or self._drops_columns())
+        if is_table and values.ndim > 1 and values.size >= self._width * max(len(values), 1):
+            return values.reshape(len(values), -1), values.shape[:1]
         if self._width == 1 and values.size > 0:
             return values.reshape(-1, 1), values.shape
         raise DataError(f"x must have shape [..., {self._width}], not {values.shape}")
+
+    def _drops_columns(self) -> bool:
+        data = tomllib.loads(self.config or "").get("data", {})
+        return bool(data.get("columns") or data.get("label"))
 
     def energy(self, x: ArrayLike, t: float = 0.0, modes: ArrayLike = 0) -> NDArray[np.floating]:
         """The learned energy at forward time `t`, for positions [..., oscillators].
@@ -319,7 +337,9 @@ class Model:
             about, payload = pack(data)
             packed = (to_json(about), payload)
         with host:
-            report = _native.evaluate(host, self._native, settings, _count(n, "n"), path, packed, plot)
+            report = _native.evaluate(
+                host, self._native, settings, _count(n, "n"), path, packed, plot
+            )
         return dict(json.loads(report))
 
     def energetics(

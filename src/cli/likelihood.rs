@@ -5,7 +5,7 @@ use clap::Args;
 
 use super::options::{Compute, ending_in, from_one_to};
 use super::output::print;
-use crate::files::data::{self, Split};
+use crate::files::data::{self, Source, Split};
 use crate::ground::cells::figure;
 use crate::ground::progress::notice;
 use crate::ground::statistics::{mean, standard_error};
@@ -25,7 +25,7 @@ Examples:
 pub(super) struct Likelihood {
     /// A run directory, a protocol file or a pretrained model
     model: PathBuf,
-    /// Rows in the model's units, or a folder of pictures or IDX files [default: the run's held-out data]
+    /// Rows in the model's units, or data of the kind that it trained on [default: the run's held-out data]
     #[arg(long, value_name = "PATH")]
     data: Option<PathBuf>,
     /// A .npy file for the values, one per row
@@ -60,18 +60,32 @@ impl Likelihood {
         let tables: &[&str] = if file.is_some() { &["device"] } else { &["data", "device"] };
         let sampler = options.sampler(&model, tables)?;
         let setting = model.protocol.setting();
-        let rows = match file {
-            Some(path) => setting.checked_rows(&data::read_rows(path, setting)?)?,
-            None => {
-                let path = self.data.as_deref();
-                let mut config = model.data_config(path.is_some())?.with_data(path)?;
-                // The run's own holdout says nothing of another folder.
-                config.data.holdout *= usize::from(path.is_none());
-                let config = config.overridden(&of_data)?;
-                let examples = data::load(&config.data, Split::HeldOut)?.drawn(&config.data);
-                examples.notes.iter().for_each(notice);
-                examples.as_table().values()
+        let as_trained = || {
+            let path = self.data.as_deref();
+            let mut config = model.data_config(path.is_some())?.with_data(path)?;
+            if path.is_some() {
+                // The run's own source and holdout say nothing of another folder.
+                (config.data.source, config.data.holdout) = (Source::File, 0);
             }
+            let config = config.overridden(&of_data)?;
+            let examples = data::load(&config.data, Split::HeldOut)?.drawn(&config.data);
+            examples.notes.iter().for_each(notice);
+            if path.is_none() {
+                data::note_if_none_held_out(&config.data);
+            }
+            anyhow::Ok(examples.as_table().values())
+        };
+        let rows = match file {
+            Some(path) => {
+                let rows = data::read_rows(path, setting, &model.protocol.data_settings())?;
+                let rows = setting.checked_rows(&rows)?;
+                // Training takes pictures with levels up to 255, and cuts grey ones to binary.
+                match model.protocol.check_pixels(&rows) {
+                    Ok(()) => rows,
+                    Err(misfit) => as_trained().map_err(|_| misfit)?,
+                }
+            }
+            None => as_trained()?,
         };
         let logs = sampler.log_probabilities(&rows, None)?;
         self.out.as_deref().map(|path| logs.write(path)).transpose()?;

@@ -23,7 +23,13 @@ pub(super) fn positive(text: &str) -> Result<f64, String> {
     text.parse()
         .ok()
         .filter(|value| (1e-12..=1e12).contains(value))
-        .ok_or_else(|| "expected a positive number".to_owned())
+        .ok_or_else(|| "expected a positive number, from 1e-12 to 1e12".to_owned())
+}
+
+/// A size in the data's units, which may be any that f64 holds.
+pub(super) fn size(text: &str) -> Result<f64, String> {
+    let size = text.parse().ok().filter(|size: &f64| *size > 0.0 && size.is_finite());
+    size.ok_or_else(|| "expected a positive number".to_owned())
 }
 
 pub(super) fn ending_in(

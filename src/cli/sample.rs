@@ -5,9 +5,9 @@ use clap::Args;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use super::model::{Dynamics, Model};
-use super::options::{Compute, LabLink, from_one_to, positive};
+use super::options::{Compute, LabLink, from_one_to, size};
 use super::output::print;
-use crate::files::data::{read_given, read_rows};
+use crate::files::data::{DataSettings, read_given, read_rows};
 use crate::files::formats::extension;
 use crate::work::samples::{self, SamplingOptions};
 
@@ -49,7 +49,7 @@ pub(super) struct Sample {
     #[arg(long, value_name = "FILE", requires = "noise", conflicts_with_all = ["given", "equilibrium"])]
     noisy: Option<PathBuf>,
     /// The deviation of their Gaussian noise, in the data's units
-    #[arg(long, value_name = "SIGMA", requires = "noisy", value_parser = positive)]
+    #[arg(long, value_name = "SIGMA", requires = "noisy", value_parser = size)]
     noise: Option<f64>,
     /// With --noisy: give the mean of the clean data, and not a sample of it
     #[arg(long, requires = "noisy")]
@@ -77,8 +77,13 @@ impl Sample {
         let backend = self.compute.start()?;
         let model = Model::load(&self.model, self.dynamics.duration)?;
         let setting = model.protocol.setting();
-        let given = self.given.zip(self.mask).map(|(rows, mask)| read_given(&rows, &mask, setting));
-        let noisy = self.noisy.map(|rows| read_rows(&rows, setting)).transpose()?;
+        let given = |(rows, mask): (PathBuf, PathBuf)| {
+            read_given(&rows, &mask, setting, &model.protocol.data_settings())
+        };
+        let given = self.given.zip(self.mask).map(given);
+        // A threshold would change the noise.
+        let grey = || DataSettings { binary: false, ..model.protocol.data_settings() };
+        let noisy = self.noisy.map(|rows| read_rows(&rows, setting, &grey())).transpose()?;
         let count = self.count.or(noisy.as_ref().map(Vec::len)).unwrap_or_default();
         let options = SamplingOptions {
             equilibrium: self.equilibrium,

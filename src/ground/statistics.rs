@@ -8,9 +8,11 @@ pub(crate) fn mean(values: &[f64]) -> f64 {
 
 pub(crate) fn deviation(values: &[f64]) -> f64 {
     let centre = mean(values);
-    (values.iter().map(|value| (value - centre).powi(2)).sum::<f64>()
-        / (values.len().max(2) - 1) as f64)
-        .sqrt()
+    // A power of two keeps the squares in range, and changes no digit.
+    let farthest = values.iter().map(|value| (value - centre).abs()).fold(0.0, f64::max);
+    let unit = if farthest.is_normal() { farthest.log2().floor().exp2() } else { 1.0 };
+    let squares: f64 = values.iter().map(|value| ((value - centre) / unit).powi(2)).sum();
+    unit * (squares / (values.len().max(2) - 1) as f64).sqrt()
 }
 
 pub(crate) fn standard_error(values: &[f64]) -> f64 {

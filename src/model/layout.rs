@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use super::Affine;
 use super::table::TableReadout;
 
 /// What the values of a sample stand for.
@@ -16,6 +17,8 @@ pub(crate) struct SampleLayout {
     pub decimal: Option<char>,
     /// The lowest and the highest position in the data, if it is known.
     pub extent: Option<[f32; 2]>,
+    /// From each value, which is f32, to the data. It is empty unless f32 cannot hold the data itself.
+    pub units: Vec<Affine>,
 }
 
 impl SampleLayout {

@@ -72,33 +72,6 @@ impl Setting {
         self.layout.table.as_ref().map_or(self.readout.width(), |table| table.values())
     }
 
-    /// Whole rows of data, one per column.
-    pub fn checked_rows(&self, rows: &[Vec<f64>]) -> Result<DMatrix<f64>> {
-        let width = self.width();
-        require!(Data, !rows.is_empty(), "there is no row");
-        for (index, row) in rows.iter().enumerate() {
-            require!(
-                Data,
-                row.len() == width,
-                "row {} has {} values, but the model has {width}",
-                index + 1,
-                row.len()
-            );
-            let gap = row
-                .iter()
-                .position(|&value| !(value as f32).is_finite())
-                .map(|at| self.layout.column_name(at));
-            require!(
-                Data,
-                gap.is_none(),
-                "in row {}, `{}` is missing or not finite",
-                index + 1,
-                gap.unwrap_or_default()
-            );
-        }
-        Ok(DMatrix::from_vec(width, rows.len(), rows.concat()))
-    }
-
     /// The classes that can be drawn on their own.
     pub fn class_names(&self) -> Vec<String> {
         let of_pools = self.class_bias.as_ref().map(|bias| &bias.classes);
@@ -187,6 +160,7 @@ impl Protocol {
             self.setting.readout.width() == sites && self.setting.layout.table.is_none();
         Ok(self.changed(|setting| {
             setting.readout = Readout::Direct { shift, scale };
+            setting.layout.units.clear();
             if !is_as_wide {
                 setting.layout = SampleLayout::default();
             }

@@ -14,6 +14,7 @@ use super::watch::watch;
 use super::{chosen, overrides, parsed};
 use crate::files::circuit::{Circuit, Netlist};
 use crate::files::data::{Split, given_cases};
+use crate::files::formats::npy::Array;
 use crate::ground::require;
 use crate::model::Protocol;
 use crate::physics::sampling::Samples;
@@ -55,16 +56,22 @@ enum Given {
 
 impl Given {
     fn cases(&self, protocol: &Protocol) -> Result<Vec<Vec<f64>>> {
-        match self {
+        let sheet = match self {
             Self::Rows(rows) => {
                 let case =
                     |row: &Vec<_>| row.iter().map(|x| Option::unwrap_or(*x, f64::NAN)).collect();
-                Ok(rows.iter().map(case).collect())
+                let cases: Vec<Vec<f64>> = rows.iter().map(case).collect();
+                let (found, width) = (cases[0].len(), protocol.setting().width());
+                if found == width || found == width + 1 && protocol.setting().label().is_some() {
+                    return Ok(cases);
+                }
+                // It may have columns that training left out.
+                Array { shape: Vec::new(), values: cases.concat(), is_single: false }
+                    .sheet(found)?
             }
-            Self::Frame(frame, payload) => {
-                given_cases(&frame.sheet(&BASE64_STANDARD.decode(payload)?)?, protocol.setting())
-            }
-        }
+            Self::Frame(frame, payload) => frame.sheet(&BASE64_STANDARD.decode(payload)?)?,
+        };
+        given_cases(sheet, protocol.setting(), &protocol.data_settings())
     }
 }
 
@@ -106,10 +113,10 @@ fn with_options<T: Send + 'static>(
     })
 }
 
-/// In f32, as the command's arrays are, unless a table's digits need f64.
+/// In f32, as the command's arrays are, unless the data's digits need f64.
 fn values(protocol: &Protocol, samples: &Samples) -> Vec<u8> {
     let layout = &protocol.setting().layout;
-    match layout.table.as_ref().is_none_or(|table| table.fits_f32()) {
+    match layout.fits_f32() {
         true => bytemuck::cast_slice(samples.values.as_slice()).to_vec(),
         false => bytemuck::cast_slice(samples.as_table(layout).values().as_slice()).to_vec(),
     }
@@ -202,12 +209,8 @@ pub(super) fn log_prob(
     rows: String,
 ) -> PyResult<Vec<f64>> {
     with_options(host, model, dynamics, move |model, options| {
-        let protocol = &model.protocol;
-        protocol.axes_for_likelihood()?;
-        let rows = protocol.setting().checked_rows(&parsed::<Given>(&rows)?.cases(protocol)?)?;
-        Ok(options
-            .run(model, &["device"], |sampler| sampler.log_probabilities(&rows, None))?
-            .values)
+        let rows = parsed::<Given>(&rows)?.cases(&model.protocol)?;
+        options.run(model, &["device"], |sampler| sampler.log_prob_f64(&rows))
     })
 }
 

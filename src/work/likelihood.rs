@@ -7,10 +7,12 @@ use nalgebra::DMatrix;
 use npyz::WriterBuilder;
 
 use crate::files::formats::atomic;
+use crate::ground::progress::notice;
+use crate::ground::statistics::{deviation, marginal, mean};
 use crate::ground::{FailureKind, require};
 use crate::model::table::{ColumnReadout, Content};
 use crate::model::{Affine, Protocol, Setting};
-use crate::physics::likelihood::Likelihood;
+use crate::physics::likelihood::{Likelihood, log_sum};
 use crate::physics::sampling::{Sampler, widened};
 
 /// A value for each row, in nats.
@@ -37,7 +39,13 @@ impl Sampler<'_> {
     /// # Ok::<(), oscillon::Error>(())
     /// ```
     pub fn log_prob(self, rows: &[Vec<f32>]) -> Result<Vec<f64>> {
-        let values = self.protocol.setting().checked_rows(&widened(rows))?;
+        self.log_prob_f64(&widened(rows))
+    }
+
+    /// [`log_prob`](Self::log_prob) for data that f32 cannot hold.
+    pub fn log_prob_f64(self, rows: &[Vec<f64>]) -> Result<Vec<f64>> {
+        self.protocol.axes_for_likelihood()?;
+        let values = self.protocol.setting().checked_rows(rows)?;
         Ok(self.log_probabilities(&values, None)?.values)
     }
 
@@ -52,17 +60,20 @@ impl Sampler<'_> {
         let axes = self.protocol.axes_for_likelihood()?;
         let (width, wanted) = (values.nrows(), setting.width());
         require!(Data, width == wanted, "a row has {width} values, but the model has {wanted}");
-        if !self.protocol.is_of_binary_pictures() {
+        self.protocol.check_pixels(values)?;
+        if !self.protocol.is_bounded_on(values) {
+            // An outlier has a density like any other row, but it may be in other units.
+            let rows = values.as_slice().chunks(width).filter(|_| setting.layout.table.is_none());
+            if let Err(far) = setting.check_range(rows, 0.0) {
+                notice(format!("warning: {far}"));
+            }
             let (x, stretches) = positions(&setting, values, &axes);
-            let logs = Likelihood::new(self)?.of_positions(&x)?.into_iter().zip(stretches);
-            let values = logs.map(|(log, stretch)| log + stretch).collect();
+            let logs = match setting.layout.table.as_ref().zip(setting.label()) {
+                Some((table, label)) => self.without_label(x, table.columns[label].site)?,
+                None => Likelihood::new(self)?.of_positions(&x)?,
+            };
+            let values = logs.iter().zip(stretches).map(|(log, stretch)| log + stretch).collect();
             return Ok(LogProbabilities { values, cut: None });
-        }
-        if let Some(other) = values.iter().find(|&&value| value != 0.0 && value != 1.0) {
-            let message = format!(
-                "the model is of binary pictures, so each pixel must be 0 or 1, not {other}"
-            );
-            bail!(FailureKind::Data.because(message));
         }
         let signs =
             |pictures: &DMatrix<f32>| pictures.map(|ink| if ink > 0.5 { 1.0 } else { -1.0 });
@@ -78,7 +89,42 @@ impl Sampler<'_> {
             Likelihood::new(self)?.of_binary(&signs(&values.clone().cast()), amplitude)?.at(cut);
         Ok(LogProbabilities { values, cut: Some(cut) })
     }
+
+    /// The log-density of positions that lack a fitted table's label, whose oscillator is `site`.
+    /// In each class that oscillator keeps to a narrow band, over which the trapezoid rule sums.
+    fn without_label(self, x: DMatrix<f32>, site: usize) -> Result<Vec<f64>> {
+        /// In deviations of the band.
+        const SPACING: f64 = 0.7;
+        let setting = self.protocol.setting();
+        let drawing = self.beside();
+        let mut likelihood = Likelihood::new(self)?;
+        let (x, count) = (x.clone().insert_row(site, 0.0), x.ncols());
+        let mut logs = vec![f64::NEG_INFINITY; count];
+        for (class, modes) in likelihood.modes_by_class() {
+            let (drawn, _) =
+                drawing.beside().class(setting.layout.class_name(class)).positions(256)?;
+            let band = marginal(&drawn, site);
+            let (centre, spacing) = (mean(&band), SPACING * deviation(&band));
+            let nodes = DMatrix::from_fn(x.nrows(), count * LABEL_NODES, |at, column| {
+                let node = (column % LABEL_NODES) as f64 - (LABEL_NODES / 2) as f64;
+                if at == site {
+                    (centre + spacing * node) as f32
+                } else {
+                    x[(at, column / LABEL_NODES)]
+                }
+            });
+            likelihood.modes = modes;
+            for (column, log) in likelihood.of_positions(&nodes)?.into_iter().enumerate() {
+                logs[column / LABEL_NODES] =
+                    log_sum(logs[column / LABEL_NODES], log + spacing.ln());
+            }
+        }
+        Ok(logs)
+    }
 }
+
+/// The densities that a row takes, if a label's oscillator is summed over.
+pub(super) const LABEL_NODES: usize = 11;
 
 /// The most of a column's rows that may lie on repeated values, which have no density of their own.
 const MOST_TIES: f64 = 0.05;
@@ -96,13 +142,38 @@ fn why_no_density(column: &ColumnReadout) -> Option<&'static str> {
 }
 
 impl Protocol {
-    pub(crate) fn is_of_binary_pictures(&self) -> bool {
+    /// Whether all oscillators have the values 0 and 1 at the same two opposite positions.
+    fn is_centred(&self) -> bool {
         let axes = self.setting().axes().unwrap_or_default();
-        let is_centred = |axis: &Affine| axis.shift == 0.5 && axis.scale > 0.0;
-        axes.first().is_some_and(is_centred)
+        axes.first().is_some_and(|axis| axis.shift == 0.5 && axis.scale > 0.0)
             && axes.iter().all(|axis| *axis == axes[0])
+    }
+
+    pub(crate) fn is_of_binary_pictures(&self) -> bool {
+        self.is_centred()
             && self.setting().layout.image.is_some()
             && self.config().is_some_and(|config| config.data.binary)
+    }
+
+    /// Whether these rows get the bound. If the model does not say what it learned from, they decide.
+    pub(super) fn is_bounded_on(&self, values: &DMatrix<f64>) -> bool {
+        match self.setting().config {
+            Some(_) => self.is_of_binary_pictures(),
+            None => self.is_centred() && values.iter().all(|&value| value == 0.0 || value == 1.0),
+        }
+    }
+
+    /// Refuses pictures with other levels than the model's.
+    pub(crate) fn check_pixels(&self, values: &DMatrix<f64>) -> Result<()> {
+        let grey = values.iter().find(|&&value| value != 0.0 && value != 1.0);
+        if let Some(grey) = grey.filter(|_| self.is_of_binary_pictures()) {
+            let message = format!(
+                "the model is of binary pictures, so each pixel must be 0 or 1, not {grey}"
+            );
+            bail!(FailureKind::Data.because(message));
+        }
+        let pictures = values.as_slice().chunks(values.nrows());
+        self.setting().check_range(pictures.filter(|_| self.setting().layout.image.is_some()), 0.0)
     }
 
     /// What the positions stand for, if the model's samples have a density.
@@ -110,7 +181,11 @@ impl Protocol {
         let layout = &self.setting().layout;
         let message = "a latent model's samples lie in a subspace, so they have no density";
         let axes = self.setting().axes().context(FailureKind::Config.because(message))?;
-        let mut columns = layout.table.iter().flat_map(|table| &table.columns);
+        // A label is summed over, if each class has modes of its own.
+        let is_summed =
+            |of: &&ColumnReadout| of.field.is_label && self.setting().modes.classes.is_some();
+        let mut columns =
+            layout.table.iter().flat_map(|table| &table.columns).filter(|of| !is_summed(of));
         let typed = columns.find_map(|of| Some((of.field.name.clone(), why_no_density(of)?)));
         let constant = axes.iter().position(|axis| axis.scale == 0.0);
         let constant = constant.map(|site| (layout.column_name(site), "is constant"));
@@ -126,14 +201,15 @@ fn positions(
     values: &DMatrix<f64>,
     axes: &[Affine],
 ) -> (DMatrix<f32>, Vec<f64>) {
-    let stretch = -axes.iter().map(|axis| axis.scale.abs().ln()).sum::<f64>();
-    let mut stretches = vec![stretch; values.ncols()];
-    let x = values.map_with_location(|site, row, value| {
-        let (score, slope) = match &setting.layout.table {
-            Some(table) => table.columns[site].knots.score_and_slope(value).unwrap_or((0.0, 0.0)),
-            None => (value, 1.0),
+    let columns = setting.layout.table.iter().flat_map(|table| &table.columns);
+    let columns = Vec::from_iter(columns.filter(|column| !column.field.is_label));
+    let mut stretches = vec![0.0; values.ncols()];
+    let x = values.map_with_location(|index, row, value| {
+        let (site, (score, slope)) = match columns.get(index) {
+            Some(column) => (column.site, column.knots.score_and_slope(value).unwrap_or_default()),
+            None => (index, (value, 1.0)),
         };
-        stretches[row] += slope.ln();
+        stretches[row] += slope.ln() - axes[site].scale.abs().ln();
         axes[site].position(score)
     });
     (x, stretches)

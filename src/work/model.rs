@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-use super::config::{Config, Override};
+use super::config::{Config, DataSettings, Override};
 use super::pretrained::{PRETRAINED, pretrained};
 use super::training::{RunDir, finished_protocol};
 use crate::ground::progress::notice;
@@ -74,6 +74,11 @@ impl Protocol {
                 notice(format!("warning: the file's config is ignored: {error:#}"))
             })
             .ok()
+    }
+
+    /// How the training data was read, as far as the protocol says.
+    pub(crate) fn data_settings(&self) -> DataSettings {
+        self.config().unwrap_or_default().data
     }
 }
 

@@ -44,8 +44,9 @@ impl<'a> Sampler<'a> {
 
     /// [`given`](Self::given) from files: rows of values, and a mask that is 1 where they are known.
     pub fn given_in(self, values: impl AsRef<Path>, mask: impl AsRef<Path>) -> Result<Self> {
-        let cases = read_given(values.as_ref(), mask.as_ref(), self.protocol.setting())?;
-        self.given_cells(cases)
+        let data = self.protocol.data_settings();
+        let cases = read_given(values.as_ref(), mask.as_ref(), self.protocol.setting(), &data)?;
+        self.given_f64(&cases)
     }
 
     /// Reports progress on stderr.
@@ -85,28 +86,21 @@ fn write_folder(folder: &Path, sampler: Sampler, count: usize) -> Result<Tally> 
         protocol.setting().layout.image.context(FailureKind::Config.because(
             "a folder gets one picture a sample, and this model's samples are no pictures",
         ))?;
-    let is_empty = std::fs::read_dir(folder).map_or(true, |mut entries| entries.next().is_none());
-    require!(
-        File,
-        is_empty,
-        "{} holds files already; name a new or an empty folder",
-        folder.display()
-    );
-    let (is_binary, digits) = (
-        protocol.is_of_binary_pictures() && !sampler.estimates,
-        (count.max(2) - 1).to_string().len(),
-    );
-    sampler.stream(count, |samples| {
-        atomic::create_folder(folder)?;
-        for row in samples.rows() {
-            let path = folder.join(format!("{done:0digits$}.png"));
-            let png = figures::of_one(row, frame, is_binary)?;
-            std::fs::write(&path, png).with_context(|| {
-                FailureKind::File.because(format!("cannot write {}", path.display()))
-            })?;
-            done += 1;
-        }
-        Ok(())
+    let is_binary = protocol.is_of_binary_pictures() && !sampler.estimates;
+    let digits = (count.max(2) - 1).to_string().len();
+    atomic::write_folder(folder, |partial| {
+        sampler.stream(count, |samples| {
+            for row in samples.rows() {
+                let name = format!("{done:0digits$}.png");
+                let png = figures::of_one(row, frame, is_binary)?;
+                std::fs::write(partial.join(&name), png).with_context(|| {
+                    FailureKind::File
+                        .because(format!("cannot write {}", folder.join(name).display()))
+                })?;
+                done += 1;
+            }
+            Ok(())
+        })
     })
 }
 
@@ -134,7 +128,7 @@ fn write_npy(file: &mut dyn Write, sampler: Sampler, count: usize) -> Result<Tal
         npy.finish()?;
         Ok(tally)
     }
-    match table.is_none_or(|table| table.fits_f32()) {
+    match setting.layout.fits_f32() {
         true => write(file, shape, sampler, |samples| samples.values),
         false => write(file, shape, sampler, |samples| samples.as_table(&setting.layout).values()),
     }
@@ -152,10 +146,13 @@ impl Protocol {
 
     /// This model's samples as text, row by row, in the spelling of the data. A missing cell is empty.
     pub fn cells(&self, samples: &Samples) -> Result<Vec<Vec<String>>> {
-        let readout = self.setting().layout.table.as_ref();
-        let Some((table, readout)) = samples.table.as_ref().zip(readout) else {
+        let Some(table) = &samples.table else {
             let spell = |row: &[f32]| row.iter().map(f32::to_string).collect();
             return Ok(samples.rows().map(spell).collect());
+        };
+        let Some(readout) = &self.setting().layout.table else {
+            let spell = |row: Vec<f64>| row.iter().map(|cell| format!("{cell:?}")).collect();
+            return Ok(samples.rows_f64().into_iter().map(spell).collect());
         };
         require!(Config, table.fields == readout.fields(), "these are another model's samples");
         let spell = |row: &[f64]| {

@@ -1,5 +1,7 @@
 //! Likelihoods, denoising, folders of pictures, curves, and pools that design themselves or hop.
 
+mod doors;
+
 use super::*;
 
 /// Bars of one brightness, upright or level, in a folder.

@@ -1,7 +1,9 @@
 use std::f64::consts::TAU;
 
 use burn::tensor::{Tensor, TensorData};
-use oscillon::{Backend, Energy, Kernels, Kind, Positions, Sampler, Topology, forces};
+use oscillon::{
+    Backend, Energy, Integrator, Kernels, Kind, PoolGroup, Positions, Sampler, Topology, forces,
+};
 
 use super::*;
 
@@ -177,4 +179,50 @@ fn what_has_no_likelihood_or_cannot_be_denoised_is_refused_by_its_cause() {
     cause(sampler().noisy(&[vec![0.0; 2]], 0.1).unwrap().energetics(2).map(drop), "noisy data");
     let digits = Protocol::load("zeros-and-ones").unwrap();
     cause(Sampler::new(&digits).log_prob(&[vec![0.5; 144]]).map(drop), "must be 0 or 1");
+}
+
+#[test]
+fn at_another_duration_only_the_estimate_is_given() {
+    let model = gaussian(0.5, &[0.04]).with_duration(20.0).unwrap();
+    let sampler = || Sampler::new(&model).noisy(&[vec![1.1]], 0.2).unwrap();
+    assert!(format!("{:#}", sampler().draw(10).unwrap_err()).contains("duration of τ = 7"));
+    assert_near(sampler().estimate(true).draw(1).unwrap().rows_f64()[0][0], 0.8, 2e-3);
+}
+
+/// A pool whose units have the same wires pulls with a constant force, so the mean solves a linear
+/// equation. Its α is limited to 10, and the pull goes on rising as if it were not.
+#[test]
+fn the_default_steps_follow_a_pull_that_alpha_does_not_balance() {
+    let times = Vec::from_iter((0..40).map(|slice| 5.0 * (f64::from(slice) / 39.0).powi(3)));
+    let ideal = |time: f64| -1.0 / (-2.0 * time.max(2e-4)).exp_m1();
+    let knobs = |time: f64| [ideal(time).min(10.0), ideal(time) * (-time).exp()];
+    let pools = vec![PoolGroup::new(&[vec![0]], 2).unwrap()];
+    let topology = Topology::from_edges(1, Vec::new()).unwrap().with_pools(pools).unwrap();
+    let slice = |&time: &f64| {
+        let [alpha, gain] = knobs(time).map(|knob| vec![knob as f32]);
+        let arrays = [
+            ("alpha", alpha),
+            ("pool0_wires", vec![1.0; 2]),
+            ("pool0_gain", gain),
+            ("pool0_weight", vec![1.0]),
+        ];
+        Energy::from_arrays(topology.clone(), arrays).unwrap()
+    };
+    let model = Protocol::new(1e-4, times.clone(), times.iter().map(slice).collect()).unwrap();
+    let mut exact = 0.0;
+    for span in times.windows(2).rev() {
+        const PARTS: u32 = 2000;
+        let [early, late] = [knobs(span[0]), knobs(span[1])];
+        for part in 0..PARTS {
+            let share = (f64::from(part) + 0.5) / f64::from(PARTS);
+            let [alpha, pull] = [0, 1].map(|at| late[at] + share * (early[at] - late[at]));
+            exact +=
+                (2.0 * pull - (2.0 * alpha - 1.0) * exact) * (span[1] - span[0]) / f64::from(PARTS);
+        }
+    }
+    assert!(exact > 3.0, "{exact}");
+    for sampler in [Sampler::new(&model), Sampler::new(&model).integrator(Integrator::Heun)] {
+        let samples = sampler.draw(16).unwrap().rows_f64().concat();
+        assert_near(samples.iter().sum::<f64>() / 16.0, exact, 0.015 * exact);
+    }
 }

@@ -15,7 +15,7 @@ use crate::files::formats::source::{Source, is_parquet};
 use crate::files::formats::table::TableSettings;
 use crate::files::formats::{extension, text};
 use crate::ground::{FailureKind, Remedy};
-use crate::model::SampleLayout;
+use crate::model::{Affine, SampleLayout};
 
 pub(super) fn load(data: &DataSettings) -> Result<Examples> {
     let path = &data.path;
@@ -68,7 +68,7 @@ pub(crate) fn from_array(array: &Array, data: &DataSettings) -> Result<Examples>
 
 impl Array {
     /// The values as a table with `width` of them in a row.
-    pub(super) fn sheet(&self, width: usize) -> Result<Sheet> {
+    pub(crate) fn sheet(&self, width: usize) -> Result<Sheet> {
         Sheet::ensure_fits(self.values.len() as f64, 0.0)?;
         let column = |first: usize| {
             let values = self.values[first..].iter().step_by(width);
@@ -86,7 +86,12 @@ fn from_table(table: Table) -> Examples {
     classes.dedup();
     let numbers: BTreeMap<&String, u32> = classes.iter().zip(0..).collect();
     let labels = table.labels.map(|labels| labels.iter().map(|label| numbers[label]).collect());
-    let values = DMatrix::from_vec(table.width, table.values.len() / table.width, table.values);
+    let cells = DMatrix::from_vec(table.width, table.values.len() / table.width, table.values);
+    let units = Vec::from_iter(cells.row_iter().map(|column| {
+        let (low, high) = (column.min(), column.max());
+        Affine::for_f32(low.midpoint(high), 0.5 * high - 0.5 * low)
+    }));
+    let values = cells.map_with_location(|column, _, cell| units[column].position(cell));
     Examples {
         values,
         labels,
@@ -94,6 +99,7 @@ fn from_table(table: Table) -> Examples {
             columns: table.names,
             classes,
             decimal: table.decimal,
+            units: Affine::if_needed(units),
             ..SampleLayout::default()
         },
         ..Examples::default()
@@ -108,7 +114,7 @@ pub(crate) fn read_edges(path: &Path) -> Result<Vec<[u32; 2]>> {
             &TableSettings { decimal: ".".to_owned(), ..TableSettings::default() },
         )?;
         ensure!(table.width == 2, "an edge list has two columns, not {}", table.width);
-        let edge = |(row, pair): (usize, &[f32])| {
+        let edge = |(row, pair): (usize, &[f64])| {
             ensure!(
                 pair.iter().all(|&end| end >= 0.0 && end.fract() == 0.0),
                 "row {}: {pair:?} is no pair of oscillator numbers",

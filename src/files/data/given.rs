@@ -4,13 +4,15 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::pictures;
+use super::{DataSettings, Split, pictures};
 use crate::files::formats::cells::{Cell, Cells, Quantity};
 use crate::files::formats::npy::{self, Array};
 use crate::files::formats::number::{is_missing, is_number, parse, telling_mark, without_signs};
 use crate::files::formats::sheet::Sheet;
 use crate::files::formats::source::Source;
+use crate::files::formats::table::chosen_columns;
 use crate::files::formats::{extension, inert};
+use crate::ground::progress::notice;
 use crate::ground::{Classify, FailureKind};
 use crate::model::Setting;
 use crate::model::table::{ColumnReadout, Content};
@@ -23,47 +25,80 @@ struct Columns<'a> {
     setting: &'a Setting,
     names: Vec<String>,
     typed: &'a [ColumnReadout],
+    /// How training read its data.
+    data: &'a DataSettings,
 }
 
 impl<'a> Columns<'a> {
-    fn of(setting: &'a Setting) -> Self {
+    fn of(setting: &'a Setting, data: &'a DataSettings) -> Self {
         let typed = setting.layout.table.as_ref().map_or(&[][..], |table| &table.columns);
         let names = match typed {
             [] => (0..setting.width()).map(|index| setting.layout.column_name(index)).collect(),
             _ => typed.iter().map(|column| column.field.name.clone()).collect(),
         };
-        Self { setting, names, typed }
+        Self { setting, names, typed, data }
     }
 
     fn called(&self, name: &str) -> Option<usize> {
         self.names.iter().position(|known| known == name || inert(known) == name)
     }
 
+    /// The model's columns but for the label.
+    fn values(&self) -> impl Iterator<Item = usize> {
+        (0..self.names.len()).filter(|&index| Some(index) != self.setting.label())
+    }
+
+    /// Names count unless the model has none, and knows none of these.
+    fn is_named(&self, sheet: &Sheet) -> bool {
+        let has_names = !self.setting.layout.columns.is_empty();
+        sheet.names.iter().any(|name| has_names || self.called(name).is_some())
+    }
+
     /// The model's column for each of a sheet's. Without names they follow `order`, or the model's own.
-    fn places(&self, sheet: &Sheet, order: Option<&[usize]>) -> Result<Vec<Option<usize>>> {
-        let (found, width) = (sheet.columns.len(), self.setting.width());
-        if sheet.names.is_empty() || sheet.names == self.names {
-            let is_value = |index: &usize| {
-                found > width || !self.typed.get(*index).is_some_and(|column| column.field.is_label)
-            };
-            let usual = Vec::from_iter((0..self.names.len()).filter(is_value));
-            let order = order
-                .filter(|order| sheet.names.is_empty() && order.len() == found)
-                .unwrap_or(&usual);
-            ensure!(order.len() == found, "it has {found} values a row, but the model has {width}");
-            return Ok(order.iter().copied().map(Some).collect());
+    fn places(&self, sheet: &Sheet, order: &[Option<usize>]) -> Result<Vec<Option<usize>>> {
+        let found = sheet.columns.len();
+        if !self.is_named(sheet) || sheet.names == self.names {
+            let order = if self.is_named(sheet) { &[] } else { order };
+            let orders = [
+                order.to_vec(),
+                order.iter().copied().filter(Option::is_some).collect(),
+                self.values().map(Some).collect(),
+                (0..self.names.len()).map(Some).collect(),
+            ];
+            let width = self.setting.width();
+            let fitting = orders.into_iter().find(|order| order.len() == found);
+            return fitting.with_context(|| {
+                format!("it has {found} values a row, but the model has {width}")
+            });
         }
-        let place = |(index, name): (usize, &String)| {
+        let places = Vec::from_iter(sheet.names.iter().map(|name| self.called(name)));
+        // Beside all of the model's columns, another is one that training left out, and no misspelling.
+        let is_whole = self.values().all(|index| places.contains(&Some(index)));
+        for (index, (name, place)) in sheet.names.iter().zip(&places).enumerate() {
             ensure!(
-                name.is_empty() || !sheet.names[..index].contains(name),
+                place.is_none() || !places[..index].contains(place),
                 "it has two columns `{name}`"
             );
-            let unknown =
-                || format!("the model has no column `{name}`; it has {}", self.names.join(", "));
             // A column with no name is a row index.
-            (!name.is_empty()).then(|| self.called(name).with_context(unknown)).transpose()
+            ensure!(
+                place.is_some() || is_whole || name.is_empty(),
+                "the model has no column `{name}`; it has {}",
+                self.names.join(", ")
+            );
+        }
+        Ok(places)
+    }
+
+    /// The sheet if it has the model's columns, and otherwise those of its columns that training chose.
+    fn chosen(&self, sheet: Sheet) -> Result<Sheet> {
+        let Err(misfit) = self.places(&sheet, &[]) else { return Ok(sheet) };
+        let chosen = chosen_columns(&self.data.table(), sheet.columns.len(), &sheet.names);
+        let is_usable = |(indices, _): &(Vec<usize>, _)| {
+            indices.len() == self.setting.width() && !self.is_named(&sheet)
         };
-        sheet.names.iter().enumerate().map(place).collect()
+        let (indices, _) = chosen.ok().filter(is_usable).ok_or(misfit)?;
+        let columns = indices.into_iter().map(|index| sheet.columns[index].clone()).collect();
+        Ok(Sheet { columns, names: Vec::new(), ..sheet })
     }
 
     /// `mark` is the decimal mark, if it is known.
@@ -96,7 +131,15 @@ impl<'a> Columns<'a> {
 
     /// `known` says whether a row's cell in one of the model's columns is wanted.
     fn cases(&self, sheet: &Sheet, known: impl Fn(usize, usize) -> Option<bool>) -> Result<Cases> {
-        let places = self.places(sheet, None)?;
+        let places = self.places(sheet, &[])?;
+        let unknown = sheet
+            .names
+            .iter()
+            .zip(&places)
+            .filter(|(name, place)| !name.is_empty() && place.is_none());
+        for (name, _) in unknown {
+            notice(format!("note: the model has no column `{name}`, so it is left out"));
+        }
         let is_numeric = |place: &Option<usize>| {
             place.is_some_and(|place| {
                 self.typed.get(place).is_none_or(|column| column.field.content.names().is_none())
@@ -143,9 +186,51 @@ impl<'a> Columns<'a> {
         Ok(cases)
     }
 
+    /// A file is taken as it is if it has the model's columns, and is otherwise read as training would.
+    fn read(&self, path: &Path) -> Result<Sheet> {
+        // The file itself cannot show which sheet is meant, or that a row of numbers is its header.
+        let names = &self.setting.layout.columns;
+        let needs_settings = !self.data.sheet.is_empty()
+            || !names.is_empty() && names.iter().all(|name| is_number(name));
+        if needs_settings && let Ok(sheet) = self.read_as_trained(path) {
+            return Ok(sheet);
+        }
+        match self.read_verbatim(path) {
+            Ok(sheet) if self.places(&sheet, &[]).is_ok() => Ok(sheet),
+            _ if path.is_dir() => self.read_as_trained(path),
+            verbatim => self.read_as_trained(path).or(verbatim),
+        }
+    }
+
+    fn read_as_trained(&self, path: &Path) -> Result<Sheet> {
+        let data = self.data;
+        self.chosen(match &*extension(path) {
+            _ if self.setting.layout.image.is_some() => {
+                let source = super::Source::File;
+                let whole = DataSettings {
+                    source,
+                    path: path.into(),
+                    holdout: 0,
+                    limit: 0,
+                    ..data.clone()
+                };
+                let pictures = super::load(&whole, Split::Train)?;
+                pictures.notes.iter().for_each(notice);
+                let values = pictures.as_table().cells.data.into();
+                Array { shape: Vec::new(), values, is_single: false }
+                    .sheet(pictures.values.nrows())?
+            }
+            "npy" | "npz" => {
+                let array = npy::read(path, &data.array)?;
+                array.sheet(array.values.len() / array.shape[0])?
+            }
+            _ => Source::read(path, &data.table())?.into_sheet(&data.table())?,
+        })
+    }
+
     /// The rows of a table, an array or one picture. One dimension is one row, and so is a square
     /// with one sample's values in all.
-    fn read(&self, path: &Path) -> Result<Sheet> {
+    fn read_verbatim(&self, path: &Path) -> Result<Sheet> {
         let (width, image) = (self.setting.width(), self.setting.layout.image);
         match &*extension(path) {
             "npy" | "npz" => {
@@ -157,7 +242,7 @@ impl<'a> Columns<'a> {
                         || shape.last() == Some(&3),
                     "it has shape {shape:?}, but the three channels must come last"
                 );
-                let is_one = values.len() == width || shape.len() == 1;
+                let is_one = values.len() == width || shape.len() == 1 && width > 1;
                 let row = if is_one { values.len() } else { values.len() / shape[0] };
                 array.sheet(row)
             }
@@ -206,28 +291,36 @@ impl<'a> Columns<'a> {
 
 /// From a frame, in which every cell that is not missing is known.
 #[cfg(feature = "python")]
-pub(crate) fn given_cases(sheet: &Sheet, setting: &Setting) -> Result<Cases> {
-    Columns::of(setting).cases(sheet, |_, _| None).classify(FailureKind::Data)
+pub(crate) fn given_cases(sheet: Sheet, setting: &Setting, data: &DataSettings) -> Result<Cases> {
+    let columns = Columns::of(setting, data);
+    columns
+        .chosen(sheet)
+        .and_then(|sheet| columns.cases(&sheet, |_, _| None))
+        .classify(FailureKind::Data)
 }
 
-/// From a file in the model's own units and columns. A missing cell is NaN.
-pub(crate) fn read_rows(path: &Path, setting: &Setting) -> Result<Cases> {
-    let columns = Columns::of(setting);
+/// From a file in the model's own units and columns, or one like its training data, which `data`
+/// describes. A missing cell is NaN.
+pub(crate) fn read_rows(path: &Path, setting: &Setting, data: &DataSettings) -> Result<Cases> {
+    let columns = Columns::of(setting, data);
     let rows = columns.read(path).and_then(|sheet| columns.cases(&sheet, |_, _| None));
     rows.with_context(|| path.display().to_string()).classify(FailureKind::Data)
 }
 
 /// From files. The mask has one row, or one per case.
-pub(crate) fn read_given(values: &Path, mask: &Path, setting: &Setting) -> Result<Cases> {
-    let (columns, [of_values, of_mask]) =
-        (Columns::of(setting), [values, mask].map(|path| move || path.display().to_string()));
+pub(crate) fn read_given(
+    values: &Path,
+    mask: &Path,
+    setting: &Setting,
+    data: &DataSettings,
+) -> Result<Cases> {
+    let columns = Columns::of(setting, data);
+    let [of_values, of_mask] = [values, mask].map(|path| move || path.display().to_string());
     let read = || {
         let given = columns.read(values).with_context(of_values)?;
-        let order = Vec::from_iter(
-            columns.places(&given, None).with_context(of_values)?.into_iter().flatten(),
-        );
+        let order = columns.places(&given, &[]).with_context(of_values)?;
         let sheet = columns.read(mask).with_context(of_mask)?;
-        let places = columns.places(&sheet, Some(&order)).with_context(of_mask)?;
+        let places = columns.places(&sheet, &order).with_context(of_mask)?;
         let (rows, cases, mask) = (sheet.rows, given.rows, of_mask());
         ensure!(
             [1, cases].contains(&rows),

@@ -17,6 +17,7 @@ use anyhow::{Result, ensure};
 use nalgebra::DMatrix;
 use rand::RngExt;
 
+use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose, fingerprint};
 use crate::ground::{Classify, FailureKind};
 use crate::model::SampleLayout;
@@ -33,7 +34,7 @@ pub(crate) use settings::{DataSettings, Source};
 /// Examples in the data's own units.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Examples {
-    /// One example per column.
+    /// One example per column, in the layout's `units` if it has any.
     pub values: DMatrix<f32>,
     pub labels: Option<Vec<u32>>,
     pub layout: SampleLayout,
@@ -59,17 +60,17 @@ impl Examples {
     }
 
     pub fn fingerprint(&self) -> String {
+        let halves = |cell: f64| {
+            [cell.to_bits() >> 32, cell.to_bits()].map(|half| f32::from_bits(half as u32))
+        };
         if let Some(table) = &self.table {
             let fields = serde_json::json!(table.fields).to_string();
-            let halves = |cell: &f64| {
-                [cell.to_bits() >> 32, cell.to_bits()].map(|half| f32::from_bits(half as u32))
-            };
-            return fingerprint(
-                fields.bytes().map(f32::from).chain(table.cells.iter().flat_map(halves)),
-            );
+            let cells = table.cells.iter().copied().flat_map(halves);
+            return fingerprint(fields.bytes().map(f32::from).chain(cells));
         }
         let labels = self.labels.iter().flatten().map(|&label| label as f32);
-        fingerprint(self.values.iter().copied().chain(labels))
+        let units = self.layout.units.iter().flat_map(|unit| [unit.shift, unit.scale]);
+        fingerprint(self.values.iter().copied().chain(labels).chain(units.flat_map(halves)))
     }
 
     pub fn select(&self, keep: impl Fn(usize) -> bool) -> Self {
@@ -96,7 +97,7 @@ impl Examples {
     }
 
     pub fn as_table(&self) -> Table {
-        self.table.clone().unwrap_or_else(|| Table::of_numbers(&self.values, &self.layout))
+        self.table.clone().unwrap_or_else(|| self.layout.table_of(&self.values))
     }
 }
 
@@ -132,9 +133,14 @@ pub(crate) fn holds_rows(path: &std::path::Path) -> bool {
     !idx::is_there(path) && (!path.is_dir() || crate::files::formats::source::is_parquet(path))
 }
 
-/// Whether the data sets examples aside by itself, as IDX folders do.
-pub(crate) fn has_test_set(data: &DataSettings) -> bool {
-    data.source != Source::File || idx::is_there(&data.path)
+/// Says so if the split that is held out is the training data itself.
+pub(crate) fn note_if_none_held_out(data: &DataSettings) {
+    // IDX folders set examples aside by themselves.
+    if data.source == Source::File && !idx::is_there(&data.path) && data.holdout == 0 {
+        notice(
+            "note: no rows were held out (data.holdout), so this takes all of the file, with any rows that the model trained on",
+        );
+    }
 }
 
 /// The file or the folder that the examples are read from, if there is one.

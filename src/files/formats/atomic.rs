@@ -56,6 +56,55 @@ pub(crate) fn write_with<T>(
     outcome
 }
 
+/// Fills a new or empty folder with the files that `fill` writes into the folder that it is given.
+/// They appear only once it has succeeded.
+pub(crate) fn write_folder<T>(folder: &Path, fill: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+    let failed = || FailureKind::File.because(format!("cannot write into {}", folder.display()));
+    let entries = |folder: &Path| Vec::from_iter(folder.read_dir().into_iter().flatten().flatten());
+    let found = entries(folder);
+    let is_empty =
+        found.iter().all(|entry| entry.file_name().to_string_lossy().starts_with(PARTIAL));
+    require!(
+        File,
+        is_empty,
+        "{} holds files already; name a new or an empty folder",
+        folder.display()
+    );
+    // Only a process that was killed leaves these.
+    found.iter().for_each(|entry| remove(&entry.path()));
+    let is_new = !folder.exists();
+    create_folder(folder)?;
+    let write = || {
+        // It lies inside, because the folder may be a mount point or a link.
+        let partial =
+            tempfile::Builder::new().prefix(PARTIAL).tempdir_in(folder).with_context(failed)?;
+        unfinished(|paths| paths.push(partial.path().to_owned()));
+        let outcome = fill(partial.path());
+        // A signal waits for this lock, and so cannot stop the files half moved.
+        unfinished(|paths| {
+            paths.retain(|path| path != partial.path());
+            let value = outcome?;
+            let names =
+                Vec::from_iter(entries(partial.path()).iter().map(|entry| entry.file_name()));
+            let rename = |name| std::fs::rename(partial.path().join(name), folder.join(name));
+            let moved = names.iter().try_for_each(rename);
+            if moved.is_err() {
+                names.iter().for_each(|name| remove(&folder.join(name)));
+            }
+            moved.map(|()| value).with_context(failed)
+        })
+    };
+    let outcome = write();
+    if outcome.is_err() && is_new {
+        let _ = std::fs::remove_dir(folder);
+    }
+    outcome
+}
+
+fn remove(path: &Path) {
+    let _ = std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path));
+}
+
 /// Tries again, with growing pauses, while access is denied.
 pub(super) fn with_retries(
     retries: u32,
@@ -101,5 +150,5 @@ pub(crate) fn create_folder(path: &Path) -> Result<()> {
 
 /// For when this process is about to exit on a signal.
 pub(crate) fn discard_unfinished() {
-    unfinished(|paths| paths.drain(..).for_each(|path| drop(std::fs::remove_file(path))));
+    unfinished(|paths| paths.drain(..).for_each(|path| remove(&path)));
 }

@@ -11,7 +11,7 @@ use super::table::{TableSettings, chosen_columns};
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Table {
     /// Row by row.
-    pub values: Vec<f32>,
+    pub values: Vec<f64>,
     pub width: usize,
     /// Empty if there is no header.
     pub names: Vec<String>,
@@ -40,12 +40,12 @@ impl Table {
                 Cells::Written(texts) => parse(texts.get(row), mark),
                 _ => None,
             };
-            let value = value.map(|value| value as f32).filter(|value| value.is_finite());
+            let value = value.filter(|value| value.is_finite());
             values.push(value.with_context(|| {
                 let cell = sheet.columns[column].get(row).spelled();
                 let cause = match is_missing(&cell) {
                     true => "the value is missing".to_owned(),
-                    false => format!("{cell:?} is not a number that fits f32, with `{mark}` as the decimal mark"),
+                    false => format!("{cell:?} is not a number, or not a finite one, with `{mark}` as the decimal mark"),
                 };
                 let may_be_header = sheet.names.is_empty() && row == 0 && decimal.is_some();
                 format!(

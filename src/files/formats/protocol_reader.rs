@@ -16,8 +16,8 @@ use crate::ground::transfer::{transposed, upload};
 use crate::model::formula::Definition;
 use crate::model::table::TableReadout;
 use crate::model::{
-    Energy, Formula, Frame, Kind, Knobs, LearnedOn, MAX_SLICES, MAX_TIME, Mix, Modes, Parameter,
-    Place, Protocol, Readout, STRETCHES, SampleLayout, Setting, Term, Topology,
+    Affine, Energy, Formula, Frame, Kind, Knobs, LearnedOn, MAX_SLICES, MAX_TIME, Mix, Modes,
+    Parameter, Place, Protocol, Readout, STRETCHES, SampleLayout, Setting, Term, Topology,
 };
 
 impl Protocol {
@@ -130,12 +130,13 @@ impl Reader<'_> {
         let topology = Arc::new(topology.with_knobs(knobs)?);
         let slices = self.slices(&topology, times.len())?;
         let has_table = version == "4" || version == "5" && self.metadata.contains_key("table");
-        let readout = self.readout(sites, version, has_table)?;
+        let (readout, units) = self.readout(sites, version, has_table)?;
         let table = has_table.then(|| self.table_readout(readout.width())).transpose()?;
         let mut layout = match table {
             Some(table) => self.table_layout(table)?,
             None => self.layout(readout.width())?,
         };
+        layout.units = units;
         layout.decimal = self.metadata.get("decimal").and_then(|mark| mark.parse().ok());
         layout.extent =
             self.metadata.get("extent").and_then(|ends| serde_json::from_str(ends).ok());
@@ -260,21 +261,36 @@ impl Reader<'_> {
         Ok(Modes { weights, classes, centres: centres.transpose()? })
     }
 
-    fn readout(&self, sites: usize, version: &str, has_table: bool) -> Result<Readout> {
+    /// With the units that the layout needs, if the tensors are f64 and f32 cannot hold the data.
+    fn readout(
+        &self,
+        sites: usize,
+        version: &str,
+        has_table: bool,
+    ) -> Result<(Readout, Vec<Affine>)> {
         let [shift, scale, offset, matrix] = readout_names(has_table);
-        if !self.has(matrix) {
-            return Ok(Readout::Direct {
-                shift: self.floats(shift, &[sites])?,
-                scale: self.floats(scale, &[sites])?,
-            });
-        }
-        ensure!(version != "1", "a file with `{matrix}` must have version 2 or 3");
-        let width = self.length(offset, 0)?;
+        let is_linear = self.has(matrix);
+        let width = if is_linear { self.length(offset, 0)? } else { sites };
+        ensure!(!is_linear || version != "1", "a file with `{matrix}` must have version 2 or 3");
         ensure!(width > 0, "`{offset}` is empty");
-        Ok(Readout::Linear {
-            offset: DVector::from_vec(self.floats(offset, &[width])?),
-            matrix: DMatrix::from_vec(width, sites, self.floats(matrix, &[sites, width])?),
-        })
+        let (offsets, factors, shape) = if is_linear {
+            (offset, matrix, vec![sites, width])
+        } else {
+            (shift, scale, vec![sites])
+        };
+        let precise = self.doubles(offsets, &[width]).zip(self.doubles(factors, &shape));
+        if let Some((offsets, factors)) = precise.filter(|_| !has_table) {
+            return Ok(Readout::from_f64(&offsets, &factors, is_linear));
+        }
+        let (shift, scale) = (self.floats(offsets, &[width])?, self.floats(factors, &shape)?);
+        let readout = match is_linear {
+            true => Readout::Linear {
+                offset: DVector::from_vec(shift),
+                matrix: DMatrix::from_vec(width, sites, scale),
+            },
+            false => Readout::Direct { shift, scale },
+        };
+        Ok((readout, Vec::new()))
     }
 
     fn table_layout(&self, table: TableReadout) -> Result<SampleLayout> {

@@ -153,20 +153,23 @@ impl Protocol {
             tensors.insert(0, (KNOTS, vec![knots.len() / 2, 2], Content::Doubles(knots)));
         }
         let [shift_name, scale_name, offset_name, matrix_name] = readout_names(table.is_some());
-        match &setting.readout {
-            Readout::Direct { shift, scale } => {
-                tensors.extend([list(shift_name, shift), list(scale_name, scale)])
+        let width = setting.readout.width();
+        let [offsets, factors] =
+            setting.readout_f64().map(|values| match setting.layout.units[..] {
+                [] => Content::Floats(values.into_iter().map(|value| value as f32).collect()),
+                _ => Content::Doubles(values),
+            });
+        let readout = match setting.readout {
+            Readout::Direct { .. } => {
+                [(shift_name, vec![width], offsets), (scale_name, vec![width], factors)]
             }
             // Without `shift` and `scale`, even a reader that ignores the version cannot misread it.
-            Readout::Linear { offset, matrix } => tensors.extend([
-                list(offset_name, offset.as_slice()),
-                (
-                    matrix_name,
-                    vec![sites, offset.len()],
-                    Content::Floats(matrix.as_slice().to_vec()),
-                ),
-            ]),
-        }
+            Readout::Linear { .. } => {
+                [(offset_name, vec![width], offsets), (matrix_name, vec![sites, width], factors)]
+            }
+        };
+        let place = if setting.layout.units.is_empty() { tensors.len() } else { 0 };
+        tensors.splice(place..place, readout);
         if modes > 1 || !topology.offsets().is_empty() || setting.modes.classes.is_some() {
             tensors.push(list("mode_weights", &setting.modes.weights));
         }

@@ -76,6 +76,13 @@ impl<'a> Reader<'a> {
         floats(name, view.dtype(), view.data())
     }
 
+    /// A tensor's values if they are f64 and finite.
+    pub fn doubles(&self, name: &str, shape: &[usize]) -> Option<Vec<f64>> {
+        let view = self.view(name, shape).ok().filter(|view| view.dtype() == Dtype::F64)?;
+        let values = view.data().as_chunks().0.iter().map(|&item| f64::from_le_bytes(item));
+        values.map(|value| value.is_finite().then_some(value)).collect()
+    }
+
     pub fn integers(&self, name: &str, shape: &[usize]) -> Result<Vec<u32>> {
         let view = self.view(name, shape)?;
         let values = integers(view.dtype(), view.data())

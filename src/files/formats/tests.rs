@@ -283,7 +283,7 @@ proptest! {
     }
 
     #[test]
-    fn numbers_survive_both_decimal_marks(values in prop::collection::vec(-1e12..1e12f32, 1..20), comma: bool) {
+    fn numbers_survive_both_decimal_marks(values in prop::collection::vec(-1e12..1e12f64, 1..20), comma: bool) {
         let rows: String = values.iter().map(|value| format!("{value};0.5\n")).collect();
         let read = table(if comma { rows.replace('.', ",") } else { rows }, "").unwrap();
         prop_assert_eq!(read.values.into_iter().step_by(2).collect::<Vec<_>>(), values);

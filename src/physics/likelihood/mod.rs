@@ -5,6 +5,7 @@ mod flow;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use anyhow::{Context, Result};
@@ -23,7 +24,7 @@ pub(crate) struct Likelihood<'a> {
     kernels: Kernels,
     effective: Protocol,
     /// Each mode that can be drawn, with the logarithm of its probability.
-    modes: Vec<(u32, f64)>,
+    pub modes: Vec<(u32, f64)>,
     /// The force evaluations for each row, if the user has set them.
     steps: Option<usize>,
 }
@@ -48,6 +49,19 @@ impl<'a> Likelihood<'a> {
             weights.iter().map(|weight| f64::from(weight / weights.iter().sum::<f32>()).ln());
         let modes = (0..).zip(logs).filter(|(_, log)| log.is_finite()).collect();
         Ok(Self { context, kernels, effective, modes, steps })
+    }
+
+    /// [`modes`](Self::modes), apart for each class.
+    pub fn modes_by_class(&self) -> BTreeMap<u32, Vec<(u32, f64)>> {
+        let classes = self.context.protocol.setting().modes.classes.as_ref();
+        let mut by_class = BTreeMap::<_, Vec<_>>::new();
+        for &(mode, log) in &self.modes {
+            by_class
+                .entry(classes.map_or(0, |of| of[mode as usize]))
+                .or_default()
+                .push((mode, log));
+        }
+        by_class
     }
 
     fn knobs_at(&self, time: f64) -> Energy {
@@ -88,6 +102,6 @@ impl<'a> Likelihood<'a> {
 }
 
 /// log(eᵃ + eᵇ), in which a `b` that is no number counts for nothing.
-fn log_sum(a: f64, b: f64) -> f64 {
+pub(crate) fn log_sum(a: f64, b: f64) -> f64 {
     if !b.is_finite() { a } else { a.max(b) + (-(a - b).abs()).exp().ln_1p() }
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use crate::ground::random::Key;
 use crate::ground::{FailureKind, require};
 use crate::model::table::{Table, TableReadout};
-use crate::model::{Affine, Protocol, Setting};
+use crate::model::{Affine, Protocol};
 
 /// Known oscillators and their positions.
 pub(super) type Held = Vec<(usize, f32)>;
@@ -20,42 +20,6 @@ pub(crate) struct Given {
     axes: Vec<Affine>,
 }
 
-/// A table's read-out ends with its data. Elsewhere a value may pass the data by the data's own span,
-/// as samples do now and then.
-fn check_range(cases: &[Vec<f64>], setting: &Setting, axes: &[Affine]) -> Result<()> {
-    let layout = &setting.layout;
-    for (index, value) in cases.iter().flat_map(|case| case.iter().enumerate()) {
-        let (ends, slack, name) = match (&layout.table, layout.extent) {
-            (Some(table), _) if table.columns[index].field.content.names().is_some() => continue,
-            (Some(table), _) => {
-                let (column, values) = (&table.columns[index], &table.columns[index].knots.values);
-                let Some((&low, &high)) = values.first().zip(values.last()) else { continue };
-                ([low, high], 0.0, format!("the column `{}`", column.field.name))
-            }
-            // In its usual units, a picture is centred on one half.
-            _ if layout.image.is_some() && axes[index].shift == 0.5 => {
-                ([0.0, 1.0], 1.0, "a pixel".to_owned())
-            }
-            (_, Some(extent)) => {
-                let ends = extent.map(|x| axes[index].value(x.into()));
-                (
-                    ends,
-                    ends[1] - ends[0] + 1e-6 * ends[0].abs(),
-                    format!("the column `{}`", layout.column_name(index)),
-                )
-            }
-            _ => continue,
-        };
-        let [low, high] = ends;
-        require!(
-            Data,
-            value.is_nan() || (low - slack..=high + slack).contains(value),
-            "the value {value} given for {name} is none that the model can make: the data runs from {low} to {high}"
-        );
-    }
-    Ok(())
-}
-
 impl Given {
     pub(super) fn new(protocol: &Protocol, mut cases: Vec<Vec<f64>>) -> Result<Self> {
         let setting = protocol.setting();
@@ -63,7 +27,7 @@ impl Given {
         let axes = setting.axes().context(FailureKind::Config.because(message))?;
         require!(Data, !cases.is_empty(), "there is no case of given values");
         let (table, width) = (setting.layout.table.clone(), setting.width());
-        let label = table.as_ref().and_then(|of| of.columns.iter().position(|c| c.field.is_label));
+        let label = setting.label();
         for (index, case) in cases.iter_mut().enumerate() {
             if let Some(label) = label.filter(|_| case.len() == width) {
                 case.insert(label, f64::NAN);
@@ -76,7 +40,7 @@ impl Given {
                 case.len()
             );
         }
-        check_range(&cases, setting, &axes)?;
+        setting.check_range(cases.iter().map(Vec::as_slice), 0.0)?;
         let given = Self { cases, table, axes };
         (0..given.cases.len()).try_for_each(|case| given.of_sample(case, Key::new(0)).map(drop))?;
         Ok(given)

@@ -7,6 +7,7 @@ mod escapes;
 mod given;
 mod noisy;
 mod particles;
+mod range;
 mod reverse;
 mod sampler;
 mod samples;

@@ -7,6 +7,7 @@ use rand::distr::{Distribution, weighted::WeightedIndex};
 use super::context::Emit;
 use super::particles::log_likelihood;
 use super::{SamplingContext, Tally};
+use crate::ground::cells::figure;
 use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::statistics::softmax;
@@ -56,10 +57,11 @@ impl Noisy {
         require!(
             Config,
             (least..=most).contains(&deviation),
-            "the model's schedule has noise from {} to {}, not {deviation}",
-            least as f32,
-            most as f32
+            "the model's schedule has noise from {} to {}, not {deviation:?}",
+            figure(least),
+            figure(most)
         );
+        setting.check_range(values.as_slice().chunks(values.nrows()), deviation)?;
         let lacking = |noise: f64| (noisiest.powi(2) - noise.powi(2)).sqrt();
         if noises.iter().any(|&noise| noise > 0.0 && lacking(noise) > 0.5 * noisiest) {
             notice(
@@ -68,6 +70,11 @@ impl Noisy {
         }
         let lacking = noises.iter().map(|&noise| lacking(noise) as f32).collect();
         let cases = values.map_with_location(|site, _, value| axes[site].position(value));
+        require!(
+            Data,
+            cases.iter().all(|x| x.is_finite()),
+            "a noisy value overflows f32 in the oscillators' units"
+        );
         Ok(Self { cases, lacking, time: time.clamp(protocol.times()[0], protocol.tau()) })
     }
 
@@ -126,17 +133,26 @@ impl SamplingContext<'_> {
 
     /// The mean of the clean data, by Tweedie's formula, from one clamp.
     pub(super) fn estimates(&mut self, noisy: &Noisy, count: usize, emit: Emit) -> Result<Tally> {
-        let (level, device) =
-            (NoiseLevel::at(noisy.time, self.protocol.kt()), self.backend.device()?);
+        /// Repeats differ only by a device's noise, and this many average that out.
+        const MOST_REPEATED: usize = 1_000_000;
+        let rows = noisy.cases.ncols();
+        require!(
+            Config,
+            count <= rows.max(MOST_REPEATED),
+            "a row has one estimate, so {count} of them would only repeat those of the {rows} rows. Ask for at most {}",
+            rows.max(MOST_REPEATED)
+        );
+        let level = NoiseLevel::at(noisy.time, self.protocol.kt());
+        let device = self.backend.device()?;
         self.substrate.set(&self.protocol.energy_at(noisy.time))?;
-        for samples in Vec::from_iter(0..count).chunks(self.wave_size()) {
-            self.report(samples[0] as f64, count)?;
-            let wave = self.launch_noisy(noisy, samples, samples[0], false)?;
+        self.in_waves(count, self.wave_size(), emit, |context, samples, first| {
+            let wave = context.launch_noisy(noisy, samples, first, false)?;
             let at = wave.positions(&device);
-            let force = self.substrate.clamp(&at, Measure::Direct, wave.seed())?;
-            let clean = (force * (level.noise.powi(2) / self.protocol.kt()) + at.x) / level.signal;
-            emit(DMatrix::from_row_slice(wave.oscillators(), samples.len(), &view(clean)))?;
-        }
-        Ok(Tally { kept: count, escaped: 0 })
+            let force = context.substrate.clamp(&at, Measure::Direct, wave.seed())?;
+            let clean =
+                (force * (level.noise.powi(2) / context.protocol.kt()) + at.x) / level.signal;
+            let clean = DMatrix::from_row_slice(wave.oscillators(), samples.len(), &view(clean));
+            Ok(clean.column_iter().map(|mean| Some(mean.into_owned())).collect())
+        })
     }
 }

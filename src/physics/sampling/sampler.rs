@@ -112,16 +112,22 @@ impl<'a> Sampler<'a> {
     /// Draws the other values given these. Each row is a case in the data's units, with NaN for a
     /// value that is to be drawn. Samples take the cases in turn.
     pub fn given(self, cases: &[Vec<f32>]) -> Result<Self> {
-        self.given_cells(widened(cases))
+        self.given_f64(&widened(cases))
+    }
+
+    /// [`given`](Self::given) for data that f32 cannot hold.
+    pub fn given_f64(self, cases: &[Vec<f64>]) -> Result<Self> {
+        Ok(Self { given: Some(Given::new(self.protocol, cases.to_vec())?), ..self })
     }
 
     /// Starts from data that has Gaussian noise of this deviation, at the time that has as much, so
     /// that each sample is a clean row that could have given it. Samples take the rows in turn.
     pub fn noisy(self, rows: &[Vec<f32>], deviation: f64) -> Result<Self> {
-        self.noisy_cells(&widened(rows), deviation)
+        self.noisy_f64(&widened(rows), deviation)
     }
 
-    pub(crate) fn noisy_cells(self, rows: &[Vec<f64>], deviation: f64) -> Result<Self> {
+    /// [`noisy`](Self::noisy) for data that f32 cannot hold.
+    pub fn noisy_f64(self, rows: &[Vec<f64>], deviation: f64) -> Result<Self> {
         Ok(Self { noisy: Some(Noisy::new(self.protocol, rows, deviation)?), ..self })
     }
 
@@ -151,10 +157,6 @@ impl<'a> Sampler<'a> {
             device: self.device.clone(),
             ..Sampler::new(self.protocol)
         }
-    }
-
-    pub(crate) fn given_cells(self, cases: Vec<Vec<f64>>) -> Result<Self> {
-        Ok(Self { given: Some(Given::new(self.protocol, cases)?), ..self })
     }
 
     /// With [`given`](Self::given): how many trajectories compete to become each sample. The more
@@ -256,6 +258,14 @@ impl<'a> Sampler<'a> {
             Config,
             !estimates || noisy.is_some() && self.steps.is_none() && self.integrator.is_none(),
             "an estimate needs noisy data, and takes no steps or integrator"
+        );
+        // At another pace the run passes through the same densities, but forgets its start at another rate.
+        require!(
+            Config,
+            noisy.is_none() || estimates || self.protocol.setting().stretch == 1.0,
+            "a run from noisy data gives the clean rows' distribution only at a duration of τ = {}, and not at {}. An estimate holds at any duration",
+            (self.protocol.tau() - self.protocol.times()[0]) as f32,
+            self.protocol.duration() as f32
         );
         let mut context = SamplingContext::new(self)?;
         if given.is_none() && !equilibrium {

@@ -11,7 +11,7 @@ use crate::model::{SampleLayout, Setting};
 pub struct Samples {
     /// One sample per column.
     pub(crate) values: DMatrix<f32>,
-    /// The same with every digit and with the label, if the read-out gives a table.
+    /// The same with every digit and with the label, if the read-out gives a table or f32 cannot hold the data.
     pub(crate) table: Option<Table>,
     pub(crate) tally: Tally,
 }
@@ -21,6 +21,12 @@ impl Samples {
     /// among the sorted names, and the label is left out.
     pub fn rows(&self) -> impl ExactSizeIterator<Item = &[f32]> {
         self.values.as_slice().chunks_exact(self.values.nrows())
+    }
+
+    /// The same with every digit. f32 does not resolve dates, or values such as 10⁷ ± 0.1.
+    pub fn rows_f64(&self) -> Vec<Vec<f64>> {
+        let values = self.table.as_ref().map_or_else(|| self.values.clone().cast(), Table::values);
+        values.as_slice().chunks_exact(values.nrows()).map(<[f64]>::to_vec).collect()
     }
 
     /// How many trajectories escaped to infinity and were drawn again.
@@ -46,7 +52,8 @@ impl Samples {
         );
         Ok(match &setting.layout.table {
             Some(readout) => Self::of_table(readout.read(&values)),
-            None => Self::of_values(values),
+            None if setting.layout.units.is_empty() => Self::of_values(values),
+            None => Self::of_table(setting.layout.table_of(&values)),
         })
     }
 

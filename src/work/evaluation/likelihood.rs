@@ -12,6 +12,7 @@ use crate::ground::cells::figure;
 use crate::ground::statistics::{mean, standard_error};
 use crate::model::Protocol;
 use crate::physics::sampling::Sampler;
+use crate::work::likelihood::LABEL_NODES;
 
 /// In nats per row, and in the data's units.
 #[derive(Debug, Serialize)]
@@ -35,7 +36,7 @@ impl LikelihoodScores {
     /// `train` chooses a bound's cut. The rows are as many of `held_out` as take a few seconds.
     pub fn new(sampler: Sampler, train: &DMatrix<f32>, held_out: &DMatrix<f64>) -> Result<Self> {
         const VALIDATION: usize = 128;
-        let count = rows_in_time(sampler.protocol);
+        let count = rows_in_time(sampler.protocol, held_out);
         let rows = some_of(held_out, count);
         let validation = some_of(train, count.min(VALIDATION));
         let left_out = |nll_left_out| Ok(Self::LeftOut { nll_rows: 0, nll_left_out });
@@ -67,14 +68,15 @@ impl LikelihoodScores {
     }
 }
 
-fn rows_in_time(protocol: &Protocol) -> usize {
+fn rows_in_time(protocol: &Protocol, rows: &DMatrix<f64>) -> usize {
     /// In nanoseconds of one core, roughly.
     const BUDGET: usize = 10_000_000_000;
     let (topology, sites) = (protocol.topology(), protocol.topology().oscillators());
     let force =
         (topology.size() - topology.offsets().len() * sites * topology.modes()) / 50 + 25 * sites;
-    let forces = if protocol.is_of_binary_pictures() { 64 } else { 1600 + 400 * sites.min(16) };
-    (BUDGET / (force * forces * topology.modes())).clamp(16, 2000)
+    let forces = if protocol.is_bounded_on(rows) { 64 } else { 1600 + 400 * sites.min(16) };
+    let nodes = protocol.setting().label().map_or(1, |_| LABEL_NODES);
+    (BUDGET / (force * forces * nodes * topology.modes())).clamp(16, 2000)
 }
 
 /// −log p if each pixel were drawn on its own, as often as in training.

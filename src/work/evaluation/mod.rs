@@ -15,6 +15,7 @@ use anyhow::Result;
 
 use crate::files::data::{self, Examples, Mixture, Split};
 use crate::files::formats::atomic;
+use crate::ground::limits::ensure_memory;
 use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::require;
@@ -56,11 +57,7 @@ impl Judge {
         config: &Config,
         load: impl Fn(Split) -> Result<data::Examples>,
     ) -> Result<Self> {
-        if !data::has_test_set(&config.data) && config.data.holdout == 0 {
-            notice(
-                "note: no rows were held out (data.holdout), so this compares with all of the file",
-            );
-        }
+        data::note_if_none_held_out(&config.data);
         let held_out = load(Split::HeldOut)?;
         held_out.notes.iter().for_each(notice);
         if held_out.layout.image.is_some() && held_out.labels.is_some() {
@@ -118,6 +115,13 @@ impl Judge {
     pub fn evaluate(&self, sampler: Sampler, count: usize) -> Result<(Report, Samples)> {
         let (protocol, is_simulated, beside) =
             (sampler.protocol, sampler.substrate.is_none(), sampler.beside());
+        // The baselines draw as many samples, and for pictures they fit a covariance and classify each.
+        let width = protocol.setting().width() as f64;
+        let bytes = match self.0 {
+            Reference::Images(_) => count as f64 * (40.0 * width + 4096.0) + 32.0 * width * width,
+            _ => count as f64 * 80.0 * width,
+        };
+        ensure_memory(bytes, || format!("judging {count} samples"))?;
         let samples = sampler.draw(count)?;
         let mut report = self.report(protocol, &samples)?;
         let drawn;

@@ -50,9 +50,9 @@ impl SamplingOptions {
             .interrupt(&self.interrupt)
             .show_progress(true);
         sampler = self.class.iter().fold(sampler, Sampler::class);
-        sampler = self.given.into_iter().try_fold(sampler, Sampler::given_cells)?;
+        sampler = self.given.as_deref().into_iter().try_fold(sampler, Sampler::given_f64)?;
         if let Some((rows, deviation)) = &self.noisy {
-            sampler = sampler.noisy_cells(rows, *deviation)?;
+            sampler = sampler.noisy_f64(rows, *deviation)?;
         }
         let changes = keys_of(&self.overrides, "device");
         if self.device.is_some() || !changes.is_empty() {
