@@ -55,7 +55,7 @@ impl Dynamics {
             "--device and --set device.* describe a simulated device, so they cannot go with --device-command or --ngspice"
         );
         let device = model.host(self.device.as_deref(), &changes)?.device;
-        if external.is_none() && !device.is_ideal_at_rest() {
+        if external.is_none() && !device.is_flawless() {
             notice("running on a simulated imperfect device");
         } else if external.is_none() && device.hop_rate > 0.0 {
             notice(format!("the pools hop, with {} attempts in a unit of time", device.hop_rate));

@@ -13,7 +13,7 @@ use super::{chosen, overrides, parsed};
 use crate::files::data::Source;
 use crate::ground::{Backend, require};
 use crate::work::config::Config;
-use crate::work::training::Training;
+use crate::work::training::{RunDir, Training};
 use crate::work::verification;
 
 #[derive(Deserialize)]
@@ -53,7 +53,11 @@ pub(super) fn train(
     watch(host, move |caller| {
         let run: Run = parsed(&run)?;
         let (config, backend) = run.subject.load()?;
-        let config = config.with_data(run.path.as_deref())?;
+        let mut config = config.with_data(run.path.as_deref())?;
+        if run.resume {
+            // A lab is told the temperature and the circuit with which the run began.
+            config = RunDir::config_to_resume(&run.out, config)?;
+        }
         require!(
             Config,
             run.data.is_none() || config.data.source == Source::File,

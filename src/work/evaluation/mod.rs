@@ -23,7 +23,7 @@ use crate::model::table::Table;
 use crate::model::{Frame, Protocol, SampleLayout};
 use crate::physics::sampling::{Sampler, Samples};
 use crate::work::config::{Config, Source};
-use crate::work::figures::{self, Mosaic, mosaic};
+use crate::work::figures;
 use crate::work::model::{Model, keys_of};
 use crate::work::samples::SamplingOptions;
 pub(crate) use images::{ImageJudge, ImageReport, ImageScores};
@@ -202,12 +202,5 @@ impl Model {
 }
 
 fn side_by_side(samples: &Samples, real: &Examples, frame: Frame) -> Result<Vec<u8>> {
-    let side = (8 * (frame.width.max(frame.height) as u32 + 2) + 60).max(780);
-    figures::render([2 * side, side], |area| {
-        let sheets = [("Generated", &samples.values), ("Real", &real.values)];
-        let mut panels = area.split_evenly((1, 2)).into_iter().zip(sheets);
-        panels.try_for_each(|(panel, (title, images))| {
-            mosaic(&panel, title, Mosaic::first(images, frame, [8, 8]))
-        })
-    })
+    figures::sheets(&[("Generated", &samples.values), ("Real", &real.values)], frame, 2, [8, 8])
 }
