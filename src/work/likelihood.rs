@@ -1,5 +1,6 @@
 //! Log-probabilities of data in its own units.
 
+use std::cell::LazyCell;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
@@ -129,16 +130,21 @@ pub(super) const LABEL_NODES: usize = 11;
 /// The most of a column's rows that may lie on repeated values, which have no density of their own.
 const MOST_TIES: f64 = 0.05;
 
-fn why_no_density(column: &ColumnReadout) -> Option<&'static str> {
-    match column.field.content {
-        Content::Number { .. } | Content::Date(_) if column.gap.is_some() => {
-            Some("has missing cells")
-        }
-        Content::Number { .. } | Content::Date(_) => {
-            (column.knots.share_of_ties() > MOST_TIES).then_some("repeats its values")
-        }
-        _ => Some("is no number"),
-    }
+/// Whether a column repeats its values. The knots take its scores as normal, which those of a
+/// column with clusters are not, so the model's own `positions` have the last word.
+fn has_ties<'a>(
+    column: &ColumnReadout,
+    axis: Affine,
+    positions: impl FnOnce() -> &'a Option<DMatrix<f32>>,
+) -> bool {
+    let is_tied = |&&x: &&f32| {
+        let score = axis.value(x.into());
+        column.knots.value_at(score) == column.knots.value_at(score + 1e-4)
+    };
+    column.knots.share_of_ties() > MOST_TIES
+        && positions().as_ref().is_none_or(|x| {
+            x.row(column.site).iter().filter(is_tied).count() as f64 > MOST_TIES * x.ncols() as f64
+        })
 }
 
 impl Protocol {
@@ -181,6 +187,12 @@ impl Protocol {
         let layout = &self.setting().layout;
         let message = "a latent model's samples lie in a subspace, so they have no density";
         let axes = self.setting().axes().context(FailureKind::Config.because(message))?;
+        let drawn = LazyCell::new(|| Sampler::new(self).positions(1000).ok().map(|(x, _)| x));
+        let why_no_density = |column: &ColumnReadout| match column.field.content {
+            Content::Category { .. } | Content::Empty => Some("is no number"),
+            _ if column.gap.is_some() => Some("has missing cells"),
+            _ => has_ties(column, axes[column.site], || &drawn).then_some("repeats its values"),
+        };
         // A label is summed over, if each class has modes of its own.
         let is_summed =
             |of: &&ColumnReadout| of.field.is_label && self.setting().modes.classes.is_some();
