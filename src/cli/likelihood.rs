@@ -10,8 +10,7 @@ use crate::ground::cells::figure;
 use crate::ground::progress::notice;
 use crate::ground::statistics::{mean, standard_error};
 use crate::work::config::Override;
-use crate::work::model::{Model, keys_of};
-use crate::work::samples::SamplingOptions;
+use crate::work::model::{Model, SamplingOptions, keys_of};
 
 /// Give the log-probability of each row of some data
 #[derive(Args)]

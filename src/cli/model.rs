@@ -11,9 +11,8 @@ use crate::ground::progress::notice;
 use crate::physics::dynamics::Integrator;
 use crate::physics::sampling::{Sampler, Start};
 use crate::work::config::Override;
-use crate::work::model::keys_of;
 pub(super) use crate::work::model::{Model, only_keys_of};
-use crate::work::samples::SamplingOptions;
+use crate::work::model::{SamplingOptions, keys_of};
 
 #[derive(Args)]
 pub(super) struct Dynamics {

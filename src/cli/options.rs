@@ -13,7 +13,7 @@ use crate::files::formats::extension;
 use crate::files::lab::{Lab, split_command};
 use crate::ground::Backend;
 use crate::model::Topology;
-use crate::work::samples::External;
+use crate::work::model::External;
 
 pub(super) fn from_one_to(most: u64) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..=most)

@@ -9,7 +9,8 @@ use super::options::{Compute, LabLink, from_one_to, size};
 use super::output::print;
 use crate::files::data::{DataSettings, read_given, read_rows};
 use crate::files::formats::extension;
-use crate::work::samples::{self, SamplingOptions};
+use crate::work::model::SamplingOptions;
+use crate::work::samples;
 
 /// Draw samples from a model
 #[derive(Args)]

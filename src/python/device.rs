@@ -11,7 +11,7 @@ use super::watch::{Caller, Event};
 use crate::files::lab::{Lab, Link, Reply, Request, parse_reply};
 use crate::ground::{FailureKind, require};
 use crate::model::Topology;
-use crate::work::samples::External;
+use crate::work::model::External;
 
 impl Caller {
     /// What the arguments `device` and `ngspice` ask for.

@@ -17,11 +17,12 @@ use crate::kernels::Kernels;
 use crate::model::table::Content;
 use crate::model::{Positions, Protocol};
 use crate::physics::verify::verify;
-use crate::work::{self, config::Config};
+use crate::work::config::Config;
+use crate::work::model::{Model as Loaded, only_keys_of};
 
 #[pyclass(frozen, from_py_object, module = "oscillon._native")]
 #[derive(Clone)]
-pub(super) struct Model(pub work::model::Model);
+pub(super) struct Model(pub Loaded);
 
 /// What Python's two exports take.
 #[derive(serde::Deserialize)]
@@ -42,13 +43,9 @@ enum ExportFormat {
     Deck { n: usize, seed: u64, netlist: String },
 }
 
-fn circuit_of(
-    model: &work::model::Model,
-    netlist: &str,
-    changes: &[(String, String)],
-) -> Result<Circuit> {
+fn circuit_of(model: &Loaded, netlist: &str, changes: &[(String, String)]) -> Result<Circuit> {
     let changes = overrides(changes);
-    work::model::only_keys_of(&changes, &["circuit"])?;
+    only_keys_of(&changes, &["circuit"])?;
     Ok(Circuit::new(&model.circuit(&changes)?, chosen("netlist", netlist)?))
 }
 
@@ -56,7 +53,7 @@ fn circuit_of(
 impl Model {
     #[staticmethod]
     fn load(host: &Bound<'_, PyAny>, path: PathBuf) -> PyResult<Self> {
-        watch(host, move |_| work::model::Model::load(&path, None).map(Self))
+        watch(host, move |_| Loaded::load(&path, None).map(Self))
     }
 
     /// From a protocol file's contents.
@@ -66,7 +63,7 @@ impl Model {
         watch(host, move |_| {
             let protocol = Protocol::from_bytes(&bytes, &[]).classify(FailureKind::Config)?;
             let protocol = protocol.on_stored_device()?;
-            Ok(Self(work::model::Model { config: protocol.config(), protocol }))
+            Ok(Self(Loaded { config: protocol.config(), protocol }))
         })
     }
 

@@ -20,8 +20,7 @@ use crate::model::Protocol;
 use crate::physics::sampling::Samples;
 use crate::work::config::{Config, Source};
 use crate::work::evaluation::Judge;
-use crate::work::model::{Model, keys_of};
-use crate::work::samples::{External, SamplingOptions};
+use crate::work::model::{External, Model, SamplingOptions, keys_of};
 
 type Bytes = Cow<'static, [u8]>;
 

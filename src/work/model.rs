@@ -1,4 +1,7 @@
-//! Loading what a run has left.
+//! Loading what a run has left, and running it as a user asks.
+
+mod external;
+mod options;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,6 +14,8 @@ use super::training::{RunDir, finished_protocol};
 use crate::ground::progress::notice;
 use crate::ground::{FailureKind, Remedy, require};
 use crate::model::{LearnedOn, Protocol, Term};
+pub(crate) use external::External;
+pub(crate) use options::SamplingOptions;
 
 impl Protocol {
     /// Reads a protocol file, the protocol of a finished run directory or, if there is no such

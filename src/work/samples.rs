@@ -1,8 +1,5 @@
 //! What a sampler takes from configs and files, and writes to them.
 
-mod external;
-mod options;
-
 use std::io::Write;
 use std::path::Path;
 
@@ -19,8 +16,6 @@ use crate::ground::{FailureKind, require};
 use crate::model::Protocol;
 use crate::model::table::Content;
 use crate::physics::sampling::{Sampler, Samples, Tally};
-pub(crate) use external::External;
-pub(crate) use options::SamplingOptions;
 
 pub(crate) const EXTENSIONS: [&str; 4] = ["npy", "csv", "png", "gif"];
 

@@ -38,6 +38,8 @@ impl<'a> Likelihood<'a> {
                 && sampler.start == Start::Gaussian,
             "a likelihood runs no trajectories, so it takes no integrator, start, chain, or given or noisy values"
         );
+        let is_known = sampler.protocol.topology().process().is_ornstein_uhlenbeck();
+        require!(Config, is_known, "a likelihood needs the Ornstein–Uhlenbeck forward process");
         let (steps, context) = (sampler.steps, SamplingContext::new(sampler)?);
         let (kernels, effective) = context
             .effective_schedule()

@@ -48,6 +48,14 @@ impl<'a> SamplingContext<'a> {
             Some(class) => sampler.protocol.of_class(class)?,
             None => sampler.protocol.clone(),
         };
+        require!(
+            Config,
+            protocol.topology().process().is_ornstein_uhlenbeck()
+                || sampler.given.is_none()
+                    && sampler.noisy.is_none()
+                    && sampler.substrate.is_none(),
+            "given values, noisy data and external devices need the Ornstein–Uhlenbeck forward process"
+        );
         // The chain spends all of τ in the stiffest energy, so it needs short steps throughout.
         let factor = if sampler.equilibrium { 10 } else { 1 };
         let may_be_exponential = sampler.steps.is_none()

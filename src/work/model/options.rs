@@ -4,12 +4,11 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::External;
+use super::{External, Model, keys_of, only_keys_of};
 use crate::ground::{Backend, Interrupt};
 use crate::physics::dynamics::Integrator;
 use crate::physics::sampling::{Sampler, Start};
 use crate::work::config::Override;
-use crate::work::model::{Model, keys_of, only_keys_of};
 
 /// Most fields are explained by the [`Sampler`] method of the same name.
 #[derive(Default)]
