@@ -29,15 +29,26 @@ jobs:
           rustup toolchain install 1.95 --profile minimal
           rustup default 1.95
           pip install "maturin[zig]>=1.9.4,<2"
+          if [ "$RUNNER_OS" = Linux ]; then pip install cargo-zigbuild; fi
       - name: Build the wheel and the binary
         run: |
-          # zig links against an old glibc, so that Rocky 8 can install the wheel.
-          if [ "$RUNNER_OS" = Linux ]; then old="--zig --compatibility manylinux_2_28"; fi
-          maturin build --release --out dist $old
-          cargo build --release --locked
-          binary=$(find target/release -maxdepth 1 -type f \( -name oscillon -o -name oscillon.exe \))
+          if [ "$RUNNER_OS" = Linux ]; then
+            # zig links both against glibc 2.28, so that Rocky 8 can run them.
+            maturin build --release --out dist --zig --compatibility manylinux_2_28
+            cargo zigbuild --release --locked --target x86_64-unknown-linux-gnu.2.28
+            folder=target/x86_64-unknown-linux-gnu/release
+            newest=$(objdump -T "$folder/oscillon" | grep -o 'GLIBC_[0-9.]*' | sort -V | tail -1)
+            echo "The binary needs $newest"
+            printf '%s\n' "$newest" GLIBC_2.28 | sort -V --check
+          else
+            maturin build --release --out dist
+            cargo build --release --locked
+            folder=target/release
+          fi
+          binary=$(find "$folder" -maxdepth 1 -type f \( -name oscillon -o -name oscillon.exe \))
+          "$binary" --version
           tar -czf "dist/oscillon-$GITHUB_REF_NAME-$RUNNER_OS-$RUNNER_ARCH.tar.gz" \
-            LICENSE -C target/release "$(basename "$binary")"
+            LICENSE -C "$folder" "$(basename "$binary")"
       - name: Try the wheel
         run: |
           pip install dist/*.whl
