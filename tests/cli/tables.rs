@@ -1,3 +1,5 @@
+mod sources;
+
 use npyz::WriterBuilder;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};

@@ -1,27 +1,34 @@
 //! Arrow's record batches, as Parquet files and data frames give them.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use arrow_array::cast::AsArray;
 use arrow_array::types::*;
 use arrow_array::{Array, RecordBatch, downcast_integer_array, downcast_temporal_array};
-use arrow_schema::{ArrowError, DataType, Schema, TimeUnit};
+use arrow_schema::{ArrowError, DataType, Field, Schema, TimeUnit};
 
 use super::cells::{Cell, Cells, Quantity};
-use super::dates::Zone;
+use super::dates::{Zone, month_start};
 use super::number::as_written;
 use super::sheet::Sheet;
+
+pub(super) const UNKNOWN_TYPE: &str =
+    "a column has a type that Arrow lacks, such as polars' Int128; cast it to Int64 or Float64";
 
 /// A table in Arrow's format for streams.
 #[cfg(feature = "python")]
 pub(crate) fn from_stream(bytes: &[u8]) -> Result<Sheet> {
-    let reader = arrow_ipc::reader::StreamReader::try_new(bytes, None)?;
-    let mut sheet = empty(&reader.schema())?;
-    append(&mut sheet, reader, 0)?;
-    Ok(without_row_numbers(sheet))
+    let reader = arrow_ipc::reader::StreamReader::try_new(bytes, None).context(UNKNOWN_TYPE)?;
+    let sheet = sheet(&reader.schema(), reader, 0)?;
+    anyhow::ensure!(sheet.rows > 0, "the table has no rows");
+    Ok(sheet)
 }
 
-/// The columns of a schema, with no rows yet.
-pub(super) fn empty(schema: &Schema) -> Result<Sheet> {
+/// There will be about `expected` rows.
+pub(super) fn sheet(
+    schema: &Schema,
+    batches: impl Iterator<Item = Result<RecordBatch, ArrowError>>,
+    expected: usize,
+) -> Result<Sheet> {
     // Parquet has no type for categories that are numbers, so pandas notes them beside the schema.
     let pandas: serde_json::Value =
         schema.metadata().get("pandas").and_then(|text| text.parse().ok()).unwrap_or_default();
@@ -37,7 +44,71 @@ pub(super) fn empty(schema: &Schema) -> Result<Sheet> {
             kind => column_of(kind).with_context(|| format!("the column `{}`", field.name()))?,
         });
     }
-    Ok(sheet)
+    append(&mut sheet, batches, expected)?;
+    for (field, column) in schema.fields().iter().zip(&mut sheet.columns) {
+        if let (Some(frequency), Cells::Quantities(counts, _)) = (period_of(field), &column) {
+            *column = of_periods(counts, &frequency);
+        }
+    }
+    pandas["index_columns"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .for_each(|index| add_range(&mut sheet, index));
+    Ok(without_row_numbers(sheet))
+}
+
+/// The frequency of a column of pandas' periods, such as `M` or `Q-DEC`.
+fn period_of(field: &Field) -> Option<String> {
+    field.extension_type_name().filter(|name| *name == "pandas.period")?;
+    let about: serde_json::Value = field.extension_type_metadata()?.parse().ok()?;
+    Some(about["freq"].as_str()?.to_owned())
+}
+
+/// Periods are counted from 1970. Each becomes the time at which it starts.
+fn of_periods(counts: &[f64], frequency: &str) -> Cells {
+    let in_months = |months: f64| {
+        let start = |count: &f64| month_start(count * months).map(|day| day.to_epoch_days());
+        let seconds = counts
+            .iter()
+            .map(|count| start(count).map_or(f64::NAN, |days| f64::from(days) * 86_400.0));
+        Cells::Quantities(seconds.collect(), Quantity::Date)
+    };
+    let in_seconds = |length: f64, quantity| {
+        Cells::Quantities(counts.iter().map(|count| count * length).collect(), quantity)
+    };
+    // A multiple, as in `2M`, does not change what is counted.
+    match frequency.trim_start_matches(char::is_numeric) {
+        "M" => in_months(1.0),
+        "Q-DEC" => in_months(3.0),
+        "Y-DEC" | "A-DEC" => in_months(12.0),
+        "D" => in_seconds(86_400.0, Quantity::Date),
+        "h" | "H" => in_seconds(3600.0, Quantity::Timestamp(None)),
+        "min" | "T" => in_seconds(60.0, Quantity::Timestamp(None)),
+        "s" | "S" => in_seconds(1.0, Quantity::Timestamp(None)),
+        _ => Cells::Unusable(format!(
+            "periods of `{frequency}` (pandas' to_timestamp converts them)"
+        )),
+    }
+}
+
+/// pandas stores an index that counts evenly as its ends alone. One with a name is a column.
+fn add_range(sheet: &mut Sheet, index: &serde_json::Value) {
+    let name = index["name"].as_str().map_or_else(|| index["name"].to_string(), str::to_owned);
+    if index["name"].is_null() || sheet.names.contains(&name) {
+        return;
+    }
+    let [start, stop, step] =
+        ["start", "stop", "step"].map(|key| index[key].as_f64().unwrap_or(f64::NAN));
+    if ((stop - start) / step).ceil().max(0.0) == sheet.rows as f64 {
+        let values = (0..sheet.rows).map(|row| start + step * row as f64).collect();
+        sheet.columns.push(Cells::Quantities(values, Quantity::Number));
+        sheet.names.push(name);
+    } else {
+        sheet.notes.push(format!(
+            "note: the index `{name}` is left out, because it was stored for other rows"
+        ));
+    }
 }
 
 fn column_of(kind: &DataType) -> Result<Cells> {
@@ -57,8 +128,7 @@ fn column_of(kind: &DataType) -> Result<Cells> {
     Ok(Cells::Quantities(Vec::new(), quantity))
 }
 
-/// Adds the batches' rows to the first columns. There will be about `expected` rows in all.
-pub(super) fn append(
+fn append(
     sheet: &mut Sheet,
     batches: impl Iterator<Item = Result<RecordBatch, ArrowError>>,
     expected: usize,
@@ -86,12 +156,11 @@ pub(super) fn append(
         }
         sheet.rows += batch.num_rows();
     }
-    ensure!(sheet.rows > 0 || expected > 0, "the table has no rows");
     Ok(())
 }
 
 /// Leaves out an index that pandas has stored, unless it has a name.
-pub(super) fn without_row_numbers(mut sheet: Sheet) -> Sheet {
+fn without_row_numbers(mut sheet: Sheet) -> Sheet {
     while let Some(index) = sheet.names.iter().position(|name| name.starts_with("__index_level_")) {
         sheet.names.remove(index);
         sheet.columns.remove(index);
@@ -145,7 +214,9 @@ fn cell(array: &dyn Array, row: usize) -> Cell {
 
 /// To the microsecond, which a double still holds of a date.
 fn seconds(ticks: impl Into<i128>, unit: TimeUnit) -> f64 {
-    (ticks.into() * 1_000_000 / 1000i128.pow(unit as u32)) as f64 / 1e6
+    let micros = ticks.into() * 1_000_000 / 1000i128.pow(unit as u32);
+    // Far from 1970 it holds less, and the last instant of 9999 must not become the next year.
+    (micros as f64 / 1e6).min(((micros.div_euclid(1_000_000) + 1) as f64).next_down())
 }
 
 /// Times are in seconds.

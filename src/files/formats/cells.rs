@@ -87,6 +87,42 @@ impl Cells {
         }
     }
 
+    /// So many missing cells of the same type.
+    fn missing(&self, rows: usize) -> Self {
+        let texts = || std::iter::repeat_n("", rows).collect();
+        match self {
+            Self::Written(_) => Self::Written(texts()),
+            Self::Text(_) => Self::Text(texts()),
+            Self::Categories(_) => Self::Categories(texts()),
+            Self::Quantities(_, quantity) => {
+                Self::Quantities(vec![f64::NAN; rows], quantity.clone())
+            }
+            Self::Unusable(_) => self.clone(),
+        }
+    }
+
+    /// `None` if the types differ. Cells that are all missing take the type of the others.
+    pub fn append(&mut self, rows: usize, more: &Self, more_rows: usize) -> Option<()> {
+        let is_blank =
+            |cells: &Self, rows: usize| (0..rows).all(|row| cells.get(row) == Cell::Missing);
+        if is_blank(self, rows) && !is_blank(more, more_rows) {
+            *self = more.missing(rows);
+        }
+        let blank = is_blank(more, more_rows).then(|| self.missing(more_rows));
+        match (self, blank.as_ref().unwrap_or(more)) {
+            (Self::Quantities(values, ours), Self::Quantities(more, theirs)) if ours == theirs => {
+                values.extend(more)
+            }
+            (
+                Self::Written(texts) | Self::Text(texts) | Self::Categories(texts),
+                Self::Written(more) | Self::Text(more) | Self::Categories(more),
+            ) => more.iter().for_each(|cell| texts.push(cell)),
+            (Self::Unusable(_), Self::Unusable(_)) => {}
+            _ => return None,
+        }
+        Some(())
+    }
+
     pub fn get(&self, row: usize) -> Cell {
         match self {
             Self::Written(texts) | Self::Text(texts) | Self::Categories(texts) => {

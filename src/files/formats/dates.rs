@@ -1,5 +1,6 @@
 //! Dates and times: finding how a column spells them, and reading and writing that spelling.
 
+use std::collections::HashSet;
 use std::fmt::Write;
 
 use anyhow::{Context, Result};
@@ -254,6 +255,28 @@ fn write(moment: Timestamp, pattern: &str) -> Option<String> {
     write!(text, "{}", moment.format(pattern)).ok().map(|()| text)
 }
 
+/// The first day of a month that is counted from the start of 1970.
+pub(super) fn month_start(count: f64) -> Option<NaiveDate> {
+    let months = Some(count.round() + 12.0 * 1970.0).filter(|months| *months >= 0.0)?;
+    NaiveDate::from_ymd_opt(0, 1, 1)?.checked_add_months(Months::new(months as u32))
+}
+
+/// Text gives offsets and no zone. If they change while the times of day stay, that is daylight
+/// saving, and any zone that has all these offsets will do.
+fn zone_of(moments: &[Timestamp]) -> Option<chrono_tz::Tz> {
+    use chrono_tz::{America, Europe, TZ_VARIANTS};
+    const MOST_TIMES_OF_DAY: usize = 4;
+    const COMMON: [chrono_tz::Tz; 5] =
+        [Europe::Berlin, Europe::London, America::New_York, America::Chicago, America::Los_Angeles];
+    let has_changes = moments.iter().any(|moment| moment.offset() != moments[0].offset());
+    let times_of_day =
+        || HashSet::<NaiveTime>::from_iter(moments.iter().map(Timestamp::time)).len();
+    (has_changes && times_of_day() <= MOST_TIMES_OF_DAY).then_some(())?;
+    COMMON.into_iter().chain(TZ_VARIANTS).find(|zone| {
+        moments.iter().all(|moment| moment.with_timezone(zone).offset().fix() == *moment.offset())
+    })
+}
+
 impl Calendar {
     /// Months if every moment is on a month's first day or every one on its last.
     pub(crate) fn of(pattern: String, moments: &[Timestamp]) -> Self {
@@ -272,13 +295,15 @@ impl Calendar {
         Self {
             pattern,
             unit,
-            zone_name: None,
+            zone_name: zone_of(moments).map(|zone| zone.name().to_owned()),
             zone: moments.first().map_or(0, |moment| moment.offset().local_minus_utc()),
         }
     }
 
     pub(crate) fn count(&self, moment: Timestamp) -> f64 {
         match self.unit {
+            // So far from 1970 a double loses the fraction, and would round 9999 up to the year 10000.
+            TimeUnit::Seconds if moment.timestamp().abs() > 1 << 33 => moment.timestamp() as f64,
             TimeUnit::Seconds => moment.timestamp_micros() as f64 / 1e6,
             _ => f64::from(12 * (moment.year() - 1970) + moment.month0() as i32),
         }
@@ -309,8 +334,7 @@ impl Calendar {
         if self.unit == TimeUnit::Seconds {
             return self.time_zone()?.at(count);
         }
-        let months = Months::new((count.round() + 12.0 * 1970.0) as u32);
-        let first = NaiveDate::from_ymd_opt(0, 1, 1)?.checked_add_months(months)?;
+        let first = month_start(count)?;
         let day = match self.unit {
             TimeUnit::MonthEnds => first.checked_add_months(Months::new(1))?.pred_opt()?,
             _ => first,

@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use arrow_schema::{DataType, Schema};
+use arrow_schema::{DataType, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
+use parquet::basic::Type;
 
-use super::cells::{Cells, Texts};
+use super::cells::Cells;
 use super::sheet::Sheet;
 use super::{arrow, extension};
 
@@ -49,61 +50,72 @@ fn partitions(root: &Path, file: &Path) -> Vec<(String, String)> {
     folders.filter_map(of_folder).collect()
 }
 
-/// With strings as views, so that one that the file shares is not copied for each row.
-fn open(path: &Path) -> Result<ParquetRecordBatchReaderBuilder<File>> {
+/// The stored schema, and a reader of the rows.
+fn open(path: &Path) -> Result<(SchemaRef, ParquetRecordBatchReaderBuilder<File>)> {
     let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let stored = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new()).context(DAMAGED)?;
-    let viewed = stored.schema().fields().iter().map(|field| {
-        field.as_ref().clone().with_data_type(match field.data_type() {
-            DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
-            DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
-            other => other.clone(),
-        })
+    let load = |options| ArrowReaderMetadata::load(&file, options);
+    let stored = load(ArrowReaderOptions::new()).with_context(|| {
+        // Such a file is whole but for the schema that its writer added for Arrow.
+        let Ok(bare) = load(ArrowReaderOptions::new().with_skip_arrow_metadata(true)) else {
+            return DAMAGED.to_owned();
+        };
+        let mut fields = bare.schema().fields().iter();
+        let wide = fields.find(|field| *field.data_type() == DataType::FixedSizeBinary(16));
+        let suspect = wide.map(|field| format!(". It may be `{}`", field.name()));
+        arrow::UNKNOWN_TYPE.to_owned() + &suspect.unwrap_or_default()
+    })?;
+    let types = stored.parquet_schema().root_schema().get_fields();
+    let fields = stored.schema().fields().iter().zip(types).map(|(field, stored)| {
+        let is_int96 = stored.is_primitive() && stored.get_physical_type() == Type::INT96;
+        field.as_ref().clone().with_data_type(type_to_read(field.data_type(), is_int96))
     });
-    let schema =
-        Schema::new_with_metadata(Vec::from_iter(viewed), stored.schema().metadata().clone());
-    let options = ArrowReaderOptions::new().with_schema(Arc::new(schema));
+    let options =
+        ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(Vec::from_iter(fields))));
     let about =
         ArrowReaderMetadata::try_new(stored.metadata().clone(), options).context(DAMAGED)?;
-    Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(file, about).with_batch_size(BATCH))
+    let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(file, about);
+    Ok((stored.schema().clone(), reader.with_batch_size(BATCH)))
+}
+
+fn type_to_read(stored: &DataType, is_int96: bool) -> DataType {
+    match stored {
+        // A string that the file shares is then not copied for each row.
+        DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
+        DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
+        // The crate cannot make a dictionary of every type.
+        DataType::Dictionary(_, values) => type_to_read(values, is_int96),
+        // In nanoseconds, a date outside 1677 to 2262 would wrap around.
+        DataType::Timestamp(_, zone) if is_int96 => {
+            DataType::Timestamp(TimeUnit::Microsecond, zone.clone())
+        }
+        other => other.clone(),
+    }
+}
+
+/// One file, after so many `rows_before` in others.
+fn part(root: &Path, file: &Path, rows_before: usize) -> Result<Sheet> {
+    let (schema, reader) = open(file)?;
+    let rows = reader.metadata().file_metadata().num_rows().max(0) as usize;
+    Sheet::ensure_fits((rows_before + rows) as f64 * schema.fields().len() as f64, 0.0)?;
+    let mut sheet = arrow::sheet(&schema, reader.build().context(DAMAGED)?, rows)?;
+    // A folder's name has no type. Some writers keep the column in the files too.
+    for (name, value) in partitions(root, file) {
+        if !sheet.names.contains(&name) {
+            sheet.names.push(name);
+            sheet.columns.push(Cells::Written(std::iter::repeat_n(value, sheet.rows).collect()));
+        }
+    }
+    Ok(sheet)
 }
 
 pub(super) fn read(path: &Path) -> Result<Sheet> {
     let files = files(path);
-    let schema = open(&files[0])?.schema().clone();
-    let mut keys = Vec::from_iter(partitions(path, &files[0]).into_iter().map(|(name, _)| name));
-    let (mut sheet, mut values) = (arrow::empty(&schema)?, vec![Texts::default(); keys.len()]);
-    for file in &files {
-        let (reader, before, folders) = (open(file)?, sheet.rows, partitions(path, file));
-        let columns = |schema: &Schema| {
-            Vec::from_iter(
-                schema
-                    .fields()
-                    .iter()
-                    .map(|field| (field.name().clone(), field.data_type().clone())),
-            )
-        };
-        ensure!(
-            columns(reader.schema()) == columns(&schema)
-                && folders.iter().map(|(name, _)| name).eq(&keys),
-            "{} has other columns than {}",
-            file.display(),
-            files[0].display()
-        );
-        let rows = reader.metadata().file_metadata().num_rows().max(1) as usize;
-        Sheet::ensure_fits((before + rows) as f64 * sheet.columns.len() as f64, 0.0)?;
-        arrow::append(&mut sheet, reader.build().context(DAMAGED)?, rows)?;
-        for (column, (_, value)) in values.iter_mut().zip(folders) {
-            (before..sheet.rows).for_each(|_| column.push(&value));
-        }
+    let mut sheet = part(path, &files[0], 0)?;
+    for file in &files[1..] {
+        let next = part(path, file, sheet.rows).with_context(|| file.display().to_string())?;
+        let other = || format!("{} has other columns than {}", file.display(), files[0].display());
+        sheet.append(next).with_context(other)?;
     }
     ensure!(sheet.rows > 0, "the table has no rows");
-    // A folder's name has no type. Some writers keep the column in the files too.
-    for (name, column) in keys.drain(..).zip(values) {
-        if !sheet.names.contains(&name) {
-            sheet.names.push(name);
-            sheet.columns.push(Cells::Written(column));
-        }
-    }
-    Ok(arrow::without_row_numbers(sheet))
+    Ok(sheet)
 }

@@ -1,6 +1,6 @@
 //! A table with typed columns, whichever source it comes from.
 
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 
 use super::cells::Cells;
 use crate::ground::limits::ensure_memory;
@@ -23,6 +23,26 @@ impl Sheet {
         self.lines
             .get(row)
             .map_or_else(|| format!("row {}", row + 1), |line| format!("line {line}"))
+    }
+
+    /// Adds the rows of another part of the same table, whose columns go by their names.
+    pub fn append(&mut self, part: Self) -> Result<()> {
+        let lacking = |name: &str| format!("only one of them has `{name}`");
+        let mut theirs = Vec::from_iter(part.names.into_iter().zip(part.columns));
+        for (name, column) in self.names.iter().zip(&mut self.columns) {
+            let place = theirs.iter().position(|(other, _)| other == name);
+            let (_, cells) = theirs.remove(place.with_context(|| lacking(name))?);
+            let appended = column.append(self.rows, &cells, part.rows);
+            appended.with_context(|| format!("`{name}` has another type"))?;
+        }
+        if let Some((name, _)) = theirs.first() {
+            bail!(lacking(name));
+        }
+        self.rows += part.rows;
+        let notes =
+            Vec::from_iter(part.notes.into_iter().filter(|note| !self.notes.contains(note)));
+        self.notes.extend(notes);
+        Ok(())
     }
 
     /// Refuses a table of so many cells and bytes of text, if it would not fit on its way to training.

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use flate2::bufread::MultiGzDecoder;
 
@@ -33,7 +33,22 @@ fn unpacked(bytes: Vec<u8>) -> Result<Vec<u8>> {
     Ok(text)
 }
 
+/// Files that hold tables and are no text, by their first bytes.
+const SIGNATURES: [(&[u8], &str); 8] = [
+    (b"ARROW1\0", "an Arrow (Feather) file"),
+    (b"FEA1\0", "a Feather file"),
+    (b"\xff\xff\xff\xff", "an Arrow stream"),
+    (b"PAR1\x15", "a Parquet file under another name"),
+    (b"PK\x03\x04", "a zip archive, or a workbook under another name"),
+    (b"\x89HDF", "an HDF5 file"),
+    (b"SQLite format 3\0", "an SQLite database"),
+    (b"\x80\x05\x95", "a Python pickle"),
+];
+
 pub(super) fn decode(bytes: &[u8], label: &str) -> Result<String> {
+    if let Some((_, kind)) = SIGNATURES.iter().find(|(start, _)| bytes.starts_with(start)) {
+        bail!("this is {kind}, and not a text file. Save the table as .parquet, .csv or .xlsx");
+    }
     let (encoding, start) = match Encoding::for_bom(bytes) {
         Some(marked) => marked,
         None if label.is_empty() => (detect(bytes), 0),

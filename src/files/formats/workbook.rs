@@ -72,9 +72,7 @@ fn cell(data: &Data) -> Cell {
         Data::DateTime(time) if (0.0..1.0).contains(&time.as_f64()) => {
             Some(rounded(time.as_f64() * DAY, Quantity::TimeOfDay))
         }
-        Data::DurationIso(_) => {
-            data.as_duration().map(|time| rounded(time.as_seconds_f64(), Quantity::Duration))
-        }
+        Data::DurationIso(text) => iso_seconds(text).map(|time| rounded(time, Quantity::Duration)),
         Data::DateTime(_) | Data::DateTimeIso(_) => {
             let time = data.as_datetime().or_else(|| data.as_date().map(Into::into));
             let seconds = time.map(|time| time.and_utc().timestamp_millis() as f64 / 1e3);
@@ -85,4 +83,24 @@ fn cell(data: &Data) -> Cell {
         _ => None,
     };
     typed.unwrap_or_else(|| Cell::Text(data.to_string().trim().to_owned()))
+}
+
+/// A duration as OpenDocument spells it, such as `PT36H05M00S` or `-P1DT12H`. calamine takes it for
+/// a time of day, and so reads none of 24 hours or more.
+fn iso_seconds(text: &str) -> Option<f64> {
+    let (sign, text) = text.strip_prefix('-').map_or((1.0, text), |rest| (-1.0, rest));
+    let (days, time) =
+        text.strip_prefix('P').map(|rest| rest.split_once('T').unwrap_or((rest, "")))?;
+    let total = |text: &str, units: &[(char, f64)]| {
+        let seconds = |part: &str| {
+            let (letter, length) = units.iter().find(|(letter, _)| part.ends_with(*letter))?;
+            let count: f64 = part.strip_suffix(*letter)?.parse().ok()?;
+            Some(if count == 0.0 { 0.0 } else { count * length })
+        };
+        text.split_inclusive(char::is_alphabetic).map(seconds).sum::<Option<f64>>()
+    };
+    // Years and months have no fixed length, so there must be none.
+    let days = total(days, &[('Y', f64::NAN), ('M', f64::NAN), ('D', DAY)])?;
+    let time = total(time, &[('H', 3600.0), ('M', 60.0), ('S', 1.0)])?;
+    Some(sign * (days + time)).filter(|seconds| seconds.is_finite())
 }

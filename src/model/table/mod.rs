@@ -3,6 +3,7 @@
 mod knots;
 mod readout;
 
+use chrono::{DateTime, Offset, TimeZone};
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
@@ -56,6 +57,25 @@ pub(crate) struct Calendar {
     /// A zone such as `Europe/Berlin`, which takes the place of that offset.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone_name: Option<String>,
+}
+
+impl Calendar {
+    fn named_zone(&self) -> Option<chrono_tz::Tz> {
+        self.zone_name.as_ref().filter(|_| self.unit == TimeUnit::Seconds)?.parse().ok()
+    }
+
+    /// What the clocks of its named zone show at an instant. Both are in seconds since 1970.
+    pub fn wall_time(&self, instant: f64) -> Option<f64> {
+        let time = DateTime::from_timestamp(instant as i64, 0)?.naive_utc();
+        let offset = self.named_zone()?.offset_from_utc_datetime(&time).fix();
+        Some(instant + f64::from(offset.local_minus_utc()))
+    }
+
+    /// The inverse. `None` for a time that the clocks skip.
+    pub fn instant(&self, wall_time: f64) -> Option<f64> {
+        let time = DateTime::from_timestamp(wall_time as i64, 0)?.naive_utc();
+        Some(self.named_zone()?.from_local_datetime(&time).earliest()?.timestamp() as f64)
+    }
 }
 
 /// Each counts from the start of 1970.

@@ -34,6 +34,18 @@ pub(crate) struct ColumnReadout {
 pub(crate) struct Rounding {
     pub decimals: u8,
     pub step: u64,
+    /// Whether times lie so far apart on their zone's clocks, which daylight saving shifts.
+    #[serde(default, rename = "local", skip_serializing_if = "std::ops::Not::not")]
+    pub is_local: bool,
+}
+
+impl Rounding {
+    fn nearest(self, value: f64, lowest: f64) -> f64 {
+        let (scale, step) = (10f64.powi(self.decimals.into()), self.step as f64);
+        let lowest = (lowest * scale).round();
+        // Adding zero turns −0 into 0.
+        (lowest + ((value * scale - lowest) / step).round() * step) / scale + 0.0
+    }
 }
 
 /// A cell is missing if the score at `site` is under `below`.
@@ -49,15 +61,16 @@ impl ColumnReadout {
             return f64::NAN;
         }
         let value = self.knots.value_at(scores[self.site].into());
-        let (Some(Rounding { decimals, step }), Some(lowest)) =
-            (self.rounding, self.knots.values.first())
-        else {
+        let (Some(rounding), Some(&lowest)) = (self.rounding, self.knots.values.first()) else {
             return value;
         };
-        let (scale, step) = (10f64.powi(decimals.into()), step as f64);
-        let lowest = (lowest * scale).round();
-        // Adding zero turns −0 into 0.
-        (lowest + ((value * scale - lowest) / step).round() * step) / scale + 0.0
+        let on_local_clocks = || {
+            let Content::Date(calendar) = &self.field.content else { return None };
+            let time = rounding.nearest(calendar.wall_time(value)?, calendar.wall_time(lowest)?);
+            calendar.instant(time).or_else(|| calendar.instant(time + rounding.step as f64))
+        };
+        let local = rounding.is_local.then(on_local_clocks).flatten();
+        local.unwrap_or_else(|| rounding.nearest(value, lowest))
     }
 
     /// A score that is read as `value`, if there is one.

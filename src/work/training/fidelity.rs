@@ -49,38 +49,39 @@ pub(super) fn warnings([data, samples]: [&Table; 2], rows: usize, are_pixels: bo
     let findings = [
         (
             spreads,
+            MOST_COLUMNS,
             "Try more train.steps, or a larger process.spacing, which puts more slices near the data",
         ),
-        (pairs.filter_map(order).collect(), derive),
-        (relations(few), derive),
+        (pairs.filter_map(order).collect(), 3, derive),
+        (relations(few), 3, derive),
         (
             few.iter().flat_map(|column| cycles(column, rows)).collect(),
+            3,
             "Give the hour or the weekday a column of its own",
         ),
     ];
-    let warning = |(found, advice): (Vec<String>, &str)| {
+    let warning = |(found, most, advice): (Vec<String>, usize, &str)| {
+        let (named, others) = found.split_at(found.len().min(most));
         let more =
-            if found.len() > 3 { format!("; and {} more", found.len() - 3) } else { String::new() };
-        (!found.is_empty())
-            .then(|| format!("warning: {}{more}. {advice}", found[..found.len().min(3)].join("; ")))
+            if others.is_empty() { String::new() } else { format!("; and {} more", others.len()) };
+        (!named.is_empty()).then(|| format!("warning: {}{more}. {advice}", named.join("; ")))
     };
     findings.into_iter().filter_map(warning).collect()
 }
 
-fn is_far(ratio: f64) -> bool {
-    ratio.max(ratio.recip()) > 1.4
-}
-
-/// A long tail makes the deviation unsteady, and a rare cluster the quantiles, so both must be off.
 fn spread(column: &Column) -> Option<String> {
+    const TOLERATED: f64 = 0.15;
     let values = column.values.each_ref().map(|values| known(values));
-    let [wanted, made] = values.each_ref().map(|values| deviation(values));
-    let [wide, narrow] = values
+    // Few samples give a deviation that is further off by chance: three standard errors.
+    let tolerated = TOLERATED.max(3.0 / (values[1].len() as f64).sqrt());
+    let is_off = |[wanted, made]: [f64; 2]| (made - wanted).abs() > tolerated * wanted;
+    let deviations = values.each_ref().map(|values| deviation(values));
+    let middles = values
         .map(|values| values[values.len() - 1 - values.len() / 10] - values[values.len() / 10]);
-    let is_off = wanted > 0.0 && is_far(made / wanted) && is_far(narrow / wide);
-    let (name, [wanted, made]) = (column.name, [wanted, made].map(figure));
-    is_off.then(|| {
-        format!("samples of `{name}` have a deviation of {made}, and the data has {wanted}")
+    let remark = if is_off(middles) { "" } else { " (they differ in their rare values)" };
+    let (name, [wanted, made]) = (column.name, deviations.map(figure));
+    (deviations[0] > 0.0 && is_off(deviations)).then(|| {
+        format!("samples of `{name}` have a deviation of {made}, and the data has {wanted}{remark}")
     })
 }
 
@@ -89,7 +90,7 @@ fn pixel_spread(pixels: &[Column]) -> Option<String> {
         mean(&Vec::from_iter(pixels.iter().map(|pixel| deviation(&pixel.values[side]).powi(2))))
             .sqrt()
     });
-    let is_off = is_far(made / wanted);
+    let is_off = (made / wanted).max(wanted / made) > 1.4;
     let [wanted, made] = [wanted, made].map(figure);
     is_off.then(|| format!("the samples' pixels vary by {made}, and the data's by {wanted}"))
 }

@@ -1,7 +1,7 @@
 //! One column's knots and rounding, from its values.
 
 use crate::ground::statistics::{FARTHEST_SCORE, normal_score, sorted};
-use crate::model::table::{Knots, Rounding};
+use crate::model::table::{Content, Knots, Rounding};
 
 /// The knots follow the distribution to one part in this many, and closer in the tails.
 const RESOLUTION: usize = 1000;
@@ -98,8 +98,18 @@ pub(super) fn of_categories(indices: &[f64], places: &[f64]) -> Knots {
     knots
 }
 
+/// Times keep to their zone's clocks if they are as regular there, as 9:00 on every day is.
+pub(super) fn rounding(values: &[f64], content: &Content) -> Option<Rounding> {
+    let plain = grid(values);
+    let Content::Date(calendar) = content else { return plain };
+    let shown = Vec::from_iter(values.iter().map(|&at| calendar.wall_time(at).unwrap_or(f64::NAN)));
+    let least_step = plain.map_or(0, |plain| plain.step).max(3601);
+    let local = grid(&shown).filter(|local| local.decimals == 0 && local.step >= least_step);
+    local.map(|local| Rounding { is_local: true, ..local }).or(plain)
+}
+
 /// The fewest decimals that spell every value, and the widest step that meets them all.
-pub(super) fn rounding(values: &[f64]) -> Option<Rounding> {
+fn grid(values: &[f64]) -> Option<Rounding> {
     let known = || values.iter().filter(|value| !value.is_nan());
     let first = known().next()?;
     let scale = |decimals: u8| 10f64.powi(decimals.into());
@@ -120,5 +130,5 @@ pub(super) fn rounding(values: &[f64]) -> Option<Rounding> {
         }
         a
     };
-    Some(Rounding { decimals, step: steps.fold(0, common).max(1) })
+    Some(Rounding { decimals, step: steps.fold(0, common).max(1), is_local: false })
 }

@@ -33,7 +33,7 @@ pub(crate) fn fit(table: &Table, valleys: bool, key: Key) -> Scores {
                 Some(label) if index == label => cells.len() - 1,
                 label => index - usize::from(label.is_some_and(|label| label < index)),
             },
-            rounding: quantiles::rounding(values).filter(|_| is_numeric),
+            rounding: quantiles::rounding(values, &field.content).filter(|_| is_numeric),
             gap: None,
             knots: if is_numeric {
                 quantiles::of_numbers(values, valleys)
