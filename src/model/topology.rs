@@ -482,7 +482,7 @@ fn is_free_name(name: &str) -> bool {
     const TAKEN: [&str; 4] = ["times", "edges", "shift", "scale"];
     const TAKEN_STARTS: [&str; 4] = ["mode_", "readout_", "pool", "__"];
     !name.is_empty()
-        && name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_')
+        && name.chars().all(super::formula::is_in_name)
         && !TAKEN.into_iter().chain(Kind::all().map(Kind::name)).any(|taken| taken == name)
         && !TAKEN_STARTS.iter().any(|start| name.starts_with(start))
 }

@@ -1,5 +1,7 @@
 //! A term from another crate, under each rule and on each backend.
 
+mod formulas;
+
 use std::sync::Arc;
 
 use burn::tensor::Tensor;

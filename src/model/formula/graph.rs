@@ -3,7 +3,7 @@
 //! Constant factors move to the outside. The forces on a coupling's two ends then come out as one
 //! node with two signs, and are computed once.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::f64::consts::LN_2;
 
 use super::function::Function;
@@ -49,8 +49,21 @@ pub(super) enum Node {
     Sum(usize, Real, usize),
     /// Of scale · node.
     Call(Function, Real, usize),
-    /// (scale · node) to an exponent that is not whole.
-    Power(Real, usize, Real),
+    /// A base and an exponent that is no whole number, each as scale · node.
+    Power(Real, usize, Real, usize),
+    /// log(1 + exp(scale · node))
+    Softplus(Real, usize),
+}
+
+impl Node {
+    pub fn parts(&self) -> Vec<usize> {
+        match *self {
+            Self::Symbol(_) => Vec::new(),
+            Self::Product(ref factors) => factors.keys().copied().collect(),
+            Self::Sum(a, _, b) | Self::Power(_, a, _, b) => vec![a, b],
+            Self::Call(_, _, inner) | Self::Softplus(_, inner) => vec![inner],
+        }
+    }
 }
 
 /// The empty product.
@@ -64,8 +77,12 @@ impl Expression {
         Self { scale, node: ONE }
     }
 
-    fn of(node: usize) -> Self {
+    pub fn of(node: usize) -> Self {
         Self { scale: 1.0, node }
+    }
+
+    pub fn scaled(scale: Real, node: usize) -> Self {
+        Self { scale: scale.get(), node }
     }
 
     pub fn times(self, factor: f64) -> Self {
@@ -90,6 +107,8 @@ pub(super) struct Graph {
     /// Whether sums give up their common factors. The energy's must not, or its derivatives would
     /// repeat each of them by the product rule.
     pub is_factoring: bool,
+    /// Lowering lengthens what is there, so it may pass the limits by some way.
+    pub is_lowering: bool,
     /// Once set, results mean nothing and cost nothing.
     pub is_overgrown: bool,
 }
@@ -105,15 +124,11 @@ impl Graph {
         if let Some(&known) = self.known.get(&node) {
             return Expression::of(known);
         }
-        let parts = match node {
-            Node::Symbol(_) => Vec::new(),
-            Node::Product(ref factors) => factors.keys().copied().collect(),
-            Node::Sum(a, _, b) => vec![a, b],
-            Node::Call(_, _, inner) | Node::Power(_, inner, _) => vec![inner],
-        };
+        let parts = node.parts();
         let depth = parts.len() + parts.iter().map(|&part| self.depths[part]).max().unwrap_or(0);
         self.size += 1 + parts.len();
-        self.is_overgrown |= self.size > LARGEST_SIZE || depth > LARGEST_DEPTH;
+        let room = if self.is_lowering { 8 } else { 1 };
+        self.is_overgrown |= self.size > room * LARGEST_SIZE || depth > room * LARGEST_DEPTH;
         if self.is_overgrown {
             return Expression::number(1.0);
         }
@@ -151,12 +166,30 @@ impl Graph {
         self.of_factors(factors).times(a.scale * b.scale)
     }
 
+    /// For a sum of which one part is a number: the other part, and that number.
+    pub fn without_offset(&self, of: Expression) -> Option<(Expression, f64)> {
+        match self.nodes[of.node] {
+            Node::Sum(ONE, ratio, node) => {
+                Some((Expression::scaled(ratio, node).times(of.scale), of.scale))
+            }
+            Node::Sum(node, ratio, ONE) => {
+                Some((Expression { node, ..of }, of.scale * ratio.get()))
+            }
+            _ => None,
+        }
+    }
+
     pub fn sum(&mut self, a: Expression, b: Expression) -> Expression {
         if a.is_zero() || b.is_zero() {
             return if a.is_zero() { b } else { a };
         }
         if a.node == b.node {
             return Expression::of(a.node).times(a.scale + b.scale);
+        }
+        // Numbers are added first, so that 1 − sigmoid(x) is one sum.
+        let (other, number) = if a.node == ONE { (b, a) } else { (a, b) };
+        if let Some((rest, offset)) = self.without_offset(other).filter(|_| number.node == ONE) {
+            return self.sum(rest, Expression::number(offset + number.scale));
         }
         // Common factors come out, which gives a polynomial Horner's form.
         let [mut of_a, mut of_b] = [a, b].map(|part| self.factors(part.node));
@@ -181,46 +214,113 @@ impl Graph {
 
     pub fn power(&mut self, base: Expression, exponent: Expression) -> Expression {
         let number = exponent.scale;
-        if exponent.node != ONE {
-            let logarithm = self.call(Function::Log, base);
-            let product = self.product(exponent, logarithm);
-            self.call(Function::Exp, product)
-        } else if base.node == ONE {
+        if base.node == ONE && exponent.node == ONE {
             Expression::number(base.scale.powf(number))
-        } else if number.fract() == 0.0 {
+        } else if base.node == ONE {
+            self.call(Function::Exp, exponent.times(base.scale.ln()))
+        } else if exponent.node == ONE && number.fract() == 0.0 {
             let whole = number.clamp(-1e6, 1e6) as i32;
             let factors =
                 self.factors(base.node).into_iter().map(|(node, power)| (node, power * whole));
             self.of_factors(factors.collect()).times(base.scale.powi(whole))
         } else {
-            self.intern(Node::Power(Real::new(base.scale), base.node, Real::new(number)))
+            self.intern(Node::Power(
+                Real::new(base.scale),
+                base.node,
+                Real::new(number),
+                exponent.node,
+            ))
         }
     }
 
     pub fn call(&mut self, function: Function, of: Expression) -> Expression {
-        if of.node == ONE {
-            return Expression::number(function.of(of.scale));
+        if of.node == ONE || !of.scale.is_finite() {
+            return Expression::number(function.of(if of.node == ONE {
+                of.scale
+            } else {
+                f64::NAN
+            }));
         }
-        let stable = (function == Function::Log).then(|| self.log_of_exponentials(of)).flatten();
-        stable.unwrap_or_else(|| self.intern(Node::Call(function, Real::new(of.scale), of.node)))
+        // These two let a factor pass, so that their results cancel exactly.
+        let (inner, outer) = match function {
+            Function::Abs | Function::Sign => (1.0, function.of(of.scale)),
+            _ => (of.scale, 1.0),
+        };
+        self.intern(Node::Call(function, Real::new(inner), of.node)).times(outer)
     }
 
-    /// log(eᵃ + eᵇ) = (a + b)/2 + log cosh((a − b)/2) + log 2, which does not overflow.
-    fn log_of_exponentials(&mut self, of: Expression) -> Option<Expression> {
-        let Node::Sum(a, ratio, b) = self.nodes[of.node] else { return None };
+    /// Each side is multiplied by exactly 0 or 1, so the smaller cannot disturb the larger.
+    pub fn max(&mut self, a: Expression, b: Expression) -> Expression {
+        let gap = self.sum(a, b.times(-1.0));
+        let sign = self.call(Function::Sign, gap);
+        let [a, b] = [(a, 1.0), (b, -1.0)].map(|(side, direction)| {
+            let step = self.sum(Expression::number(1.0), sign.times(direction)).times(0.5);
+            self.product(step, side)
+        });
+        self.sum(a, b)
+    }
+
+    /// The logarithm. Those of two exponentials have forces that a circuit's tanh can give.
+    pub fn log(&mut self, of: Expression) -> Expression {
         let exponent = |node: usize| match self.nodes[node] {
             _ if node == ONE => Some(Expression::number(0.0)),
-            Node::Call(Function::Exp, scale, node) => {
-                Some(Expression { scale: 0.5 * scale.get(), node })
+            Node::Call(Function::Exp, scale, node) => Some(Expression::scaled(scale, node)),
+            _ => None,
+        };
+        let pair = match self.nodes[of.node] {
+            Node::Sum(a, ratio, b) if ratio.get() == 1.0 && of.scale > 0.0 => {
+                exponent(a).zip(exponent(b))
             }
             _ => None,
         };
-        let (a, b) =
-            exponent(a).zip(exponent(b)).filter(|_| ratio.get() == 1.0 && of.scale > 0.0)?;
-        let (mean, gap) = (self.sum(a, b), self.sum(a, b.times(-1.0)));
+        let Some((a, b)) = pair else { return self.call(Function::Log, of) };
+        let total = self.sum(a, b);
+        let logarithm = match a.is_zero() || b.is_zero() {
+            true => self.intern(Node::Softplus(Real::new(total.scale), total.node)),
+            false => self.log_of_exponentials(a, b),
+        };
+        self.sum(logarithm, Expression::number(of.scale.ln()))
+    }
+
+    /// log(eᵃ + eᵇ) = (a + b)/2 + log cosh((a − b)/2) + log 2, which does not overflow.
+    pub fn log_of_exponentials(&mut self, a: Expression, b: Expression) -> Expression {
+        let [mean, gap] = [1.0, -1.0].map(|sign| self.sum(a, b.times(sign)).times(0.5));
         let rest = self.call(Function::LogCosh, gap);
         let sum = self.sum(mean, rest);
-        Some(self.sum(sum, Expression::number(LN_2 + of.scale.ln())))
+        self.sum(sum, Expression::number(LN_2))
+    }
+
+    pub fn sigmoid(&mut self, of: Expression) -> Expression {
+        let tanh = self.call(Function::Tanh, of.times(0.5));
+        self.sum(Expression::number(1.0), tanh).times(0.5)
+    }
+
+    /// The nodes that an expression is made of, with its own.
+    pub fn reachable(&self, from: usize) -> BTreeSet<usize> {
+        let mut found = BTreeSet::new();
+        let mut pending = vec![from];
+        while let Some(node) = pending.pop() {
+            if found.insert(node) {
+                pending.extend(self.nodes[node].parts());
+            }
+        }
+        found
+    }
+
+    /// For each node, whether it is 0 at all positions if these symbols are.
+    pub fn vanishing(&self, is_zero: impl Fn(Symbol) -> bool) -> Vec<bool> {
+        let mut vanishes: Vec<bool> = Vec::new();
+        for node in &self.nodes {
+            vanishes.push(match *node {
+                Node::Symbol(symbol) => is_zero(symbol),
+                Node::Product(ref factors) => {
+                    factors.iter().any(|(&node, &power)| power > 0 && vanishes[node])
+                }
+                Node::Sum(a, _, b) => vanishes[a] && vanishes[b],
+                _ => false,
+            });
+        }
+        vanishes
     }
 
     pub fn derivative(&mut self, of: Expression, by: Symbol) -> Expression {
@@ -248,14 +348,27 @@ impl Graph {
                 })
             }
             Node::Call(function, scale, node) => {
-                let inner = Expression { scale: scale.get(), node };
+                let inner = Expression::scaled(scale, node);
                 self.chain(inner, by, |graph| graph.slope(function, inner, whole))
             }
-            Node::Power(scale, node, exponent) => {
-                let (inner, exponent) = (Expression { scale: scale.get(), node }, exponent.get());
-                self.chain(inner, by, |graph| {
-                    graph.power(inner, Expression::number(exponent - 1.0)).times(exponent)
-                })
+            Node::Softplus(scale, node) => {
+                let inner = Expression::scaled(scale, node);
+                self.chain(inner, by, |graph| graph.sigmoid(inner))
+            }
+            Node::Power(scale, node, factor, exponent) => {
+                let base = Expression::scaled(scale, node);
+                let exponent = Expression::scaled(factor, exponent);
+                let by_base = self.chain(base, by, |graph| {
+                    let lower = graph.sum(exponent, Expression::number(-1.0));
+                    let power = graph.power(base, lower);
+                    graph.product(exponent, power)
+                });
+                let by_exponent = self.chain(exponent, by, |graph| {
+                    let size = graph.call(Function::Abs, base);
+                    let logarithm = graph.call(Function::Log, size);
+                    graph.product(whole, logarithm)
+                });
+                self.sum(by_base, by_exponent)
             }
         };
         self.derivatives.insert((of.node, by), found);
@@ -290,6 +403,11 @@ impl Graph {
             Function::Tanh => {
                 let square = self.product(value, value);
                 self.sum(number(1.0), square.times(-1.0))
+            }
+            Function::Atan => {
+                let square = self.product(at, at);
+                let sum = self.sum(number(1.0), square);
+                self.power(sum, number(-1.0))
             }
             Function::Abs => self.call(Function::Sign, at),
             Function::Sign => number(0.0),

@@ -1,11 +1,15 @@
 //! A term that is a line of text. All that the rules need of it is derived symbolically.
 
-mod function;
+mod defects;
+pub(crate) mod function;
 mod graph;
+mod lowering;
 mod parse;
 pub(crate) mod tape;
 #[cfg(test)]
 mod tests;
+
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 use burn::tensor::Tensor;
@@ -13,8 +17,14 @@ use serde::{Deserialize, Serialize};
 
 use super::{Inputs, Parameter, Place, Role, Term};
 use crate::ground::{Classify, FailureKind};
-use graph::{Expression, Graph};
-use tape::{Function, Operation, Symbol, Tape};
+pub(crate) use defects::Defect;
+use defects::{Line, critical_arguments};
+use graph::{Expression, Graph, Node};
+use lowering::Lowering;
+pub(crate) use parse::is_in_name;
+use tape::{Function, Symbol, Tape};
+
+const TOO_LARGE: &str = "the formula or its derivatives are too large";
 
 /// A formula as configs and protocol files hold it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -52,6 +62,12 @@ pub struct Formula {
     pub(crate) curvatures: Tape,
     /// For each knob ∇φ · vectors, and the same with bath · ∇²φ.
     pub(crate) projections: [Tape; 2],
+    /// The arguments at whose zeros it may not be smooth.
+    critical: Vec<Tape>,
+    /// The knobs that are raised to a power that is no plain number, as `e` is in e^x.
+    pub(crate) bases: Vec<usize>,
+    has_fixed_part: bool,
+    has_kink: OnceLock<bool>,
 }
 
 impl Formula {
@@ -92,9 +108,19 @@ impl Formula {
         for (index, name) in names.iter().enumerate() {
             let phi = graph.derivative(energy, Symbol::Knob(index));
             let slopes = gradient(&mut graph, phi);
+            // A sign has no derivative, so what stands inside one must be looked for.
+            let knob = graph.symbol(Symbol::Knob(index)).node;
+            let moves_a_kink = graph.reachable(phi.node).into_iter().any(|node| {
+                matches!(graph.nodes[node], Node::Call(Function::Sign, _, inner) if graph.reachable(inner).contains(&knob))
+            });
             ensure!(
                 graph.is_overgrown || slopes.iter().any(|slope| !slope.is_zero()),
-                "the knob `{name}` changes no force"
+                "the knob `{name}` changes no force{}",
+                if moves_a_kink {
+                    " but at a kink, so it cannot learn; write its value"
+                } else {
+                    ""
+                }
             );
             let (mut along, mut laplacian) = (Expression::number(0.0), Expression::number(0.0));
             for (end, curvature) in diagonal(&mut graph, &slopes).into_iter().enumerate() {
@@ -108,10 +134,11 @@ impl Formula {
             projections[1].push(graph.sum(along, bath));
 
             // Of a product of two knobs only the first is linear, so that the term doubles with them all.
-            let is_linear = linear
-                .iter()
-                .chain([&index])
-                .all(|&other| graph.derivative(phi, Symbol::Knob(other)).is_zero());
+            let is_linear = !moves_a_kink
+                && linear
+                    .iter()
+                    .chain([&index])
+                    .all(|&other| graph.derivative(phi, Symbol::Knob(other)).is_zero());
             linear.extend(is_linear.then_some(index));
             let knob =
                 Parameter::new(name, if ends == 2 { Place::Coupling } else { Place::Oscillator });
@@ -121,15 +148,28 @@ impl Formula {
                 knob.in_role(Role::Nonlinear).starting_at(1.0)
             });
         }
-        ensure!(!graph.is_overgrown, "the formula or its derivatives are too large");
+        ensure!(!graph.is_overgrown, TOO_LARGE);
         ensure!(
             slopes.iter().any(|slope| !slope.is_zero()),
             "the formula does not depend on the positions"
         );
+        let vanishes = graph
+            .vanishing(|symbol| matches!(symbol, Symbol::Knob(index) if linear.contains(&index)));
+        let has_fixed_part = slopes.iter().any(|slope| !slope.is_zero() && !vanishes[slope.node]);
+        let critical = critical_arguments(&graph, energy);
+        let bases = critical.iter().filter_map(|power| match graph.nodes[power[0].node] {
+            Node::Symbol(Symbol::Knob(index)) if power.len() == 2 => Some(index),
+            _ => None,
+        });
+        let bases = bases.collect();
+
         let forces = Vec::from_iter(slopes.iter().map(|slope| slope.times(-1.0)));
-        let [energy, forces, curvatures] =
-            [&[energy][..], &forces, &curvatures].map(|outputs| Tape::new(&graph, outputs));
-        let projections = projections.map(|outputs| Tape::new(&graph, &outputs));
+        let mut lowering = Lowering::new(&mut graph);
+        let mut tape = |outputs: &[Expression]| Tape::new(&mut lowering, outputs);
+        let [energy, forces, curvatures] = [&[energy][..], &forces, &curvatures].map(&mut tape);
+        let projections = projections.map(|outputs| tape(&outputs));
+        let critical = critical.iter().map(|outputs| tape(outputs)).collect();
+        ensure!(!graph.is_overgrown, TOO_LARGE);
         let mut numbers =
             [&energy, &forces, &curvatures].into_iter().chain(&projections).flat_map(Tape::numbers);
         ensure!(
@@ -145,35 +185,52 @@ impl Formula {
             forces,
             curvatures,
             projections,
+            critical,
+            bases,
+            has_fixed_part,
+            has_kink: OnceLock::new(),
         })
-    }
-
-    /// Values at which nothing cancels by chance.
-    fn anywhere(symbol: Symbol) -> f64 {
-        match symbol {
-            Symbol::Position(end) => 0.83 - 0.52 * end as f64,
-            Symbol::Knob(index) => 0.61 + 0.013 * index as f64,
-            _ => 0.0,
-        }
     }
 
     /// Whether part of its force has no linear knob, so that no setting scales the whole term.
     pub(crate) fn has_fixed_part(&self) -> bool {
-        let at = |symbol: Symbol| match symbol {
-            Symbol::Knob(index) if self.knobs[index].role == Role::Linear => 0.0,
-            _ => Self::anywhere(symbol),
-        };
-        self.forces.values(at, &[]).iter().any(|&force| force != 0.0)
+        self.has_fixed_part
     }
 
-    /// Whether its force jumps somewhere. Its curvature then lacks a delta function.
+    /// A value for a knob at which nothing cancels by chance.
+    pub(crate) fn generic_value(knob: usize) -> f64 {
+        2.37 + 0.113 * (knob as f64).sqrt()
+    }
+
+    /// Whether its force jumps somewhere, at knobs of either sign.
     pub(crate) fn has_kink(&self) -> bool {
-        self.forces.operations.iter().enumerate().any(|(index, operation)| {
-            let Operation::Call(Function::Sign, argument) = *operation else { return false };
-            let [left, right] = [-1.0, 1.0]
-                .map(|sign| self.forces.values(Self::anywhere, &[(argument, 0.0), (index, sign)]));
-            left != right
-        })
+        let at = |size: f64| {
+            let knobs =
+                Vec::from_iter((0..self.knobs.len()).map(|knob| size * Self::generic_value(knob)));
+            self.defects(&knobs).iter().any(|(defect, _)| *defect == Defect::Kink)
+        };
+        let has_nonlinear = self.knobs.iter().any(|knob| knob.role == Role::Nonlinear);
+        *self.has_kink.get_or_init(|| at(1.0) || has_nonlinear && at(-1.0))
+    }
+
+    /// The places at which it is not smooth with these knobs, each with the position of every end.
+    pub(crate) fn defects(&self, knobs: &[f64]) -> Vec<(Defect, Vec<f64>)> {
+        const HELD: [f64; 7] = [0.13, 0.0, -0.29, 0.61, -1.07, 1.9, -3.7];
+        let ends = self.forces.outputs.len();
+        let Self { energy, forces, curvatures, .. } = self;
+        let mut found = Vec::new();
+        for end in (0..ends).filter(|_| !self.critical.is_empty()) {
+            for &held in &HELD[..if ends == 2 { HELD.len() } else { 1 }] {
+                let line = Line { energy, forces, curvatures, knobs, end, held };
+                for (defect, at) in line.defects(&self.critical) {
+                    found.push((
+                        defect,
+                        (0..ends).map(|other| if other == end { at } else { held }).collect(),
+                    ));
+                }
+            }
+        }
+        found
     }
 
     fn at_ends(&self, inputs: &Inputs) -> Vec<Tensor<2>> {

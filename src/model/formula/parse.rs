@@ -14,6 +14,8 @@ const DEEPEST: usize = 40;
 const MOST_KNOBS: usize = 32;
 const FUNCTIONS: [&str; 11] =
     ["exp", "log", "sqrt", "sin", "cos", "tanh", "cosh", "sinh", "abs", "softplus", "sigmoid"];
+/// These are functions before a bracket only, because stored formulas may have knobs of these names.
+const OR_KNOBS: [&str; 4] = ["ln", "atan", "min", "max"];
 /// How tightly each operator binds. A sign binds as a product does, so −x^2 is −(x^2).
 const SUM: u8 = 1;
 const PRODUCT: u8 = 2;
@@ -25,6 +27,12 @@ struct Parser<'a> {
     at: usize,
     ends: usize,
     knobs: Vec<String>,
+}
+
+/// Latin and Greek letters, digits and the underscore. Keyboards have a µ that is not the Greek one.
+pub(crate) fn is_in_name(letter: char) -> bool {
+    let is_greek = matches!(letter, '\u{386}'..='\u{3f5}' | '\u{b5}') && letter.is_alphabetic();
+    letter.is_ascii_alphanumeric() || letter == '_' || is_greek
 }
 
 /// The expression in the positions of so many `ends`, and its knobs in the order of their first use.
@@ -124,18 +132,27 @@ impl Parser<'_> {
                 self.at += 1;
                 self.expression(POWER, depth + 1)?.times(if sign == '-' { -1.0 } else { 1.0 })
             }
-            Some('(') => self.bracket(depth)?,
+            Some('(') => self.bracket(depth, None)?,
             Some('0'..='9' | '.') => self.number()?,
-            Some('a'..='z' | 'A'..='Z' | '_') => self.name(depth)?,
+            Some(letter) if is_in_name(letter) => self.name(depth)?,
             _ => return Err(self.unexpected("a number, a name or `(`")),
         };
         self.checked(at, result)
     }
 
-    fn bracket(&mut self, depth: usize) -> Result<Expression> {
+    /// With a `direction` it holds a list, and gives its maximum for 1 and its minimum for −1.
+    fn bracket(&mut self, depth: usize, direction: Option<f64>) -> Result<Expression> {
         let opened = self.at;
         self.at += 1;
-        let inner = self.expression(SUM, depth + 1)?;
+        let mut inner = self.expression(SUM, depth + 1)?;
+        if direction.is_some() && self.peek() != Some(',') {
+            return Err(self.unexpected("a `,` and a second value"));
+        }
+        while let Some(sign) = direction.filter(|_| self.peek() == Some(',')) {
+            self.at += 1;
+            let next = self.expression(SUM, depth + 1)?;
+            inner = self.graph.max(inner.times(sign), next.times(sign)).times(sign);
+        }
         if self.peek() != Some(')') {
             return Err(self.unexpected(&format!(
                 "an operator, or a `)` for the `(` at character {}",
@@ -163,22 +180,22 @@ impl Parser<'_> {
 
     fn name(&mut self, depth: usize) -> Result<Expression> {
         let at = self.at;
-        let name = self.take_while(|letter| letter.is_ascii_alphanumeric() || letter == '_');
+        let name = self.take_while(is_in_name);
         let symbol = match (&*name, self.peek() == Some('('), FUNCTIONS.contains(&&*name)) {
-            (_, true, true) => {
-                let argument = self.bracket(depth)?;
+            ("max", true, _) => return self.bracket(depth, Some(1.0)),
+            ("min", true, _) => return self.bracket(depth, Some(-1.0)),
+            (_, true, is_function) if is_function || OR_KNOBS.contains(&&*name) => {
+                let argument = self.bracket(depth, None)?;
                 return Ok(call(self.graph, &name, argument));
             }
-            (_, true, false) => {
-                return Err(self.fault(
-                    at,
-                    format!("`{name}` is no function; there are {}", FUNCTIONS.join(", ")),
-                ));
+            (_, true, _) => {
+                let known = [&FUNCTIONS[..], &OR_KNOBS].concat().join(", ");
+                return Err(self.fault(at, format!("`{name}` is no function; there are {known}")));
             }
             (_, false, true) => {
                 return Err(self.fault(at, format!("`{name}` is a function, and needs brackets")));
             }
-            ("pi", ..) => return Ok(Expression::number(std::f64::consts::PI)),
+            ("pi" | "π", ..) => return Ok(Expression::number(std::f64::consts::PI)),
             ("x", ..) => Symbol::Position(0),
             ("y", ..) if self.ends == 2 => Symbol::Position(1),
             ("y", ..) => {
@@ -200,7 +217,6 @@ impl Parser<'_> {
 }
 
 fn call(graph: &mut Graph, name: &str, of: Expression) -> Expression {
-    let (one, half) = (Expression::number(1.0), of.times(0.5));
     let function = match name {
         "cosh" | "sinh" => {
             let [rising, falling] =
@@ -211,15 +227,13 @@ fn call(graph: &mut Graph, name: &str, of: Expression) -> Expression {
         }
         "softplus" => {
             let exponential = graph.call(Function::Exp, of);
-            let sum = graph.sum(one, exponential);
-            return graph.call(Function::Log, sum);
+            let sum = graph.sum(Expression::number(1.0), exponential);
+            return graph.log(sum);
         }
-        "sigmoid" => {
-            let tanh = graph.call(Function::Tanh, half);
-            return graph.sum(one, tanh).times(0.5);
-        }
+        "sigmoid" => return graph.sigmoid(of),
+        "log" | "ln" => return graph.log(of),
         "exp" => Function::Exp,
-        "log" => Function::Log,
+        "atan" => Function::Atan,
         "sqrt" => Function::Sqrt,
         "sin" => Function::Sin,
         "cos" => Function::Cos,

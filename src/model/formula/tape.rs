@@ -7,6 +7,7 @@ use burn::tensor::Tensor;
 pub(crate) use super::function::Function;
 pub(crate) use super::graph::Symbol;
 use super::graph::{Expression, Graph, Node, Real};
+use super::lowering::Lowering;
 
 /// Its operands are the numbers of earlier operations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -74,7 +75,10 @@ impl Recorder<'_> {
             }
             Node::Product(ref factors) => {
                 let mut product = None;
-                for (&factor, &exponent) in factors.iter().rev() {
+                // Divisors come last, so that a factor of 0 acts before they can overflow.
+                let mut factors = Vec::from_iter(factors.iter().rev());
+                factors.sort_by_key(|(_, exponent)| **exponent < 0);
+                for (&factor, &exponent) in factors {
                     let base = self.node(factor);
                     let power = self.power(base, exponent);
                     product =
@@ -89,13 +93,7 @@ impl Recorder<'_> {
                 let argument = self.times(inner, scale);
                 self.record(Operation::Call(function, argument))
             }
-            Node::Power(scale, inner, exponent) => {
-                let inner = self.node(inner);
-                let base = self.times(inner, scale);
-                let logarithm = self.record(Operation::Call(Function::Log, base));
-                let product = self.times(logarithm, exponent);
-                self.record(Operation::Call(Function::Exp, product))
-            }
+            Node::Power(..) | Node::Softplus(..) => unreachable!("lowering has rewritten these"),
         };
         self.of_nodes.insert(node, found);
         found
@@ -103,9 +101,10 @@ impl Recorder<'_> {
 }
 
 impl Tape {
-    pub(super) fn new(graph: &Graph, outputs: &[Expression]) -> Self {
+    pub(super) fn new(lowering: &mut Lowering, outputs: &[Expression]) -> Self {
+        let outputs = Vec::from_iter(outputs.iter().map(|&output| lowering.plain(output)));
         let mut recorder = Recorder {
-            graph,
+            graph: lowering.graph,
             operations: Vec::new(),
             known: HashMap::new(),
             of_nodes: HashMap::new(),
@@ -123,20 +122,25 @@ impl Tape {
         within.chain(self.outputs.iter().map(|(factor, _)| *factor))
     }
 
-    /// `forced` gives some operations a result of its own.
-    pub fn values(&self, symbols: impl Fn(Symbol) -> f64, forced: &[(usize, f64)]) -> Vec<f64> {
-        let mut results: Vec<f64> = Vec::new();
-        for (index, operation) in self.operations.iter().enumerate() {
-            let result = match *operation {
+    pub fn values(&self, symbols: impl Fn(Symbol) -> f64) -> Vec<f64> {
+        self.rounded_values(symbols, |exact| exact)
+    }
+
+    /// Each operation's result passes through `round`.
+    pub fn rounded_values(
+        &self,
+        symbols: impl Fn(Symbol) -> f64,
+        round: fn(f64) -> f64,
+    ) -> Vec<f64> {
+        let mut results: Vec<f64> = Vec::with_capacity(self.operations.len());
+        for operation in &self.operations {
+            results.push(round(match *operation {
                 Operation::Number(number) => number.get(),
                 Operation::Symbol(symbol) => symbols(symbol),
                 Operation::Product(a, b) => results[a] * results[b],
                 Operation::Sum(a, ratio, b) => results[a] + ratio.get() * results[b],
-                Operation::Call(function, of) => function.of(results[of]),
-            };
-            results.push(
-                forced.iter().find(|(at, _)| *at == index).map_or(result, |(_, value)| *value),
-            );
+                Operation::Call(function, of) => function.saturated(results[of]),
+            }));
         }
         self.outputs.iter().map(|&(factor, at)| factor * results[at]).collect()
     }

@@ -8,7 +8,7 @@ fn value(tape: &Tape, [x, y, k]: [f64; 3]) -> Vec<f64> {
         Symbol::Position(end) => [x, y][end],
         _ => k,
     };
-    tape.values(at, &[])
+    tape.values(at)
 }
 
 fn refusal(text: &str) -> String {
@@ -40,7 +40,8 @@ fn a_fault_gets_its_position_and_its_cause() {
         ("2x", "character 2: expected an operator"),
         ("g * erf(x)", "character 5: `erf` is no function"),
         ("x / 0", "character 3: this gives a number that is undefined"),
-        ("κ * x", "character 1"),
+        ("ж * x", "character 1"),
+        ("max(x)", "character 6: expected a `,`"),
         ("", "found the end"),
         ("g", "changes no force"),
         ("x^1000", "too large"),

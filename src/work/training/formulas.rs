@@ -5,11 +5,14 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::trainer::start_of;
-use crate::ground::FailureKind;
 use crate::ground::progress::notice;
-use crate::model::Topology;
+use crate::ground::transfer::view;
+use crate::ground::{FailureKind, require};
+use crate::model::formula::Defect;
+use crate::model::{Energy, Formula, Role, Term, Topology};
 use crate::physics::dynamics::{unconfined_term, undefined_term};
-use crate::work::config::Config;
+use crate::physics::rules::Estimator;
+use crate::work::config::{Config, Rule};
 
 /// At their starting values, before anything is written.
 pub(super) fn check(config: &Config, topology: &Topology, amplitude: f64) -> Result<()> {
@@ -18,13 +21,114 @@ pub(super) fn check(config: &Config, topology: &Topology, amplitude: f64) -> Res
     }
     let start =
         start_of(config, &Arc::new(topology.clone())).limited(config.process.stretch(), None);
-    if let Some(name) = undefined_term(&start, amplitude.max(config.kt().sqrt())) {
-        anyhow::bail!(FailureKind::Config.because(format!("term `{name}` is no finite number at its knobs' start. It must be defined at every position, of either sign")));
+    let size = amplitude.max(config.kt().sqrt());
+    let train = &config.train;
+    let needs_curvature = matches!(train.rule, Rule::Autodiff | Rule::Exact)
+        || train.rule == Rule::ForceMatching && train.estimator == Estimator::Laplacian;
+    for formula in topology.formulas() {
+        name_knobs(formula, &start)?;
+        check_defects(formula, &start, size, needs_curvature)?;
+    }
+    if let Some(name) = undefined_term(&start, size) {
+        anyhow::bail!(
+            FailureKind::Config
+                .because(format!("term `{name}` is no finite number at its knobs' start"))
+        );
     }
     if let Some(name) = unconfined_term(&start) {
         notice(format!(
             "warning: term `{name}` does not confine at its knobs' start: far from the origin it pushes outwards"
         ));
     }
+    Ok(())
+}
+
+/// Any unknown name is a knob, so a user must see which were found.
+fn name_knobs(formula: &Formula, start: &Energy) -> Result<()> {
+    let term = formula.name();
+    let mut listed = Vec::new();
+    for (index, knob) in formula.knobs.iter().enumerate() {
+        let name = knob.name();
+        let role = if knob.role == Role::Linear { "linear" } else { "nonlinear" };
+        listed.push(format!("{name} ({role}, from {})", view(start.value(name))[0]));
+        if start.topology().knob(name) != Default::default() {
+            continue;
+        }
+        let settle = format!("If it is meant as a knob, give knobs.{name}.start");
+        require!(
+            Config,
+            !(name.eq_ignore_ascii_case("e") && formula.bases.contains(&index)),
+            "in term `{term}`, `{name}` is a knob, and not Euler's number: write exp(u) for {name}^u. {settle}"
+        );
+        let meaning = match &*name.to_lowercase().replace('_', "") {
+            "e" => "Euler's number, write exp(1)",
+            "pi" => "π, write pi",
+            "kt" | "kbt" | "kb" | "t" | "hbar" => "a constant, write its value",
+            "x" | "y" | "xy" => "a position, write x or y",
+            _ => continue,
+        };
+        notice(format!(
+            "warning: in term `{term}`, `{name}` is a knob, and will learn. For {meaning}. {settle}"
+        ));
+    }
+    notice(match &listed[..] {
+        [] => format!("note: term `{term}` has no knobs"),
+        _ => format!("note: term `{term}` has the knobs {}", listed.join(", ")),
+    });
+    Ok(())
+}
+
+/// A defect among positions of this `size` is refused if it would spoil training. Others are named.
+fn check_defects(
+    formula: &Formula,
+    start: &Energy,
+    size: f64,
+    needs_curvature: bool,
+) -> Result<()> {
+    const OTHER_RULES: &str = "force matching with train.estimator = \"denoising\", or CD1";
+    let term = formula.name();
+    // A knob that learns will leave its start, at which a linear one hides its part of the term.
+    let knobs = formula.knobs.iter().enumerate().map(|(index, knob)| {
+        let value = f64::from(view(start.value(knob.name()))[0]);
+        let stated = start.topology().knob(knob.name());
+        let [low, high] = stated.bounds();
+        match knob.role {
+            _ if stated.rate == Some(0.0) || low == high => value,
+            Role::Linear => Formula::generic_value(index),
+            _ => value * 1.0001,
+        }
+    });
+    let mut defects = formula.defects(&Vec::from_iter(knobs));
+    defects.retain(|(defect, _)| needs_curvature || *defect != Defect::Kink);
+    let is_fatal = |(defect, at): &(Defect, Vec<f64>)| {
+        at.iter().all(|x| x.abs() < 2.0 * size) && (needs_curvature || *defect != Defect::Singular)
+    };
+    let distance =
+        |(_, at): &&(Defect, Vec<f64>)| (1e2 * at.iter().map(|x| x * x).sum::<f64>().sqrt()) as u64;
+    let nearest = defects.iter().min_by_key(|found| (!is_fatal(found), distance(found)));
+    let Some(found @ (defect, at)) = nearest else { return Ok(()) };
+    let place = ["x", "y"]
+        .iter()
+        .zip(at)
+        .map(|(end, x)| format!("{end} = {}", (x * 1e4).round() / 1e4 + 0.0));
+    let place = Vec::from_iter(place).join(", ");
+    let finding = match defect {
+        Defect::Kink => format!(
+            "the force of term `{term}` jumps at {place}, and a Laplacian misses that. Use {OTHER_RULES}"
+        ),
+        Defect::Singular => format!(
+            "term `{term}` has a singular point at {place}, where it jumps, its force is infinite, or it divides 0 by 0. \
+             Keep what vanishes there away from 0, as sqrt(x^2 + 0.01) does for x"
+        ),
+        Defect::Undefined => format!(
+            "term `{term}` is no finite number at {place}, with its knobs at their start. It must be defined at every position, of either sign"
+        ),
+        Defect::NegativeBase => format!(
+            "term `{term}` is no finite number at {place}, where a negative base needs a whole exponent. \
+             Give the exponent's knob a whole start and rate = 0, or take abs of the base"
+        ),
+    };
+    require!(Config, !is_fatal(found), "{finding}");
+    notice(format!("warning: {finding}"));
     Ok(())
 }

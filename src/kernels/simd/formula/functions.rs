@@ -1,8 +1,10 @@
 //! A formula's functions in f32, with no branch and no call, so that loops over them vectorise.
 
-use std::f32::consts::{FRAC_1_PI, FRAC_1_SQRT_2, LN_2, LOG2_E};
+use std::f32::consts::{FRAC_1_PI, FRAC_1_SQRT_2, FRAC_PI_2, LN_2, LOG2_E};
 
-use crate::model::formula::tape::Function;
+use crate::model::formula::function::{
+    Function, LARGEST_EXPONENT, LOG_OF_ZERO, RECIPROCAL_OF_ZERO,
+};
 
 /// Adding it leaves the nearest integer in the low bits.
 const ROUNDER: f32 = 12_582_912.0;
@@ -20,12 +22,15 @@ pub(super) fn apply(function: Function, values: &mut [f32]) {
         };
     }
     match function {
-        Function::Exp => each!(|x| exp(x)),
+        Function::Exp => each!(|x| exp(if x > LARGEST_EXPONENT { LARGEST_EXPONENT } else { x })),
         Function::Log => each!(|x| log(x)),
         Function::Sqrt => each!(|x| x.sqrt()),
-        Function::Reciprocal => each!(|x| 1.0 / x),
+        Function::Reciprocal => {
+            each!(|x| if x.abs() < f32::MIN_POSITIVE { RECIPROCAL_OF_ZERO } else { 1.0 / x })
+        }
         Function::Sin => each!(|x| sine(x, 0.0)),
         Function::Cos => each!(|x| sine(x, 0.5)),
+        Function::Atan => each!(|x| atan(x)),
         Function::Tanh => each!(|x| tanh(x)),
         Function::LogCosh => each!(|x| log_cosh(x)),
         Function::Abs => each!(|x| x.abs()),
@@ -63,7 +68,7 @@ fn log(x: f32) -> f32 {
     let result = (bits.cast_signed() >> 23) as f32 * LN_2
         + z * polynomial(z * z, [2.0 / 9.0, 2.0 / 7.0, 0.4, 2.0 / 3.0, 2.0]);
     let outside = if x.abs() < f32::MIN_POSITIVE {
-        f32::NEG_INFINITY
+        LOG_OF_ZERO
     } else if x < 0.0 {
         f32::NAN
     } else {
@@ -82,6 +87,17 @@ fn sine(x: f32, shift: f32) -> f32 {
     let taylor =
         [-1.0 / 39_916_800.0, 1.0 / 362_880.0, -1.0 / 5040.0, 1.0 / 120.0, -1.0 / 6.0, 1.0];
     f32::from_bits((rest * polynomial(rest * rest, taylor)).to_bits() ^ (rounded.to_bits() << 31))
+}
+
+#[inline(always)]
+fn atan(x: f32) -> f32 {
+    let near = if x.abs() > 1.0 { 1.0 / x.abs() } else { x.abs() };
+    // The tangent of half the angle is under 0.42, where the series is short.
+    let half = near / (1.0 + (1.0 + near * near).sqrt());
+    let taylor =
+        [-1.0 / 15.0, 1.0 / 13.0, -1.0 / 11.0, 1.0 / 9.0, -1.0 / 7.0, 0.2, -1.0 / 3.0, 1.0];
+    let angle = 2.0 * half * polynomial(half * half, taylor);
+    (if x.abs() > 1.0 { FRAC_PI_2 - angle } else { angle }).copysign(x)
 }
 
 #[inline(always)]
@@ -107,11 +123,11 @@ mod tests {
     fn each_function_agrees_with_f64_at_its_ends_too() {
         let ends = [0.0, 1e-20, 88.5, 100.0, -100.0, f32::NAN];
         let points = Vec::from_iter((-4000..4000).map(|step| step as f32 * 0.0173).chain(ends));
-        for function in [Exp, Log, Sqrt, Reciprocal, Sin, Cos, Tanh, LogCosh, Abs, Sign] {
+        for function in [Exp, Log, Sqrt, Reciprocal, Sin, Cos, Atan, Tanh, LogCosh, Abs, Sign] {
             let mut results = points.clone();
             apply(function, &mut results);
             for (&x, ours) in points.iter().zip(results) {
-                let exact = function.of(x.into()) as f32;
+                let exact = function.saturated(x.into()) as f32;
                 let is_close =
                     exact.is_finite() && (ours - exact).abs() <= 5e-7 * (0.5 + exact.abs());
                 assert!(
