@@ -1,5 +1,6 @@
 //! Imports go one way, and each layer keeps to its own words.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// Lowest first. A module may name only those before it, and itself.
@@ -76,6 +77,48 @@ fn no_module_imports_from_one_above_it() {
     ] {
         assert_eq!(wrong_imports("physics::rules::cd1", planted).len(), 1, "{planted}");
     }
+}
+
+/// The modules that reach themselves by way of their siblings' imports.
+fn in_circles(sources: &[(String, String)]) -> Vec<String> {
+    let mut imports = BTreeMap::<String, BTreeSet<String>>::new();
+    for (module, code) in sources {
+        let Some((parent, name)) = module.rsplit_once("::") else { continue };
+        // A list in braces names a module with each of its items.
+        let lists = code.split("super::{").skip(1).filter_map(|rest| rest.split(';').next());
+        let listed = lists.flat_map(|list| list.split([',', '}'])).map(str::trim);
+        let code = listed.fold(code.clone(), |code, item| format!("{code} super::{item}"));
+        for path in named_paths(module, &code) {
+            let within = path.strip_prefix(&format!("{parent}::"));
+            let sibling = within.and_then(|rest| rest.split("::").next());
+            if let Some(sibling) = sibling.filter(|sibling| *sibling != name) {
+                imports.entry(module.clone()).or_default().insert(format!("{parent}::{sibling}"));
+            }
+        }
+    }
+    let reaches_itself = |start: &&String| {
+        let mut seen = BTreeSet::new();
+        let mut pending = vec![*start];
+        while let Some(module) = pending.pop() {
+            let next = imports.get(module).into_iter().flatten();
+            pending.extend(next.filter(|other| seen.insert(*other)));
+        }
+        seen.contains(start)
+    };
+    imports.keys().filter(reaches_itself).cloned().collect()
+}
+
+#[test]
+fn no_siblings_import_one_another_in_a_circle() {
+    assert_eq!(in_circles(&sources()), [""; 0]);
+    let planted = [
+        ("model::a", "use super::b::B;"),
+        ("model::b", "use super::{Other, c};"),
+        ("model::c", "crate::model::a::call()"),
+        ("model::d", "use super::a::A;"),
+    ];
+    let planted = planted.map(|(module, code)| (module.to_owned(), code.to_owned()));
+    assert_eq!(in_circles(&planted), ["model::a", "model::b", "model::c"]);
 }
 
 #[test]
