@@ -43,6 +43,13 @@ impl Readout {
         }
     }
 
+    /// For a latent code, the matrix under which distances between positions are nearly those of the data.
+    pub fn metric(&self) -> Option<DMatrix<f32>> {
+        let Self::Linear { matrix, .. } = self else { return None };
+        let lengths = Vec::from_iter(matrix.column_iter().map(|axis| axis.norm()));
+        Some(DMatrix::from_diagonal(&lengths.into()))
+    }
+
     /// Positions to data, one sample per column.
     pub fn apply(&self, mut positions: DMatrix<f32>) -> DMatrix<f32> {
         match self {

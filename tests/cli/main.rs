@@ -16,6 +16,7 @@ mod stored;
 mod sweeps;
 mod tables;
 mod trainer;
+mod warm_start;
 
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};

@@ -6,7 +6,7 @@ const POOLS: &str = "mixture --set network.topology=none --set train.estimator=d
 const LINES: &str = "mixture --set process.slices=4 --set train.batch=64 --set knobs.alpha.lines=2 --set knobs.kappa.lines=0";
 
 impl Desk {
-    fn knob(&self, model: &str, name: &str) -> Vec<f32> {
+    pub(crate) fn knob(&self, model: &str, name: &str) -> Vec<f32> {
         let protocol = oscillon::Protocol::load(self.path(model)).unwrap();
         let values = protocol.slices().iter().map(|slice| slice.values()[name].clone());
         values.flat_map(|values| values.into_data().try_to_vec::<f32>().unwrap()).collect()

@@ -6,10 +6,11 @@ use nalgebra::{DMatrix, DVector};
 use rand::Rng;
 
 use crate::model::table::TableReadout;
-use crate::model::{Readout, SampleLayout};
+use crate::model::{Affine, Readout, SampleLayout};
 
 pub(super) struct Encoder {
     table: Option<Arc<TableReadout>>,
+    units: Vec<Affine>,
     offset: DVector<f32>,
     inverse: Inverse,
 }
@@ -45,14 +46,17 @@ impl Encoder {
                 )
             }
         };
-        Self { table: layout.table.clone(), offset, inverse }
+        Self { table: layout.table.clone(), units: layout.units.clone(), offset, inverse }
     }
 
     /// What the read-out's linear part gives for a row: its values, or a fitted table's scores. A
     /// number beyond the table's range gets the score of the nearer end, and a missing cell NaN.
     pub fn values(&self, cells: &[f64], rng: &mut impl Rng) -> Vec<f32> {
         let Some(table) = &self.table else {
-            return cells.iter().map(|&cell| cell as f32).collect();
+            let in_units = |(at, &cell): (usize, &f64)| {
+                self.units.get(at).map_or(cell as f32, |unit| unit.position(cell))
+            };
+            return cells.iter().enumerate().map(in_units).collect();
         };
         let mut scores = vec![f32::NAN; table.sites()];
         for (column, &cell) in table.columns.iter().zip(cells) {
@@ -67,6 +71,14 @@ impl Encoder {
             }
         }
         scores
+    }
+
+    /// One example per column.
+    pub fn positions(&self, values: &DMatrix<f32>) -> DMatrix<f32> {
+        let x = Vec::from_iter(
+            values.as_slice().chunks(values.nrows()).flat_map(|values| self.position(values)),
+        );
+        DMatrix::from_vec(x.len() / values.ncols(), values.ncols(), x)
     }
 
     pub fn position(&self, values: &[f32]) -> Vec<f32> {

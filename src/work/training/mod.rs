@@ -124,8 +124,8 @@ impl Training {
         self
     }
 
-    /// Goes on from a trained model's knobs. It needs the same oscillators and pools; its times,
-    /// couplings, modes and other terms may differ.
+    /// Goes on from a trained model's knobs and read-out. It needs the same oscillators and pools; its times,
+    /// temperature, couplings, modes and other terms may differ.
     pub fn start(self, model: &Protocol) -> Self {
         Self { start: Some(model.clone()), ..self }
     }
@@ -203,7 +203,16 @@ impl Training {
         let mut fingerprint = examples.as_ref().map_or(String::new(), Examples::fingerprint);
         fingerprint.extend(self.lazy.iter().map(|lazy| format!(" of {} rows", lazy.count)));
         examples.iter().flat_map(|examples| &examples.notes).for_each(notice);
-        let data = TrainingSet::new(&self.config, examples)?.with_held_out(&self.config)?;
+        let kept_start = RunDir::start_in(directory);
+        if self.start.is_none() && self.resume && kept_start.exists() {
+            self.start = Some(Protocol::read(&kept_start, &self.terms)?);
+        }
+        // A run that began by fitting its own read-out goes on under that one.
+        let whole_start = self.start.as_ref().filter(|_| !RunDir::began_with_knobs_only(directory));
+        whole_start.iter().for_each(|model| warm_start::take_pools(model, &mut self.config));
+        let setting = whole_start.map(|model| &**model.setting());
+        let data =
+            TrainingSet::under(&self.config, examples, setting)?.with_held_out(&self.config)?;
         let data = Arc::new(data.drawing_from(self.lazy)?);
         if design::complete(&mut self.config, &data) && self.show_progress {
             notice(design::summary(&self.config));
@@ -213,11 +222,9 @@ impl Training {
         }
         let topology =
             Arc::new(topology_of(&self.config, &data, &self.terms)?.with_process(self.process));
-        let kept_start = RunDir::start_in(directory);
-        if self.start.is_none() && self.resume && kept_start.exists() {
-            self.start = Some(Protocol::read(&kept_start, &self.terms)?);
-        }
-        self.start.iter().try_for_each(|model| warm_start::check(model, &topology))?;
+        whole_start
+            .iter()
+            .try_for_each(|model| warm_start::check(model, &topology, &self.config))?;
         let idle_here = self.config.keys_idle_for(data.layout.image.is_some());
         for (key, reason) in self.config.idle_keys().into_iter().chain(idle_here) {
             notice(format!("warning: {key} has no effect, because {reason}"));

@@ -43,6 +43,9 @@ pub(super) struct Identity {
     /// The checksum of the model that the run started from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     start: Option<String>,
+    /// Whether the run took that model's read-out too. The first releases took its knobs only.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    whole_start: bool,
     /// The built-in config that the run began with, if any, and the user's changes to it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     config: Option<Origin>,
@@ -66,6 +69,7 @@ impl Identity {
             data: data.to_owned(),
             edges,
             external_device,
+            whole_start: start.is_some(),
             start: start.map(of_model),
             terms: topology.added().map(|term| term.name().to_owned()).collect(),
             config: None,
@@ -226,6 +230,10 @@ impl RunDir {
         let origin = Identity::read(path)?.config.unwrap_or_default();
         let stored = StoredConfig::read(&path.join(CONFIG))?;
         stored.continued_by(config, &origin).with_context(|| another_config(path))
+    }
+
+    pub(super) fn began_with_knobs_only(path: &Path) -> bool {
+        Identity::read(path).is_ok_and(|identity| identity.start.is_some() && !identity.whole_start)
     }
 
     /// Whether the run learned on a substrate of the user's.

@@ -5,11 +5,14 @@ use anyhow::Result;
 use nalgebra::DMatrix;
 use rand::{Rng, RngExt};
 
+use super::encoder::Encoder;
 use super::user_dataset::{Lazy, OnDemand};
+use super::warm_start;
 use crate::files::data::{self, Clusters, Examples, Mixture, Source, Split, scaling, tables};
+use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::{Classify, FailureKind, require};
-use crate::model::{Modes, Readout, SampleLayout};
+use crate::model::{Modes, Readout, SampleLayout, Setting};
 use crate::work::config::Config;
 
 /// What training draws from, in the oscillators' units.
@@ -49,10 +52,25 @@ fn modes_for_table(rows: usize) -> usize {
 impl TrainingSet {
     /// `None` stands for the config's mixture.
     pub fn new(config: &Config, examples: Option<Examples>) -> Result<Self> {
-        let Some(examples) = examples else {
+        Self::under(config, examples, None)
+    }
+
+    /// With the read-out of the model to `start` from, if that can make the examples.
+    pub fn under(
+        config: &Config,
+        examples: Option<Examples>,
+        start: Option<&Setting>,
+    ) -> Result<Self> {
+        let Some(mut examples) = examples else {
             let mixture = Mixture::new(&config.data);
+            let readout = Readout::uniform(mixture.dimensions(), 0.0, 1.0);
+            if start.is_some_and(|start| start.readout != readout) {
+                notice(
+                    "warning: the start's read-out is left out, because a mixture is not scaled",
+                );
+            }
             return Ok(Self {
-                readout: Readout::uniform(mixture.dimensions(), 0.0, 1.0),
+                readout,
                 modes: Modes::single(),
                 layout: SampleLayout::default(),
                 labels: None,
@@ -76,27 +94,34 @@ impl TrainingSet {
             wanted <= count,
             "network.modes is {wanted}, but there are only {count} examples"
         );
-        let Examples { mut values, mut labels, mut layout, table, .. } = examples;
-        let mut wanted = wanted;
-        if let Some(table) = table {
-            let scores = tables::fit(
-                &table,
-                config.data.valleys,
-                Key::new(config.train.seed).of(Purpose::Ties),
-            );
-            labels = labels.map(|labels| labels.repeat(scores.values.ncols() / count));
-            if wanted == 0 {
-                wanted = modes_for_table(count).max(layout.classes.len());
+        let kept = start
+            .and_then(|start| Some((warm_start::positions(start, &mut examples, config)?, start)));
+        let Examples { mut values, labels, mut layout, table, .. } = examples;
+        let wanted = match wanted {
+            0 if table.is_some() => modes_for_table(count).max(layout.classes.len()),
+            wanted => wanted,
+        };
+        let (x, readout, metric) = match kept {
+            Some((x, start)) => (x, start.readout.clone(), start.readout.metric()),
+            None => {
+                if let Some(table) = table {
+                    let scores = tables::fit(
+                        &table,
+                        config.data.valleys,
+                        Key::new(config.train.seed).of(Purpose::Ties),
+                    );
+                    (values, layout.table) = (scores.values, Some(Arc::new(scores.readout)));
+                }
+                scaling::to_positions(
+                    &config.data,
+                    config.network.latent,
+                    values,
+                    layout.image.is_some(),
+                )
+                .classify(FailureKind::Config)?
             }
-            (values, layout.table) = (scores.values, Some(Arc::new(scores.readout)));
-        }
-        let (x, readout, metric) = scaling::to_positions(
-            &config.data,
-            config.network.latent,
-            values,
-            layout.image.is_some(),
-        )
-        .classify(FailureKind::Config)?;
+        };
+        let labels = labels.map(|labels| labels.repeat(x.ncols() / count));
         let key = Key::new(config.train.seed).of(Purpose::Clusters);
         let clusters = match &metric {
             Some(metric) => Clusters::find(&(metric * &x), labels.as_deref(), wanted, key),
@@ -143,16 +168,25 @@ impl TrainingSet {
     pub fn with_held_out(self, config: &Config) -> Result<Self> {
         const MOST: usize = 4096;
         let has_rows = config.data.holdout > 0 && config.data.source != Source::Mixture;
-        let (Readout::Direct { shift, scale }, None, true) =
-            (&self.readout, &self.layout.table, has_rows)
-        else {
+        if !has_rows || self.layout.table.is_some() || config.network.latent > 0 {
             return Ok(self);
-        };
+        }
         // Too few held-out images to have every class are no reason to stop.
         let Ok(examples) = data::load(&config.data, Split::HeldOut) else { return Ok(self) };
-        let x = examples.limited(MOST).values.map_with_location(|site, _, value| {
-            if scale[site] == 0.0 { 0.0 } else { (value - shift[site]) / scale[site] }
-        });
+        let (table, encoder) =
+            (examples.limited(MOST).as_table(), Encoder::new(&self.readout, &self.layout));
+        // A warm start may have put the columns in its own order.
+        let place = |at: usize| {
+            table.fields.iter().position(|field| Some(&field.name) == self.layout.columns.get(at))
+        };
+        let cells = table.cells.select_rows(&Vec::from_iter(
+            (0..table.fields.len()).map(|at| place(at).unwrap_or(at)),
+        ));
+        let rows = cells
+            .as_slice()
+            .chunks(cells.nrows())
+            .flat_map(|row| encoder.values(row, &mut Key::new(0).rng()));
+        let x = encoder.positions(&DMatrix::from_iterator(cells.nrows(), cells.ncols(), rows));
         let modes = match &self.modes.centres {
             Some((centres, _)) => {
                 data::nearest(&x, centres, false).into_iter().map(|(mode, _)| mode as u32).collect()

@@ -24,7 +24,7 @@ use crate::ground::statistics::sorted;
 use crate::model::SampleLayout;
 use crate::model::table::{ColumnReadout, Content, Field, Table, TableReadout};
 use guess::{Guess, Typed};
-pub(crate) use scores::fit;
+pub(crate) use scores::{copies_of, fill_gaps, fit};
 
 /// A column that is asked for.
 struct Chosen {

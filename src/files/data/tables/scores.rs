@@ -11,7 +11,10 @@ use crate::ground::statistics::{covariance, normal_score};
 use crate::model::table::{ColumnReadout, Content, Gap, Knots, Table, TableReadout};
 
 /// A short table is taken several times over, each with other scores for its ties and its gaps.
-const FEWEST_EXAMPLES: usize = 5000;
+pub(crate) fn copies_of(rows: usize) -> usize {
+    const FEWEST_EXAMPLES: usize = 5000;
+    FEWEST_EXAMPLES.div_ceil(rows)
+}
 
 pub(crate) struct Scores {
     pub readout: TableReadout,
@@ -53,7 +56,7 @@ pub(crate) fn fit(table: &Table, valleys: bool, key: Key) -> Scores {
     }
     let gaps = place_gaps(&mut columns, &cells);
 
-    let count = table.len() * FEWEST_EXAMPLES.div_ceil(table.len());
+    let count = table.len() * copies_of(table.len());
     let of_column = |(column, values): (_, &Vec<f64>)| scores_of(column, values, count, key);
     let scored: Vec<Vec<f32>> = columns.par_iter().zip(&cells).map(of_column).collect();
     let mut sites = vec![Vec::new(); columns.len()];
@@ -127,7 +130,7 @@ fn place_gaps(columns: &mut [ColumnReadout], cells: &[Vec<f64>]) -> Vec<(Gap, Ve
 
 /// Draws the scores of missing cells from a Gaussian of the row's others, by Gibbs sampling. They
 /// are never read, but plain noise in their place would weaken every relation of their column.
-fn fill_gaps(scores: &mut DMatrix<f32>, key: Key) {
+pub(crate) fn fill_gaps(scores: &mut DMatrix<f32>, key: Key) {
     const SWEEPS: usize = 12;
     let (width, mut rng) = (scores.nrows(), key.rng());
     let holes: Vec<usize> = (0..scores.len()).filter(|&index| scores[index].is_nan()).collect();

@@ -66,10 +66,17 @@ pub(super) fn schedule(
     let (kernels, plans) = (trainer.kernels(), trainer.plans());
     let (network, map) =
         (kernels.topology(), PoolKnobMap::new(kernels, preconditioning.natural_sizes()));
-    let mut starts = vec![trainer.start().within(network.clone()); plans.len()];
+    let mut first = trainer.start().within(network.clone());
+    if !trainer.config.pools_drive_sites(&trainer.topology) {
+        // The oscillators' own knobs learn later.
+        first = first.mapped(|_, values| values.zeros_like());
+    }
+    let mut starts = vec![first; plans.len()];
     let mut values = match warm {
         Some(warm) => {
-            starts = warm.slices().iter().map(|slice| slice.within(network.clone())).collect();
+            if trainer.config.pools_drive_sites(&trainer.topology) {
+                starts = warm.slices().iter().map(|slice| slice.within(network.clone())).collect();
+            }
             map.inverse(warm.slices())
         }
         None => {
@@ -88,12 +95,6 @@ pub(super) fn schedule(
             zeros.chain(hebbian::start(&alone, &example, key(trainer))).collect()
         }
     };
-    let is_off = |parameter: &Parameter| matches!(parameter.kind(), Some(Kind::Beta | Kind::Gamma));
-    for start in &mut starts {
-        *start = start.mapped(
-            |parameter, values| if is_off(parameter) { values.zeros_like() } else { values },
-        );
-    }
     let (times, stretch) = (trainer.config.process.times(), trainer.config.process.stretch());
     let starts = Energy::limited_in_turn(starts.iter().zip(&times), stretch);
     if network.knob(Kind::Alpha.name()).is_limited() && !network.is_thermal() {

@@ -17,7 +17,7 @@ use crate::ground::require;
 use crate::model::terms::pools::Part;
 use crate::model::{Energy, Kind, Protocol, Role, Setting, Topology};
 use crate::physics::rules::{Contrast, PoolRule};
-use crate::work::config::{Rule, Shape};
+use crate::work::config::{Config, Rule, Shape};
 use crate::work::training::health::Losses;
 use crate::work::training::learner::{Course, Epoch, Session};
 use crate::work::training::rounds::{Rounds, VALIDATION_BATCH, check_default_device, warm_up};
@@ -45,6 +45,7 @@ impl Pools {
             !trainer.is_external() && config.has_ideal_clamps() || config.pools.nudge > 0.0,
             "on a device, pools learn by two clamps: set pools.nudge, to 0.1 for example"
         );
+        check_clamps(trainer)?;
         let is_alone = **topology == topology.pools_alone();
         check_knobs(topology, is_alone)?;
         check_default_device()?;
@@ -79,6 +80,25 @@ impl Pools {
             betas: config.pools.betas.map(|beta| beta as f32),
         }
     }
+}
+
+/// Pools that hop are watched one attempt after another, and an update shows no progress of its own.
+fn check_clamps(trainer: &Trainer) -> Result<()> {
+    /// Of a hidden unit's input. A core computes about 10⁹ a second.
+    const SLOW: f64 = 2e10;
+    const MOST: f64 = 1e12;
+    let Config { device, pools, train, .. } = &trainer.config;
+    let attempts = if pools.nudge > 0.0 { device.hop_rate * device.clamp_time } else { 0.0 };
+    let inputs = attempts * (3 * train.batch * trainer.topology.hidden_units()) as f64;
+    let cost = format!(
+        "each clamp takes {attempts:.0e} attempts, which is device.hop_rate × device.clamp_time, so one update would take about {:.0} seconds of a core",
+        inputs / 1e9
+    );
+    require!(Config, inputs <= MOST, "{cost}. A few hundred attempts are enough");
+    if inputs > SLOW {
+        notice(format!("warning: {cost}"));
+    }
+    Ok(())
 }
 
 fn key(trainer: &Trainer) -> Key {

@@ -1,0 +1,201 @@
+//! Going on from a trained model.
+
+mod readout;
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use burn::tensor::Device;
+
+use super::Trainer;
+use crate::ground::progress::notice;
+use crate::ground::require;
+use crate::ground::transfer::{download_f64, upload, view};
+use crate::model::terms::pools::Part;
+use crate::model::{Energy, Parameter, Place, Protocol, Role, Topology};
+use crate::work::config::{Config, GroupConfig};
+pub(super) use readout::positions;
+
+/// Gives the config the start's pools, if it leaves them to the data.
+pub(super) fn take_pools(model: &Protocol, config: &mut Config) {
+    if !config.pools.automatic || !config.pools.groups.is_empty() {
+        return;
+    }
+    let listed = model.topology().pools().iter().map(|group| GroupConfig {
+        units: group.units(),
+        sites: Some(group.sites().map(<[u32]>::to_vec).collect()),
+        parent: group.parents().map(|(parent, _)| parent),
+        ..GroupConfig::default()
+    });
+    let began_with = model.setting().config.as_deref().and_then(|toml| Config::parse(toml).ok());
+    config.pools.groups = began_with.map_or_else(|| listed.collect(), |began| began.pools.groups);
+}
+
+/// Whether the pools leave a knob at zero, whatever the start has.
+fn is_left_to_pools(parameter: &Parameter, config: &Config, topology: &Topology) -> bool {
+    let is_nonlinear = parameter.kind().is_some_and(|kind| kind.degree() > 1);
+    is_nonlinear
+        && config.pools_drive_sites(topology)
+        && topology.knob(parameter.name()).has_limits_only()
+}
+
+/// Refuses a model that the network cannot start from, and names what is left out of one.
+pub(super) fn check(model: &Protocol, topology: &Topology, config: &Config) -> Result<()> {
+    let theirs = model.topology();
+    let [had, has] = [&**theirs, topology].map(Topology::oscillators);
+    require!(
+        Config,
+        had == has,
+        "the model to start from has {had} oscillators, and this network has {has}"
+    );
+    require!(
+        Config,
+        theirs.pools() == topology.pools(),
+        "the model to start from has other pools than this network"
+    );
+    let term = theirs.added().next().filter(|_| model.kt() != config.kt());
+    require!(
+        Config,
+        term.is_none(),
+        "the model to start from learned at a kT of {}, and its term `{}` cannot be converted to another. Set process.kT to that",
+        model.kt(),
+        term.map_or("", |term| term.name())
+    );
+    let bath = topology.process().physical(config.process.stretch()).thermal_weight(model.kt());
+    let has_baths_weights = (0..theirs.pools().len()).all(|group| {
+        let weights = download_f64(Energy::table(model.slices(), &Part::Weight.of(group)));
+        weights.iter().all(|weight| (weight / bath - 1.0).abs() < 1e-4)
+    });
+    require!(
+        Config,
+        has_baths_weights || !topology.is_thermal(),
+        "thermal pools have the bath's weight, and the start's pools have others, because {}. No setting gives the same energy, so train without this start",
+        if theirs.is_thermal() {
+            "they learned for another process.duration"
+        } else {
+            "they are analogue"
+        }
+    );
+    let holds = |parameter: &Parameter, test: fn(f32) -> bool| {
+        model
+            .slices()
+            .iter()
+            .all(|slice| view(slice.value(parameter.name())).iter().all(|&value| test(value)))
+    };
+    for parameter in theirs.parameters() {
+        let name = parameter.name();
+        let is_scale = matches!(parameter.role, Role::Pool(Part::Gain | Part::Weight));
+        require!(
+            Config,
+            !is_scale || holds(parameter, |value| value > 0.0),
+            "training cannot start from a `{name}` that is not above 0"
+        );
+        let (knob, is_kept) = (
+            topology.knob(name),
+            topology.parameters().iter().any(|ours| is_same(ours, parameter)),
+        );
+        let is_used = !holds(parameter, |value| value == 0.0);
+        if is_used && !is_kept {
+            notice(format!(
+                "note: this network has no `{name}`, so that part of the start is left out"
+            ));
+        } else if is_used && is_left_to_pools(parameter, config, topology) {
+            notice(format!(
+                "warning: `{name}` stays at 0 beside these pools, so that part of the start is left out. With couplings or terms, a pools.coupling_steps above 0 keeps it"
+            ));
+        }
+        if is_kept && knob.start.is_some() && knob.rate != Some(0.0) {
+            notice(format!(
+                "warning: knobs.{name}.start has no effect, because the model to start from has that knob"
+            ));
+        }
+    }
+    let ours: std::collections::HashSet<_> = topology.edges().iter().collect();
+    let lost = theirs.edges().iter().filter(|edge| !ours.contains(edge)).count();
+    if lost > 0 {
+        notice(format!(
+            "note: this network lacks {lost} of the start's couplings, which are left out"
+        ));
+    }
+    Ok(())
+}
+
+fn is_same(a: &Parameter, b: &Parameter) -> bool {
+    a.name() == b.name() && a.place == b.place
+}
+
+/// The model's energy at a forward time, for a bath at `kt`. In another bath the data has the same
+/// share of noise at another time, and there the positions differ by a factor only.
+fn at_temperature(model: &Protocol, time: f64, kt: f64) -> Energy {
+    if kt == model.kt() {
+        return model.energy_at(time);
+    }
+    let warmer = kt / model.kt();
+    let same_noise = (0.5 * (warmer * (2.0 * time).exp_m1()).ln_1p()).min(model.tau());
+    let [new, old] = [model.topology().process().level(time, kt), model.level_at(same_noise)];
+    let scale = if time > 0.0 { new.noise / old.noise } else { 1.0 };
+    model.energy_at(same_noise).mapped(|parameter, values| match parameter.role {
+        Role::Paper(kind) => values * (warmer / scale.powi(kind.degree() + 1)),
+        Role::Pool(Part::Weight) => values * warmer,
+        Role::Pool(Part::Gain) => values / scale,
+        _ => values,
+    })
+}
+
+impl Trainer {
+    /// The origin's knobs at this run's times, temperature, couplings and modes. What it lacks starts
+    /// as usual, and so does a knob that is told to stay at its start.
+    pub(super) fn warm_start(&self) -> Option<Protocol> {
+        let (model, usual) = (self.origin.as_ref()?, self.start());
+        let (ours, theirs) = (usual.topology(), model.topology());
+        let edges: HashMap<&[u32; 2], usize> = theirs.edges().iter().zip(0..).collect();
+        let edges = Vec::from_iter(ours.edges().iter().map(|edge| edges.get(edge).copied()));
+        // Clusters are found afresh, so each takes the offsets of the nearest old one.
+        let nearest = |mode: usize| match self
+            .data
+            .modes
+            .centres
+            .as_ref()
+            .zip(model.setting().modes.centres.as_ref())
+        {
+            Some(((new, _), (old, _))) => {
+                let distance =
+                    |other: &usize| (old.column(*other) - new.column(mode)).norm_squared();
+                (0..old.ncols()).min_by(|a, b| distance(a).total_cmp(&distance(b))).unwrap_or(0)
+            }
+            None => mode % theirs.modes(),
+        };
+        let modes = Vec::from_iter((0..ours.modes()).map(nearest));
+        let at_time = |time: f64| {
+            let old = at_temperature(model, time, self.config.kt());
+            usual.mapped(|parameter, usual| {
+                let knob = ours.knob(parameter.knob_name());
+                if !theirs.parameters().iter().any(|other| is_same(other, parameter))
+                    || knob.start.is_some() && knob.rate == Some(0.0)
+                    || is_left_to_pools(parameter, &self.config, ours)
+                {
+                    return usual;
+                }
+                let (old, fresh) = (old.value(parameter.name()), view(usual.clone()));
+                let known = view(old.clone());
+                let values = match parameter.place {
+                    Place::Coupling => edges
+                        .iter()
+                        .zip(fresh.iter())
+                        .map(|(edge, &fresh)| edge.map_or(fresh, |edge| known[edge]))
+                        .collect(),
+                    Place::Mode => known
+                        .chunks(theirs.modes())
+                        .flat_map(|site| modes.iter().map(|&mode| site[mode]))
+                        .collect(),
+                    _ => return old,
+                };
+                upload(values, usual.dims(), &Device::flex())
+            })
+        };
+        Some(Protocol::assemble(
+            self.config.process.times().into_iter().map(at_time).collect(),
+            self.setting(),
+        ))
+    }
+}

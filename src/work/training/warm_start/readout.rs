@@ -1,0 +1,152 @@
+//! New examples under the read-out of the model that a run starts from. Its knobs mean something only there.
+
+use anyhow::{Result, ensure};
+use nalgebra::DMatrix;
+
+use crate::files::data::{Examples, tables};
+use crate::ground::progress::notice;
+use crate::ground::random::{Key, Purpose};
+use crate::ground::statistics::{deviation, mean};
+use crate::model::table::{Table, TableReadout};
+use crate::model::{Readout, SampleLayout, Setting};
+use crate::work::config::Config;
+use crate::work::training::encoder::Encoder;
+
+/// The positions of the examples, whose layout becomes the start's. If the start's read-out cannot
+/// make them, a warning says why.
+pub fn positions(
+    start: &Setting,
+    examples: &mut Examples,
+    config: &Config,
+) -> Option<DMatrix<f32>> {
+    let x = encoded(start, examples, config).inspect_err(|why| {
+        notice(format!("warning: the start's read-out {why}. It is fitted anew, so the start's knobs stand for other values than they did, and all of them have to learn again"))
+    });
+    let x = x.ok()?;
+    let SampleLayout { table, columns, units, .. } = start.layout.clone();
+    let columns = if columns.is_empty() || !has_names_of(&examples.layout.columns, &columns) {
+        examples.layout.columns.clone()
+    } else {
+        columns
+    };
+    examples.layout = SampleLayout { table, columns, units, ..examples.layout.clone() };
+    let began_with = start.config.as_deref().and_then(|toml| Config::parse(toml).ok());
+    if began_with.is_some_and(|began| began.data.amplitude != config.data.amplitude) {
+        notice(
+            "warning: data.amplitude has no effect, because the run keeps the read-out of its start",
+        );
+    }
+    Some(x)
+}
+
+fn has_names_of(ours: &[String], theirs: &[String]) -> bool {
+    ours.len() == theirs.len() && theirs.iter().all(|name| ours.contains(name))
+}
+
+fn encoded(start: &Setting, examples: &Examples, config: &Config) -> Result<DMatrix<f32>> {
+    /// Positions may be this many times larger or smaller than a read-out of their own would make them.
+    const FARTHEST: f64 = 30.0;
+    let (layout, encoder) = (&start.layout, Encoder::new(&start.readout, &start.layout));
+    let latent =
+        if let Readout::Linear { matrix, .. } = &start.readout { matrix.ncols() } else { 0 };
+    ensure!(
+        (latent, layout.table.is_some(), layout.image)
+            == (config.network.latent, examples.table.is_some(), examples.layout.image),
+        "is for another kind of data"
+    );
+    if layout.image.is_some() {
+        return Ok(encoder.positions(&examples.values));
+    }
+    let key = Key::new(config.train.seed).of(Purpose::Ties);
+    let (table, mut rng) = (matched(start, examples.as_table())?, key.rng());
+    let copies = if layout.table.is_some() { tables::copies_of(table.len()) } else { 1 };
+    let rows = table.cells.as_slice().chunks(table.fields.len()).cycle().take(copies * table.len());
+    let values = Vec::from_iter(rows.flat_map(|cells| encoder.values(cells, &mut rng)));
+    let mut values = DMatrix::from_vec(start.readout.width(), copies * table.len(), values);
+    if let Some(readout) = &layout.table {
+        tables::fill_gaps(&mut values, key.child(0));
+        check_cells(readout, &table, &values)?;
+    }
+    let x = encoder.positions(&values);
+    let usual =
+        layout.extent.map_or(config.data.amplitude, |[low, high]| f64::from(high - low) / 6.0);
+    for (site, row) in x.row_iter().enumerate().filter(|_| layout.table.is_none()) {
+        let row = Vec::from_iter(row.iter().map(|&x| f64::from(x)));
+        let varies = latent == 0 && deviation(&table.column(site)) > 0.0;
+        let is_near = mean(&row).hypot(deviation(&row)) < FARTHEST * usual;
+        ensure!(
+            is_near && (!varies || deviation(&row) > usual / FARTHEST),
+            "is for data of another size in `{}`",
+            layout.column_name(site)
+        );
+    }
+    Ok(x)
+}
+
+/// With the columns in the start's order, and its numbers for the categories.
+fn matched(start: &Setting, table: Table) -> Result<Table> {
+    let names = Vec::from_iter(table.fields.iter().map(|field| field.name.clone()));
+    let fields = start.layout.table.as_ref().map(|readout| readout.fields());
+    let wanted = fields.as_ref().map_or(start.layout.columns.clone(), |all| {
+        all.iter().map(|field| field.name.clone()).collect()
+    });
+    ensure!(
+        names.len() == fields.as_ref().map_or(start.readout.width(), Vec::len),
+        "is for another number of columns"
+    );
+    let place = |index: usize| match has_names_of(&names, &wanted) {
+        true => names.iter().position(|name| *name == wanted[index]).unwrap_or(index),
+        false => index,
+    };
+    let order = Vec::from_iter((0..names.len()).map(place));
+    let mut cells = table.cells.select_rows(&order);
+    for (index, theirs) in fields.iter().flatten().enumerate() {
+        let (ours, name) = (&table.fields[order[index]], &names[order[index]]);
+        match theirs
+            .content
+            .names()
+            .zip(ours.content.names())
+            .filter(|_| !ours.is_label && !theirs.is_label)
+        {
+            Some((known, ours)) => {
+                cells.row_mut(index).iter_mut().filter(|cell| !cell.is_nan()).try_for_each(
+                    |cell| {
+                        let category = &ours[*cell as usize];
+                        *cell = known
+                            .iter()
+                            .position(|other| other == category)
+                            .ok_or_else(|| anyhow::anyhow!("has no `{category}` in `{name}`"))?
+                            as f64;
+                        anyhow::Ok(())
+                    },
+                )?
+            }
+            None => ensure!(ours == theirs, "has another name or type for `{name}`"),
+        }
+    }
+    Ok(Table { fields: order.iter().map(|&at| table.fields[at].clone()).collect(), cells })
+}
+
+/// Fails unless the scores are read as nearly all of the cells again. A fitted read-out ends with
+/// the range of its own data, and keeps that data's rounding and gaps.
+fn check_cells(readout: &TableReadout, table: &Table, scores: &DMatrix<f32>) -> Result<()> {
+    /// Of the rows, and of a column's deviation.
+    const TOLERATED: f64 = 0.02;
+    let read = readout.read(&scores.columns(0, table.len()).into_owned());
+    for (index, field) in table.fields.iter().enumerate() {
+        let cells = table.column(index);
+        let near = TOLERATED
+            * deviation(&Vec::from_iter(cells.iter().copied().filter(|cell| !cell.is_nan())));
+        let is_lost = |(cell, back): (&f64, f64)| {
+            f64::from(cell.is_nan() != back.is_nan() || (cell - back).abs() > near)
+        };
+        let lost = mean(&Vec::from_iter(cells.iter().zip(read.column(index)).map(is_lost)));
+        ensure!(
+            lost <= TOLERATED,
+            "cannot make {:.0} % of the values of `{}`",
+            100.0 * lost,
+            field.name
+        );
+    }
+    Ok(())
+}
