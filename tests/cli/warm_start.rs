@@ -22,14 +22,14 @@ impl Desk {
         self.write(name, text);
     }
 
-    fn samples(&self, arguments: &str) -> Vec<Vec<f32>> {
+    fn thousand(&self, arguments: &str) -> Vec<Vec<f32>> {
         self.ok(&format!("sample {arguments} -n 1000 --out x.npy"));
         self.rows("x.npy")
     }
 
     /// The shares of the samples that lie near each cluster.
     fn shares(&self, model: &str) -> [f64; 2] {
-        let rows = self.samples(model);
+        let rows = self.thousand(model);
         let near = |side: f32| {
             rows.iter().filter(|x| (x[0] - side).hypot(x[1] - 12.0 - 2.0 * side) < 0.5).count()
         };
@@ -75,7 +75,7 @@ fn a_fitted_or_a_latent_read_out_is_kept_too() {
         let told =
             desk.told(&format!("{train} --data uneven.csv --from {run} {FROZEN} --out {run}-on"));
         assert!(!told.contains("fitted anew"), "{told}");
-        let [before, after] = [run, &format!("{run}-on")].map(|model| desk.samples(model).concat());
+        let [before, after] = [run, &format!("{run}-on")].map(|model| desk.thousand(model).concat());
         let same = before.iter().zip(&after).filter(|(a, b)| (*a - *b).abs() < 0.01).count();
         assert!(same > 1980, "{run}: {same}");
     }
@@ -144,7 +144,7 @@ fn limits_on_the_trap_do_not_make_pools_diverge_and_a_bad_fit_names_them() {
     desk.write_clusters("data.csv", 400, 0.5, false);
     for (run, limit) in [("slew", "slew=1000"), ("slow", "slew=30"), ("max", "max=20")] {
         desk.ok(&format!("train points --data data.csv --set train.steps=300 --set knobs.alpha.{limit} --out {run}"));
-        let sizes = desk.samples(&format!("{run} --steps 4000")).into_iter().map(|x| x[0].abs());
+        let sizes = desk.thousand(&format!("{run} --steps 4000")).into_iter().map(|x| x[0].abs());
         let size = sizes.sum::<f32>() / 1000.0;
         assert!((size - 1.0).abs() < 0.1, "{limit}: {size}");
     }
