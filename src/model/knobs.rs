@@ -56,9 +56,12 @@ impl Knob {
 
     /// Whether pools can drive this on-site knob: α and f_ext by one line each, and β and γ not at all.
     pub fn suits_pools(self, kind: Kind) -> bool {
+        self.has_limits_only() && (matches!(kind, Kind::Alpha | Kind::FExt) || self.admits_zero())
+    }
+
+    pub fn admits_zero(self) -> bool {
         let [min, max] = self.bounds();
-        self.has_limits_only()
-            && (matches!(kind, Kind::Alpha | Kind::FExt) || min <= 0.0 && max >= 0.0)
+        min <= 0.0 && max >= 0.0
     }
 
     pub fn validate(self) -> Result<()> {

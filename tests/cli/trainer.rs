@@ -74,6 +74,11 @@ fn springs_beside_pools_cost_their_own_lines_and_no_more() {
         assert!(!desk.path(run).join("checkpoints/slice-0000.bpk").exists());
     }
     assert!(desk.knob("shared", "kappa").iter().any(|kappa| kappa.abs() > 0.01));
+    let fixed = r#"--set 'terms.wall={on="oscillators",energy="softplus(4*x)"}'"#;
+    assert!(
+        desk.told(&format!("train {POOLS} {fixed} --out fixed")).contains("fitted after the pools")
+    );
+    within(&desk.ks("fixed"), 0.0..=0.15);
     desk.ok("verify shared");
     desk.ok("verify formula");
 }

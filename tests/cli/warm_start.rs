@@ -17,7 +17,8 @@ impl Desk {
             let side = if rng.random_bool(share) { -1.0 } else { 1.0 };
             let [a, b] = [side, 12.0 + 2.0 * side]
                 .map(|centre: f64| centre + 0.1 * rng.sample::<f64, _>(StandardNormal));
-            text += &if is_swapped { format!("{b},{a}\n") } else { format!("{a},{b}\n") };
+            text +=
+                &if is_swapped { format!("{b:.4},{a:.4}\n") } else { format!("{a:.4},{b:.4}\n") };
         }
         self.write(name, text);
     }
@@ -75,7 +76,8 @@ fn a_fitted_or_a_latent_read_out_is_kept_too() {
         let told =
             desk.told(&format!("{train} --data uneven.csv --from {run} {FROZEN} --out {run}-on"));
         assert!(!told.contains("fitted anew"), "{told}");
-        let [before, after] = [run, &format!("{run}-on")].map(|model| desk.thousand(model).concat());
+        let [before, after] =
+            [run, &format!("{run}-on")].map(|model| desk.thousand(model).concat());
         let same = before.iter().zip(&after).filter(|(a, b)| (*a - *b).abs() < 0.01).count();
         assert!(same > 1980, "{run}: {same}");
     }
@@ -93,10 +95,9 @@ fn a_fitted_or_a_latent_read_out_is_kept_too() {
 fn a_start_is_converted_to_another_temperature_or_refused_by_name() {
     let desk = Desk::new();
     let fine = "--set process.slices=40 --set process.spacing=2";
-    for (run, config, ks) in
-        [("pairs", "mixture --set train.rule=exact", 0.08), ("pools", POOLS, 0.07)]
-    {
+    for (run, config) in [("pairs", "mixture --set train.rule=exact"), ("pools", POOLS)] {
         desk.ok(&format!("train {config} {fine} --out {run}"));
+        let ks = desk.ks(run).as_f64().unwrap() + 0.01;
         for kt in [0.03, 0.3] {
             let config = config.replace("exact", "force-matching");
             desk.ok(&format!(

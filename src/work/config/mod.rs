@@ -22,7 +22,7 @@ use crate::files::circuit::CircuitSettings;
 pub(crate) use crate::files::data::{DataSettings, Source};
 pub(crate) use crate::model::DeviceSettings;
 use crate::model::formula::Definition;
-use crate::model::{Kind, Knobs, Topology};
+use crate::model::{Kind, Knobs, Parameter, Role, Topology};
 use crate::physics::dynamics::Measure;
 use crate::physics::rules::Estimator;
 pub(crate) use grid::{GridAxis, Series, SweepFile};
@@ -73,12 +73,22 @@ impl Config {
     }
 
     /// Whether the pools give α and f_ext one line each, and leave β and γ at zero. Otherwise each
-    /// oscillator's own knobs are fitted after the pools.
+    /// oscillator's own knobs are fitted after the pools. They must be, to make up for a term that
+    /// is not zero at its start, because that would drown the little data that is left near τ.
     pub(crate) fn pools_drive_sites(&self, topology: &Topology) -> bool {
-        let is_plain = |kind: Kind| topology.knob(kind.name()).suits_pools(kind);
+        let suits = |parameter: &Parameter| {
+            let knob = topology.knob(parameter.name());
+            let given = parameter.kind().and_then(|kind| self.train.start.get(&kind).copied());
+            match parameter.role {
+                Role::Pool(_) | Role::Nonlinear => true,
+                Role::Paper(kind) if Kind::LOCAL.contains(&kind) => knob.suits_pools(kind),
+                _ => knob.start.or(given).unwrap_or(parameter.start) == 0.0 && knob.admits_zero(),
+            }
+        };
         let is_alone = topology.edges().is_empty() && topology.added().next().is_none();
+        let is_open = self.pools.coupling_steps == 0 && topology.unscalable_term().is_none();
         !topology.pools().is_empty()
-            && (is_alone || self.pools.coupling_steps == 0 && Kind::LOCAL.into_iter().all(is_plain))
+            && (is_alone || is_open && topology.parameters().iter().all(suits))
     }
 
     /// The temperature of the bath.

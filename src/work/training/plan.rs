@@ -58,7 +58,6 @@ impl<'a> SlicePlan<'a> {
         };
         let knob = topology.knob(parameter.knob_name());
         let is_beside_pools = self.config.pools_drive_sites(topology);
-        let is_scaled = self.config.train.scaled || is_beside_pools;
         let relative = match parameter.role {
             // The pools take the place of the paper's nonlinear terms.
             Role::Paper(kind)
@@ -71,15 +70,23 @@ impl<'a> SlicePlan<'a> {
             Role::Pool(_) => 0.0,
             Role::Linear | Role::Nonlinear | Role::Other => parameter.relative_rate,
         };
+        let noise_share = self.level.noise / self.size;
+        let scale = match parameter.role {
+            Role::Nonlinear => 1.0,
+            // The pools' loss is in the estimate of the clean example, which magnifies a force as the data fades.
+            _ if is_beside_pools => {
+                self.unit(parameter.kind()) * noise_share * (1.0 - noise_share.powi(2)).max(1e-12)
+            }
+            _ if self.config.train.scaled => {
+                self.unit(parameter.kind()) * self.level.noise / self.size
+            }
+            _ => 1.0,
+        };
         self.config.train.rate
             * relative
             * if knob.absent { 0.0 } else { knob.rate.unwrap_or(1.0) }
             * share
-            * if is_scaled && parameter.role != Role::Nonlinear {
-                self.unit(parameter.kind()) * self.level.noise / self.size
-            } else {
-                1.0
-            }
+            * scale
     }
 
     /// Its start, with γ at its floor or above, unless γ is told to stay where it is.

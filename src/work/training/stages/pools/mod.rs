@@ -49,11 +49,14 @@ impl Pools {
         let is_alone = **topology == topology.pools_alone();
         check_knobs(topology, is_alone)?;
         check_default_device()?;
-        // A user's device takes one slice's couplings at a time, and so may the definition of a term in Rust.
-        let has_rust_term = topology.added().count() > topology.formulas().count();
-        let takes_one_slice =
-            trainer.is_external() || has_rust_term && config.train.rule == Rule::Autodiff;
-        Ok(Self { take_all: is_alone || config.pools_drive_sites(topology) && !takes_one_slice })
+        let drive_sites = config.pools_drive_sites(topology);
+        if !drive_sites && config.pools.coupling_steps == 0 {
+            notice(
+                "note: some term is not zero at its start, or an oscillator's own knob is told how to learn. So every visible knob is fitted after the pools, on a drive line of its own",
+            );
+        }
+        // A user's device takes one slice's couplings at a time.
+        Ok(Self { take_all: is_alone || drive_sites && !trainer.is_external() })
     }
 
     fn course(trainer: &Trainer, preconditioning: &Preconditioning) -> Course {
