@@ -94,12 +94,13 @@ fn a_spring_that_learns_with_the_pools_finds_the_correlation() {
     );
     let springs = "--set network.topology=complete --set knobs.kappa.lines=1";
     desk.ok(&format!("train {POOLS} {data} {springs} --set 'pools.groups=[{{units=1}}]' --set process.spacing=2 --set process.earliest=0.003 --set pools.finest=0.1 --set train.steps=1000 --out run"));
-    desk.ok("sample run -n 4000 --out x.npy");
-    let rows = desk.rows("x.npy");
-    let mean = |value: fn(&Vec<f32>) -> f32| rows.iter().map(value).sum::<f32>() / 4000.0;
-    // The centres have a variance of 0.0327.
-    let correlation = mean(|x| x[0] * x[1]) / mean(|x| x[0] * x[0]);
-    assert!((correlation - 0.0327 / 0.0427).abs() < 0.07, "{correlation}");
+    // The data has a variance of 0.01 across the diagonal, and 0.0803 along it. 2κ is the difference of the stiffnesses.
+    for (slice, &kappa) in desk.knob("run", "kappa").iter().enumerate().take(5).skip(2) {
+        let fade = (-2.0 * 5.0 * (slice as f32 / 14.0).powi(2)).exp();
+        let [across, along] =
+            [0.01, 0.0803].map(|variance| 0.1 / (fade * variance + 0.1 * (1.0 - fade)));
+        assert!((2.0 * kappa / (across - along) - 1.0).abs() < 0.1, "{slice}: {kappa}");
+    }
 }
 
 #[test]
