@@ -9,7 +9,7 @@ use crate::files::formats::text;
 use crate::physics::dynamics::Integrator;
 use crate::physics::sampling::Start;
 use crate::studies::sweep::{self, Scoring};
-use crate::work::config::{Config, GridAxis, Override, Series, SweepFile};
+use crate::work::config::{GridAxis, Override, Recipe, Series, SweepFile};
 
 /// Train and score every combination of some settings, here or on Slurm
 #[derive(Args)]
@@ -123,15 +123,16 @@ impl Sweep {
         let beside = folder.join(&series.config);
         let is_name = !beside.is_file() && beside.extension().is_none();
         let config = if is_name { &series.config } else { &beside };
-        let overrides = [&*series.set, &self.overrides].concat();
-        let base = Config::load_with(config, &overrides)?.with_data(self.data.as_deref())?;
+        let base = Recipe::load(config)?.with(&series.set)?.with(&self.overrides)?;
+        let base = base.anchored(Path::new(""))?;
         let mut grid = series.grid.clone();
         grid.retain(|axis| self.grid.iter().all(|given| given.key != axis.key));
         grid.extend_from_slice(&self.grid);
         let Self { count, steps, integrator, start, equilibrium, .. } = *self;
         let (class, reports) = (self.class.clone(), self.report.clone());
         let scoring = Scoring { count, steps, integrator, start, equilibrium, class, reports };
-        sweep::Sweep::over(&self.out.join(&series.name), &base, grid)?.scored_by(scoring)
+        let out = self.out.join(&series.name);
+        sweep::Sweep::over(&out, base, self.data.as_deref(), grid)?.scored_by(scoring)
     }
 }
 

@@ -84,3 +84,33 @@ fn a_sweep_file_gives_the_tables_of_the_same_flags() {
     }
     assert!(!desk.path("bad").exists());
 }
+
+#[test]
+fn a_grid_may_complete_the_config_and_each_run_is_the_one_that_train_gives() {
+    let desk = Desk::new();
+    desk.write("edges.toml", "network.topology = \"edges\"\n");
+    desk.write("edges.csv", "0,1\n");
+    desk.write("data.csv", "a,b\n1.5,2\n3,4.5\n2,2\n2.5,1\n");
+    let cases = [
+        ("mixture --set terms.t.on=couplings", "terms.t.energy", "j*cos(x-y),", "j*(x-y)^2"),
+        ("mixture --set device.bits=6", "device.range", "", "8"),
+        ("mixture", "knobs.beta", "{min=0,max=9},", "{min=0,max=1}"),
+        ("edges.toml", "network.edges_file", "", "edges.csv"),
+        ("mixture --data data.csv", "data.source", "", "file"),
+        // The pools are chosen from the data, so the stored config is not the given one.
+        ("points --data data.csv", "train.rate", "", "0.01"),
+    ];
+    for (index, (base, key, others, value)) in cases.into_iter().enumerate() {
+        desk.ok(&format!(
+            "sweep {base} {SHORT} --grid '{key}={others}{value}' -n 50 --out sweep{index}"
+        ));
+        desk.ok(&format!("train {base} {SHORT} --set '{key}={value}' --out run{index}"));
+        let expected = desk.read(&format!("run{index}/protocol.safetensors"));
+        let runs = std::fs::read_dir(desk.path(&format!("sweep{index}/runs"))).unwrap();
+        let protocols =
+            runs.map(|run| std::fs::read(run.unwrap().path().join("protocol.safetensors")));
+        assert_eq!(protocols.filter(|run| *run.as_ref().unwrap() == expected).count(), 1, "{key}");
+    }
+    desk.fails("sweep table --data data.csv --grid data.path=a,b", 1, "the grid has data.path");
+    desk.fails("sweep mixture --set terms.t.on=couplings --seeds 0", 1, "missing field `energy`");
+}

@@ -8,7 +8,7 @@ use crate::work::config::GridAxis;
 const SEED: &str = "train.seed";
 const MAX_RUNS: f64 = 100_000.0;
 
-pub(super) fn with_seeds_last(mut axes: Vec<GridAxis>, seed: u64) -> Result<Vec<GridAxis>> {
+pub(super) fn with_seeds_last(mut axes: Vec<GridAxis>, seed: String) -> Result<Vec<GridAxis>> {
     for (index, GridAxis { key, values }) in axes.iter().enumerate() {
         let is_new = axes[..index].iter().all(|earlier| earlier.key != *key);
         ensure!(is_new, "the grid has {key} twice");
@@ -18,9 +18,7 @@ pub(super) fn with_seeds_last(mut axes: Vec<GridAxis>, seed: u64) -> Result<Vec<
     let runs: f64 = axes.iter().map(|axis| axis.values.len() as f64).product();
     ensure!(runs <= MAX_RUNS, "the grid has {runs} runs, and the limit is {MAX_RUNS}");
     let seeds = axes.iter().position(|axis| axis.key == SEED).map(|index| axes.remove(index));
-    axes.push(
-        seeds.unwrap_or_else(|| GridAxis { key: SEED.to_owned(), values: vec![seed.to_string()] }),
-    );
+    axes.push(seeds.unwrap_or_else(|| GridAxis { key: SEED.to_owned(), values: vec![seed] }));
     Ok(axes)
 }
 

@@ -13,10 +13,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::files::formats::{self, atomic};
 use crate::ground::progress::notice;
-use crate::ground::{Backend, Classify, FailureKind};
+use crate::ground::{Backend, Classify, FailureKind, require};
 use crate::physics::dynamics::Integrator;
 use crate::physics::sampling::Start;
-use crate::work::config::{Config, GridAxis};
+use crate::work::config::{Config, GridAxis, Origin, Recipe};
 use crate::work::training::{RunDir, Training, lock_folder};
 use inputs::Inputs;
 pub(crate) use scoring::{REPORTS, Scoring};
@@ -26,8 +26,11 @@ pub(crate) use scoring::{REPORTS, Scoring};
 #[derive(Serialize, Deserialize)]
 pub struct Sweep {
     folder: PathBuf,
-    /// The TOML that every run starts from.
+    /// The TOML that every run starts from. It may be incomplete without a run's own settings.
     base: String,
+    #[serde(default)]
+    origin: Origin,
+    data: Option<PathBuf>,
     /// The last is `train.seed`.
     axes: Vec<GridAxis>,
     #[serde(default)]
@@ -46,7 +49,8 @@ impl Sweep {
         let parse = |axis: &&str| {
             axis.parse().map_err(|error| FailureKind::Config.because(format!("{axis}: {error}")))
         };
-        Self::over(folder.as_ref(), base, grid.iter().map(parse).collect::<Result<_, _>>()?)
+        let axes = grid.iter().map(parse).collect::<Result<_, _>>()?;
+        Self::over(folder.as_ref(), base.recipe(), None, axes)
     }
 
     /// Adds columns to the table: any of `heat`, `work`, `couplings`, `drive-lines` and `static-wires`.
@@ -93,17 +97,32 @@ impl Sweep {
         waiting
     }
 
-    pub(crate) fn over(folder: &Path, base: &Config, axes: Vec<GridAxis>) -> Result<Self> {
-        let axes = grid::with_seeds_last(axes, base.train.seed).classify(FailureKind::Config)?;
+    pub(crate) fn over(
+        folder: &Path,
+        base: Recipe,
+        data: Option<&Path>,
+        axes: Vec<GridAxis>,
+    ) -> Result<Self> {
+        let varies_data = axes.iter().any(|axis| axis.key == "data.path");
+        require!(
+            Config,
+            data.is_none() || !varies_data,
+            "data was given, but the grid has data.path"
+        );
+        let seed = base.keys.get("train").and_then(|train| train.get("seed"));
+        let seed = seed.map_or("0".to_owned(), ToString::to_string);
+        let axes = grid::with_seeds_last(axes, seed).classify(FailureKind::Config)?;
         let sweep = Self {
             folder: std::path::absolute(folder)?,
-            base: base.to_toml(),
+            base: base.keys.to_string(),
+            origin: base.origin,
+            data: data.map(std::path::absolute).transpose()?,
             axes,
             scoring: Scoring::default(),
             inputs: Inputs::default(),
         };
         if !(0..sweep.len()).any(|run| sweep.config(run).is_ok()) {
-            sweep.config(0).context("the grid")?;
+            sweep.config(0).context("no run of the grid has a valid config")?;
         }
         Ok(sweep)
     }
@@ -129,7 +148,9 @@ impl Sweep {
 
     fn config(&self, run: usize) -> Result<Config> {
         let overrides = self.axes.iter().zip(self.values(run)).map(|(axis, value)| axis.at(value));
-        Config::parse(&self.base)?.overridden(&Vec::from_iter(overrides))
+        let base = Recipe { keys: self.base.parse()?, origin: self.origin.clone() };
+        let recipe = base.with(&Vec::from_iter(overrides))?.anchored(Path::new(""))?;
+        recipe.resolve()?.with_data(self.data.as_deref())
     }
 
     /// It follows from the settings, so a grid that grows finds its earlier runs.
@@ -156,8 +177,8 @@ impl Sweep {
     /// The figures, if the run has finished with these very settings and files.
     fn figures(&self, run: usize) -> Option<Figures> {
         let figures = serde_json::from_slice(&std::fs::read(self.figures_file(run)).ok()?).ok()?;
-        let (config, inputs) =
-            (self.config(run).ok()?, std::fs::read_to_string(self.inputs_file(run)).ok()?);
+        let (config, _) = RunDir::continued(&self.directory(run), self.config(run).ok()?).ok()?;
+        let inputs = std::fs::read_to_string(self.inputs_file(run)).ok()?;
         let same = RunDir::config(&self.directory(run)).ok()? == config
             && inputs == self.inputs.checksum(&config) + &self.scoring.mark();
         same.then_some(figures)
@@ -184,7 +205,8 @@ impl Sweep {
     }
 
     fn train_and_score(&self, run: usize, backend: Backend) -> Result<()> {
-        let (config, directory) = (self.config(run)?, self.directory(run));
+        let directory = self.directory(run);
+        let config = RunDir::config_to_resume(&directory, self.config(run)?)?;
         // Before they are read, so that a change meanwhile shows next time.
         let inputs = self.inputs.checksum(&config) + &self.scoring.mark();
         let training = Training::new(config.clone()).backend(backend).resume(true);

@@ -27,15 +27,16 @@ impl GridAxis {
 impl FromStr for GridAxis {
     type Err = &'static str;
 
-    /// Commas inside brackets or quotes belong to their value.
+    /// Commas inside brackets of any kind, or inside double quotes, belong to their value.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         const EXPECTED: &str = "expected KEY=A,B,C, such as train.rate=0.01,0.1";
         let (key, list) = text.split_once('=').ok_or(EXPECTED)?;
         let (mut depth, mut quoted) = (0, false);
         let separates = |letter: char| {
             quoted ^= letter == '"';
-            depth += i32::from(letter == '[' && !quoted) - i32::from(letter == ']' && !quoted);
-            letter == ',' && depth == 0 && !quoted
+            depth += i32::from(!quoted && "([{".contains(letter));
+            depth -= i32::from(!quoted && ")]}".contains(letter));
+            letter == ',' && depth <= 0 && !quoted
         };
         let values: Vec<String> =
             list.split(separates).map(|value| value.trim().to_owned()).collect();
