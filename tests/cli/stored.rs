@@ -55,10 +55,12 @@ fn a_run_of_a_newer_format_is_refused() {
 /// The config that a release stored for some keys. It has none of the keys that came later.
 fn stored_by_release(version: &str, keys: &toml::Value) -> String {
     let config = oscillon::Config::parse(&keys.as_table().unwrap().to_string()).unwrap();
+    let config =
+        if version == "1" { config } else { config.with("pools.coupling_steps", 250).unwrap() };
     let later = match version {
-        "1" => &["readout", "flatten", "valleys", "betas"][..],
-        "2" => &["flatten", "valleys", "betas"],
-        _ => &[],
+        "1" => &["readout", "flatten", "valleys", "betas", "flaws_before"][..],
+        "2" => &["flatten", "valleys", "betas", "flaws_before"],
+        _ => &["flaws_before"],
     };
     let text = config.to_toml();
     let existed = |line: &&str| !later.iter().any(|key| line.starts_with(key));
@@ -169,4 +171,31 @@ fn init_writes_a_built_in_config_whole_with_its_comments() {
             "{name}"
         );
     }
+}
+
+#[test]
+fn an_older_run_on_a_flawed_chip_keeps_the_order_of_its_flaws() {
+    let desk = Desk::new();
+    let chip = "--set process.duration=50 --set device.offset_mismatch=0.1";
+    let train = format!("train mixture {SHORT} {chip}");
+    desk.ok(&format!("{train} --out now"));
+    desk.ok(&format!("{train} --out run --set device.flaws_before_conversion=true"));
+    let samples = |run: &str| {
+        desk.ok(&format!("sample {run} -n 20 --out samples.npy"));
+        desk.rows("samples.npy")
+    };
+    let expected = samples("run");
+    assert!(expected != samples("now"));
+
+    let stored = desk.text("run/config.toml").replace("version = 4\n", "");
+    desk.write("run/config.toml", stored.replace("flaws_before_conversion = true\n", ""));
+    let mut identity: Value = serde_json::from_slice(&desk.read("run/run.json")).unwrap();
+    identity.as_object_mut().unwrap().remove("config").unwrap();
+    desk.write("run/run.json", identity.to_string());
+    assert!(samples("run") == expected);
+    for file in ["protocol.safetensors", "checkpoints/slice-0003.bpk"] {
+        std::fs::remove_file(desk.path("run").join(file)).unwrap();
+    }
+    desk.ok(&format!("{train} --out run --resume"));
+    assert!(samples("run") == expected && samples("run/protocol.safetensors") == expected);
 }

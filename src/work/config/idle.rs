@@ -139,11 +139,17 @@ impl Config {
                     && self.modes() == 1
                     && network.latent == 0
                     && data.limit == 0
+                    && self.terms.is_empty()
                     && data.means[0].len() <= 6,
                 "train.steps train.batch",
                 "the exact rule integrates a small mixture",
             ),
             (device.lag == 0.0, "device.compensate_lag", "the device has no lag"),
+            (
+                self.process.stretch() == 1.0 || !device.has_flaws_in_knob_units(),
+                "device.flaws_before_conversion",
+                "it takes a process.duration other than τ, and flaws in the knobs or the readings",
+            ),
             (!is_drawn, "device.seed", "the device has no flaw that is drawn"),
         ]
     }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
-use super::stored::VERSION;
+use super::stored::migrate;
 use super::{Config, SHIPPED, Source, shipped};
 use crate::files::formats::text;
 use crate::ground::{Classify, FailureKind, require};
@@ -112,12 +112,7 @@ impl Recipe {
             return Self::built_in(name);
         }
         let mut keys: Table = parse_toml(toml)?;
-        let version = keys.remove("version").unwrap_or(VERSION.into());
-        require!(
-            Config,
-            version.as_integer().is_some_and(|version| (1..=VERSION).contains(&version)),
-            "the config has version {version}, and this oscillon reads versions 1 to {VERSION}"
-        );
+        migrate(&mut keys)?;
         let mut recipe = match keys.remove("extends") {
             Some(Value::String(name)) => Self::built_in(&name).context("extends")?,
             Some(_) => bail!(FailureKind::Config.because("`extends` must name a built-in config")),
