@@ -36,6 +36,16 @@ fn random_images(config: &Config) -> Result<Arc<TrainingSet>> {
     Ok(Arc::new(TrainingSet::new(config, Some(examples))?))
 }
 
+/// So short a run from one slice to the other that few steps are stable.
+fn short_protocol(kt: f64, slices: Vec<Energy>) -> Protocol {
+    let setting = Setting::plain(kt, vec![0.0, 0.1], slices[0].topology());
+    Protocol::assemble(slices, setting)
+}
+
+fn euler(sampler: Sampler, steps: usize, count: usize) -> Result<()> {
+    sampler.integrator(Integrator::Euler).steps(steps).draw(count).map(drop)
+}
+
 /// mnist28.toml on random binary images of some size. Every method waits for its result.
 #[derive(Clone)]
 pub struct Workload {
@@ -51,76 +61,58 @@ pub struct Workload {
 impl Workload {
     /// A grid of `side` × `side` with couplings up to `range`.
     pub fn new(side: usize, range: usize, batch: usize, backend: Backend) -> Result<Self> {
-        let config = Config::load("mnist28")?
-            .with("data.side", side)?
-            .with("network.range", range)?
-            .with("train.batch", batch)?;
-        Self::of(config, backend)
+        let config = Config::load("mnist28")?.with("data.side", side)?;
+        Self::of(config.with("network.range", range)?.with("train.batch", batch)?, backend)
     }
 
     /// The same network with the paper's springs as a formula, in place of the built-in ones.
     pub fn as_formula(&self) -> Result<Self> {
-        let mut config = self.config.with(
-            "terms.own",
-            r#"{ on = "couplings", energy = "k * (x - y)^2 / 2 + l * (x - y)^4 / 4" }"#,
-        )?;
-        for kind in Kind::PAIR {
-            config = config.with(&format!("knobs.{}.absent", kind.name()), true)?;
-        }
-        Self::of(config.with("knobs.l.rate", 0.1)?, self.backend)
+        let term = r#"{ on = "couplings", energy = "k * (x - y)^2 / 2 + l * (x - y)^4 / 4" }"#;
+        let config = self.config.with("terms.springs", term)?.with("knobs.l.rate", 0.1)?;
+        self.without(&Kind::PAIR, config)
+    }
+
+    fn without(&self, kinds: &[Kind], config: Config) -> Result<Self> {
+        let remove = |config: Config, kind: &Kind| {
+            config.with(&format!("knobs.{}.absent", kind.name()), true)
+        };
+        Self::of(kinds.iter().try_fold(config, remove)?, self.backend)
     }
 
     fn of(config: Config, backend: Backend) -> Result<Self> {
-        let (side, batch) = (config.data.side, config.train.batch);
-        let (data, layout) = (random_images(&config)?, SampleLayout::of_images(side));
+        let data = random_images(&config)?;
         let kernels = Kernels::new(topology_of(&config, &data, &[])?, backend)?;
         let (topology, host) = (kernels.topology().clone(), Backend::Flex.device()?);
-        let slice = |_| {
+        let slice = |_: usize| {
             Energy::build(topology.clone(), |parameter| {
                 let value = if parameter.place == Place::Coupling { 1e-5 } else { 0.5 };
                 burn::Tensor::full([parameter.count(&topology)], value, &host)
             })
             .limited(1.0, None)
         };
-        let (kt, readout) = (config.process.kt, data.readout.clone());
-        let setting = Setting { readout, layout, ..Setting::plain(kt, vec![0.0, 0.1], &topology) };
-        let protocol = Protocol::assemble((0..2).map(slice).collect(), setting);
-        let (levels, devices) = ([NoiseLevel::at(1.0, kt)].into(), vec![kernels.clone()]);
-        let forward = Batches {
+        let protocol = short_protocol(config.kt(), vec![slice(0), slice(1)]);
+        let protocol = protocol.changed(|setting| setting.readout = data.readout.clone());
+        let batches = Batches {
             data: data.clone(),
-            levels,
+            levels: [NoiseLevel::at(1.0, config.kt())].into(),
             probabilities: None,
             key: Key::new(0),
-            batch,
-            devices,
+            batch: config.train.batch,
+            devices: vec![kernels.clone()],
         };
-        let at = forward.batch(0, 0).at;
-        Ok(Self {
-            energy: protocol.slices()[0].moved_to(kernels.device()),
-            config,
-            backend,
-            data,
-            kernels,
-            protocol,
-            at,
-        })
+        let energy = protocol.slices()[0].moved_to(kernels.device());
+        Ok(Self { energy, config, backend, data, kernels, protocol, at: batches.batch(0, 0).at })
     }
 
     /// Samples with χ and ω at zero, as mnist28.toml leaves them.
     pub fn with_springs_only(&self) -> Result<Self> {
-        Self::of(
-            self.config.with("knobs.chi.absent", true)?.with("knobs.omega.absent", true)?,
-            self.backend,
-        )
+        self.without(&[Kind::Chi, Kind::Omega], self.config.clone())
     }
 
     /// Also learns χ and ω, which mnist28.toml leaves at zero.
     pub fn with_cubic_couplings(&self) -> Result<Self> {
-        let config = self
-            .config
-            .with("train.relative_rates.chi", 0.1)?
-            .with("train.relative_rates.omega", 0.1)?;
-        Ok(Self { config, ..self.clone() })
+        let config = self.config.with("train.relative_rates.chi", 0.1)?;
+        Ok(Self { config: config.with("train.relative_rates.omega", 0.1)?, ..self.clone() })
     }
 
     /// The number of couplings.
@@ -135,22 +127,15 @@ impl Workload {
 
     /// One force-matching gradient on the batch, given the forces.
     pub fn gradient(&self) {
-        for gradient in
-            force_matching(&self.kernels, &self.at, self.at.x.clone(), self.protocol.kt())
-                .into_values()
-        {
-            black_box(download(gradient)[0]);
-        }
+        let gradients =
+            force_matching(&self.kernels, &self.at, self.at.x.clone(), self.config.kt());
+        black_box(gradients.into_values().map(|gradient| download(gradient)[0]).sum::<f32>());
     }
 
     /// A batch of trajectories of Euler steps, each with its noise and its interpolated coefficients.
     pub fn sample(&self, steps: usize) -> Result<()> {
         let mut simulator = Simulator::new(self.kernels.clone(), self.protocol.kt());
-        let sampler = Sampler::new(&self.protocol)
-            .substrate(&mut simulator)
-            .integrator(Integrator::Euler)
-            .steps(steps);
-        sampler.draw(self.at.len()).map(drop)
+        euler(Sampler::new(&self.protocol).substrate(&mut simulator), steps, self.at.len())
     }
 
     /// One whole slice through the learner: batches, updates, validation and the checkpoint.

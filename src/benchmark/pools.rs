@@ -3,10 +3,8 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::random_images;
+use super::{euler, random_images, short_protocol};
 use crate::ground::Backend;
-use crate::model::{Protocol, Setting};
-use crate::physics::dynamics::Integrator;
 use crate::physics::sampling::Sampler;
 use crate::work::config::Config;
 use crate::work::training::{Trainer, benchmark_round, topology_of};
@@ -29,19 +27,8 @@ pub fn with_pools<T>(
         Trainer::new(config.clone(), data, topology, backend, vec![backend.device()?]);
     let (round, slices) = benchmark_round(&mut trainer)?;
     // A short stretch in the middle of the run, where every group is at work and few steps are stable.
-    let slices = slices[slices.len() / 2..][..2].to_vec();
-    let setting = Setting::plain(config.kt(), vec![0.0, 0.1], slices[0].topology());
-    let protocol = Protocol::assemble(slices, setting);
-    let sample = |steps: usize| {
-        Sampler::new(&protocol)
-            .backend(backend)
-            .integrator(Integrator::Euler)
-            .steps(steps)
-            .draw(batch)
-            .map(drop)
-    };
-    measure(
-        &serde_json::to_string(&config.pools.groups)?,
-        [&sample, &|steps| round(steps, &scratch.join("pools.bpk"))],
-    )
+    let protocol = short_protocol(config.kt(), slices[slices.len() / 2..][..2].to_vec());
+    let sample = |steps| euler(Sampler::new(&protocol).backend(backend), steps, batch);
+    let train = |steps| round(steps, &scratch.join("pools.bpk"));
+    measure(&serde_json::to_string(&config.pools.groups)?, [&sample, &train])
 }

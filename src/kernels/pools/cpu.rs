@@ -35,11 +35,11 @@ impl CpuPools {
             .collect();
         let statics = Vec::from_iter(views.iter().map(|views| {
             let [wires, level, bias, links] =
-                views.each_ref().map(|own| own.as_deref().unwrap_or_default());
+                views.each_ref().map(|view| view.as_deref().unwrap_or_default());
             StaticValues { wires, level, bias, links }
         }));
         let places = |views: &Statics| {
-            Vec::from_iter(views.iter().flatten().flatten().map(|own| own.as_ptr()))
+            Vec::from_iter(views.iter().flatten().flatten().map(|view| view.as_ptr()))
         };
         // The lock is not held meanwhile, since a thread that waits for the pool takes up other work.
         let last = || self.last.lock().unwrap_or_else(PoisonError::into_inner);
@@ -78,17 +78,19 @@ pub(super) fn gathered(
     fill: impl FnOnce(Vec<StaticSums>) -> Vec<Drives>,
 ) -> Values {
     let (topology, device, slices) = (kernels.topology(), kernels.device(), kernels.slices());
-    let zeros =
-        |name: String| vec![0.0; topology.parameter(&name).map_or(0, |own| own.count(topology))];
+    let zeros = |name: String| {
+        vec![0.0; topology.parameter(&name).map_or(0, |found| found.count(topology))]
+    };
     let mut statics = Vec::from_iter(
         (0..topology.pools().len()).map(|group| STATIC.map(|part| zeros(part.of(group)))),
     );
-    let drives = fill(
-        statics
-            .iter_mut()
-            .map(|[wires, level, bias, links]| StaticSums { wires, level, bias, links })
-            .collect(),
-    );
+    let places = statics.iter_mut().map(|[wires, level, bias, links]| StaticSums {
+        wires,
+        level,
+        bias,
+        links,
+    });
+    let drives = fill(places.collect());
     let per_line = |per_state: Vec<f32>| {
         let mut sums = vec![0.0; slices];
         per_state

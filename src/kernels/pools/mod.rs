@@ -33,8 +33,8 @@ impl TermKernels for Pools {
                 let force = pools.at(knobs, at, |driven, x, drives| driven.force(x, drives));
                 upload(force, at.x.dims(), &kernels.device)
             }
-            (_, Implementation::Tensor(own)) => {
-                own.in_pieces(knobs, at, |at| Term::force(self, at))
+            (_, Implementation::Tensor(tensor)) => {
+                tensor.in_pieces(knobs, at, |at| Term::force(self, at))
             }
         }
     }
@@ -55,8 +55,8 @@ impl TermKernels for Pools {
                 let pulls = pools.at(knobs, at, |driven, x, drives| driven.pulls(x, drives));
                 upload(pulls, [self.0.len() * sites, batch], &kernels.device)
             }
-            Implementation::Tensor(own) => {
-                own.in_pieces(knobs, at, |at| Tensor::cat(self.pulls(at, None), 0))
+            Implementation::Tensor(tensor) => {
+                tensor.in_pieces(knobs, at, |at| Tensor::cat(self.pulls(at, None), 0))
             }
         };
         let [was, was_settled] = [Variable::Pull, Variable::SettledPull].map(|variable| {
@@ -79,8 +79,8 @@ impl TermKernels for Pools {
                 let energies = pools.at(knobs, at, |driven, x, drives| driven.energy(x, drives));
                 upload(energies, [at.len()], &kernels.device)
             }
-            (_, Implementation::Tensor(own)) => {
-                own.in_pieces(knobs, at, |at| Term::energy(self, at))
+            (_, Implementation::Tensor(tensor)) => {
+                tensor.in_pieces(knobs, at, |at| Term::energy(self, at))
             }
         }
     }
@@ -90,12 +90,8 @@ impl TermKernels for Pools {
         if *bath != 0.0 {
             return sums_by_autodiff(call, projection);
         }
-        call.kernels.pool_sums(
-            call.knobs,
-            at,
-            Some(vectors.clone()),
-            &vec![*factor as f32; at.len()],
-        )
+        let weights = vec![*factor as f32; at.len()];
+        call.kernels.pool_sums(call.knobs, at, Some(vectors.clone()), &weights)
     }
 
     fn is_in_fused_runs(&self, kernels: &Kernels) -> bool {
@@ -146,18 +142,13 @@ impl Kernels {
             let nudge = self.add_scaled(rest, factor, self.force(energy, at));
             return (nudge.clone(), self.pool_sums(energy, at, Some(nudge), loss_weights));
         };
-        let (rest, mut nudge) =
-            (view(self.add_scaled(rest, factor, self.visible_force(energy, at))), Vec::new());
+        let rest = view(self.add_scaled(rest, factor, self.visible_force(energy, at)));
+        let with_force = Nudge::WithForce(&rest, factor as f32);
+        let mut nudge = Vec::new();
         let sums = cpu::gathered(self, at, |sums| {
             let of_drives;
             (of_drives, nudge) = pools.at(energy, at, |driven, x, drives| {
-                driven.correlate(
-                    x,
-                    Nudge::WithForce(&rest, factor as f32),
-                    drives,
-                    loss_weights,
-                    sums,
-                )
+                driven.correlate(x, with_force, drives, loss_weights, sums)
             });
             of_drives
         });

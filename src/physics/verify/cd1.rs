@@ -8,6 +8,7 @@ use super::gradients::{Bench, noise_like};
 use crate::ground::random::Key;
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
+use crate::model::Values;
 use crate::physics::rules::{Cd1, autodiff, fastest_rate};
 
 pub(super) fn check(bench: &Bench, kernels: &Kernels) -> Result<Vec<Check>> {
@@ -29,11 +30,8 @@ fn one_release(bench: &Bench, kernels: &Kernels, delta: f64) -> Result<Check> {
         let moved = piece.moved_to(piece.x.clone() + moves.clone().narrow(1, first, piece.len()));
         (tracked.energy(&moved) - tracked.energy(piece)).sum() * (-1.0 / (delta * kt * kt))
     });
-    let row = bench.row(
-        "CD1's release against the energy's contrast",
-        "gradient",
-        bench.worst_error(&ours, &reference),
-    );
+    let error = bench.worst_error(&ours, &reference);
+    let row = Check::single("CD1's release against the energy's contrast", "gradient", error);
     // The reference subtracts nearly equal energies in f32.
     Ok(row.within(Some(5e-3)))
 }
@@ -51,14 +49,11 @@ fn in_the_mean(bench: &Bench, kernels: &Kernels, delta: f64, is_short: bool) -> 
     let estimates = estimates.collect::<Result<Vec<_>>>()?;
     let (mut errors, mut noises) = (Vec::new(), Vec::new());
     for parameter in energy.topology().parameters() {
-        let reference = download_f64(bench.gradient[parameter.name()].clone());
-        let groups: Vec<Vec<f64>> = estimates
-            .iter()
-            .map(|estimate| download_f64(estimate[parameter.name()].clone()))
-            .collect();
-        let means: Vec<f64> = (0..reference.len())
-            .map(|i| groups.iter().map(|g| g[i]).sum::<f64>() / GROUPS as f64)
-            .collect();
+        let part = |gradient: &Values| download_f64(gradient[parameter.name()].clone());
+        let reference = part(&bench.gradient);
+        let groups = Vec::from_iter(estimates.iter().map(part));
+        let mean_at = |at: usize| groups.iter().map(|group| group[at]).sum::<f64>() / GROUPS as f64;
+        let means = Vec::from_iter((0..reference.len()).map(mean_at));
         let gap = |a: &[f64], b: &[f64]| root_mean_square(a.iter().zip(b).map(|(a, b)| a - b));
         let size = root_mean_square(reference.iter().copied()).max(bench.natural_size(parameter));
         errors.push(gap(&means, &reference) / size);
@@ -67,10 +62,7 @@ fn in_the_mean(bench: &Bench, kernels: &Kernels, delta: f64, is_short: bool) -> 
     }
     let noise = root_mean_square(noises.into_iter());
     let tolerance = Some(BIAS_ALLOWED + 5.0 * noise).filter(|&most| is_short && most <= LOOSEST);
-    let row = bench.row(
-        "CD1 against autodiff",
-        &format!("delta {delta:.1e}"),
-        root_mean_square(errors.into_iter()),
-    );
+    let error = root_mean_square(errors.into_iter());
+    let row = Check::single("CD1 against autodiff", &format!("delta {delta:.1e}"), error);
     Ok(Check { sampling_error: Some(noise), ..row.within(tolerance) })
 }

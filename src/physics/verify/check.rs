@@ -36,6 +36,10 @@ impl Check {
             .within(Some(tolerance))
     }
 
+    pub(super) fn single(check: &str, kind: &str, error: f64) -> Self {
+        Self::new(check, kind, DType::F32, error)
+    }
+
     pub(super) fn within(self, tolerance: Option<f64>) -> Self {
         Self { tolerance, passed: tolerance.is_none_or(|most| self.error <= most), ..self }
     }
@@ -44,9 +48,9 @@ impl Check {
 /// An error that names every failed check, if there is one.
 pub(crate) fn verdict(checks: &[Check]) -> Result<()> {
     let failed = checks.iter().filter(|check| !check.passed);
-    let failed: Vec<String> = failed
-        .map(|check| format!("{} ({}, {})", check.kind, check.check, check.precision))
-        .collect();
+    let name =
+        |Check { kind, check, precision, .. }: &Check| format!("{kind} ({check}, {precision})");
+    let failed = Vec::from_iter(failed.map(name));
     ensure!(failed.is_empty(), "mismatch in {}", failed.join("; "));
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use burn::tensor::{DType, Device, Tensor};
 
-use super::check::{relative_error, tensor};
+use super::check::relative_error;
 use super::gradients::noise_like;
 use super::{Check, Subject, every_form};
 use crate::ground::random::Key;
@@ -37,10 +37,8 @@ pub(super) fn check(subject: &Subject, device: &Device) -> Vec<Check> {
                 _ => values * scale,
             })
         };
-        let protocol = Protocol::assemble(
-            SCALES.map(scaled).into(),
-            Setting::plain(kt, times.clone(), topology),
-        );
+        let setting = Setting::plain(kt, times.clone(), topology);
+        let protocol = Protocol::assemble(SCALES.map(scaled).into(), setting);
         let knobs = |time: f64| {
             let early = usize::from(time > times[1]);
             let share = (time - times[early]) / (times[early + 1] - times[early]);
@@ -53,12 +51,10 @@ pub(super) fn check(subject: &Subject, device: &Device) -> Vec<Check> {
             let start = subject.x.iter().map(|&x| x as f32).collect();
             let mut wave = Wave::at(start, at.modes.clone(), 0, Key::new(0));
             kernels.integrate(&protocol, &stages, &mut wave, HiddenUnits::Settled);
-            let moved =
-                wave.positions(&host).x - tensor(&subject.x, at.x.dims(), &host, DType::F32);
-            let error = relative_error(moved, reference.clone(), 0.0);
+            let error =
+                relative_error(wave.positions(&host).x - at.x.clone(), reference.clone(), 0.0);
             let kind = format!("{integrator:?}").to_lowercase();
-            let row =
-                Check::new(&format!("{name} run against the definition"), &kind, DType::F32, error);
+            let row = Check::single(&format!("{name} run against the definition"), &kind, error);
             checks.push(row.within(Some(super::primitives::GPU_NOISE)));
         }
     }

@@ -48,13 +48,8 @@ const SIGMA: f64 = 0.5;
 
 impl Bench {
     pub fn new(energy: Energy, at: Positions, kt: f64) -> Self {
-        Self {
-            force: energy.force(&at),
-            gradient: autodiff::gradient(&energy, &at, kt),
-            energy,
-            at,
-            kt,
-        }
+        let gradient = autodiff::gradient(&energy, &at, kt);
+        Self { force: energy.force(&at), gradient, energy, at, kt }
     }
 
     /// The CPU has shorter kernels for this case.
@@ -132,11 +127,8 @@ impl Bench {
         });
         let denoised = self.matched(kernels, Measure::Full, Estimator::Denoising)?;
         let error = self.worst_error(&denoised, &reference);
-        checks.push(self.row(
-            "denoising form, from the full force, against autodiff",
-            "gradient",
-            error,
-        ));
+        let check = "denoising form, from the full force, against autodiff";
+        checks.push(self.row(check, "gradient", error));
         Ok(checks)
     }
 
@@ -145,7 +137,7 @@ impl Bench {
         for (name, kernels) in forms {
             checks.extend(self.kernel(name, kernels)?);
             if kernels.instructions().is_some() {
-                let kernels = kernels.learning(|own| springs.gradient.contains_key(own.name()));
+                let kernels = kernels.learning(|knob| springs.gradient.contains_key(knob.name()));
                 checks.extend(springs.kernel(&format!("{name} springs-only"), &kernels)?);
             }
         }

@@ -33,20 +33,18 @@ pub fn verify(protocol: &Protocol, backend: Backend) -> Result<Vec<Check>> {
 
 /// Each form of the kernels that this machine can run, with its name. They are f32 only on the CPU.
 fn every_form(topology: &Arc<Topology>, device: &Device) -> Vec<(String, Kernels)> {
-    let simd = Instructions::available().into_iter().map(|instructions| {
+    let mut forms = Vec::new();
+    for instructions in Instructions::available() {
         let kernels = Kernels::simd(topology.clone(), device.clone(), instructions);
-        (format!("SIMD {}", instructions.name()), kernels)
-    });
+        forms.push((format!("SIMD {}", instructions.name()), kernels));
+    }
+    let tensor = |layout| Kernels::tensor(topology.clone(), device.clone(), layout, MAX_ELEMENTS);
+    forms.push(("gather".to_owned(), tensor(Layout::Gather)));
     let is_dense = Layout::suited_to(topology) == Layout::Dense;
-    let layouts = [("gather", Layout::Gather)]
-        .into_iter()
-        .chain(is_dense.then_some(("matrix", Layout::Dense)));
-    let tensors = layouts.map(|(name, layout)| {
-        (name.to_owned(), Kernels::tensor(topology.clone(), device.clone(), layout, MAX_ELEMENTS))
-    });
-    let fused = Kernels::tensor(topology.clone(), device.clone(), Layout::Gather, MAX_ELEMENTS)
-        .with_fused();
-    simd.chain(tensors).chain(fused.is_fused().then(|| ("fused GPU".to_owned(), fused))).collect()
+    forms.extend(is_dense.then(|| ("matrix".to_owned(), tensor(Layout::Dense))));
+    let fused = tensor(Layout::Gather).with_fused();
+    forms.extend(fused.is_fused().then(|| ("fused GPU".to_owned(), fused)));
+    forms
 }
 
 /// The kernels that the backend would use, or in f64 the tensor code.

@@ -1,7 +1,5 @@
 //! The kernels that know no energy: the noise, and Adam's update.
 
-use burn::tensor::DType;
-
 use super::Check;
 use super::check::{largest, worst};
 use crate::ground::random::Key;
@@ -15,23 +13,11 @@ pub(super) const GPU_NOISE: f64 = 2e-3;
 pub(super) fn check(forms: &[(String, Kernels)]) -> Vec<Check> {
     let mut checks = Vec::new();
     for (name, kernels) in forms {
-        let noise = Check::new(
-            &format!("{name} noise against the definition"),
-            "noise",
-            DType::F32,
-            noise_error(kernels),
-        );
-        checks.push(if kernels.instructions().is_some() {
-            noise
-        } else {
-            noise.within(Some(GPU_NOISE))
-        });
-        checks.push(Check::new(
-            &format!("{name} update against Adam's formula"),
-            "adam",
-            DType::F32,
-            adam_error(kernels),
-        ));
+        let row = |what: &str, kind, error| Check::single(&format!("{name} {what}"), kind, error);
+        let noise = row("noise against the definition", "noise", noise_error(kernels));
+        let is_cpu = kernels.instructions().is_some();
+        checks.push(if is_cpu { noise } else { noise.within(Some(GPU_NOISE)) });
+        checks.push(row("update against Adam's formula", "adam", adam_error(kernels)));
     }
     checks
 }
@@ -67,9 +53,8 @@ fn adam_error(kernels: &Kernels) -> f64 {
         let square = 0.7 * square + 0.3 * gradient * gradient;
         let rate = if index < FIRST_SECTION { 0.5 } else { 0.25 };
         let value = (0.8 * value - rate * mean / (square.sqrt() + 0.1)).clamp(-1.0, 1.5);
-        largest(
-            &[updated[index] - value, first[index] - mean, second[index] - square].map(f64::from),
-        )
+        let gaps = [updated[index] - value, first[index] - mean, second[index] - square];
+        largest(&gaps.map(f64::from))
     };
     (0..COUNT).map(error).fold(0.0, worst)
 }

@@ -9,7 +9,7 @@ use crate::ground::statistics::{mean, standard_error};
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
 use crate::model::terms::pools::Part;
-use crate::model::{Role, Topology};
+use crate::model::{Role, Topology, Values};
 use crate::physics::rules::autodiff;
 use crate::physics::verify::{Check, Subject};
 
@@ -33,9 +33,9 @@ fn deviations(repeats: &[Vec<f64>], reference: &[f64]) -> f64 {
     const LEAST_ERROR: f64 = 1e-3;
     let (mut gaps, mut errors) = (0.0, f64::MIN_POSITIVE);
     for (index, wanted) in reference.iter().enumerate() {
-        let own = Vec::from_iter(repeats.iter().map(|all| all[index]));
-        gaps += (mean(&own) - wanted).powi(2);
-        errors += standard_error(&own).powi(2) + (LEAST_ERROR * wanted).powi(2);
+        let values = Vec::from_iter(repeats.iter().map(|all| all[index]));
+        gaps += (mean(&values) - wanted).powi(2);
+        errors += standard_error(&values).powi(2) + (LEAST_ERROR * wanted).powi(2);
     }
     (gaps / errors).sqrt()
 }
@@ -52,10 +52,8 @@ pub(in crate::physics::verify) fn check(subject: &Subject) -> Vec<Check> {
     });
     let kernels = Kernels::on(topology.clone(), Backend::Flex, device);
     let keys = || (0..CLAMPS).map(|clamp| Key::new(0).child(clamp));
-    let row = |kind: &str, error: f64| {
-        Check::new("hops' means against autodiff, in standard errors", kind, DType::F32, error)
-            .within(Some(TOLERANCE))
-    };
+    let name = "hops' means against autodiff, in standard errors";
+    let row = |kind: &str, error| Check::single(name, kind, error).within(Some(TOLERANCE));
 
     let visible = kernels.visible_force(&energy, &at);
     let forces = Vec::from_iter(keys().map(|key| {
@@ -65,25 +63,18 @@ pub(in crate::physics::verify) fn check(subject: &Subject) -> Vec<Check> {
         vec![row("force", deviations(&forces, &download_f64(energy.force(&at) - visible)))];
     let reference =
         autodiff::mean_gradient(&energy, &at, |tracked, piece, _| tracked.energy(piece).sum());
-    let emphasis = vec![(at.len() as f32).recip(); at.len()];
-    let sums = Vec::from_iter(
-        keys().map(|key| kernels.hopping_sums(&energy, &at, &emphasis, key, ATTEMPTS)),
-    );
+    let weights = vec![(at.len() as f32).recip(); at.len()];
+    let sums = keys().map(|key| kernels.hopping_sums(&energy, &at, &weights, key, ATTEMPTS));
+    let sums = Vec::from_iter(sums);
     for part in [Part::Wires, Part::Level, Part::Bias, Part::Links, Part::Gain, Part::Threshold] {
-        let all = |values: &crate::model::Values| {
-            Vec::from_iter(
-                (0..topology.pools().len())
-                    .filter_map(|group| values.get(&part.of(group)))
-                    .cloned()
-                    .flat_map(download_f64),
-            )
+        let all = |values: &Values| {
+            let arrays =
+                (0..topology.pools().len()).filter_map(|group| values.get(&part.of(group)));
+            Vec::from_iter(arrays.cloned().flat_map(download_f64))
         };
         let wanted = all(&reference);
-        checks.extend(
-            (!wanted.is_empty()).then(|| {
-                row(part.word(), deviations(&Vec::from_iter(sums.iter().map(all)), &wanted))
-            }),
-        );
+        let error = deviations(&Vec::from_iter(sums.iter().map(all)), &wanted);
+        checks.extend((!wanted.is_empty()).then(|| row(part.word(), error)));
     }
     checks
 }

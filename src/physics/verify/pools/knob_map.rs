@@ -24,10 +24,8 @@ pub(super) fn check(topology: &Arc<Topology>, backend: Backend, device: &Device)
     let drives = (1..=topology.pools().len()).map(|group| [0, 1, 2].map(|at| line(3 * group + at)));
     let natural =
         NaturalSizes { drives: drives.collect(), alpha: line(2), units: [0, 1].map(line) };
-    let map = PoolKnobMap::new(
-        &usual_form(topology, backend, device, DType::F32).spanning(SLICES),
-        natural,
-    );
+    let kernels = usual_form(topology, backend, device, DType::F32).spanning(SLICES);
+    let map = PoolKnobMap::new(&kernels, natural);
     let random = |name: &str, count: usize| {
         let values = Instructions::best().normal(Key::new(0).named(name), 1, 0..count);
         upload(values, [count], &host)
@@ -60,9 +58,7 @@ pub(super) fn check(topology: &Arc<Topology>, backend: Backend, device: &Device)
         relative_error(moved(&ours[name], &host), reference, 1.0)
     };
     let back = tracked.iter().map(error_of).fold(0.0, worst);
-    let row = |(kind, error)| {
-        Check::new("pools' learned knobs against autodiff", kind, DType::F32, error)
-    };
+    let row = |(kind, error)| Check::single("pools' learned knobs against autodiff", kind, error);
     [("values", error), ("chain rule", back)].map(row).into()
 }
 

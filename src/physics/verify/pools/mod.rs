@@ -16,12 +16,17 @@ use crate::ground::random::Key;
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
 use crate::model::terms::OnSite;
-use crate::model::{Energy, Inputs, Kind, Place, Positions, Role, Term, Values};
+use crate::model::{Energy, Inputs, Kind, Parameter, Place, Positions, Role, Term, Values};
 use crate::physics::dynamics::Measure;
 use crate::physics::rules::{Batch, Contrast, PoolRule};
 
 /// Each slice has the subject's drives, scaled by one of these.
 const SCALES: [f64; 2] = [1.0, 0.75];
+
+/// β and γ are zero while pools learn.
+fn is_at_zero(parameter: &Parameter) -> bool {
+    matches!(parameter.kind(), Some(Kind::Beta | Kind::Gamma))
+}
 
 /// The subject as it is while pools learn: in two slices, with β and γ at zero. A term in Rust is
 /// left out, since its definition may take one slice only.
@@ -42,9 +47,7 @@ fn spanning(subject: &Subject, device: &Device, dtype: DType) -> (Energy, Positi
             _ => values * scale,
         })
     });
-    let driven = energy.topology().parameters().iter().filter(|parameter| {
-        !parameter.is_static() && !matches!(parameter.kind(), Some(Kind::Beta | Kind::Gamma))
-    });
+    let driven = energy.topology().parameters().iter().filter(|p| !p.is_static() && !is_at_zero(p));
     let tables = driven.map(|p| (p.name().to_owned(), Energy::table(&slices, p.name()))).collect();
     let slice_of = (0..at.len()).map(|column| (3 * column / at.len() % SCALES.len()) as u32);
     let at = Positions { slices: slice_of.collect(), ..Positions::new(at.x) };
@@ -90,17 +93,13 @@ pub(super) fn check(
         if dtype == DType::F64 { ([1e-4, 1e-5, 1e-6], 1e-6) } else { ([0.3, 0.1, 0.03], 2e-2) };
     let mut nudged = Vec::new();
     for share in shares {
-        nudged.push(errors(&gradient(
-            &usual,
-            Contrast::TwoClamps(2f64.powf((share / strongest).log2().round())),
-        )?));
+        let nudge = 2f64.powf((share / strongest).log2().round());
+        nudged.push(errors(&gradient(&usual, Contrast::TwoClamps(nudge))?));
     }
     for (index, (part, _)) in nudged[0].iter().enumerate() {
         let error = nudged.iter().map(|errors| errors[index].1).fold(f64::NAN, f64::min);
-        checks.push(
-            Check::new("pools' two-clamp rule against autodiff", part, dtype, error)
-                .within(Some(tolerance)),
-        );
+        let row = Check::new("pools' two-clamp rule against autodiff", part, dtype, error);
+        checks.push(row.within(Some(tolerance)));
     }
     if dtype == DType::F32 {
         checks.extend(knob_map::check(alone.topology(), backend, device));
@@ -109,10 +108,8 @@ pub(super) fn check(
             let check = format!("{name} pools against tensor code");
             let force = relative_error(kernels.force(&energy, &at), energy.force(&at), 0.0);
             let value = relative_error(kernels.energy(&energy, &at), energy.energy(&at), 0.0);
-            let derivative = errors(&gradient(&kernels, Contrast::Exact)?)
-                .into_iter()
-                .map(|(_, error)| error)
-                .fold(0.0, worst);
+            let by_part = errors(&gradient(&kernels, Contrast::Exact)?);
+            let derivative = by_part.into_iter().map(|(_, error)| error).fold(0.0, worst);
             let rows = [("force", force), ("energy", value), ("gradient", derivative)];
             checks.extend(rows.map(|(kind, error)| Check::new(&check, kind, dtype, error)));
         }
@@ -124,12 +121,7 @@ pub(super) fn check(
 /// taken in its logarithm, as it is learned, because drives span many orders of magnitude.
 fn errors(energy: &Energy, ours: &Values, reference: &Values) -> Vec<(String, f64)> {
     let mut parts: Vec<(String, [Vec<Tensor<1>>; 2])> = Vec::new();
-    for parameter in energy
-        .topology()
-        .parameters()
-        .iter()
-        .filter(|p| !matches!(p.kind(), Some(Kind::Beta | Kind::Gamma)))
-    {
+    for parameter in energy.topology().parameters().iter().filter(|p| !is_at_zero(p)) {
         let name = parameter.name();
         let part = match parameter.role {
             Role::Pool(part) => part.word(),
@@ -141,11 +133,8 @@ fn errors(energy: &Energy, ours: &Values, reference: &Values) -> Vec<(String, f6
         }
         for (pieces, gradient) in parts[place].1.iter_mut().zip([ours, reference]) {
             let derivative = gradient[name].clone();
-            pieces.push(if parameter.place == Place::Shared {
-                derivative * energy.value(name)
-            } else {
-                derivative
-            });
+            let is_drive = parameter.place == Place::Shared;
+            pieces.push(if is_drive { derivative * energy.value(name) } else { derivative });
         }
     }
     // A part whose true gradient is zero, as with one unit to a pool, is judged against the others.
