@@ -45,8 +45,15 @@ impl Config {
     fn reasons(&self) -> Vec<Reason> {
         let Self { data, network, train, device, .. } = self;
         let is_mixture = data.source == Source::Mixture;
-        let is_uncoupled = network.topology == Shape::None;
-        let only_pools = self.has_pools() && is_uncoupled;
+        let has_couplings = network.topology != Shape::None && network.latent != 1;
+        let only_pools = self.has_pools() && !has_couplings && self.terms.is_empty();
+        let knob = |kind: Kind| self.knobs.get(kind.name()).copied().unwrap_or_default();
+        let is_joint = self.has_pools()
+            && self.pools.coupling_steps == 0
+            && Kind::LOCAL.into_iter().all(|kind| knob(kind).suits_pools(kind));
+        let is_left_out = |kind: Kind| is_joint && knob(kind).has_limits_only();
+        let left_out =
+            "beside pools this knob learns only if [knobs] gives it a start, a rate or lines";
         let is_exact = train.rule == Rule::Exact;
         let is_drawn = device.gain_mismatch
             + device.offset_mismatch
@@ -63,8 +70,7 @@ impl Config {
             (!data.binary, "data.threshold data.random_binary", "data.binary is false"),
             (data.random_binary, "data.threshold", "data.random_binary draws each pixel"),
             (
-                device.hop_rate == 0.0
-                    || self.pools.nudge == 0.0 && only_pools && self.terms.is_empty(),
+                device.hop_rate == 0.0 || self.pools.nudge == 0.0 && (only_pools || is_joint),
                 "device.clamp_time",
                 "no clamp watches pools that hop, which takes a hop_rate and pools.nudge",
             ),
@@ -83,8 +89,8 @@ impl Config {
             (network.topology != Shape::Grid, "network.range", "the topology is no grid"),
             (network.topology != Shape::Random, "network.degree", "the topology is not random"),
             (
-                is_uncoupled || network.latent == 1,
-                "network.budget pools.coupling_steps train.weight_decay train.relative_rates.kappa train.relative_rates.lambda train.relative_rates.chi train.relative_rates.omega",
+                !has_couplings,
+                "network.budget train.weight_decay train.relative_rates.kappa train.relative_rates.lambda train.relative_rates.chi train.relative_rates.omega",
                 "there are no couplings",
             ),
             (self.modes() == 1, "network.mode_offsets", "there is one mode"),
@@ -110,9 +116,17 @@ impl Config {
             ),
             (
                 only_pools,
-                "train.scaled train.confinement train.relative_rates",
+                "train.scaled train.confinement train.relative_rates pools.coupling_steps",
                 "only the pools learn",
             ),
+            (
+                is_joint,
+                "train.scaled train.confinement train.relative_rates.alpha train.relative_rates.beta train.relative_rates.gamma train.relative_rates.f_ext",
+                "the pools drive the oscillators' own knobs",
+            ),
+            (is_left_out(Kind::Lambda), "train.relative_rates.lambda", left_out),
+            (is_left_out(Kind::Chi), "train.relative_rates.chi", left_out),
+            (is_left_out(Kind::Omega), "train.relative_rates.omega", left_out),
             (
                 train.rule != Rule::Cd1,
                 "train.delta train.repeats train.paired",
