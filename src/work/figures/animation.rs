@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result};
 use image::RgbImage;
+use nalgebra::DMatrix;
 use plotters::style::Color;
 
 use super::canvas::{COLOURS, paint};
@@ -21,7 +22,10 @@ const SIDE: usize = 480;
 
 /// Images as a sheet, and anything else by its first two values.
 pub(crate) fn of_film(film: &[(f64, Samples)], layout: &SampleLayout) -> Result<Vec<u8>> {
-    let picture = |(time, samples): &(f64, Samples)| match layout.image {
+    // The tables hold the digits that f32 would lose, as for data near 1e7 ± 0.1.
+    let plotted = film.iter().filter(|_| layout.image.is_none());
+    let tables = Vec::from_iter(plotted.map(|(_, frame)| frame.as_table(layout).values()));
+    let picture = |(index, (time, samples)): (usize, &(f64, Samples))| match layout.image {
         Some(shape) => {
             let count = samples.values.ncols();
             let rows = (count / 3).isqrt().max(1);
@@ -30,9 +34,9 @@ pub(crate) fn of_film(film: &[(f64, Samples)], layout: &SampleLayout) -> Result<
                 (3 * SIDE / 2 / (columns * shape.width).max(rows * shape.height)).clamp(1, 8);
             Ok(Mosaic::first(&samples.values, shape, [rows, columns]).picture(zoom))
         }
-        None => points(film, *time, samples, layout),
+        None => points(&tables, *time, &tables[index], layout),
     };
-    let pictures = film.iter().map(picture).collect::<Result<Vec<_>>>()?;
+    let pictures = film.iter().enumerate().map(picture).collect::<Result<Vec<_>>>()?;
     let fitting = |length: u32| u16::try_from(length).context("the sheet is too large for a GIF");
     let (width, height) = (fitting(pictures[0].width())?, fitting(pictures[0].height())?);
     let mut encoder = gif::Encoder::new(Vec::new(), width, height, &palette())?;
@@ -56,20 +60,20 @@ pub(crate) fn of_film(film: &[(f64, Samples)], layout: &SampleLayout) -> Result<
 
 /// The axes hold the whole film, so that they stand still.
 fn points(
-    film: &[(f64, Samples)],
+    film: &[DMatrix<f64>],
     time: f64,
-    samples: &Samples,
+    samples: &DMatrix<f64>,
     layout: &SampleLayout,
 ) -> Result<RgbImage> {
-    let whole = |axis: usize| film.iter().map(move |(_, frame)| along(&frame.values, axis));
+    let whole = |axis: usize| film.iter().map(move |frame| along(frame, axis));
     let range = |axis: usize| span(whole(axis).flatten());
     let axis = |index: usize| Axis::linear(&layout.column_name(index));
-    let (xs, across, colour) = (along(&samples.values, 0), range(0), COLOURS[0].mix(0.6));
+    let (xs, across, colour) = (along(samples, 0), range(0), COLOURS[0].mix(0.6));
     paint([SIDE as u32; 2], |area| {
         let area = titled(area, &format!("t = {time:.2}"))?;
-        if samples.values.nrows() > 1 {
+        if samples.nrows() > 1 {
             let mut chart = frame(&area, [&axis(0), &axis(1)], [across, range(1)])?;
-            return scatter(&mut chart, [&xs, &along(&samples.values, 1)], usize::MAX, colour);
+            return scatter(&mut chart, [&xs, &along(samples, 1)], usize::MAX, colour);
         }
         let histogram = |values: &[f64]| Histogram::new(values, &across, 40);
         let up = 0.0..highest(whole(0).map(|values| histogram(&values).peak()));

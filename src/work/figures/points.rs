@@ -23,8 +23,8 @@ pub(crate) struct Cloud<'a> {
     extent: Option<f64>,
 }
 
-pub(super) fn along(samples: &DMatrix<f32>, axis: usize) -> Vec<f64> {
-    samples.row(axis).iter().map(|&x| f64::from(x)).collect()
+pub(super) fn along<T: Copy + Into<f64>>(samples: &DMatrix<T>, axis: usize) -> Vec<f64> {
+    samples.row(axis).iter().map(|&x| x.into()).collect()
 }
 
 /// The density of some values in even bins over a range.
