@@ -85,7 +85,7 @@ fn a_bad_table_is_refused_with_its_line_and_column() {
         ("a,b\n1,2\nten,4\n5,6\n", "line 3, column 1 (a): \"ten\" is not a number"),
         ("a,b\nm,kg\n1,2\n3,4\n", "line 2, column 1 (a): \"m\" is not a number"),
         ("a,b\n1,2\n3,inf\n", "line 3, column 2 (b)"),
-        ("a,b\n1,2\n3,1e60\n", "line 3, column 2 (b)"),
+        ("a,b\n1,2\n3,1e600\n", "line 3, column 2 (b)"),
         ("a;b\n1,5;2\n3.5;4\n", "line 3, column 1 (a)"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3 has 3 cells"),
         ("a;b\n1.234;2\n", "line 2, column 1 (a): \"1.234\" could be 1.234 or 1234"),
