@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use super::context::Emit;
 use super::reverse::survivors;
+use super::samples::Emit;
 use super::{SamplingContext, Tally};
 use crate::physics::dynamics::{Leg, Measure};
 

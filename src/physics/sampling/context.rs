@@ -5,6 +5,7 @@ use nalgebra::{DMatrix, DVector};
 use rand::distr::{Distribution, weighted::WeightedIndex};
 
 use super::sampler::Observer;
+use super::samples::Emit;
 use super::{Redraws, Sampler, Start, Tally};
 use crate::ground::limits::ensure_memory;
 use crate::ground::progress::notice;
@@ -20,9 +21,6 @@ use crate::physics::substrate::{Checked, Imperfect, Simulator, Substrate};
 
 /// Each trajectory's end, unless it has escaped.
 pub(super) type Ends = Vec<Option<DVector<f32>>>;
-
-/// Takes finished samples as columns, in the oscillators' units.
-pub(super) type Emit<'e> = &'e mut dyn FnMut(DMatrix<f32>) -> Result<()>;
 
 pub(crate) struct SamplingContext<'a> {
     /// With the class chosen.

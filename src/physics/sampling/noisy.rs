@@ -4,8 +4,8 @@ use anyhow::{Context, Result};
 use nalgebra::{DMatrix, DVector};
 use rand::distr::{Distribution, weighted::WeightedIndex};
 
-use super::context::Emit;
 use super::particles::log_likelihood;
+use super::samples::Emit;
 use super::{SamplingContext, Tally};
 use crate::ground::cells::figure;
 use crate::ground::progress::notice;

@@ -13,9 +13,10 @@ use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand_distr::StandardNormal;
 
-use super::context::{Emit, Ends};
+use super::context::Ends;
 use super::given::Held;
 use super::reverse::survivors;
+use super::samples::Emit;
 use super::{Given, SamplingContext, Tally};
 use crate::ground::limits::ensure_memory;
 use crate::ground::random::Purpose;

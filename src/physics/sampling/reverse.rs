@@ -3,7 +3,8 @@
 use anyhow::Result;
 use nalgebra::DMatrix;
 
-use super::context::{Emit, Ends};
+use super::context::Ends;
+use super::samples::Emit;
 use super::{Noisy, Redraws, Sampler, Samples, SamplingContext, Tally, has_escaped};
 use crate::ground::limits::ensure_memory;
 use crate::ground::progress::notice;

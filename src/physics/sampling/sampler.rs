@@ -1,7 +1,7 @@
 use anyhow::Result;
 use nalgebra::DMatrix;
 
-use super::context::Emit;
+use super::samples::Emit;
 use super::{Given, Noisy, Samples, SamplingContext, Tally};
 use crate::ground::limits::ensure_memory;
 use crate::ground::random::Key;

@@ -6,6 +6,9 @@ use crate::ground::require;
 use crate::model::table::Table;
 use crate::model::{SampleLayout, Setting};
 
+/// Takes finished samples as columns, in the oscillators' units.
+pub(super) type Emit<'e> = &'e mut dyn FnMut(DMatrix<f32>) -> Result<()>;
+
 /// Samples in the data's units.
 #[derive(Clone, Debug)]
 pub struct Samples {
