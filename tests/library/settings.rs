@@ -1,36 +1,95 @@
 //! A setting is obeyed, refused or named as idle, whatever else is set.
 
-use oscillon::{FailureKind, Sampler};
+use std::collections::BTreeMap;
+
+use oscillon::{Circuit, FailureKind, Netlist, Sampler};
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
+use toml::Value;
 
 use super::*;
 
-/// A change to each key that needs no file.
-const CHANGES: &str = "data.holdout=10 data.limit=300 data.amplitude=0.5 data.digits=[3] data.side=5 \
-    data.binary=false data.weights=[1,1] data.means=[[0.5,0],[0,0.9]] data.variances=[0.05] \
-    data.columns=[1] data.label=2 data.header=present data.decimal=. data.encoding=utf-8 data.array=x \
-    network.topology=none network.topology=grid network.range=1 network.degree=3 network.edges=[[0,1]] \
-    network.latent=1 network.modes=2 network.mode_offsets=[\"beta\"] \
-    pools.nudge=0.2 pools.wire_rate=0 pools.link_rate=0.5 pools.drive_rate=1 pools.emphasis=0.2 \
-    pools.finest=1 pools.betas=[0.5,0.5] pools.coupling_steps=3 \
-    process.kT=0.2 process.tau=3 process.slices=4 process.spacing=2 process.earliest=0.1 \
-    train.rule=cd1 train.rule=autodiff train.rule=exact train.steps=7 train.batch=24 train.seed=1 \
-    train.direction=backward train.measure=full train.delta=0.002 train.repeats=2 train.paired=true \
-    train.rate=0.03 train.scaled=true train.rescale=true train.weight_decay=0.1 train.confinement=3 \
-    train.relative_rates.alpha=0 train.relative_rates.kappa=0.5 train.relative_rates.mode_alpha=0 \
-    train.start.beta=0.5 \
-    device.seed=1 device.gain_mismatch=0.1 device.offset_mismatch=0.05 device.range=0.9 device.bits=4 \
-    device.ranges.alpha=0.5 device.force_noise=0.5 device.position_noise=0.1 device.dead_couplings=1 \
-    device.temperature_error=0.3 device.lag=0.3 device.wire_bits=3 device.wire_mismatch=0.2 device.hidden_lag=0.3 \
-    device.cold_ending=0.5 device.hop_rate=30 device.clamp_time=0.2 pools.thermal=true pools.link_limit=0.05";
+/// Changes to the keys for which `changes_to` cannot make up one that bites.
+const CHOSEN: &str = "data.source=file data.path=x data.holdout=10 data.limit=300 data.digits=[3] \
+    data.weights=[1,1] data.means=[[0.5,0],[0,0.9]] data.variances=[0.05] data.columns=[1] data.label=2 \
+    data.decimal=. data.delimiter=; data.encoding=utf-8 data.array=x data.sheet=x data.missing=[\"x\"] \
+    data.types={x=\"skip\"} network.range=1 network.edges=[[0,1]] network.edges_file=x \
+    network.mode_offsets=[\"beta\"] pools.groups=[{units=2}] pools.wire_rate=0 pools.finest=1 \
+    pools.betas=[0.5,0.5] pools.link_limit=0.05 process.slices=4 process.earliest=0.1 process.duration=8 \
+    train.steps=7 train.batch=24 train.repeats=2 train.confinement=3 train.relative_rates.alpha=0 \
+    train.start.beta=0.5 device.range=0.9 device.bits=4 device.dead_couplings=1 device.wire_bits=3 \
+    device.hop_rate=30 device.cold_ending=0.5 \
+    terms.t.on=couplings terms.t.energy=a*x^2*cos(x) \
+    knobs.beta.start=0.4 knobs.beta.rate=0.5 knobs.beta.min=3 knobs.beta.max=-0.001 knobs.beta.slew=0.00001 \
+    knobs.beta.lines=0 knobs.beta.absent=true";
+
+/// Two oscillators have one coupling, which these keep. Larger networks test them elsewhere.
+const KEEP_ONE_COUPLING: [&str; 2] = ["network.budget=1", "network.topology=random"];
 
 const PLAIN: &str = "process.slices=3 process.earliest=0.05 train.steps=5 train.batch=16";
 const POOLS: &str = "train.estimator=denoising pools.coupling_steps=2 pools.groups=[{units=3},{size=1,units=2,parent=0}]";
+const FORMULA: &str = "terms.t={on=\"oscillators\",energy=\"a*cos(2*x)\"}";
+
+/// What the config's reader says that it expects in place of something wrong: fields or variants.
+fn expected_instead_of(key: &str) -> Vec<String> {
+    let Err(error) = config("mixture", FORMULA).with(key, "wrong") else { return Vec::new() };
+    let message = format!("{error:#}");
+    let listed = message.split_once("`wrong`, expected").map_or("", |(_, listed)| listed);
+    listed.split('`').skip(1).step_by(2).map(str::to_owned).collect()
+}
+
+/// Every key of a config with its default. The keys of terms and knobs have none.
+fn every_key() -> Vec<(String, Option<Value>)> {
+    fn leaves(key: &str, value: &Value) -> Vec<(String, Option<Value>)> {
+        match value.as_table().filter(|table| !table.is_empty()) {
+            Some(table) => table
+                .iter()
+                .flat_map(|(name, value)| leaves(&format!("{key}.{name}"), value))
+                .collect(),
+            None => vec![(key[1..].to_owned(), Some(value.clone()))],
+        }
+    }
+    let defaults: toml::Table = Config::default().to_toml().parse().unwrap();
+    let mut keys = leaves("", &defaults.into());
+    for table in ["terms.t", "knobs.beta"] {
+        let fields = expected_instead_of(&format!("{table}.wrong"));
+        assert!(fields.len() >= 2, "{table}");
+        keys.extend(fields.iter().map(|field| (format!("{table}.{field}"), None)));
+    }
+    keys
+}
+
+/// At least one `key=value`. A new key that is no number, switch or choice must be added to `CHOSEN`.
+fn changes_to((key, default): &(String, Option<Value>)) -> Vec<String> {
+    let chosen =
+        CHOSEN.split_whitespace().filter_map(|change| change.strip_prefix(&format!("{key}=")));
+    let mut values = Vec::from_iter(chosen.map(str::to_owned));
+    match default {
+        _ if !values.is_empty() => {}
+        // So narrow that any knob which learns meets it.
+        _ if key.starts_with("device.ranges.") => values.push("1e-4".to_owned()),
+        Some(Value::Boolean(default)) => values.push((!default).to_string()),
+        Some(Value::Integer(default)) => values.push((default + 1).to_string()),
+        Some(Value::Float(0.0)) => values.push("0.2".to_owned()),
+        Some(Value::Float(default)) => values.push(format!("{:e}", 0.6 * default)),
+        Some(Value::String(default)) => {
+            values.extend(expected_instead_of(key).into_iter().filter(|other| other != default))
+        }
+        _ => {}
+    }
+    assert!(!values.is_empty(), "{key} needs a change in CHOSEN");
+    values.iter().map(|value| format!("{key}={value}")).collect()
+}
+
+fn key_of(change: &str) -> &str {
+    change.split_once('=').unwrap().0
+}
 
 /// What a run gives, with its idle keys. `None` if it is refused.
-fn outcome(base: &str, changes: &[&str]) -> Option<(Vec<f32>, Vec<String>)> {
+type Outcome = Option<(Vec<f32>, Vec<String>)>;
+
+fn outcome(base: &str, changes: &[&str]) -> Outcome {
     let run = || {
         let mut config = config("mixture", base);
         for (key, value) in changes.iter().map(|change| change.split_once('=').unwrap()) {
@@ -51,32 +110,80 @@ fn outcome(base: &str, changes: &[&str]) -> Option<(Vec<f32>, Vec<String>)> {
 
 #[test]
 fn of_two_changed_keys_each_is_obeyed_refused_or_named() {
-    let (changes, mut rng) =
-        (Vec::from_iter(CHANGES.split_whitespace()), Xoshiro256PlusPlus::seed_from_u64(0));
+    check_changes_beside("");
+}
+
+#[test]
+fn that_holds_beside_pools() {
+    check_changes_beside(POOLS);
+}
+
+#[test]
+fn that_holds_beside_a_formula() {
+    check_changes_beside(FORMULA);
+}
+
+/// Each change alone, and then with another that is drawn at random.
+fn check_changes_beside(extra: &str) {
+    let keys = every_key().into_iter().filter(|(key, _)| !key.starts_with("circuit."));
+    let changes = Vec::from_iter(keys.flat_map(|key| changes_to(&key)));
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
     let rounds =
         std::env::var("OSCILLON_SETTING_ROUNDS").map_or(1, |rounds| rounds.parse().unwrap());
     let (mut obeyed, mut ignored) = (0, Vec::new());
-    for base in [PLAIN.to_owned(), format!("{PLAIN} {POOLS}")] {
-        for &first in changes.iter().cycle().take(rounds * changes.len()) {
-            let second = *changes.choose(&mut rng).unwrap();
-            let key = |change: &'static str| change.split_once('=').unwrap().0;
-            let Some((both, idle)) =
-                outcome(&base, &[first, second]).filter(|_| key(first) != key(second))
-            else {
-                continue;
-            };
-            for (change, other) in [(first, second), (second, first)] {
-                let is_named = idle.iter().any(|idle| idle == key(change));
-                let is_obeyed = outcome(&base, &[other]).is_none_or(|(alone, _)| alone != both);
-                obeyed += usize::from(is_obeyed);
-                if is_named == is_obeyed {
-                    ignored.push(format!(
-                        "{change} beside {other}: named {is_named}, pools {}",
-                        base != PLAIN
-                    ));
-                }
-            }
+    let base = format!("{PLAIN} {extra}");
+    let alone = changes.iter().map(|change| (change, outcome(&base, &[change])));
+    let alone: BTreeMap<&String, _> = alone.collect();
+    let unchanged = outcome(&base, &[]);
+    // A base may have made a change already, and listed groups come before automatic ones.
+    let is_void = |change: &str| {
+        base.contains(change)
+            || KEEP_ONE_COUPLING.contains(&change)
+            || extra == POOLS && change == "pools.automatic=true"
+    };
+    let mut judge = |change: &str, beside: &str, with: &Outcome, without: &Outcome| {
+        let Some((numbers, idle)) = with.as_ref().filter(|_| !is_void(change)) else {
+            return;
+        };
+        let is_named = idle.iter().any(|idle| idle == key_of(change));
+        let is_obeyed = without.as_ref().is_none_or(|(others, _)| others != numbers);
+        obeyed += usize::from(is_obeyed);
+        if is_named == is_obeyed {
+            ignored.push(format!("{change} beside {beside} {extra:.15}: named {is_named}"));
+        }
+    };
+    alone.iter().for_each(|(change, with)| judge(change, "nothing", with, &unchanged));
+    for first in changes.iter().cycle().take(rounds * changes.len()) {
+        let second = changes.choose(&mut rng).unwrap();
+        if key_of(first) != key_of(second) {
+            let both = outcome(&base, &[first, second]);
+            judge(first, second, &both, &alone[second]);
+            judge(second, first, &both, &alone[first]);
         }
     }
     assert!(obeyed > 80 && ignored.is_empty(), "{obeyed} obeyed; {ignored:#?}");
+}
+
+#[test]
+fn every_circuit_key_changes_a_netlist_or_a_bill() {
+    let pool = format!("{POOLS} pools.groups=[{{units=3}}]");
+    let thermal = format!("{pool} pools.thermal=true device.hop_rate=30");
+    let models = ["", &pool, &thermal].map(|extra| {
+        let protocol = trained(Training::new(config("mixture", &format!("{PLAIN} {extra}"))));
+        let energetics = Sampler::new(&protocol).energetics(10).unwrap();
+        (protocol, energetics)
+    });
+    let folder = tempfile::tempdir().unwrap();
+    let built = |change: &str| {
+        let circuit = Circuit::new(&config("mixture", change), Netlist::Parts);
+        let path = folder.path().join("deck.cir");
+        circuit.write(&models[0].0, &path, 1, 0, None).unwrap();
+        let bills =
+            models.iter().map(|(protocol, energetics)| circuit.bill(protocol, energetics).unwrap());
+        format!("{:?} {}", Vec::from_iter(bills), std::fs::read_to_string(path).unwrap())
+    };
+    let unchanged = built("");
+    for key in every_key().iter().filter(|(key, _)| key.starts_with("circuit.")) {
+        changes_to(key).iter().for_each(|change| assert!(built(change) != unchanged, "{change}"));
+    }
 }

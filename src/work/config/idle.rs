@@ -60,6 +60,16 @@ impl Config {
             + device.dead_couplings
             + device.wire_mismatch
             > 0.0;
+        let is_integrated = is_exact
+            && is_mixture
+            && self.modes() == 1
+            && network.latent == 0
+            && data.limit == 0
+            && self.terms.is_empty()
+            && data.means[0].len() <= 6;
+        let integrates = "the exact rule integrates a small mixture";
+        let starts_from_pools = |kind: Kind| self.has_pools() && knob(kind).rate != Some(0.0);
+        let from_pools = "each slice goes on from what the pools have learned";
         let has_offset = |kind: Kind| self.modes() != 1 && network.mode_offsets.contains(&kind);
         vec![
             (
@@ -90,18 +100,30 @@ impl Config {
             (network.topology != Shape::Random, "network.degree", "the topology is not random"),
             (
                 !has_couplings,
-                "network.budget train.weight_decay train.relative_rates.kappa train.relative_rates.lambda train.relative_rates.chi train.relative_rates.omega",
+                "network.budget train.weight_decay train.relative_rates.kappa train.relative_rates.lambda train.relative_rates.chi train.relative_rates.omega device.ranges.kappa device.ranges.lambda device.ranges.chi device.ranges.omega",
                 "there are no couplings",
             ),
             (self.modes() == 1, "network.mode_offsets", "there is one mode"),
             (
                 !has_offset(Kind::Alpha),
-                "train.relative_rates.mode_alpha",
+                "train.relative_rates.mode_alpha device.ranges.mode_alpha",
                 "no mode has that offset",
             ),
-            (!has_offset(Kind::Beta), "train.relative_rates.mode_beta", "no mode has that offset"),
-            (!has_offset(Kind::FExt), "train.relative_rates.mode_f_ext", "no mode has that offset"),
-            (true, "train.relative_rates.mode_gamma", "no mode has that offset"),
+            (
+                !has_offset(Kind::Beta),
+                "train.relative_rates.mode_beta device.ranges.mode_beta",
+                "no mode has that offset",
+            ),
+            (
+                !has_offset(Kind::FExt),
+                "train.relative_rates.mode_f_ext device.ranges.mode_f_ext",
+                "no mode has that offset",
+            ),
+            (
+                true,
+                "train.relative_rates.mode_gamma device.ranges.mode_gamma",
+                "no mode has that offset",
+            ),
             (!self.has_pools(), "pools", "pools.groups is empty"),
             (
                 !self.pools.groups.is_empty()
@@ -147,17 +169,12 @@ impl Config {
                 "train.relative_rates train.start train.rescale train.direction",
                 "the exact rule takes no steps",
             ),
-            (
-                is_exact
-                    && is_mixture
-                    && self.modes() == 1
-                    && network.latent == 0
-                    && data.limit == 0
-                    && self.terms.is_empty()
-                    && data.means[0].len() <= 6,
-                "train.steps train.batch",
-                "the exact rule integrates a small mixture",
-            ),
+            (is_integrated, "train.steps train.batch", integrates),
+            (is_integrated && network.topology != Shape::Random, "train.seed", integrates),
+            (starts_from_pools(Kind::Alpha), "knobs.alpha.start", from_pools),
+            (starts_from_pools(Kind::Beta), "knobs.beta.start", from_pools),
+            (starts_from_pools(Kind::Gamma), "knobs.gamma.start", from_pools),
+            (starts_from_pools(Kind::FExt), "knobs.f_ext.start", from_pools),
             (device.lag == 0.0, "device.compensate_lag", "the device has no lag"),
             (
                 self.process.stretch() == 1.0 || !device.has_flaws_in_knob_units(),
