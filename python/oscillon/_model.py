@@ -119,7 +119,7 @@ class Model:
     def export_drive(
         self,
         path: StrPath,
-        rate: float = 100.0,
+        rate: float | None = None,
         *,
         volts: bool = False,
         mode: int | None = None,
@@ -129,10 +129,11 @@ class Model:
     ) -> list[Path]:
         """Writes the drive signals as CSV, as `oscillon export` does. Returns the files beside it.
 
+        `rate` is the rows per unit of time: by default 100, or for a long run a row at each slice.
         With `volts` they are in volts and seconds, and `overrides` may change keys of [circuit].
         With `label` they draw from that class only.
         """
-        form = {"rate": float(rate), "volts": bool(volts)}
+        form = {"rate": None if rate is None else float(rate), "volts": bool(volts)}
         return self._export(path, form, mode, label, duration, overrides)
 
     def export_circuit(

@@ -25,7 +25,7 @@ pub(super) struct Export {
     /// A .safetensors protocol file, a .csv of the physical coefficients over laboratory time, or a .cir deck for ngspice
     #[arg(long, value_name = "FILE", value_parser = ending_in(&["safetensors", "csv", "cir"]))]
     out: PathBuf,
-    /// For .csv: rows per unit of laboratory time [default: 100]
+    /// For .csv: rows per unit of laboratory time [default: 100, or for a run longer than 100 a row at each slice]
     #[arg(long, value_parser = positive)]
     rate: Option<f64>,
     /// For .csv: in volts and seconds, by [circuit]
@@ -100,10 +100,9 @@ impl Export {
             return print(format!("wrote {out}{list}; run it with: ngspice -b {out}"));
         }
         if format == "csv" {
-            let rate = self.rate.unwrap_or(100.0);
             let beside = match self.volts {
-                true => circuit.export_drive(&protocol, &self.out, rate, self.mode)?,
-                false => protocol.export_drive(&self.out, rate, self.mode)?,
+                true => circuit.export_drive(&protocol, &self.out, self.rate, self.mode)?,
+                false => protocol.export_drive(&self.out, self.rate, self.mode)?,
             };
             print(format!(
                 "wrote {out}, and each knob's range and fastest slew to {}",

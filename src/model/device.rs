@@ -65,6 +65,10 @@ impl DeviceSettings {
         self.bits + self.wire_bits > 0 || self.range + self.ranges.values().sum::<f64>() > 0.0
     }
 
+    pub fn without_resolution(&self) -> Self {
+        Self { range: 0.0, bits: 0, wire_bits: 0, ranges: Self::default().ranges, ..self.clone() }
+    }
+
     /// Whether it has a flaw whose size in Ê depends on the duration of a run.
     pub fn has_flaws_in_knob_units(&self) -> bool {
         !self.is_ideal_at_rest() || self.position_noise > 0.0

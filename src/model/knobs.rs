@@ -45,6 +45,15 @@ impl Mix {
 }
 
 impl Knob {
+    /// Keeps the slew between any two exported rows within the limit, in spite of their rounding.
+    pub const SLEW_MARGIN: f64 = 0.999;
+
+    /// Whether its limits leave it only one sign.
+    pub fn is_one_sided(self) -> bool {
+        let [min, max] = self.bounds();
+        min >= 0.0 || max <= 0.0
+    }
+
     pub fn is_limited(self) -> bool {
         self.absent || self.min.or(self.max).or(self.slew).is_some()
     }
@@ -96,8 +105,6 @@ impl Knob {
 
     /// `factor` and `offset` turn the knob of Ê into the physical one.
     pub(super) fn window(self, (factor, offset): (f64, f64), stretch: f64) -> Window {
-        /// Keeps the slew between any two exported rows within the limit, in spite of their rounding.
-        const SLEW_MARGIN: f64 = 0.999;
         let [low, high] = self.bounds().map(|physical| (physical - offset) / factor);
         // Rounded inwards.
         let high =
@@ -106,7 +113,9 @@ impl Knob {
         Window {
             low: low.min(high),
             high,
-            slew: self.slew.map_or(f64::INFINITY, |slew| SLEW_MARGIN * slew * stretch / factor),
+            slew: self
+                .slew
+                .map_or(f64::INFINITY, |slew| Self::SLEW_MARGIN * slew * stretch / factor),
         }
     }
 }

@@ -39,7 +39,7 @@ struct Export {
 #[derive(serde::Deserialize)]
 #[serde(untagged)]
 enum ExportFormat {
-    Drive { rate: f64, volts: bool },
+    Drive { rate: Option<f64>, volts: bool },
     Deck { n: usize, seed: u64, netlist: String },
 }
 

@@ -1,5 +1,8 @@
 //! Decks, and ngspice as a device. ngspice shares no code with the simulator.
 
+mod bath;
+mod knobs;
+
 use oscillon::{Energy, Protocol, Topology};
 
 use super::*;

@@ -15,7 +15,8 @@ impl Desk {
         let report = self.json(&format!("eval {arguments}"));
         report["ks"].as_array().unwrap().iter().filter_map(Value::as_f64).reduce(f64::max).into()
     }
-    fn columns(&self, name: &str) -> BTreeMap<String, Vec<f64>> {
+
+    pub(crate) fn columns(&self, name: &str) -> BTreeMap<String, Vec<f64>> {
         let text = self.text(name);
         let rows = Vec::from_iter(text.lines().map(|line| Vec::from_iter(line.split(','))));
         let column = |(index, name): (usize, &&str)| {

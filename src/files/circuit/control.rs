@@ -1,7 +1,10 @@
 //! What a deck asks of ngspice.
 
-use super::network::{Network, Number, card, noise_steps};
+use super::network::{Network, Number, card};
 use crate::physics::dynamics::Leg;
+
+/// The first oscillator's noise. All others are drawn at the same ticks, and would stop with it.
+const BATH: &str = "@i.xo0.ibath[current]";
 
 /// Where the trajectories start.
 #[derive(Clone, Copy)]
@@ -25,7 +28,8 @@ impl Network<'_> {
         );
     }
 
-    /// Prints `sample` and the positions of each trajectory, or `lost`. Velocities and the energy from
+    /// Prints `sample` and the positions of each trajectory, or `lost` if it stopped early or its
+    /// noise did. Velocities and the energy from
     /// the supplies follow on lines of their own.
     pub fn transient(
         &self,
@@ -38,7 +42,7 @@ impl Network<'_> {
         let (sites, kt, volts) =
             (self.protocol.topology().oscillators(), self.protocol.kt(), self.settings.volts);
         let end = leg.duration * self.settings.seconds();
-        let step = end / noise_steps(leg) as f64;
+        let step = self.noise_hold(leg) * self.settings.seconds();
         let variables = [("x", "sample", kt), ("v", "velocity", kt / self.mass)];
         let variables = &variables[..1 + usize::from(self.mass > 0.0)];
         self.options(deck, 1e-3);
@@ -47,6 +51,7 @@ impl Network<'_> {
         for (letter, ..) in variables {
             (0..sites).for_each(|site| card!(deck, ".save v({letter}{site})"));
         }
+        card!(deck, ".save {BATH}");
         if has_supplies {
             card!(deck, ".save i(vplus) i(vminus)");
         }
@@ -61,10 +66,18 @@ impl Network<'_> {
                     card!(deck, "alter @c.xo{site}.c{letter}[ic] = {start}");
                 }
             }
+            // ngspice puts a breakpoint at the first number, which must not lie by a tick either.
+            card!(deck, "tran {:.6e} {end:.14e} 0 {step:.6e} uic", 0.5 * step);
+            card!(deck, "let last = length(time) - 1");
             card!(
                 deck,
-                "tran {step:.6e} {end:.9e} 0 {step:.6e} uic\nlet last = length(time) - 1\nif time[last] gt {:.9e}",
-                end - 0.5 * step
+                "let bath = {BATH}\nlet draws = 0\nlet draws = 1 + last * mean(bath[1,last] ne bath[0,last-1])"
+            );
+            card!(
+                deck,
+                "if (time[last] gt {:.9e}) and (draws gt {})",
+                end - 0.5 * step,
+                (end / step).round() - 0.5
             );
             for (letter, word, _) in variables {
                 card!(deck, "echo -n {word}");

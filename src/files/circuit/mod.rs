@@ -13,6 +13,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::formats::atomic;
+use super::formats::drive::remove_stale;
 use crate::ground::cells::row;
 use crate::ground::limits::ensure_memory;
 use crate::ground::progress::notice;
@@ -24,6 +25,8 @@ use network::{Network, Number, card};
 pub use ngspice::Ngspice;
 use parts::{Board, Listed};
 pub(crate) use settings::CircuitSettings;
+
+const PARTS_HEADER: [&str; 4] = ["reference", "part", "nominal", "unit"];
 
 /// Which circuit stands for the network.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,11 +47,9 @@ pub struct Circuit {
     pub(crate) timeout: Duration,
 }
 
-pub(crate) fn mass_of(protocol: &Protocol) -> f64 {
-    match &protocol.setting().learned_on {
-        LearnedOn::Simulator(device) => device.mass,
-        LearnedOn::External => 0.0,
-    }
+/// The schedule that a circuit is driven with. Its sources do not lag, so they need not run ahead.
+fn as_driven(protocol: &Protocol) -> Result<Protocol> {
+    protocol.within_resolution(&protocol.device())
 }
 
 fn whole_run(protocol: &Protocol) -> Leg {
@@ -69,7 +70,7 @@ impl Circuit {
 
     fn network<'a>(&'a self, protocol: &'a Protocol, mode: usize) -> Network<'a> {
         let is_fixed = self.netlist == Netlist::Parts && protocol.topology().pools().is_empty();
-        Network { protocol, settings: &self.settings, mode, mass: mass_of(protocol), is_fixed }
+        Network { protocol, settings: &self.settings, mode, mass: protocol.device().mass, is_fixed }
     }
 
     /// The deck without its commands, and its parts.
@@ -111,12 +112,8 @@ impl Circuit {
     /// What the circuit lacks of the protocol's device, or cannot do of the protocol.
     fn warnings(&self, network: &Network) -> Vec<String> {
         let (protocol, mut warnings) = (network.protocol, Vec::new());
-        if let LearnedOn::Simulator(device) = &protocol.setting().learned_on {
-            let only_mass = DeviceSettings { mass: device.mass, ..DeviceSettings::default() };
-            warnings.extend(protocol.speed_warning(&only_mass, None));
-            if !(DeviceSettings { mass: 0.0, ..device.clone() }).is_ideal() {
-                warnings.push("warning: the circuit has the mass of the model's simulated device, and none of its other flaws".to_owned());
-            }
+        if !(DeviceSettings { mass: 0.0, ..protocol.device().without_resolution() }).is_ideal() {
+            warnings.push("warning: the circuit has the mass, the range and the bits of the model's simulated device, and none of its other flaws".to_owned());
         }
         for parameter in protocol
             .topology()
@@ -158,6 +155,8 @@ impl Circuit {
             "a deck draws 1 to 1000000 samples, not {count}"
         );
         protocol.check_limits()?;
+        protocol.warn_of_mass();
+        let protocol = &as_driven(protocol)?;
         let (network, leg, topology) = (
             self.network(protocol, protocol.chosen_mode(mode)?),
             whole_run(protocol),
@@ -184,7 +183,9 @@ impl Circuit {
                 "note: with {size} knobs and wires, this deck is too large for ngspice to run in a useful time"
             ));
         }
+        let beside = path.as_ref().with_extension("parts.csv");
         if list.is_empty() {
+            remove_stale(&beside, &PARTS_HEADER.join(","))?;
             return Ok(None);
         }
         let unit = |kind: &str| match kind {
@@ -195,10 +196,9 @@ impl Circuit {
         };
         let rows =
             list.iter().map(|(name, kind, value)| row![name, kind, Number(*value), unit(kind)]);
-        let beside = path.as_ref().with_extension("parts.csv");
         atomic::write_csv(
             &beside,
-            [row!["reference", "part", "nominal", "unit"]].into_iter().chain(rows),
+            [PARTS_HEADER.map(str::to_owned).into()].into_iter().chain(rows),
         )?;
         Ok(Some(beside))
     }
@@ -208,13 +208,13 @@ impl Circuit {
         &self,
         protocol: &Protocol,
         path: impl AsRef<Path>,
-        rate: f64,
+        rate: impl Into<Option<f64>>,
         mode: Option<usize>,
     ) -> Result<Vec<PathBuf>> {
         protocol.export_drive_in(
             Some([self.settings.seconds(), self.settings.volts]),
             path.as_ref(),
-            rate,
+            rate.into(),
             mode,
         )
     }

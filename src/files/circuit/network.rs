@@ -95,8 +95,7 @@ impl Network<'_> {
                 .iter()
                 .map(|knob| self.parameter(knob.name()).cloned())
                 .collect::<Option<_>>();
-            let strength =
-                if formula.has_fixed_part() { self.protocol.energy_map().learned } else { 1.0 };
+            let strength = self.protocol.energy_map().learned;
             Ok(Law {
                 knobs: knobs.context("a formula's knobs are the network's")?,
                 formula,
@@ -120,6 +119,36 @@ impl Network<'_> {
         if self.mass > 0.0 { format!("v{site}") } else { format!("x{site}") }
     }
 
+    /// The forward time and the laboratory time of each corner of the drives.
+    fn corners(&self, leg: &Leg) -> Vec<(f64, f64)> {
+        let within = self.protocol.times().iter().rev().filter(|&&t| leg.to < t && t < leg.from);
+        let pace = leg.duration / (leg.from - leg.to);
+        let inner = within.map(|&time| (time, (leg.from - time) * pace));
+        [(leg.from, 0.0)].into_iter().chain(inner).chain([(leg.to, leg.duration)]).collect()
+    }
+
+    /// The laboratory time for which each value of the noise is held.
+    ///
+    /// ngspice's `trrandom` draws again only at a breakpoint that lies exactly on its tick. A corner
+    /// of a drive just before a tick takes that breakpoint's place, and the noise then stops for
+    /// good. So this is the first hold whose ticks keep clear of every corner.
+    pub fn noise_hold(&self, leg: &Leg) -> f64 {
+        /// In holds. ngspice merges breakpoints that are less than half of this apart.
+        const CLEARANCE: f64 = 1e-4;
+        /// The last hold lacks this share. If it lacked much, the run would end with too little noise.
+        const SHORTFALL: f64 = 2e-3;
+        const TRIES: usize = 2000;
+        let corners = self.corners(leg);
+        let is_clear = |hold: &f64| {
+            let mut ticks = corners.iter().map(|(_, elapsed)| elapsed / hold);
+            ticks.all(|tick| tick < 0.5 || (tick - tick.round()).abs() > CLEARANCE)
+        };
+        // The simulator's own steps crowd towards the end, so even ones must be more.
+        let fewest = (leg.steps * 5).div_ceil(4).max(10);
+        let hold = |count: usize| leg.duration / (count as f64 - SHORTFALL);
+        (fewest..fewest + TRIES).map(hold).find(is_clear).unwrap_or(hold(fewest))
+    }
+
     /// Writes a parameter's sources, at so many `volts` per unit and within ±`reach` units. Returns
     /// each knob's node.
     pub fn drive(
@@ -138,9 +167,7 @@ impl Network<'_> {
         } else {
             format!("d{number}_")
         };
-        let within =
-            protocol.times().iter().rev().filter(|&&time| leg.to < time && time < leg.from);
-        let times = Vec::from_iter([leg.from].into_iter().chain(within.copied()).chain([leg.to]));
+        let corners = self.corners(leg);
         let source = |deck: &mut String, node: &str, values: &[f32], reach: f64| {
             let level = |time: f64| {
                 let (early, weight) = protocol.locate(time);
@@ -153,14 +180,14 @@ impl Network<'_> {
             if leg.from == leg.to || values.iter().all(|&value| value == values[0]) {
                 return card!(deck, "V{node} {node} 0 {}", level(leg.from));
             }
-            let per_time = leg.duration / (leg.from - leg.to) * self.settings.seconds();
-            let points = times
-                .iter()
-                .map(|&time| format!("{:.9e} {}", (leg.from - time) * per_time, level(time)));
+            let points = corners.iter().map(|&(time, elapsed)| {
+                format!("{:.14e} {}", elapsed * self.settings.seconds(), level(time))
+            });
             card!(deck, "V{node} {node} 0 PWL({})", Vec::from_iter(points).join(" "));
         };
         card!(deck, "\n* {}, at {} V per unit", inert(parameter.name()), Number(volts));
-        let (count, whole) = (slices[0].len(), format!("{prefix}{}", parameter.name()));
+        let node = |name: &str| prefix.clone() + &name.replace(|c: char| !c.is_ascii(), "u");
+        let (count, whole) = (slices[0].len(), node(parameter.name()));
         let over_time = |index: usize| Vec::from_iter(slices.iter().map(|all| all[index]));
         if parameter.place == Place::Shared
             || slices.iter().all(|all| all.iter().all(|&value| value == all[0]))
@@ -168,9 +195,7 @@ impl Network<'_> {
             source(deck, &whole, &over_time(0), reach);
             return Ok(vec![whole; count]);
         }
-        let nodes = Vec::from_iter(
-            (0..count).map(|index| format!("{prefix}{}", parameter.label(topology, index))),
-        );
+        let nodes = Vec::from_iter((0..count).map(|index| node(&parameter.label(topology, index))));
         let Some(mix) = protocol.mix_of(parameter) else {
             nodes
                 .iter()
@@ -207,10 +232,10 @@ impl Network<'_> {
         mut value: impl FnMut(&str, &'static str, f64) -> f64,
     ) {
         let CircuitSettings { capacitance, resistance, .. } = *self.settings;
-        let step = leg.duration / noise_steps(leg) as f64;
+        let step = self.noise_hold(leg);
         let deviation = Number(self.settings.amperes() * (2.0 * self.protocol.kt() / step).sqrt());
         let noise =
-            format!("DC 0 trrandom(2 {:.12e} 0 {deviation} 0)", step * self.settings.seconds());
+            format!("DC 0 trrandom(2 {:.14e} 0 {deviation} 0)", step * self.settings.seconds());
         card!(
             deck,
             "\n* An oscillator. Its bath is an injected random current, and no thermal noise."
@@ -240,9 +265,4 @@ impl Network<'_> {
             }
         }
     }
-}
-
-/// The noise is held for each of so many equal steps. The simulator's own crowd towards the end.
-pub(super) fn noise_steps(leg: &Leg) -> usize {
-    (leg.steps * 5).div_ceil(4).max(10)
 }

@@ -8,7 +8,7 @@ use burn::tensor::Tensor;
 use rayon::prelude::*;
 
 use super::control::Starts;
-use super::{Circuit, Netlist, mass_of, whole_run};
+use super::{Circuit, Netlist, as_driven, whole_run};
 use crate::files::lab::LabProcess;
 use crate::ground::progress::{Progress, notice};
 use crate::ground::random::Key;
@@ -61,8 +61,9 @@ impl Circuit {
         })?;
         let output = process.run_to_end(deck.into_bytes(), interrupt);
         interrupt.check()?;
-        let result =
-            output.and_then(|output| read(&output).context("it did not finish its analysis"));
+        let result = output.and_then(|output| {
+            read(&output).context("it did not finish its analysis, or its noise stopped on the way")
+        });
         result.map_err(|error| process.abandon(error.context("ngspice failed")))
     }
 
@@ -74,6 +75,7 @@ impl Circuit {
             self.netlist == Netlist::Parts,
             "only the netlist of parts has supplies to measure"
         );
+        let protocol = &as_driven(protocol)?;
         let (network, leg) = (self.network(protocol, 0), whole_run(protocol));
         let (mut deck, _) = self.deck(&network, &leg)?;
         network.transient(&mut deck, &leg, Starts::Drawn(RUNS), 0, true);
@@ -117,10 +119,10 @@ impl Substrate for Ngspice {
                 "teach pools; they learn on the simulator, and then run in the circuit",
             );
         }
-        self.held = Some(Protocol::assemble(
-            vec![knobs.clone(); 2],
-            Setting::plain(self.kt, vec![0.0, 1.0], knobs.topology()),
-        ));
+        let device = self.loaded.as_ref().map(Protocol::device).unwrap_or_default();
+        let setting = Setting::plain(self.kt, vec![0.0, 1.0], knobs.topology());
+        let held = Protocol::assemble(vec![knobs.clone(); 2], setting);
+        self.held = Some(held.within_resolution(&device)?);
         Ok(())
     }
 
@@ -174,7 +176,7 @@ impl Substrate for Ngspice {
 
     fn load(&mut self, protocol: &Protocol) -> Result<()> {
         self.circuit.warnings(&self.circuit.network(protocol, 0)).into_iter().for_each(notice);
-        self.loaded = Some(protocol.clone());
+        self.loaded = Some(as_driven(protocol)?);
         Ok(())
     }
 
@@ -194,7 +196,7 @@ impl Substrate for Ngspice {
         let (topology, batch, sites) = (protocol.topology(), wave.modes.len(), wave.oscillators());
         topology.check_states(sites, &wave.modes)?;
         let size = topology.size();
-        let width = sites * (1 + usize::from(mass_of(protocol) > 0.0));
+        let width = sites * (1 + usize::from(protocol.device().mass > 0.0));
         let state = [wave.values(Variable::Position), wave.values(Variable::Velocity)].concat();
         let is_whole_run = leg.from == protocol.tau() && leg.to == protocol.times()[0];
         let progress = Progress::new("ngspice", batch, self.shows_progress && is_whole_run);

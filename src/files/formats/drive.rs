@@ -1,31 +1,50 @@
 //! The drive: the coefficients of the physical energy E over laboratory time.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::atomic;
-use super::signals::{Signal, Swing};
+use super::signals::{Labels, Signal, Swing};
 use crate::ground::cells::row;
 use crate::ground::progress::notice;
 use crate::ground::transfer::download;
 use crate::ground::{FailureKind, Remedy, require};
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, LearnedOn, Protocol, Term};
+use crate::model::{Energy, Protocol, Term};
 use crate::physics::substrate::SharedLines;
 
+const MIX_HEADER: &str = "knob,line,weight";
+const WIRES_HEADER: &str = "part,group,pool,unit,to_group,to_pool,to,value";
+
+/// Removes what an export of another model left at `path`. A file with another header is the user's.
+pub(crate) fn remove_stale(path: &Path, header: &str) -> Result<()> {
+    let mut start = vec![0; header.len()];
+    let read = File::open(path).and_then(|mut file| file.read_exact(&mut start));
+    if read.is_ok() && start == header.as_bytes() {
+        std::fs::remove_file(path).with_context(|| {
+            FailureKind::File.because(format!("cannot remove the outdated {}", path.display()))
+        })?;
+    }
+    Ok(())
+}
+
 impl Protocol {
-    /// Writes the drive signals as CSV, with `rate` rows per unit of laboratory time. Beside it go
-    /// each knob's range and fastest slew and, for pools and shared lines, the static wires and mixes. Returns those files.
-    /// A network with several modes needs one chosen. The signals keep to the range and the bits of
-    /// the device that the protocol learned on, and run ahead of its lag.
+    /// Writes the drive signals as CSV, with `rate` rows per unit of laboratory time. Without a rate
+    /// there are 100, and a run that is longer than 100 gets a row only where the signals bend.
+    ///
+    /// Beside it go each knob's range and fastest slew and, for pools and shared lines, the static
+    /// wires and mixes. Returns those files. A network with several modes needs one chosen. The signals
+    /// keep to the range and the bits of the device that the protocol learned on, and run ahead of its lag.
     pub fn export_drive(
         &self,
         path: impl AsRef<Path>,
-        rate: f64,
+        rate: impl Into<Option<f64>>,
         mode: Option<usize>,
     ) -> Result<Vec<PathBuf>> {
-        self.export_drive_in(None, path.as_ref(), rate, mode)
+        self.export_drive_in(None, path.as_ref(), rate.into(), mode)
     }
 
     /// `units` are the seconds in a unit of time, and the volts in a unit of a knob.
@@ -33,14 +52,12 @@ impl Protocol {
         &self,
         units: Option<[f64; 2]>,
         path: &Path,
-        rate: f64,
+        rate: Option<f64>,
         mode: Option<usize>,
     ) -> Result<Vec<PathBuf>> {
         self.check_limits()?;
-        let applied = match &self.setting().learned_on {
-            LearnedOn::Simulator(device) => self.sent_to(device).within_resolution(device)?,
-            LearnedOn::External => self.clone(),
-        };
+        let device = self.device();
+        let applied = self.sent_to(&device).within_resolution(&device)?;
         applied.write_drive(units, path, rate, self.chosen_mode(mode)?)
     }
 
@@ -48,10 +65,14 @@ impl Protocol {
         &self,
         units: Option<[f64; 2]>,
         path: &Path,
-        rate: f64,
+        rate: Option<f64>,
         mode: usize,
     ) -> Result<Vec<PathBuf>> {
         const MAX_VALUES: f64 = 1e9;
+        const USUAL_RATE: f64 = 100.0;
+        const LONGEST_AT_USUAL_RATE: f32 = 100.0;
+        let is_even = rate.is_some() || self.duration() as f32 <= LONGEST_AT_USUAL_RATE;
+        let rate = rate.unwrap_or(USUAL_RATE);
         require!(Config, rate > 0.0 && rate.is_finite(), "the rate must be positive, not {rate}");
         if let Some(name) =
             self.topology().formulas().find(|formula| formula.has_fixed_part()).map(Term::name)
@@ -65,7 +86,14 @@ impl Protocol {
             (self.times(), units.unwrap_or([1.0; 2]), self.lines(mode)?);
         lines.iter_mut().flat_map(|line| &mut line.values).for_each(|value| *value *= volts as f32);
         let (duration, stretch) = (self.duration(), self.setting().stretch);
-        let intervals = (duration * rate - 1e-6).ceil().max(1.0);
+        let last = times.len() - 1;
+        let intervals =
+            if is_even { (duration * rate - 1e-6).ceil().max(1.0) } else { last as f64 };
+        if !is_even {
+            notice(
+                "note: the run is long, so the drive has a row only at each slice, and is straight between them. A rate gives even rows",
+            );
+        }
         let values = (intervals + 1.0) * lines.len() as f64;
         if values > MAX_VALUES {
             let message =
@@ -77,7 +105,10 @@ impl Protocol {
             write!(file, "time")?;
             lines.iter().try_for_each(|line| write!(file, ",{}", line.name))?;
             for tick in 0..=intervals as usize {
-                let elapsed = (tick as f64 / rate).min(duration);
+                let elapsed = match is_even {
+                    true => (tick as f64 / rate).min(duration),
+                    false => (self.tau() - times[last - tick]) * stretch,
+                };
                 let (early, weight) = self.locate(self.tau() - elapsed / stretch);
                 match units {
                     Some(_) => write!(file, "\n{:.9e}", elapsed * seconds)?,
@@ -106,37 +137,56 @@ impl Protocol {
         let mut header = row!["knob", "min", "max", "fastest_slew"];
         header.extend(units.map(|_| "bandwidth".to_owned()));
         atomic::write_csv(&written[0], [header].into_iter().chain(lines.iter().map(summarise)))?;
-        if !self.topology().pools().is_empty() {
-            written.push(path.with_extension("wires.csv"));
-            write_static(&written[1], &self.slices()[0])?;
+        let [wires, mixes] = ["wires.csv", "mix.csv"].map(|ending| path.with_extension(ending));
+        if self.topology().pools().is_empty() {
+            remove_stale(&wires, WIRES_HEADER)?;
+        } else {
+            write_static(&wires, &self.slices()[0])?;
+            written.push(wires);
         }
-        if !self.setting().mixes.is_empty() {
-            written.push(path.with_extension("mix.csv"));
-            self.write_mixes(&written[written.len() - 1], volts as f32)?;
+        if self.setting().mixes.is_empty() {
+            remove_stale(&mixes, MIX_HEADER)?;
+        } else {
+            self.write_mixes(&mixes, volts as f32)?;
+            written.push(mixes);
         }
         Ok(written)
     }
 
     /// A knob is the sum of its weights times their lines. The line `constant` is 1.
     fn write_mixes(&self, path: &Path, volts: f32) -> Result<()> {
-        let topology = self.topology();
+        let (topology, labels) = (self.topology(), Labels::new(self.topology()));
         atomic::write_with(path, |file| {
-            writeln!(file, "knob,line,weight")?;
+            writeln!(file, "{MIX_HEADER}")?;
             for parameter in topology.parameters() {
                 let name = parameter.name();
                 let Some(mix) = self.setting().mixes.get(name) else { continue };
                 if mix.lines() == 0 {
                     for (index, value) in self.physical(parameter, 0)[0].iter().enumerate() {
-                        let knob = parameter.label(topology, index);
+                        let knob = labels.knob(parameter, index);
                         writeln!(file, "{knob},constant,{}", value * volts)?;
                     }
                     continue;
                 }
-                let SharedLines { weights, constants, .. } = self.shared_lines(parameter, mix)?;
+                let SharedLines { weights, constants, signals } =
+                    self.shared_lines(parameter, mix)?;
+                let [min, max] = topology.knob(name).bounds();
+                if topology.knob(name).is_one_sided()
+                    && (signals.min() < min || signals.max() > max)
+                {
+                    notice(format!(
+                        "warning: the knobs of {name} keep their limits, but its lines' own signals cannot"
+                    ));
+                }
                 for (index, &constant) in constants.iter().enumerate() {
-                    let knob = parameter.label(topology, index);
+                    let knob = labels.knob(parameter, index);
                     for (line, &weight) in weights.row(index).iter().enumerate() {
-                        writeln!(file, "{knob},{name}_line_{line},{}", weight as f32)?;
+                        writeln!(
+                            file,
+                            "{knob},{},{}",
+                            labels.line(parameter, line),
+                            weight as f32
+                        )?;
                     }
                     if constant != 0.0 {
                         writeln!(file, "{knob},constant,{}", constant * volts)?;
@@ -152,7 +202,7 @@ impl Protocol {
 fn write_static(path: &Path, slice: &Energy) -> Result<()> {
     let groups = slice.topology().pools();
     atomic::write_with(path, |file| {
-        writeln!(file, "part,group,pool,unit,to_group,to_pool,to,value")?;
+        writeln!(file, "{WIRES_HEADER}")?;
         for (index, group) in groups.iter().enumerate() {
             for (part, word) in [
                 (Part::Wires, "wire"),

@@ -6,7 +6,7 @@ pub(crate) mod cells;
 pub(crate) mod dates;
 mod delimited;
 mod delimiter;
-mod drive;
+pub(crate) mod drive;
 pub(crate) mod npy;
 pub(crate) mod number;
 mod parquet;

@@ -35,6 +35,10 @@ impl Protocol {
                 !name.starts_with("pool") || !name[4..].starts_with(|c: char| c.is_ascii_digit()),
                 "the tensor {name:?} belongs to no group of pools; groups are numbered from 0, from version 3"
             );
+            ensure!(
+                !name.starts_with("mix."),
+                "the tensor {name:?} belongs to no knob of the network"
+            );
             notice(format!(
                 "warning: the tensor {name:?} is not part of the format, and is ignored"
             ));
@@ -122,11 +126,8 @@ impl Reader<'_> {
             topology = topology.with_term(term.clone())?;
         }
         ensure!(formulas.is_empty(), "the metadata's `terms` must list each of its `formulas`");
-        // Unfinished pools are without the other terms, whose knobs the run has described too.
         let mut knobs: Knobs = self.json("knobs")?;
-        knobs.retain(|name, _| {
-            topology.parameters().iter().any(|parameter| parameter.name() == name)
-        });
+        knobs.retain(|name, _| topology.parameter(name).is_some() || !self.is_left_out(name));
         let topology = Arc::new(topology.with_knobs(knobs)?);
         let slices = self.slices(&topology, times.len())?;
         let has_table = version == "4" || version == "5" && self.metadata.contains_key("table");
@@ -159,7 +160,21 @@ impl Reader<'_> {
         if self.metadata.get("learned_on").is_some_and(|device| device == EXTERNAL_DEVICE) {
             setting.learned_on = LearnedOn::External;
         }
-        Protocol::assemble(slices, setting).checked_for_bath()
+        let protocol = Protocol::assemble(slices, setting);
+        for parameter in topology.parameters() {
+            let mix = protocol.setting().mixes.get(parameter.name());
+            mix.map(|mix| protocol.shared_lines(parameter, mix)).transpose()?;
+        }
+        protocol.checked_for_bath()
+    }
+
+    /// Whether a knob that the network lacks belonged to the run that wrote the file. Unfinished pools
+    /// are without the couplings and the formulas, and pruning may have left no coupling.
+    fn is_left_out(&self, knob: &str) -> bool {
+        let config = self.metadata.get("config").and_then(|text| text.parse::<toml::Table>().ok());
+        let is_described =
+            config.is_some_and(|keys| keys.get("knobs").and_then(|all| all.get(knob)).is_some());
+        Kind::PAIR.map(Kind::name).contains(&knob) || is_described && self.has("pool0_sites")
     }
 
     fn json<T: Default + serde::de::DeserializeOwned>(&self, key: &str) -> Result<T> {
@@ -173,6 +188,17 @@ impl Reader<'_> {
             let (name, count) = (format!("mix.{}", parameter.name()), parameter.count(topology));
             if self.has(&name) {
                 let rows = self.floats(&name, &[self.length(&name, 0)?.clamp(1, 257), count])?;
+                let offset = parameter.kind().and_then(Kind::offset);
+                ensure!(
+                    matches!(parameter.place, Place::Oscillator | Place::Coupling)
+                        && offset.is_none_or(|kind| !topology.offsets().contains(&kind)),
+                    "`{name}`: only knobs on oscillators or couplings, without modes' offsets, can share lines"
+                );
+                let lines = rows.len() / count - 1;
+                ensure!(
+                    topology.knob(parameter.name()).lines.is_none_or(|stated| stated == lines),
+                    "`{name}` has {lines} lines, and the metadata's `knobs` state another number"
+                );
                 mixes.insert(
                     parameter.name().to_owned(),
                     Mix(rows.chunks(count).map(<[f32]>::to_vec).collect()),

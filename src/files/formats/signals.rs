@@ -1,14 +1,60 @@
 //! A protocol as the signals that drive the physical energy E.
 
+use std::collections::{HashMap, HashSet};
+
 use anyhow::{Context, Result};
 
 use crate::ground::{FailureKind, Remedy, require};
-use crate::model::{Energy, Parameter, Place, Protocol};
+use crate::model::{Energy, Parameter, Place, Protocol, Topology};
 
 /// A signal, and its value at each slice.
 pub(crate) struct Signal {
     pub name: String,
     pub values: Vec<f32>,
+}
+
+/// The names of a drive's columns, such as `kappa_0_1`. Where two would be equal, as for a knob `j` on
+/// coupling 0–1 and a knob `j_0` on oscillator 1, the longer name is closed by a dot: `j_0.1`.
+pub(super) struct Labels<'a> {
+    topology: &'a Topology,
+    dotted: HashSet<&'a str>,
+}
+
+impl<'a> Labels<'a> {
+    pub fn new(topology: &'a Topology) -> Self {
+        let mut labels = Self { topology, dotted: HashSet::new() };
+        let mut owners = HashMap::from([("time".to_owned(), ""), ("constant".to_owned(), "")]);
+        let mut dotted = HashSet::new();
+        // Only a formula's names can clash.
+        for parameter in topology.parameters().iter().filter(|_| topology.formulas().count() > 0) {
+            let name = parameter.name();
+            let knobs = (0..parameter.count(topology)).map(|index| labels.knob(parameter, index));
+            let lines = 0..topology.knob(name).lines.unwrap_or(0);
+            let whole = (!topology.pools().is_empty()).then(|| name.to_owned());
+            for label in knobs.chain(lines.map(|line| labels.line(parameter, line))).chain(whole) {
+                let other = owners.insert(label, name).filter(|other| *other != name);
+                dotted.extend(other.map(|other| std::cmp::max_by_key(name, other, |n| n.len())));
+            }
+        }
+        labels.dotted = dotted;
+        labels
+    }
+
+    pub fn knob(&self, parameter: &Parameter, index: usize) -> String {
+        self.distinct(parameter, parameter.label(self.topology, index))
+    }
+
+    pub fn line(&self, parameter: &Parameter, line: usize) -> String {
+        self.distinct(parameter, format!("{}_line_{line}", parameter.name()))
+    }
+
+    fn distinct(&self, parameter: &Parameter, label: String) -> String {
+        let name = parameter.name();
+        match self.dotted.contains(name) {
+            true => format!("{name}.{}", label[name.len()..].trim_start_matches('_')),
+            false => label,
+        }
+    }
 }
 
 /// How far and how fast a signal moves.
@@ -74,6 +120,7 @@ impl Protocol {
             topology.added().count() == topology.formulas().count(),
             "the drive of a term in Rust is not known, because only the term can say what doubles it; a formula's is"
         );
+        let labels = Labels::new(topology);
         let is_driven = |p: &&Parameter| {
             !p.is_static() && p.place != Place::Mode && !topology.knob(p.name()).absent
         };
@@ -83,7 +130,7 @@ impl Protocol {
                 let Some(mix) = self.mix_of(parameter) else { continue };
                 let signals = self.shared_lines(parameter, mix)?.signals.cast::<f32>();
                 lines.extend(signals.row_iter().enumerate().map(|(line, values)| Signal {
-                    name: format!("{name}_line_{line}"),
+                    name: labels.line(parameter, line),
                     values: values.iter().copied().collect(),
                 }));
                 continue;
@@ -96,12 +143,15 @@ impl Protocol {
             let is_shared = slices.iter().all(|all| all.iter().all(|&value| value == all[0]));
             if is_shared && !topology.pools().is_empty() {
                 lines.extend(
-                    slices.iter().any(|all| all[0] != 0.0).then(|| line(name.to_owned(), 0)),
+                    slices
+                        .iter()
+                        .any(|all| all[0] != 0.0)
+                        .then(|| line(labels.distinct(parameter, name.to_owned()), 0)),
                 );
                 continue;
             }
             lines.extend(
-                (0..slices[0].len()).map(|index| line(parameter.label(topology, index), index)),
+                (0..slices[0].len()).map(|index| line(labels.knob(parameter, index), index)),
             );
         }
         Ok(lines)

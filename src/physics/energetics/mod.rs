@@ -15,6 +15,7 @@ use serde::Serialize;
 
 use super::dynamics::step_times;
 use super::sampling::{Redraws, Sampler, SamplingContext, has_escaped};
+use crate::ground::limits::ensure_memory;
 use crate::ground::require;
 use crate::ground::statistics::{mean, standard_error};
 pub(crate) use excursion::Excursion;
@@ -111,6 +112,7 @@ impl Sampler<'_> {
     pub fn energetics(self, count: usize) -> Result<Energetics> {
         const MOST_AT_ONCE: usize = 4096;
         const MOST_POINTS: usize = 100;
+        const MOST_ATTEMPTS: f64 = 1e7;
         require!(Config, count >= 2, "energetics needs at least two trajectories");
         require!(
             Config,
@@ -124,10 +126,16 @@ impl Sampler<'_> {
             "energetics counts the heat of one bath, so it takes no device.cold_ending"
         );
         let meter = Meter::new(&context)?;
-        let (times, attempts) = (
-            measured_times(&context),
-            context.hop_rate().unwrap_or(0.0) * context.protocol.duration(),
+        let attempts = context.hop_rate().unwrap_or(0.0) * context.protocol.duration();
+        require!(
+            Config,
+            attempts <= MOST_ATTEMPTS,
+            "energetics measures each attempt to hop, and at this device.hop_rate a run has {attempts:.1e}; the limit is {MOST_ATTEMPTS:e}. A hop_rate of 0 gives the fast limit"
         );
+        ensure_memory(24.0 * (attempts + context.steps as f64), || {
+            "the measured steps".to_owned()
+        })?;
+        let times = measured_times(&context);
         let (steps, pools) = (times.len() - 1, context.protocol.topology().pool_count());
         let recorded: Vec<usize> =
             (0..steps).step_by(steps.div_ceil(MOST_POINTS)).chain([steps]).collect();

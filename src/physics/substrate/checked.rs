@@ -109,6 +109,7 @@ impl<S: DerefMut<Target: Substrate> + Send> Substrate for Checked<S> {
     fn load(&mut self, protocol: &Protocol) -> Result<()> {
         self.stretch = protocol.setting().stretch;
         let conversion = conversion_for(protocol.topology(), self.stretch)?;
+        protocol.warn_of_mass();
         self.inner.load(&protocol.converted(conversion)).map_err(blame("load"))
     }
 

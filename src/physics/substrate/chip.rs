@@ -35,7 +35,10 @@ impl Chip {
 
     /// The energy, as Ê, once the knobs have settled for a run that takes `stretch` times as long.
     pub fn energy(&self, knobs: &Energy, stretch: f64) -> Energy {
-        let set = through(self.resolution.as_slice(), &self.device, stretch, knobs, None);
+        let mut set = through(self.resolution.as_slice(), &self.device, stretch, knobs, None);
+        if self.resolution.is_some() {
+            set = set.limited(stretch, None);
+        }
         through(&self.flaws, &self.device, stretch, &set, None)
     }
 
@@ -51,13 +54,21 @@ impl Chip {
 
 impl Protocol {
     /// The schedule as the device's owner can set it, within the range and at the bits of the knobs.
+    /// The simulator, the drive export and both netlists all take their knobs from here.
     pub(crate) fn within_resolution(&self, device: &DeviceSettings) -> Result<Self> {
         if !device.has_resolution() {
             return Ok(self.clone());
         }
         let is_mixed = |parameter: &Parameter| self.mix_of(parameter).is_some();
         let resolution = Resolution::new(self.topology(), device, is_mixed)?;
-        Ok(self.with_rounded_lines(device)?.through(&[Box::new(resolution)], device))
+        let rounded = self.with_rounded_lines(device)?.through(&[Box::new(resolution)], device);
+        if rounded.check_limits().is_ok() || self.check_limits().is_err() {
+            return Ok(rounded);
+        }
+        // A knob stops short of a level that lies past a limit, or further than its slew can go.
+        let slices = rounded.slices().iter().zip(self.times());
+        let limited = Energy::limited_in_turn(slices, self.setting().stretch);
+        Ok(Self::assemble(limited, self.setting().clone()))
     }
 
     fn through(&self, flaws: &[Box<dyn Flaw>], device: &DeviceSettings) -> Self {

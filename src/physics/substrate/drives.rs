@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::ground::FailureKind;
 use crate::ground::progress::notice;
-use crate::model::{Conversion, DeviceSettings, Protocol, Setting, Topology};
+use crate::model::{Conversion, DeviceSettings, LearnedOn, Mix, Protocol, Setting, Topology};
 
 /// Fails if no setting of the knobs gives the energy of a run that takes `stretch` times as long.
 pub(super) fn conversion_for(topology: &Topology, stretch: f64) -> Result<Conversion> {
@@ -26,8 +26,19 @@ impl Protocol {
         }
         let stretch = self.setting().stretch;
         let times = self.times().iter().map(|time| time * stretch).collect();
-        let mixes = Default::default();
-        let setting = Setting { times, stretch: 1.0, mixes, ..(**self.setting()).clone() };
+        let mut setting = Setting { times, stretch: 1.0, ..(**self.setting()).clone() };
+        for parameter in self.topology().parameters() {
+            let Some(Mix(rows)) = setting.mixes.get_mut(parameter.name()) else { continue };
+            let (factor, offset) = conversion.map.knob(parameter);
+            let constants = rows.last_mut().into_iter().flatten();
+            constants.for_each(|value| *value = factor as f32 * *value + offset as f32);
+        }
+        if let LearnedOn::Simulator(device) = &mut setting.learned_on
+            && device.flaws_before_conversion
+        {
+            // Its range and its bits are those of Ê, and mean nothing for the converted knobs.
+            *device = device.without_resolution();
+        }
         let slices = self.slices().iter().map(|slice| conversion.to_device(slice));
         Self::assemble(slices.collect(), setting)
     }
@@ -39,12 +50,22 @@ impl Protocol {
         drives
     }
 
+    /// The device that the protocol is meant for, which is taken to be ideal if it is not simulated.
+    pub(crate) fn device(&self) -> DeviceSettings {
+        match &self.setting().learned_on {
+            LearnedOn::Simulator(device) => device.clone(),
+            LearnedOn::External => DeviceSettings::default(),
+        }
+    }
+
+    /// Warns if the run is too fast for the mass of that device.
+    pub(crate) fn warn_of_mass(&self) {
+        let device = DeviceSettings { lag: 0.0, ..self.device() };
+        self.speed_warning(&device, None).into_iter().for_each(notice);
+    }
+
     /// Why this run is too fast for the device, if it is.
-    pub(crate) fn speed_warning(
-        &self,
-        device: &DeviceSettings,
-        left_to_lag: Option<&str>,
-    ) -> Option<String> {
+    fn speed_warning(&self, device: &DeviceSettings, left_to_lag: Option<&str>) -> Option<String> {
         /// The stretch that a unit of each needs. The densities change over a forward time of about ½,
         /// and `reproduce hardware` measures how far below that the device's own times must lie.
         const PER_MASS: f64 = 16.0;

@@ -6,7 +6,7 @@ use nalgebra::{DMatrix, DVector};
 use super::flaws::levels_above_zero;
 use crate::ground::require;
 use crate::ground::transfer::{upload, view};
-use crate::model::{DeviceSettings, GAMMA_FLOOR, Kind, Mix, Parameter, Protocol, Window};
+use crate::model::{DeviceSettings, GAMMA_FLOOR, Kind, Knob, Mix, Parameter, Protocol, Window};
 
 /// One kind of knob in E, as `constants + weights · signals`.
 pub(crate) struct SharedLines {
@@ -38,28 +38,56 @@ impl Protocol {
         for (mut knob, &constant) in wanted.row_iter_mut().zip(constants) {
             knob.apply(|value| *value = factor * (*value - f64::from(constant)));
         }
-        let knobs = constants.len();
-        let weights =
-            DMatrix::from_fn(knobs, mix.lines(), |knob, line| match mix.lines() > knobs {
-                // Spare lines would leave the signals undetermined, so each knob takes one line.
-                true => f64::from(knob == line),
-                false => f64::from(mix.0[line][knob]),
-            });
+        let (knobs, lines) = (constants.len(), mix.lines());
+        let mut weights = DMatrix::from_fn(knobs, lines, |knob, line| f64::from(mix.0[line][knob]));
         let mut signals = weights.tr_mul(&wanted);
-        if mix.lines() > 0 {
+        if lines > 0 {
             let gram = weights.tr_mul(&weights);
             let least = 1e-14 * gram.trace();
             signals = gram.pseudo_inverse(least).map_err(anyhow::Error::msg)? * signals;
         }
+        let gives_knobs = |weights: &DMatrix<f64>, signals: &DMatrix<f64>| {
+            (weights * signals - &wanted).amax() <= 1e-3 * wanted.amax() + 1e-5
+        };
         require!(
             Config,
-            (&weights * &signals - &wanted).amax() <= 1e-3 * wanted.amax() + 1e-5,
-            "the knobs of {0} are no mix of the {1} lines of `mix.{0}`; has a device's range clipped them?",
-            parameter.name(),
-            mix.lines()
+            gives_knobs(&weights, &signals),
+            "the knobs of {0} are no mix of the {lines} lines of `mix.{0}`; has a device's range clipped them?",
+            parameter.name()
         );
+        let knob = self.topology().knob(parameter.name());
+        // Many signals would give the same knobs here, so each knob simply takes one line.
+        let has_choice = lines > knobs || lines == knobs && knob.is_one_sided();
+        if has_choice && weights.rank(1e-6 * weights.norm()) == knobs {
+            weights = DMatrix::identity(knobs, lines);
+            signals = weights.tr_mul(&wanted);
+        }
+        if knob.is_one_sided() {
+            for line in 0..lines {
+                let scale = self.scale_into_limits(knob, &signals.row(line).transpose().abs());
+                signals.row_mut(line).scale_mut(scale);
+                weights.column_mut(line).unscale_mut(scale);
+            }
+            let [min, max] = knob.bounds();
+            let clipped = signals.map(|signal| signal.clamp(min, max));
+            if gives_knobs(&weights, &clipped) {
+                signals = clipped;
+            }
+        }
         let constants = constants.iter().map(|value| factor as f32 * value + offset as f32);
         Ok(SharedLines { weights, constants: constants.collect(), signals })
+    }
+
+    /// A mix leaves the scale of each line open. This is the factor nearest to 1 with which a signal
+    /// of these magnitudes keeps a knob's limits.
+    fn scale_into_limits(&self, knob: Knob, signal: &DVector<f64>) -> f64 {
+        let [min, max] = knob.bounds().map(f64::abs);
+        let spans = signal.as_slice().windows(2).zip(self.times().windows(2));
+        let slews = spans.map(|(ends, span)| (ends[1] - ends[0]).abs() / (span[1] - span[0]));
+        let slew = slews.fold(0.0, f64::max) / self.setting().stretch;
+        let for_slew = knob.slew.map_or(f64::INFINITY, |limit| Knob::SLEW_MARGIN * limit / slew);
+        let scale = (min.min(max) / signal.min()).max(1.0).min(min.max(max) / signal.max());
+        Some(scale.min(for_slew)).filter(|scale| scale.is_normal()).unwrap_or(1.0)
     }
 
     /// Each line gets the device's bits over its own largest value. Where a level would carry a knob
@@ -69,14 +97,21 @@ impl Protocol {
         let mut slices = self.slices().to_vec();
         for parameter in topology.parameters().iter().filter(|_| device.bits > 0) {
             let Some(mix) = self.mix_of(parameter) else { continue };
-            let SharedLines { weights, signals: mut errors, .. } =
-                self.shared_lines(parameter, mix)?;
+            let SharedLines { weights, signals, .. } = self.shared_lines(parameter, mix)?;
+            let mut errors = signals.clone();
             for mut line in errors.row_iter_mut() {
                 let step = line.amax().max(1e-20) / levels_above_zero(device.bits);
                 line.apply(|value| *value = (*value / step).round() * step - *value);
             }
-            let exact = self.over_time(parameter);
-            let rounded = &exact + weights * errors / self.energy_map().knob(parameter).0;
+            let (factor, offset) = self.energy_map().knob(parameter);
+            let mut exact = self.over_time(parameter);
+            let mut change = &weights * &errors / factor;
+            if topology.knob(parameter.name()).is_one_sided() {
+                // Such lines keep the limits themselves, so they count as further knobs.
+                exact = stacked(&exact, &(signals.add_scalar(-offset) / factor));
+                change = stacked(&change, &(errors / factor));
+            }
+            let rounded = &exact + change;
 
             // A schedule that breaks its limits anyway is left to do so.
             let free = Window { low: f32::NEG_INFINITY, high: f32::INFINITY, slew: f64::INFINITY };
@@ -86,15 +121,16 @@ impl Protocol {
             let floor = if parameter.kind() == Some(Kind::Gamma) { GAMMA_FLOOR } else { f64::MIN };
             let bounds = [floor.max(low.max(least).into()), high.min(most).into()];
             let mut before: Option<(DVector<f64>, f64)> = None;
-            for (index, &time) in self.times().iter().enumerate().rev() {
+            for (index, &time) in self.times().iter().enumerate() {
                 let target = rounded.column(index).into_owned();
                 let mut values = towards(&exact.column(index).into_owned(), &target, |_| bounds);
                 if let Some((last, then)) = &before {
-                    let reach = slew * (then - time);
+                    let reach = slew * (time - then);
                     values = towards(last, &values, |value| [value - reach, value + reach]);
                 }
+                let knobs = Vec::from_iter(values.iter().take(weights.nrows()).map(|&v| v as f32));
                 slices[index] = slices[index].mapped(|other, kept| match other == parameter {
-                    true => upload(values.clone().cast().data.into(), kept.dims(), &kept.device()),
+                    true => upload(knobs.clone(), kept.dims(), &kept.device()),
                     false => kept,
                 });
                 before = Some((values, time));
@@ -102,6 +138,10 @@ impl Protocol {
         }
         Ok(Self::assemble(slices, self.setting().clone()))
     }
+}
+
+fn stacked(top: &DMatrix<f64>, bottom: &DMatrix<f64>) -> DMatrix<f64> {
+    DMatrix::from_rows(&Vec::from_iter(top.row_iter().chain(bottom.row_iter())))
 }
 
 /// Goes straight from `start` to `target`, until some value meets the bounds that its start has.

@@ -79,6 +79,12 @@ impl Substrate for Simulator {
         self.last_clamp = Key::new(seed).of(Purpose::Hops);
         let force = match self.motion.clamp_attempts {
             Some(attempts) => {
+                const MOST_ATTEMPTS: usize = 1_000_000;
+                require!(
+                    Config,
+                    attempts <= MOST_ATTEMPTS,
+                    "device.hop_rate times device.clamp_time asks for {attempts} attempts to hop at each clamp, and the limit is {MOST_ATTEMPTS}"
+                );
                 let (knobs, at) = self.held_at(at)?;
                 self.kernels.hopping_force(knobs, &at, self.last_clamp.child(0), attempts)
             }
