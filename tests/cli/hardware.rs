@@ -1,5 +1,6 @@
 //! A user's own terms, limits, lines, mass and lag, from the command.
 
+mod stored;
 mod together;
 
 use std::collections::BTreeMap;
