@@ -45,9 +45,9 @@ def test_arrays_are_read_as_in_training_at_any_offset():
     assert (copy.sample(2000) - 1e9).std() == pytest.approx(0.01, rel=0.12)
     assert model.log_prob(flat).mean() == pytest.approx(-1.42 - np.log(0.01), abs=0.1)
     assert model.sample(2, noisy=flat[:2], noise=1e-4)[:, 0] == pytest.approx(flat[:2], abs=1e-3)
-    wide = normals(500, 2, 2)
-    model = oscillon.train("table", wide, overrides=QUICK | {"data.columns": [1, 4]})
-    assert np.array_equal(model.log_prob(wide[:3]), model.log_prob(wide[:3, [0, 1], [0, 1]]))
+    wide = normals(500, 2, 3)
+    model = oscillon.train("table", wide, overrides=QUICK | {"data.columns": [1, 6]})
+    assert np.array_equal(model.log_prob(wide[:3]), model.log_prob(wide[:3, [0, 1], [0, 2]]))
 
 
 def test_another_librarys_scalars_are_numbers(mixture):

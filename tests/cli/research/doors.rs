@@ -130,11 +130,16 @@ fn labels_and_columns_that_training_left_out_are_left_out_again() {
     for (run, data, keys) in [
         ("plain", "named.csv", &*format!("{PLAIN} {by_name}")),
         ("bare", "bare.csv", &format!("{PLAIN} --set data.label=3 --set data.columns=[2,4]")),
-        ("fitted", "named.csv", by_name),
     ] {
         desk.ok(&format!("train table --set network.modes=2 {keys} --data {data} --out {run}"));
         near(desk.mean_log(&format!("{run} --data few-{data}")), exact, 0.25);
     }
+    // A fitted table's quantiles favour its own rows, so it is held against one without the label.
+    let fitted = |run: &str, keys: &str| {
+        desk.ok(&format!("train table --set network.modes=2 {keys} --data named.csv --out {run}"));
+        desk.mean_log(&format!("{run} --data few-named.csv"))
+    };
+    near(fitted("labelled", by_name), fitted("unlabelled", "--set data.columns=[2,4]"), 0.15);
     desk.ok("sample plain --noisy few-named.csv --noise 0.1 --estimate --out x.npy");
     near(desk.rows("x.npy")[1][0].into(), z[2] + 8.0, 0.3);
     desk.write("mask.csv", "0,1,0,0");
