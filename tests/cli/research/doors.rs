@@ -141,7 +141,7 @@ fn labels_and_columns_that_training_left_out_are_left_out_again() {
     };
     near(fitted("labelled", by_name), fitted("unlabelled", "--set data.columns=[2,4]"), 0.15);
     desk.ok("sample plain --noisy few-named.csv --noise 0.1 --estimate --out x.npy");
-    near(desk.rows("x.npy")[1][0].into(), z[2] + 8.0, 0.3);
+    near(desk.rows("x.npy")[1][1].into(), z[3], 0.1);
     desk.write("mask.csv", "0,1,0,0");
     desk.ok("sample plain -n 1 --given few-named.csv --mask mask.csv --out x.npy");
     near(desk.rows("x.npy")[0][0].into(), z[0], 1e-5);
