@@ -5,8 +5,6 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::Kind;
-
 /// By the parameter's name.
 pub(crate) type Knobs = BTreeMap<String, Knob>;
 
@@ -61,11 +59,6 @@ impl Knob {
     /// Whether it says nothing of how the knob learns.
     pub fn has_limits_only(self) -> bool {
         self.start.or(self.rate).is_none() && self.lines.is_none()
-    }
-
-    /// Whether pools can drive this on-site knob: α and f_ext by one line each, and β and γ not at all.
-    pub fn suits_pools(self, kind: Kind) -> bool {
-        self.has_limits_only() && (matches!(kind, Kind::Alpha | Kind::FExt) || self.admits_zero())
     }
 
     pub fn admits_zero(self) -> bool {

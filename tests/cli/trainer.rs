@@ -13,7 +13,7 @@ impl Desk {
     }
 
     #[track_caller]
-    fn assert_alike(&self, models: [&str; 2], names: &[&str], tolerance: f32) {
+    pub(crate) fn assert_alike(&self, models: [&str; 2], names: &[&str], tolerance: f32) {
         for name in names {
             let [ours, theirs] = models.map(|model| self.knob(model, name));
             let near = |(a, b): (&f32, &f32)| (a - b).abs() <= tolerance * b.abs().max(1.0);
@@ -21,7 +21,7 @@ impl Desk {
         }
     }
 
-    fn last_loss(&self, log: &str) -> f64 {
+    pub(crate) fn last_loss(&self, log: &str) -> f64 {
         self.text(log).lines().last().unwrap().split(',').nth(1).unwrap().parse().unwrap()
     }
 
@@ -76,7 +76,8 @@ fn springs_beside_pools_cost_their_own_lines_and_no_more() {
     assert!(desk.knob("shared", "kappa").iter().any(|kappa| kappa.abs() > 0.01));
     let fixed = r#"--set 'terms.wall={on="oscillators",energy="softplus(4*x)"}'"#;
     assert!(
-        desk.told(&format!("train {POOLS} {fixed} --out fixed")).contains("fitted after the pools")
+        desk.told(&format!("train {POOLS} {fixed} --out fixed"))
+            .contains("to make term `wall` zero")
     );
     within(&desk.ks("fixed"), 0.0..=0.15);
     desk.ok("verify shared");

@@ -121,6 +121,24 @@ fn a_start_is_converted_to_another_temperature_or_refused_by_name() {
 }
 
 #[test]
+fn a_start_of_pools_keeps_its_loss_at_other_times_and_its_way_of_fitting() {
+    let desk = Desk::new();
+    let train = format!("train {POOLS} --set network.topology=complete --set knobs.kappa.lines=1");
+    desk.ok(&format!("{train} --set process.slices=5 --set train.steps=200 --out few"));
+    desk.ok(&format!("{train} --set process.slices=7 --set train.steps=200 --out cold"));
+    desk.ok(&format!("{train} --set process.slices=7 --from few {FROZEN} --out warm"));
+    let [warm, cold] = ["warm/pools.csv", "cold/pools.csv"].map(|log| desk.last_loss(log));
+    assert!(warm < 1.25 * cold, "{warm} {cold}");
+
+    let train = format!("train {POOLS} --set network.topology=complete --set process.slices=4");
+    desk.ok(&format!("{train} --set train.steps=30 --set pools.coupling_steps=20 --out staged"));
+    let again = format!("{train} --from staged {FROZEN} --out again --resume");
+    assert!(!desk.told(&again).contains("left out"));
+    desk.ok(&again);
+    desk.assert_alike(["again", "staged"], &["alpha", "beta", "chi"], 1e-4);
+}
+
+#[test]
 fn a_knob_with_no_rate_keeps_its_start() {
     let desk = Desk::new();
     desk.ok(&format!("train mixture {SHORT} --out start"));

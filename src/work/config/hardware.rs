@@ -7,7 +7,6 @@ use anyhow::{Context, Result, ensure};
 use super::{Config, Rule};
 use crate::ground::require;
 use crate::model::{Formula, Kind, STRETCHES, Term};
-use crate::physics::rules::Estimator;
 
 impl Config {
     pub(crate) fn formulas(&self) -> Result<Vec<Arc<dyn Term>>> {
@@ -42,12 +41,10 @@ impl Config {
         const MOST_TERMS: usize = 64;
         let Self { train, process, .. } = self;
         ensure!(self.terms.len() <= MOST_TERMS, "a config has at most {MOST_TERMS} terms");
-        let needs_curvature = matches!(train.rule, Rule::Autodiff | Rule::Exact)
-            || train.rule == Rule::ForceMatching && train.estimator == Estimator::Laplacian;
         for (name, definition) in &self.terms {
             let formula = Formula::new(name, definition.clone())?;
             ensure!(
-                !(needs_curvature && formula.has_kink()),
+                !(self.needs_curvature() && formula.has_kink()),
                 "the force of term `{name}` jumps, as that of `abs` does, and a Laplacian misses that. Use force matching with train.estimator = \"denoising\", or CD1"
             );
         }

@@ -10,23 +10,25 @@ type Reason = (bool, &'static str, &'static str);
 impl Config {
     /// Each key that differs from its default and changes nothing in training, with the reason.
     pub fn idle_keys(&self) -> Vec<(String, &'static str)> {
-        self.keys_idle_by(&self.reasons())
+        self.keys_idle_by(&self.reasons(false))
     }
 
-    /// The same for the keys that belong to tables if the data has turned out to be pictures, and
-    /// the other way round.
-    pub(crate) fn keys_idle_for(&self, are_pictures: bool) -> Vec<(String, &'static str)> {
+    /// The same once the data is known, and the network that it calls for.
+    pub(crate) fn keys_idle_for(
+        &self,
+        topology: &Topology,
+        are_pictures: bool,
+    ) -> Vec<(String, &'static str)> {
         let of_tables = "data.columns data.label data.header data.decimal data.delimiter data.encoding data.sheet data.types data.valleys data.missing data.dates";
         let of_pictures = "data.side data.binary data.threshold data.random_binary data.shift data.colour data.keep_shape";
-        let mut idle = self.keys_idle_by(&[
+        let mut reasons = self.reasons(self.pools_drive_sites(topology));
+        reasons.extend([
             (are_pictures, of_tables, "the data is pictures"),
             (!are_pictures, of_pictures, "the data is a table"),
             // No list of classes means all of them, whatever the data is.
             (!are_pictures && !self.data.digits.is_empty(), "data.digits", "the data is a table"),
         ]);
-        let named = self.idle_keys();
-        idle.retain(|(key, _)| named.iter().all(|(other, _)| other != key));
-        idle
+        self.keys_idle_by(&reasons)
     }
 
     fn keys_idle_by(&self, reasons: &[Reason]) -> Vec<(String, &'static str)> {
@@ -42,15 +44,13 @@ impl Config {
         idle.collect()
     }
 
-    fn reasons(&self) -> Vec<Reason> {
+    /// `is_joint` says whether the pools drive the oscillators' own knobs.
+    fn reasons(&self, is_joint: bool) -> Vec<Reason> {
         let Self { data, network, train, device, .. } = self;
         let is_mixture = data.source == Source::Mixture;
         let has_couplings = network.topology != Shape::None && network.latent != 1;
         let only_pools = self.has_pools() && !has_couplings && self.terms.is_empty();
         let knob = |kind: Kind| self.knobs.get(kind.name()).copied().unwrap_or_default();
-        let is_joint = self.has_pools()
-            && self.pools.coupling_steps == 0
-            && Kind::LOCAL.into_iter().all(|kind| knob(kind).suits_pools(kind));
         let is_left_out = |kind: Kind| is_joint && knob(kind).has_limits_only();
         let left_out =
             "beside pools this knob learns only if [knobs] gives it a start, a rate or lines";

@@ -73,22 +73,43 @@ impl Config {
     }
 
     /// Whether the pools give α and f_ext one line each, and leave β and γ at zero. Otherwise each
-    /// oscillator's own knobs are fitted after the pools. They must be, to make up for a term that
-    /// is not zero at its start, because that would drown the little data that is left near τ.
+    /// oscillator's own knobs are fitted after the pools.
     pub(crate) fn pools_drive_sites(&self, topology: &Topology) -> bool {
-        let suits = |parameter: &Parameter| {
-            let knob = topology.knob(parameter.name());
-            let given = parameter.kind().and_then(|kind| self.train.start.get(&kind).copied());
-            match parameter.role {
-                Role::Pool(_) | Role::Nonlinear => true,
-                Role::Paper(kind) if Kind::LOCAL.contains(&kind) => knob.suits_pools(kind),
-                _ => knob.start.or(given).unwrap_or(parameter.start) == 0.0 && knob.admits_zero(),
-            }
-        };
         let is_alone = topology.edges().is_empty() && topology.added().next().is_none();
-        let is_open = self.pools.coupling_steps == 0 && topology.unscalable_term().is_none();
-        !topology.pools().is_empty()
-            && (is_alone || is_open && topology.parameters().iter().all(suits))
+        let is_open = || self.pools.coupling_steps == 0 && self.needs_own_sites(topology).is_none();
+        !topology.pools().is_empty() && (is_alone || is_open())
+    }
+
+    /// Why the oscillators' own knobs must be fitted beside pools, if they must. They have to make up
+    /// for a term that is not zero at its start, which would drown the little data that is left near τ.
+    pub(crate) fn needs_own_sites(&self, topology: &Topology) -> Option<String> {
+        let of_knob = |parameter: &Parameter| {
+            let (name, knob) = (parameter.name(), topology.knob(parameter.name()));
+            let given = parameter.kind().and_then(|kind| self.train.start.get(&kind).copied());
+            let is_local = parameter.kind().is_some_and(|kind| Kind::LOCAL.contains(&kind));
+            let why = match parameter.role {
+                Role::Pool(_) | Role::Nonlinear => return None,
+                _ if is_local && !knob.has_limits_only() => "has a start, a rate or lines",
+                Role::Paper(Kind::Alpha | Kind::FExt) => return None,
+                _ if !knob.admits_zero() => "has limits that exclude 0",
+                _ if !is_local && knob.start.or(given).unwrap_or(parameter.start) != 0.0 => {
+                    "does not start at 0"
+                }
+                _ => return None,
+            };
+            Some(format!("knobs.{name} {why}"))
+        };
+        let of_term = topology
+            .unscalable_term()
+            .map(|name| format!("no setting is known to make term `{name}` zero"));
+        of_term.or_else(|| topology.parameters().iter().find_map(of_knob))
+    }
+
+    /// Whether the rule takes second derivatives of the energy.
+    pub(crate) fn needs_curvature(&self) -> bool {
+        let TrainConfig { rule, estimator, .. } = self.train;
+        matches!(rule, Rule::Autodiff | Rule::Exact)
+            || rule == Rule::ForceMatching && estimator == Estimator::Laplacian
     }
 
     /// The temperature of the bath.

@@ -57,7 +57,8 @@ impl Config {
     /// The folders of files do not count.
     pub(super) fn differences(&self, now: &Self) -> Vec<Difference> {
         let [before, now] = [self, now].map(|config| config.portable().leaves());
-        let keys = before.keys().chain(now.keys()).filter(|key| before.get(*key) != now.get(*key));
+        let all = before.keys().chain(now.keys().filter(|key| !before.contains_key(*key)));
+        let keys = all.filter(|key| before.get(*key) != now.get(*key));
         let of_key = |key: &String| Difference {
             key: key.clone(),
             before: before.get(key).cloned(),
@@ -112,7 +113,9 @@ impl StoredConfig {
         let mut config = Config { origin: given.origin, ..self.config };
         config.data.path = given.data.path;
         config.network.edges_file = given.network.edges_file;
-        Ok((config, differences.into_iter().map(|difference| difference.key).collect()))
+        let kept = differences.into_iter().map(|difference| difference.key);
+        let kept = kept.filter(|key| config.has_pools() || !key.starts_with("pools.")).collect();
+        Ok((config, kept))
     }
 
     fn version(&self) -> i64 {

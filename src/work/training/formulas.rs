@@ -11,8 +11,7 @@ use crate::ground::{FailureKind, require};
 use crate::model::formula::Defect;
 use crate::model::{Energy, Formula, Role, Term, Topology};
 use crate::physics::dynamics::{unconfined_term, undefined_term};
-use crate::physics::rules::Estimator;
-use crate::work::config::{Config, Rule};
+use crate::work::config::Config;
 
 /// At their starting values, before anything is written.
 pub(super) fn check(config: &Config, topology: &Topology, amplitude: f64) -> Result<()> {
@@ -22,12 +21,9 @@ pub(super) fn check(config: &Config, topology: &Topology, amplitude: f64) -> Res
     let start =
         start_of(config, &Arc::new(topology.clone())).limited(config.process.stretch(), None);
     let size = amplitude.max(config.kt().sqrt());
-    let train = &config.train;
-    let needs_curvature = matches!(train.rule, Rule::Autodiff | Rule::Exact)
-        || train.rule == Rule::ForceMatching && train.estimator == Estimator::Laplacian;
     for formula in topology.formulas() {
         name_knobs(formula, &start)?;
-        check_defects(formula, &start, size, needs_curvature)?;
+        check_defects(formula, &start, size, config.needs_curvature())?;
     }
     if let Some(name) = undefined_term(&start, size) {
         anyhow::bail!(

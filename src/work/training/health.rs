@@ -56,6 +56,11 @@ impl Losses {
             let limits = [("min", knob.min), ("max", knob.max), ("slew", knob.slew)].into_iter();
             limits.filter_map(move |(key, limit)| limit.map(|_| format!("knobs.{name}.{key}")))
         });
+        let device =
+            [("device.range", config.device.range), ("device.bits", config.device.bits.into())];
+        let limits = limits.chain(
+            device.into_iter().filter(|(_, size)| *size > 0.0).map(|(key, _)| key.to_owned()),
+        );
         let message = format!(
             "training diverged: the loss went from {before:.3e} to {after:.3e}. {}, or else a larger process.earliest",
             advice(config, &Vec::from_iter(limits))

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Error, Result, ensure};
 use burn::lr_scheduler::linear::LinearLrSchedulerConfig;
-use burn::lr_scheduler::module_lr_scheduler::{ModuleLearningRate, ModuleLrScheduler};
+use burn::lr_scheduler::module_lr_scheduler::ModuleLearningRate;
 use burn::module::Module;
 use burn::optim::{GradientsParams, ModuleOptimizer, OptimizerRecord};
 use burn::store::ModuleRecord;
@@ -181,7 +181,6 @@ impl Course {
             [steps.start, steps.end].map(|step| 1.0 - step as f64 / self.steps as f64);
         let rates =
             LinearLrSchedulerConfig::new(first, last, steps.len()).init().map_err(Error::msg)?;
-        let rates = ModuleLrScheduler::from(rates);
         let devices = session.kernels.iter().map(|kernels| kernels.device().clone()).collect();
         let ((loss_sender, losses), (point_sender, points)) = (channel(), channel());
         let renderer = Renderer::new(

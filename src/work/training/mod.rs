@@ -185,6 +185,13 @@ impl Training {
     pub fn run(mut self, directory: impl AsRef<Path>) -> Result<Protocol> {
         let directory = directory.as_ref();
         self.check()?;
+        let kept_start = RunDir::start_in(directory);
+        if self.start.is_none() && self.resume && kept_start.exists() {
+            self.start = Some(Protocol::read(&kept_start, &self.terms)?);
+        }
+        // A run that began by fitting its own read-out goes on under that one.
+        let whole_start = self.start.as_ref().filter(|_| !RunDir::began_with_knobs_only(directory));
+        whole_start.iter().for_each(|model| warm_start::take_pools(model, &mut self.config));
         if self.resume {
             self.config = RunDir::config_to_resume(directory, self.config)?;
         }
@@ -203,13 +210,6 @@ impl Training {
         let mut fingerprint = examples.as_ref().map_or(String::new(), Examples::fingerprint);
         fingerprint.extend(self.lazy.iter().map(|lazy| format!(" of {} rows", lazy.count)));
         examples.iter().flat_map(|examples| &examples.notes).for_each(notice);
-        let kept_start = RunDir::start_in(directory);
-        if self.start.is_none() && self.resume && kept_start.exists() {
-            self.start = Some(Protocol::read(&kept_start, &self.terms)?);
-        }
-        // A run that began by fitting its own read-out goes on under that one.
-        let whole_start = self.start.as_ref().filter(|_| !RunDir::began_with_knobs_only(directory));
-        whole_start.iter().for_each(|model| warm_start::take_pools(model, &mut self.config));
         let setting = whole_start.map(|model| &**model.setting());
         let data =
             TrainingSet::under(&self.config, examples, setting)?.with_held_out(&self.config)?;
@@ -225,8 +225,7 @@ impl Training {
         whole_start
             .iter()
             .try_for_each(|model| warm_start::check(model, &topology, &self.config))?;
-        let idle_here = self.config.keys_idle_for(data.layout.image.is_some());
-        for (key, reason) in self.config.idle_keys().into_iter().chain(idle_here) {
+        for (key, reason) in self.config.keys_idle_for(&topology, data.layout.image.is_some()) {
             notice(format!("warning: {key} has no effect, because {reason}"));
         }
 

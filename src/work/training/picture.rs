@@ -39,11 +39,16 @@ pub(super) fn draw(trainer: &mut Trainer, protocol: &Protocol, run: &RunDir) -> 
     if trainer.show_progress {
         notice(format!("for the picture, {}", samples.tally));
     }
-    // The examples pass through the same read-out.
+    // The examples pass through the same read-out. There are more of them, so that chance is the samples' alone.
+    let drawn = if setting.layout.image.is_some() {
+        count
+    } else {
+        (10 * count).min((1 << 23) / setting.width()).max(count)
+    };
     let mut rng = Key::new(0).of(Purpose::Evaluation).rng();
-    let examples = (0..count).flat_map(|_| data.draw(&mut rng).0.into_owned());
+    let examples = (0..drawn).flat_map(|_| data.draw(&mut rng).0.into_owned());
     let examples =
-        Samples::read(setting, DMatrix::from_iterator(data.oscillators(), count, examples))?;
+        Samples::read(setting, DMatrix::from_iterator(data.oscillators(), drawn, examples))?;
     let tables = [&examples, &samples].map(|rows| rows.as_table(&setting.layout));
     fidelity::warnings(tables.each_ref(), data.rows.min(count), setting.layout.image.is_some())
         .into_iter()

@@ -37,7 +37,7 @@ pub(crate) struct Rounds<'a> {
     /// Names the stage in messages and in the run directory.
     pub name: &'static str,
     pub course: Course,
-    /// The size of the loss of a model that knows nothing. A hundred times as much is a divergence.
+    /// The size of the loss of a model that knows nothing. A hundred times this and the start's loss is a divergence.
     pub plain_loss: f64,
     pub after_round: &'a dyn Fn(&Schedule) -> Result<()>,
 }
@@ -52,12 +52,7 @@ impl Rounds<'_> {
     ) -> Result<(Schedule, [f64; 2])> {
         let Self { name, course, .. } = self;
         let (mut log, mut schedule) = (run.rounds(name), start.projected());
-        // Limits may keep every model far from the data.
-        let before =
-            match trainer.config.knobs.values().any(|knob| knob.is_limited() && !knob.absent) {
-                true => course.session.loss(&schedule.energy(), &course.validation.batch(0, 0))?,
-                false => 0.0,
-            };
+        let before = course.session.loss(&schedule.energy(), &course.validation.batch(0, 0))?;
         let path_of = |round: usize| run.round_checkpoint(name, round);
         let load = |path: &Path, row: &RoundRow| self.restore(trainer, path, row, &schedule);
         let mut saved = log.restore([1, KEPT], path_of, load).pop();

@@ -204,12 +204,14 @@ impl Fit<'_> {
         if trainer.is_external() {
             energy = self.limited(&unwound(session, [&start, &energy], &probe)?, &plan);
         }
-        let on_host = energy.moved_to(&Device::flex());
-        let losses = Losses {
-            before,
-            after: session.loss(&energy, &probe)?,
-            gaussian: gaussian_loss(&probe.at),
+        // Where the pools hold α and f_ext, the best Gaussian is out of reach.
+        let gaussian = if config.pools_drive_sites(&trainer.topology) {
+            f64::INFINITY
+        } else {
+            gaussian_loss(&probe.at)
         };
+        let on_host = energy.moved_to(&Device::flex());
+        let losses = Losses { before, after: session.loss(&energy, &probe)?, gaussian };
         // With releases alone, a device's losses are only those of the ideal network at its settings.
         let is_known = !trainer.is_external() || session.measure.is_some();
         let bath =

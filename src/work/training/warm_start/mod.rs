@@ -11,24 +11,45 @@ use super::Trainer;
 use crate::ground::progress::notice;
 use crate::ground::require;
 use crate::ground::transfer::{download_f64, upload, view};
+use crate::kernels::pools::reparameterise::VISIBLE;
 use crate::model::terms::pools::Part;
 use crate::model::{Energy, Parameter, Place, Protocol, Role, Topology};
-use crate::work::config::{Config, GroupConfig};
+use crate::work::config::{Config, GroupConfig, Shape};
 pub(super) use readout::positions;
 
-/// Gives the config the start's pools, if it leaves them to the data.
+/// The config with which a model was trained, if it is known.
+pub(super) fn config_of(model: &Protocol) -> Option<Config> {
+    Config::parse(model.setting().config.as_deref()?).ok()
+}
+
+/// Whether some oscillator has an α or an f_ext of its own.
+fn has_own_sites(model: &Protocol) -> bool {
+    let differ = |values: &[f32]| values.iter().any(|&value| value != values[0]);
+    model
+        .slices()
+        .iter()
+        .any(|slice| VISIBLE.iter().any(|kind| differ(&view(slice.value(kind.name())))))
+}
+
+/// Where the config leaves it open, gives it the start's pools, and the start's way to fit the knobs beside them.
 pub(super) fn take_pools(model: &Protocol, config: &mut Config) {
-    if !config.pools.automatic || !config.pools.groups.is_empty() {
-        return;
+    let began_with = config_of(model).map(|began| began.pools);
+    let has_others = config.network.topology != Shape::None || !config.terms.is_empty();
+    if config.has_pools() && config.pools.coupling_steps == 0 && has_others && has_own_sites(model)
+    {
+        let steps =
+            began_with.as_ref().map(|pools| pools.coupling_steps).filter(|&steps| steps > 0);
+        config.pools.coupling_steps = steps.unwrap_or(config.visible_steps());
     }
-    let listed = model.topology().pools().iter().map(|group| GroupConfig {
-        units: group.units(),
-        sites: Some(group.sites().map(<[u32]>::to_vec).collect()),
-        parent: group.parents().map(|(parent, _)| parent),
-        ..GroupConfig::default()
-    });
-    let began_with = model.setting().config.as_deref().and_then(|toml| Config::parse(toml).ok());
-    config.pools.groups = began_with.map_or_else(|| listed.collect(), |began| began.pools.groups);
+    if config.pools.automatic && config.pools.groups.is_empty() {
+        let listed = model.topology().pools().iter().map(|group| GroupConfig {
+            units: group.units(),
+            sites: Some(group.sites().map(<[u32]>::to_vec).collect()),
+            parent: group.parents().map(|(parent, _)| parent),
+            ..GroupConfig::default()
+        });
+        config.pools.groups = began_with.map_or_else(|| listed.collect(), |pools| pools.groups);
+    }
 }
 
 /// Whether the pools leave a knob at zero, whatever the start has.
@@ -110,6 +131,11 @@ pub(super) fn check(model: &Protocol, topology: &Topology, config: &Config) -> R
             ));
         }
     }
+    if config.pools_drive_sites(topology) && has_own_sites(model) {
+        notice(
+            "warning: these pools give all oscillators one α and one f_ext, so the start's are taken at their means",
+        );
+    }
     let ours: std::collections::HashSet<_> = topology.edges().iter().collect();
     let lost = theirs.edges().iter().filter(|edge| !ours.contains(edge)).count();
     if lost > 0 {
@@ -124,25 +150,34 @@ fn is_same(a: &Parameter, b: &Parameter) -> bool {
     a.name() == b.name() && a.place == b.place
 }
 
-/// The model's energy at a forward time, for a bath at `kt`. In another bath the data has the same
-/// share of noise at another time, and there the positions differ by a factor only.
-fn at_temperature(model: &Protocol, time: f64, kt: f64) -> Energy {
-    if kt == model.kt() {
-        return model.energy_at(time);
-    }
-    let warmer = kt / model.kt();
-    let same_noise = (0.5 * (warmer * (2.0 * time).exp_m1()).ln_1p()).min(model.tau());
-    let [new, old] = [model.topology().process().level(time, kt), model.level_at(same_noise)];
-    let scale = if time > 0.0 { new.noise / old.noise } else { 1.0 };
-    model.energy_at(same_noise).mapped(|parameter, values| match parameter.role {
-        Role::Paper(kind) => values * (warmer / scale.powi(kind.degree() + 1)),
-        Role::Pool(Part::Weight) => values * warmer,
-        Role::Pool(Part::Gain) => values / scale,
-        _ => values,
-    })
-}
-
 impl Trainer {
+    /// The model's visible knobs at a forward time of this run. In another bath the data has the same
+    /// share of noise at another time, and there the positions differ by a factor only.
+    fn converted(&self, model: &Protocol, time: f64) -> Energy {
+        let (mut same_noise, mut scale, warmer) = (time, 1.0, self.config.kt() / model.kt());
+        if warmer != 1.0 && time > 0.0 {
+            same_noise = (0.5 * (warmer * (2.0 * time).exp_m1()).ln_1p()).min(model.tau());
+            scale = self.topology.process().level(time, self.config.kt()).noise
+                / model.level_at(same_noise).noise;
+        }
+        // Beside pools a knob fades with the data, much faster than a straight line between two slices does.
+        let (early, share) = model.locate(same_noise);
+        let fading = |parameter: &Parameter| {
+            let [now, before, after] = [same_noise, model.times()[early], model.times()[early + 1]]
+                .map(|time| self.plan(time).rate(parameter));
+            let is_faded = now > 0.0
+                && !parameter.is_static()
+                && self.config.pools_drive_sites(&self.topology);
+            if is_faded { now / (before + f64::from(share) * (after - before)) } else { 1.0 }
+        };
+        model.energy_at(same_noise).mapped(|parameter, values| match parameter.role {
+            Role::Paper(kind) => {
+                values * (fading(parameter) * warmer / scale.powi(kind.degree() + 1))
+            }
+            _ => values * fading(parameter),
+        })
+    }
+
     /// The origin's knobs at this run's times, temperature, couplings and modes. What it lacks starts
     /// as usual, and so does a knob that is told to stay at its start.
     pub(super) fn warm_start(&self) -> Option<Protocol> {
@@ -167,7 +202,7 @@ impl Trainer {
         };
         let modes = Vec::from_iter((0..ours.modes()).map(nearest));
         let at_time = |time: f64| {
-            let old = at_temperature(model, time, self.config.kt());
+            let old = self.converted(model, time);
             usual.mapped(|parameter, usual| {
                 let knob = ours.knob(parameter.knob_name());
                 if !theirs.parameters().iter().any(|other| is_same(other, parameter))

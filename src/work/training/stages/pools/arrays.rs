@@ -6,7 +6,7 @@ use burn::tensor::{Device, Tensor};
 
 use super::{Preconditioning, key};
 use crate::ground::statistics::mean;
-use crate::ground::transfer::{download_f64, moved};
+use crate::ground::transfer::{download_f64, moved, upload};
 use crate::kernels::Kernels;
 use crate::kernels::pools::reparameterise::{LEVEL_UNIT, PoolKnobMap, STATIC, VISIBLE};
 use crate::model::terms::pools::Part;
@@ -15,6 +15,7 @@ use crate::physics::rules::hebbian;
 use crate::work::config::Config;
 use crate::work::training::optimiser::{Section, UNBOUNDED};
 use crate::work::training::schedule::{Array, PoolArrays};
+use crate::work::training::warm_start::config_of;
 use crate::work::training::{Schedule, Trainer};
 
 /// A gain's logarithm departs from its natural course by at most this from one slice to the next.
@@ -72,12 +73,12 @@ pub(super) fn schedule(
         first = first.mapped(|_, values| values.zeros_like());
     }
     let mut starts = vec![first; plans.len()];
-    let mut values = match warm {
-        Some(warm) => {
+    let mut values = match warm.zip(trainer.origin.as_ref()) {
+        Some((warm, origin)) => {
             if trainer.config.pools_drive_sites(&trainer.topology) {
                 starts = warm.slices().iter().map(|slice| slice.within(network.clone())).collect();
             }
-            map.inverse(warm.slices())
+            resampled(trainer, origin, preconditioning)
         }
         None => {
             let alone = Kernels::on(
@@ -107,6 +108,50 @@ pub(super) fn schedule(
     }
     let pools = PoolArrays { map, arrays: arrays(&trainer.config, values) };
     Schedule::new(&starts, &plans, Some(pools), None, kernels.device())
+}
+
+/// The arrays of the model to start from, at this run's times and temperature. They are interpolated
+/// in natural units and over the logarithm of the noise, in which they change little. The knobs
+/// themselves change by orders of magnitude.
+fn resampled(trainer: &Trainer, origin: &Protocol, now: &Preconditioning) -> Values {
+    let began_with = config_of(origin);
+    let then =
+        now.of_model(origin, began_with.as_ref().unwrap_or(&trainer.config).process.earliest);
+    let mut values =
+        PoolKnobMap::new(trainer.kernels(), then.natural_sizes()).inverse(origin.slices());
+    let [old, new] =
+        [&then, now].map(|at| Vec::from_iter(at.slices().map(|slice| at.noise(slice).ln())));
+    let driven =
+        origin.topology().parameters().iter().filter(|knob| gives(knob) && !knob.is_static());
+    for parameter in driven.filter(|_| old != new) {
+        let (mut line, is_gain) = (
+            download_f64(values[parameter.name()].clone()),
+            parameter.role == Role::Pool(Part::Gain),
+        );
+        // A gain's array holds the steps of its logarithm.
+        if is_gain {
+            line[0] *= LEVEL_UNIT;
+            (1..line.len()).for_each(|slice| line[slice] += line[slice - 1]);
+        }
+        let at_noise = |noise: &f64| {
+            let late = old.partition_point(|known| known < noise).clamp(1, old.len() - 1);
+            let share =
+                ((noise - old[late - 1]) / (old[late] - old[late - 1]).max(1e-12)).clamp(0.0, 1.0);
+            line[late - 1] + share * (line[late] - line[late - 1])
+        };
+        let mut line = Vec::from_iter(new.iter().map(at_noise));
+        if is_gain {
+            (1..line.len()).rev().for_each(|slice| line[slice] -= line[slice - 1]);
+            line[0] /= LEVEL_UNIT;
+        }
+        let line = upload(
+            line.into_iter().map(|value| value as f32).collect(),
+            [new.len()],
+            trainer.kernels().device(),
+        );
+        values.insert(parameter.name().to_owned(), line);
+    }
+    values
 }
 
 /// Where a limit lowers α, the pools' weights are lowered with it. Their full pull against a weak

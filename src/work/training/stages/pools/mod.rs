@@ -50,10 +50,13 @@ impl Pools {
         check_knobs(topology, is_alone)?;
         check_default_device()?;
         let drive_sites = config.pools_drive_sites(topology);
-        if !drive_sites && config.pools.coupling_steps == 0 {
-            notice(
-                "note: some term is not zero at its start, or an oscillator's own knob is told how to learn. So every visible knob is fitted after the pools, on a drive line of its own",
-            );
+        if let Some(why) = config
+            .needs_own_sites(topology)
+            .filter(|_| !drive_sites && config.pools.coupling_steps == 0)
+        {
+            notice(format!(
+                "note: {why}. So the paper's terms are fitted after the pools, and each oscillator's own knobs get drive lines"
+            ));
         }
         // A user's device takes one slice's couplings at a time.
         Ok(Self { take_all: is_alone || drive_sites && !trainer.is_external() })
@@ -195,8 +198,8 @@ fn check_knobs(topology: &Topology, is_alone: bool) -> Result<()> {
             Role::Paper(Kind::Alpha | Kind::FExt) if is_alone => {
                 (is_plain, "beside pools alone it has one line, and takes limits only")
             }
-            Role::Paper(kind) if is_alone => {
-                (knob.suits_pools(kind), "beside pools alone it stays at 0")
+            Role::Paper(_) if is_alone => {
+                (is_plain && knob.admits_zero(), "beside pools alone it stays at 0")
             }
             _ => continue,
         };
@@ -228,10 +231,11 @@ fn warn_of_uncovered(trainer: &Trainer) {
     }
 }
 
-/// For benchmarks: a first round of so many steps with its checkpoint, and the slices at its start.
-pub(crate) fn benchmark_round(
-    trainer: &mut Trainer,
-) -> Result<(impl Fn(usize, &Path) -> Result<()> + use<>, Vec<Energy>)> {
+/// Trains a first round of so many steps, and writes its checkpoint at the path.
+type Round = Box<dyn Fn(usize, &Path) -> Result<()>>;
+
+/// For benchmarks: a first round, and the slices at its start.
+pub(crate) fn benchmark_round(trainer: &mut Trainer) -> Result<(Round, Vec<Energy>)> {
     Pools::new(trainer)?.connect(trainer)?;
     let preconditioning = Preconditioning::new(trainer);
     let (course, start) = (
@@ -253,5 +257,5 @@ pub(crate) fn benchmark_round(
             .launch(start.clone(), epoch)
             .map(|end| drop(crate::work::training::checkpoint::checksum(&end.schedule)))
     };
-    Ok((round, slices))
+    Ok((Box::new(round), slices))
 }

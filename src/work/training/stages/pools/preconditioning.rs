@@ -5,7 +5,7 @@
 
 use crate::ground::random::Key;
 use crate::kernels::pools::reparameterise::NaturalSizes;
-use crate::model::NoiseLevel;
+use crate::model::{NoiseLevel, Protocol};
 use crate::work::training::{Trainer, TrainingSet};
 
 /// Above this s, little is left to see.
@@ -29,6 +29,7 @@ const SHARED_NOISE: [f64; 2] = [0.25, 4.0];
 /// A weight is learned by its logarithm, and so must not start at zero.
 const LEAST_CLAIM: f64 = 0.01;
 
+#[derive(Clone)]
 pub(super) struct Preconditioning {
     pub kt: f64,
     pub amplitude: f64,
@@ -76,6 +77,16 @@ impl Preconditioning {
         preconditioning.probabilities =
             interests.iter().map(|interest| interest / interests.iter().sum::<f64>()).collect();
         preconditioning
+    }
+
+    /// The same at another model's temperature and times, which were fitted no sooner than `earliest`.
+    pub fn of_model(&self, model: &Protocol, earliest: f64) -> Self {
+        Self {
+            kt: model.kt(),
+            levels: model.times().iter().map(|time| model.level_at(time.max(earliest))).collect(),
+            weight: self.weight.map(|weight| weight * model.kt() / self.kt),
+            ..self.clone()
+        }
     }
 
     pub fn slices(&self) -> std::ops::Range<usize> {
