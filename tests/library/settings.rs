@@ -174,16 +174,20 @@ fn every_circuit_key_changes_a_netlist_or_a_bill() {
         (protocol, energetics)
     });
     let folder = tempfile::tempdir().unwrap();
-    let built = |change: &str| {
+    // The netlist, and then each model's bill.
+    let built = |change: &str, part: usize| {
         let circuit = Circuit::new(&config("mixture", change), Netlist::Parts);
         let path = folder.path().join("deck.cir");
-        circuit.write(&models[0].0, &path, 1, 0, None).unwrap();
-        let bills =
-            models.iter().map(|(protocol, energetics)| circuit.bill(protocol, energetics).unwrap());
-        format!("{:?} {}", Vec::from_iter(bills), std::fs::read_to_string(path).unwrap())
+        if part == 0 {
+            circuit.write(&models[0].0, &path, 1, 0, None).unwrap();
+            return std::fs::read_to_string(path).unwrap();
+        }
+        let (protocol, energetics) = &models[part - 1];
+        format!("{:?}", circuit.bill(protocol, energetics).unwrap())
     };
-    let unchanged = built("");
-    for key in every_key().iter().filter(|(key, _)| key.starts_with("circuit.")) {
-        changes_to(key).iter().for_each(|change| assert!(built(change) != unchanged, "{change}"));
-    }
+    let unchanged = [0, 1, 2, 3].map(|part| built("", part));
+    let keys = every_key().into_iter().filter(|(key, _)| key.starts_with("circuit."));
+    let mut idle = Vec::from_iter(keys.flat_map(|key| changes_to(&key)));
+    idle.retain(|change| (0..4).all(|part| built(change, part) == unchanged[part]));
+    assert!(idle.is_empty(), "{idle:?}");
 }
