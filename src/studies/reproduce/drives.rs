@@ -3,9 +3,8 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::hardware::unless_unstable;
 use super::report::{Findings, cell, headed};
-use super::{Study, side_by_side};
+use super::{Study, side_by_side, unless_unstable};
 use crate::ground::cells::row;
 use crate::model::Kind;
 use crate::physics::sampling::Sampler;

@@ -6,10 +6,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::report::Findings;
-use super::{Study, drives, side_by_side};
+use super::{Study, drives, side_by_side, unless_unstable};
 use crate::ground::FailureKind;
 use crate::ground::cells::{figure, row};
-use crate::ground::progress::notice;
 use crate::ground::statistics::mean;
 use crate::ground::transfer::download;
 use crate::model::{Energy, Kind, Protocol};
@@ -123,18 +122,6 @@ impl<'a> Task<'a> {
             point.copied.push(copied);
         }
         Ok(point)
-    }
-}
-
-/// A device too poor to work is a result. Any other failure is an error.
-pub(super) fn unless_unstable<T>(run: &str, outcome: Result<T>) -> Result<Option<T>> {
-    match outcome {
-        Err(error) if FailureKind::of(&error) == Some(FailureKind::Unstable) => {
-            let cause = error.root_cause().to_string();
-            notice(format!("run {run} does not work: {}", cause.split(". ").next().unwrap_or("")));
-            Ok(None)
-        }
-        outcome => outcome.map(Some),
     }
 }
 

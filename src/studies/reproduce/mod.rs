@@ -19,7 +19,7 @@ use anyhow::{Context, Result};
 use rayon::prelude::*;
 
 use crate::ground::progress::notice;
-use crate::ground::{Backend, require};
+use crate::ground::{Backend, FailureKind, require};
 use crate::model::Protocol;
 use crate::physics::sampling::Sampler;
 use crate::work::config::{Config, Override, Recipe, Source};
@@ -169,6 +169,18 @@ fn check_images(_: &Study, config: &Config) -> Result<()> {
         "this experiment draws images, so data.source cannot be a mixture"
     );
     Ok(())
+}
+
+/// A device too poor to work is a result. Any other failure is an error.
+fn unless_unstable<T>(run: &str, outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if FailureKind::of(&error) == Some(FailureKind::Unstable) => {
+            let cause = error.root_cause().to_string();
+            notice(format!("run {run} does not work: {}", cause.split(". ").next().unwrap_or("")));
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
+    }
 }
 
 /// Does the jobs one to a thread: small networks use threads better apart than together.

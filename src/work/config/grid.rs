@@ -8,7 +8,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::Override;
-use super::recipe::parse_toml;
+use super::keys::parse_toml;
 use crate::ground::require;
 
 /// One `KEY=A,B,C`.

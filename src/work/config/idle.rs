@@ -1,7 +1,8 @@
 //! Keys that are set, but that the other keys leave without effect.
 
-use super::recipe::is_within;
-use super::stored::{VERSION, former_values};
+use super::keys::is_within;
+use super::stored::former_values;
+use super::version::VERSION;
 use super::*;
 
 /// Whether a condition holds, the keys that it leaves idle, and the condition in words.

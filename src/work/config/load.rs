@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use toml::{Table, Value};
 
-use super::recipe::{anchored, leaves};
+use super::keys::leaves;
+use super::recipe::anchored;
 use super::{Config, Override, Recipe, Source};
 use crate::ground::require;
 

@@ -4,6 +4,7 @@ mod defaults;
 mod grid;
 mod hardware;
 mod idle;
+mod keys;
 mod load;
 mod pools;
 mod recipe;
@@ -12,6 +13,7 @@ mod stored;
 #[cfg(test)]
 mod tests;
 mod validate;
+mod version;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

@@ -8,13 +8,11 @@ use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
-use super::stored::migrate;
+use super::keys::{PATHS, is_within, leaves, overlay, parse_toml};
+use super::version::migrate;
 use super::{Config, SHIPPED, Source, shipped};
 use crate::files::formats::text;
 use crate::ground::{Classify, FailureKind, require};
-
-/// The table and the name of each key that is a path.
-pub(super) const PATHS: [(&str, &str); 2] = [("data", "path"), ("network", "edges_file")];
 
 /// One `KEY=VALUE`. The value is TOML, or else a bare string.
 #[derive(Clone, Debug)]
@@ -112,7 +110,7 @@ impl Recipe {
             return Self::built_in(name);
         }
         let mut keys: Table = parse_toml(toml)?;
-        migrate(&mut keys)?;
+        migrate(&mut keys, |keys| Self { keys, ..Self::default() }.resolve())?;
         let mut recipe = match keys.remove("extends") {
             Some(Value::String(name)) => Self::built_in(&name).context("extends")?,
             Some(_) => bail!(FailureKind::Config.because("`extends` must name a built-in config")),
@@ -150,15 +148,6 @@ impl Recipe {
     }
 }
 
-/// An error names its line.
-pub(super) fn parse_toml<T: serde::de::DeserializeOwned>(toml: &str) -> Result<T> {
-    toml::from_str(toml).map_err(|error| {
-        let before = error.span().and_then(|span| toml.get(..span.start)).unwrap_or_default();
-        let line = before.matches('\n').count() + 1;
-        FailureKind::Config.because(format!("line {line}: {}", error.message())).into()
-    })
-}
-
 fn resolve(given: Table) -> Result<Config> {
     let source = given.get("data").and_then(|data| data.get("source")).cloned();
     let source = source.map(Source::deserialize).transpose();
@@ -170,16 +159,6 @@ fn resolve(given: Table) -> Result<Config> {
         .map_err(|error| anyhow!("{}: {}", error.path(), error.inner().message()))?;
     config.validate()?;
     Ok(config)
-}
-
-/// Tables are merged key by key, and any other value is replaced.
-fn overlay(base: &mut Table, top: Table) {
-    for (name, value) in top {
-        match (base.get_mut(&name), value) {
-            (Some(Value::Table(inner)), Value::Table(value)) => overlay(inner, value),
-            (_, value) => drop(base.insert(name, value)),
-        }
-    }
 }
 
 fn check_keys(known: &Table, given: &Table, prefix: &str) -> Result<()> {
@@ -202,22 +181,6 @@ fn check_keys(known: &Table, given: &Table, prefix: &str) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// Whether the dotted key is `outer`, or lies in a table of that name.
-pub(super) fn is_within(key: &str, outer: &str) -> bool {
-    key.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
-}
-
-/// Every value by its dotted key. `data.types` counts as one value.
-pub(super) fn leaves(table: &Table, prefix: &str) -> BTreeMap<String, Value> {
-    let of_entry = |(name, value): (&String, &Value)| match value {
-        Value::Table(inner) if (prefix, &**name) != ("data.", "types") => {
-            leaves(inner, &format!("{prefix}{name}."))
-        }
-        _ => [(format!("{prefix}{name}"), value.clone())].into(),
-    };
-    table.iter().flat_map(of_entry).collect()
 }
 
 /// An absolute path that TOML can hold, so that a run finds its data from any folder.

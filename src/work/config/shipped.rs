@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 
-use super::recipe::leaves;
+use super::keys::leaves;
 
 macro_rules! shipped {
     ($($name:literal),*) => {

@@ -6,39 +6,14 @@ use std::path::Path;
 use anyhow::{Result, bail};
 use toml::{Table, Value};
 
-use super::recipe::{PATHS, leaves, parse_toml};
-use super::{Config, Origin, Recipe};
+use super::keys::{PATHS, leaves, parse_toml};
+use super::version::VERSION;
+use super::{Config, Origin};
 use crate::files::formats::text;
-use crate::ground::{FailureKind, require};
-
-/// The version of the configs that this release stores.
-pub(super) const VERSION: i64 = 4;
+use crate::ground::FailureKind;
 
 /// Versions 1 to 3 do not state their number. Each but the last lacks a key that the next one has.
 const FIRST_KEYS: [&str; 2] = ["data.readout", "data.valleys"];
-
-/// Takes the version out of a config's keys, and makes them mean what they meant at that version.
-pub(super) fn migrate(keys: &mut Table) -> Result<()> {
-    /// Every stored config has spelled out these keys of its device.
-    const SPELLED_OUT: &str = "seed gain_mismatch offset_mismatch range ranges bits force_noise position_noise dead_couplings temperature_error lag";
-    let version = keys.remove("version").unwrap_or(VERSION.into());
-    let is_known = version.as_integer().is_some_and(|version| (1..=VERSION).contains(&version));
-    require!(
-        Config,
-        is_known,
-        "the config has version {version}, and this oscillon reads versions 1 to {VERSION}"
-    );
-    // Until version 4, which has this key, a simulated device applied its flaws to Ê.
-    if let Some(Value::Table(device)) = keys.get_mut("device")
-        && SPELLED_OUT.split(' ').all(|key| device.contains_key(key))
-    {
-        let keys = Table::from_iter([("device".to_owned(), device.clone().into())]);
-        let has_flaws =
-            Recipe { keys, ..Recipe::default() }.resolve()?.device.has_flaws_in_knob_units();
-        device.entry("flaws_before_conversion").or_insert(has_flaws.into());
-    }
-    Ok(())
-}
 
 pub(crate) struct StoredConfig {
     /// As they stand in the file.

@@ -1,0 +1,32 @@
+//! The versions of a config, and how an older one becomes the current one.
+
+use anyhow::Result;
+use toml::{Table, Value};
+
+use super::Config;
+use crate::ground::require;
+
+/// The version of the configs that this release stores.
+pub(super) const VERSION: i64 = 4;
+
+/// Takes the version out of a config's keys, and makes them mean what they meant at that version.
+pub(super) fn migrate(keys: &mut Table, resolve: fn(Table) -> Result<Config>) -> Result<()> {
+    /// Every stored config has spelled out these keys of its device.
+    const SPELLED_OUT: &str = "seed gain_mismatch offset_mismatch range ranges bits force_noise position_noise dead_couplings temperature_error lag";
+    let version = keys.remove("version").unwrap_or(VERSION.into());
+    let is_known = version.as_integer().is_some_and(|version| (1..=VERSION).contains(&version));
+    require!(
+        Config,
+        is_known,
+        "the config has version {version}, and this oscillon reads versions 1 to {VERSION}"
+    );
+    // Until version 4, which has this key, a simulated device applied its flaws to Ê.
+    if let Some(Value::Table(device)) = keys.get_mut("device")
+        && SPELLED_OUT.split(' ').all(|key| device.contains_key(key))
+    {
+        let keys = Table::from_iter([("device".to_owned(), device.clone().into())]);
+        let has_flaws = resolve(keys)?.device.has_flaws_in_knob_units();
+        device.entry("flaws_before_conversion").or_insert(has_flaws.into());
+    }
+    Ok(())
+}
