@@ -45,6 +45,7 @@ fn stored_rounds_resume_to_their_stored_protocols() {
     for (run, news) in [
         ("lines", "resuming after 100 of 150 steps of the lines"),
         ("springs", "resuming after 1 of 3 slices"),
+        ("together", "resuming after 100 of 150 steps of the pools"),
     ] {
         let told = desk.told(&format!("train {run}/config.toml --out {run} --resume"));
         assert!(told.contains(news) && !told.contains("damaged"), "{told}");
