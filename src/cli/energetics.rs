@@ -45,7 +45,10 @@ impl Energetics {
     pub fn run(self) -> Result<()> {
         let (backend, model) =
             (self.compute.start()?, Model::load(&self.model, self.dynamics.duration)?);
-        let sampler = self.dynamics.sampler(&model, backend, &["device", "circuit"], None)?;
+        let sampler = self
+            .dynamics
+            .options(&model, backend, None)?
+            .sampler(&model, &["device", "circuit"])?;
         let netlist = if self.ngspice.is_some() { Netlist::Parts } else { Netlist::Ideal };
         let circuit = Circuit::new(&model.circuit(&self.dynamics.overrides)?, netlist);
         let energetics = sampler.energetics(self.count as usize)?;

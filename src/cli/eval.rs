@@ -42,7 +42,7 @@ impl Eval {
         let backend = self.compute.start()?;
         let model = Model::load(&self.model, self.dynamics.duration)?;
         let options = self.dynamics.options(&model, backend, Some(&self.lab))?;
-        let config = model.data_config(self.data.is_some())?.with_data(self.data.as_deref())?;
+        let config = (model.data_config(self.data.is_some())?, self.data.as_deref());
         let report = model.evaluate(options, config, Judge::new, self.count, self.plot)?;
         if self.json { print_json(&report) } else { print(report) }
     }

@@ -9,7 +9,7 @@ use super::options::{LabLink, from_one_to, positive};
 use crate::ground::Backend;
 use crate::ground::progress::notice;
 use crate::physics::dynamics::Integrator;
-use crate::physics::sampling::{Sampler, Start};
+use crate::physics::sampling::{Start};
 use crate::work::config::Override;
 pub(super) use crate::work::model::{Model, only_keys_of};
 use crate::work::model::{SamplingOptions, keys_of};
@@ -70,16 +70,5 @@ impl Dynamics {
             external,
             ..SamplingOptions::default()
         })
-    }
-
-    /// `tables` are those whose keys `--set` may change.
-    pub fn sampler<'a>(
-        &self,
-        model: &'a Model,
-        backend: Backend,
-        tables: &[&str],
-        lab: Option<&LabLink>,
-    ) -> Result<Sampler<'a>> {
-        self.options(model, backend, lab)?.sampler(model, tables)
     }
 }

@@ -127,6 +127,7 @@ impl Sweep {
         let base = base.anchored(Path::new(""))?;
         let mut grid = series.grid.clone();
         grid.retain(|axis| self.grid.iter().all(|given| given.key != axis.key));
+        grid.retain(|axis| self.overrides.iter().all(|given| given.key != axis.key));
         grid.extend_from_slice(&self.grid);
         let Self { count, steps, integrator, start, equilibrium, .. } = *self;
         let (class, reports) = (self.class.clone(), self.report.clone());

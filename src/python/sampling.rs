@@ -181,7 +181,7 @@ pub(super) fn evaluate(
 ) -> PyResult<String> {
     with_options(host, model, dynamics, move |model, options| {
         let has_data = path.is_some() || data.is_some();
-        let config = model.data_config(has_data)?.with_data(path.as_deref())?;
+        let config = (model.data_config(has_data)?, path.as_deref());
         let judge = |config: &Config| {
             let Some((about, payload)) = data else { return Judge::new(config) };
             require!(

@@ -60,7 +60,7 @@ impl Protocol {
         let stored = self.setting().config.as_deref().unwrap_or_default();
         let mut table: toml::Table = stored.parse().unwrap_or_default();
         table.retain(|name, value| name == "device" && value.is_table());
-        let config = Config::parse(&table.to_string())
+        let config = Config::stored(&table.to_string())
             .context("the device that the protocol learned on is not understood")?;
         Ok(self.for_device(&config))
     }
@@ -73,7 +73,7 @@ impl Protocol {
 
     /// The config that made the protocol, without its folders, if the file has one that can be read.
     pub fn config(&self) -> Option<Config> {
-        let parsed = Config::parse(self.setting().config.as_deref()?);
+        let parsed = Config::stored(self.setting().config.as_deref()?);
         parsed
             .inspect_err(|error| {
                 notice(format!("warning: the file's config is ignored: {error:#}"))

@@ -198,4 +198,9 @@ fn an_older_run_on_a_flawed_chip_keeps_the_order_of_its_flaws() {
     }
     desk.ok(&format!("{train} --out run --resume"));
     assert!(samples("run") == expected && samples("run/protocol.safetensors") == expected);
+
+    // The same keys in a file of the user's own begin a run of today.
+    desk.write("mine.toml", desk.text("run/config.toml"));
+    desk.ok("train mine.toml --out mine");
+    assert!(samples("mine") == samples("now"));
 }

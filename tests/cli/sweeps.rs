@@ -71,6 +71,9 @@ fn a_sweep_file_gives_the_tables_of_the_same_flags() {
     }
 
     let series = "[[series]]\nconfig = \"mixture\"\n";
+    desk.write("rates.toml", format!("{series}grid = [\"train.rate=0.03,0.1\"]"));
+    desk.ok(&format!("sweep --file rates.toml --out set {flags} --set train.rate=0.05"));
+    assert_eq!(desk.text("set/results.csv").matches(",ok,").count(), 1);
     for (text, expected) in [
         (format!("{series}gird = []"), "line 3: unknown field `gird`"),
         (format!("{series}grid = [\"train.rate\"]"), "expected KEY=A,B,C"),
@@ -113,4 +116,16 @@ fn a_grid_may_complete_the_config_and_each_run_is_the_one_that_train_gives() {
     }
     desk.fails("sweep table --data data.csv --grid data.path=a,b", 1, "the grid has data.path");
     desk.fails("sweep mixture --set terms.t.on=couplings --seeds 0", 1, "missing field `energy`");
+}
+
+#[test]
+fn a_sweep_names_the_runs_that_began_with_other_built_in_values() {
+    let desk = Desk::new();
+    let sweep = format!("sweep mixture {SHORT} -n 200 --out grown");
+    desk.ok(&format!("{sweep} --seeds 0"));
+    let run = std::fs::read_dir(desk.path("grown/runs")).unwrap().next().unwrap().unwrap().path();
+    let stored = std::fs::read_to_string(run.join("config.toml")).unwrap();
+    std::fs::write(run.join("config.toml"), stored.replace("tau = 5.0", "tau = 4.0")).unwrap();
+    let told = desk.told(&format!("{sweep} --seeds 0,1"));
+    assert!(told.contains("began with other built-in values of process.tau"), "{told}");
 }

@@ -1,7 +1,7 @@
 use std::ops::DerefMut;
 
 use anyhow::{Context, Error, Result};
-use burn::tensor::{DType, Tensor};
+use burn::tensor::{DType, Device, Tensor};
 
 use super::drives::conversion_for;
 use super::{Release, Substrate};
@@ -28,6 +28,16 @@ impl<S> Checked<S> {
 
     fn conversion(&self) -> Conversion {
         Conversion::at(self.stretch)
+    }
+
+    /// What a clamp would have measured under Ê.
+    fn as_learned(&self, force: Tensor<2>, at: &Positions, measure: Measure) -> Tensor<2> {
+        if self.conversion().is_identity() {
+            return force;
+        }
+        let of_device = measure.map().learned_force(force, at.x.clone());
+        let learned = self.conversion().map.learned_force(of_device, at.x.clone());
+        measure.map().force(learned, at.x.clone())
     }
 }
 
@@ -66,14 +76,14 @@ impl<S: DerefMut<Target: Substrate> + Send> Substrate for Checked<S> {
     }
 
     fn clamp(&mut self, at: &Positions, measure: Measure, seed: u64) -> Result<Tensor<2>> {
-        let force =
-            like(at, "clamp", self.inner.clamp(at, measure, seed).map_err(blame("clamp"))?)?;
-        if self.conversion().is_identity() {
-            return Ok(force);
-        }
-        let of_device = measure.map().learned_force(force, at.x.clone());
-        let learned = self.conversion().map.learned_force(of_device, at.x.clone());
-        Ok(measure.map().force(learned, at.x.clone()))
+        let force = self.inner.clamp(at, measure, seed).map_err(blame("clamp"))?;
+        Ok(self.as_learned(like(at, "clamp", force)?, at, measure))
+    }
+
+    fn hold(&mut self, wave: &mut Wave, measure: Measure) -> Result<Tensor<2>> {
+        let at = wave.positions(&Device::flex());
+        let force = self.inner.hold(wave, measure).map_err(blame("hold"))?;
+        Ok(self.as_learned(like(&at, "hold", force)?, &at, measure))
     }
 
     /// The device's force is a · f̂ + b · x in the same bath. So a release of δ/a², less the drift

@@ -24,6 +24,10 @@ impl Substrate for Stacked {
         self.substrate.clamp(&at.stacked(), measure, seed)
     }
 
+    fn hold(&mut self, wave: &mut Wave, measure: Measure) -> Result<Tensor<2>> {
+        self.substrate.hold(wave, measure)
+    }
+
     fn release(&mut self, from: &Positions, release: Release) -> Result<Tensor<2>> {
         self.substrate.release(&from.stacked(), release)
     }

@@ -5,12 +5,15 @@ use serde_json::json;
 
 use super::{Figures, Sweep};
 use crate::files::formats::atomic;
+use crate::ground::progress::notice;
 use crate::work::figures::{Axis, plot};
+use crate::work::training::RunDir;
 
 impl Sweep {
     /// Writes results.csv and results.png, and returns the table with its header.
     pub fn gather(&self) -> Result<Vec<Vec<String>>> {
         let results: Vec<Option<Figures>> = (0..self.len()).map(|run| self.figures(run)).collect();
+        self.warn_of_other_defaults(&results);
         let mut names: Vec<&str> = Vec::new();
         for (name, _) in results.iter().flatten().flatten() {
             names.extend((!names.contains(&&**name)).then_some(&**name));
@@ -48,5 +51,20 @@ impl Sweep {
             atomic::write(&self.folder.join("results.png"), chart)?;
         }
         Ok(table)
+    }
+
+    /// An older run keeps the built-in values that it began with, and a newer one beside it does not.
+    fn warn_of_other_defaults(&self, results: &[Option<Figures>]) {
+        let kept = |run| RunDir::continued(&self.directory(run), self.config(run).ok()?).ok();
+        let finished = (0..self.len()).filter(|&run| results[run].is_some());
+        let kept = Vec::from_iter(finished.filter_map(|run| Some((run, kept(run)?.1))));
+        let older = kept.iter().find(|(_, keys)| !keys.is_empty());
+        if let Some((run, keys)) = older.filter(|(_, keys)| kept.iter().any(|all| all.1 != *keys)) {
+            notice(format!(
+                "warning: the runs differ in more than the grid. Some, such as {}, began with other built-in values of {}. Delete those runs to train them again",
+                self.name(*run),
+                keys.join(", ")
+            ));
+        }
     }
 }

@@ -48,6 +48,11 @@ impl Config {
     /// `is_joint` says whether the pools drive the oscillators' own knobs.
     fn reasons(&self, is_joint: bool) -> Vec<Reason> {
         let Self { data, network, train, device, .. } = self;
+        // The order of the flaws also decides whether a knob is rounded before or after its limits.
+        let meets_limits =
+            device.has_resolution() && self.knobs.values().any(|knob| knob.is_limited());
+        let is_either_order =
+            self.process.stretch() == 1.0 && !meets_limits || !device.has_flaws_in_knob_units();
         let is_mixture = data.source == Source::Mixture;
         let has_couplings = network.topology != Shape::None && network.latent != 1;
         let only_pools = self.has_pools() && !has_couplings && self.terms.is_empty();
@@ -178,7 +183,7 @@ impl Config {
             (starts_from_pools(Kind::FExt), "knobs.f_ext.start", from_pools),
             (device.lag == 0.0, "device.compensate_lag", "the device has no lag"),
             (
-                self.process.stretch() == 1.0 || !device.has_flaws_in_knob_units(),
+                self.origin.sets("device.flaws_before_conversion") && is_either_order,
                 "device.flaws_before_conversion",
                 "it takes a process.duration other than τ, and flaws in the knobs or the readings",
             ),

@@ -23,6 +23,10 @@ impl Config {
         Recipe::parse(toml)?.resolve()
     }
 
+    pub(crate) fn stored(toml: &str) -> Result<Self> {
+        Recipe::stored(toml)?.resolve()
+    }
+
     /// A copy with one key changed. The value is TOML, or else a bare string. Other keys keep their values.
     ///
     /// ```

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
 use super::keys::{PATHS, is_within, leaves, overlay, parse_toml};
-use super::version::migrate;
+use super::version::{migrate, take_version};
 use super::{Config, SHIPPED, Source, shipped};
 use crate::files::formats::text;
 use crate::ground::{Classify, FailureKind, require};
@@ -100,7 +100,9 @@ impl Recipe {
             return Self::built_in(&path.to_string_lossy());
         }
         let toml = text::read(path, "").classify(FailureKind::Config)?;
-        let recipe = Self::parse(&toml).with_context(|| path.display().to_string())?;
+        let is_stored = path.ends_with("config.toml") && path.with_file_name("run.json").exists();
+        let recipe = if is_stored { Self::stored(&toml) } else { Self::parse(&toml) };
+        let recipe = recipe.with_context(|| path.display().to_string())?;
         recipe.anchored(path.parent().unwrap_or(Path::new("")))
     }
 
@@ -110,7 +112,7 @@ impl Recipe {
             return Self::built_in(name);
         }
         let mut keys: Table = parse_toml(toml)?;
-        migrate(&mut keys, |keys| Self { keys, ..Self::default() }.resolve())?;
+        take_version(&mut keys)?;
         let mut recipe = match keys.remove("extends") {
             Some(Value::String(name)) => Self::built_in(&name).context("extends")?,
             Some(_) => bail!(FailureKind::Config.because("`extends` must name a built-in config")),
@@ -119,6 +121,13 @@ impl Recipe {
         let given = leaves(&keys, "").into_iter().map(|(key, value)| (key, value.to_string()));
         recipe.origin.overrides.extend(given);
         overlay(&mut recipe.keys, keys);
+        Ok(recipe)
+    }
+
+    /// The text that a run or a protocol holds, which an earlier release may have written.
+    pub fn stored(toml: &str) -> Result<Self> {
+        let mut recipe = Self::parse(toml)?;
+        migrate(&mut recipe.keys, |keys| Self { keys, ..Self::default() }.resolve())?;
         Ok(recipe)
     }
 

@@ -180,16 +180,17 @@ impl Judge {
 }
 
 impl Model {
-    /// Scores fresh samples. `judge` loads the data that `config` names, once its keys are overridden.
+    /// Scores fresh samples. `judge` loads the data that `config` names, once its keys are overridden
+    /// and `data` has replaced its path.
     pub(crate) fn evaluate(
         &self,
         options: SamplingOptions,
-        config: Config,
+        (config, data): (Config, Option<&Path>),
         judge: impl FnOnce(&Config) -> Result<Judge>,
         count: Option<usize>,
         plot: Option<PathBuf>,
     ) -> Result<Report> {
-        let config = config.overridden(&keys_of(&options.overrides, "data"))?;
+        let config = config.overridden(&keys_of(&options.overrides, "data"))?.with_data(data)?;
         options.run(self, &["data", "device"], |sampler| {
             let judge = judge(&config)?;
             let (report, samples) =

@@ -207,3 +207,13 @@ fn a_folder_is_whole_or_absent_and_what_cannot_fit_is_refused() {
         failed(shell(&script), 1, expected);
     }
 }
+
+#[test]
+fn the_data_flag_of_eval_follows_the_overrides() {
+    let desk = Desk::new();
+    desk.ok("train mixture --set train.rule=exact --out run");
+    desk.ok("sample run -n 500 --seed 5 --out own.csv");
+    desk.write("far.csv", "9,9\n8,9\n9,7\n");
+    let eval = "eval run -n 500 --set data.source=file --data own.csv";
+    assert_eq!(desk.json(&format!("{eval} --set data.path=far.csv")), desk.json(eval));
+}

@@ -19,7 +19,7 @@ pub(super) use readout::positions;
 
 /// The config with which a model was trained, if it is known.
 pub(super) fn config_of(model: &Protocol) -> Option<Config> {
-    Config::parse(model.setting().config.as_deref()?).ok()
+    Config::stored(model.setting().config.as_deref()?).ok()
 }
 
 /// Whether some oscillator has an α or an f_ext of its own.

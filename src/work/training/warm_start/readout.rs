@@ -30,7 +30,7 @@ pub fn positions(
         columns
     };
     examples.layout = SampleLayout { table, columns, units, ..examples.layout.clone() };
-    let began_with = start.config.as_deref().and_then(|toml| Config::parse(toml).ok());
+    let began_with = start.config.as_deref().and_then(|toml| Config::stored(toml).ok());
     if began_with.is_some_and(|began| began.data.amplitude != config.data.amplitude) {
         notice(
             "warning: data.amplitude has no effect, because the run keeps the read-out of its start",
