@@ -72,7 +72,7 @@ impl Likelihood {
             if path.is_none() {
                 data::note_if_none_held_out(&config.data);
             }
-            anyhow::Ok(examples.as_table().values())
+            anyhow::Ok(examples.ordered_as(&setting.layout).as_table().values())
         };
         let rows = match file {
             Some(path) => {

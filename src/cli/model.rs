@@ -9,7 +9,7 @@ use super::options::{LabLink, from_one_to, positive};
 use crate::ground::Backend;
 use crate::ground::progress::notice;
 use crate::physics::dynamics::Integrator;
-use crate::physics::sampling::{Start};
+use crate::physics::sampling::Start;
 use crate::work::config::Override;
 pub(super) use crate::work::model::{Model, only_keys_of};
 use crate::work::model::{SamplingOptions, keys_of};

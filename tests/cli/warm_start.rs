@@ -48,6 +48,14 @@ fn a_start_keeps_its_read_out_and_its_pools_under_new_data() {
     assert!(!desk.told(train).contains("read-out"));
     let [left, right] = desk.shares("uneven");
     assert!(left > 0.78 && left + right > 0.97, "{left} {right}");
+    // The model has its start's order of columns, and the run's own file has another.
+    let rows = desk.text("uneven.csv");
+    let held_out = Vec::from_iter(rows.lines().skip(181)).join("\n");
+    desk.write("held.csv", format!("b,a\n{held_out}\n"));
+    assert_eq!(desk.ok("likelihood uneven"), desk.ok("likelihood uneven --data held.csv"));
+    let column = &desk.json("eval uneven -n 500")["columns"][0];
+    assert_eq!(column["name"], "a");
+    within(&column["data_mean"], -1.1..=0.0);
     let whole = desk.read("uneven/protocol.safetensors");
     for lost in ["protocol.safetensors", "checkpoints/pools-0003.bpk"] {
         std::fs::remove_file(desk.path("uneven").join(lost)).unwrap();
@@ -61,6 +69,28 @@ fn a_start_keeps_its_read_out_and_its_pools_under_new_data() {
     );
     let told = desk.told(&format!("train points --data far.csv --from even {FROZEN} --out far"));
     assert!(told.contains("read-out is for data of another size in `a`"), "{told}");
+}
+
+#[test]
+fn a_read_out_that_cannot_make_the_data_is_fitted_anew() {
+    let desk = Desk::new();
+    let plain = "table --set data.readout=plain --set network.modes=1 --set process.slices=4 --set train.steps=20";
+    for (latent, rows, mean) in [
+        (0, [|x: f32| [x, 5.0], |x| [x, 7.0]], 7.0),
+        (1, [|x: f32| [x, x], |x| [x + 2.0, x - 2.0]], -2.0),
+    ] {
+        for (name, row) in ["old.csv", "new.csv"].into_iter().zip(rows) {
+            let cells = (0..200).map(|at| row((at as f32).sin()));
+            desk.write(name, String::from_iter(cells.map(|[a, b]| format!("{a},{b}\n"))));
+        }
+        let train = format!("train {plain} --set network.latent={latent}");
+        desk.ok(&format!("{train} --data old.csv --out old{latent}"));
+        let told =
+            desk.told(&format!("{train} --data new.csv --from old{latent} --out new{latent}"));
+        assert!(told.contains("read-out cannot make the values"), "{told}");
+        let sum: f32 = desk.thousand(&format!("new{latent}")).iter().map(|x| x[1]).sum();
+        assert!((sum / 1000.0 - mean).abs() < 0.3, "{sum}");
+    }
 }
 
 #[test]
@@ -171,6 +201,9 @@ fn limits_on_the_trap_do_not_make_pools_diverge_and_a_bad_fit_names_them() {
         "train {POOLS} --set train.steps=100 --set knobs.f_ext.min=50 --out tilted"
     ));
     assert!(told.contains("loosen knobs.f_ext.min"), "{told}");
+    let told =
+        desk.told(&format!("train mixture {SHORT} --set device.ranges.alpha=0.5 --out narrow"));
+    assert!(told.contains("device.ranges, which may spoil the samples: alpha"), "{told}");
 }
 
 #[test]
@@ -179,8 +212,10 @@ fn work_that_would_never_end_or_fit_is_refused_at_once() {
     let hops = "--set pools.thermal=true --set device.hop_rate=1e6 --set device.clamp_time=1000 --set pools.nudge=0.4";
     desk.fails(&format!("train {POOLS} {hops} --out run"), 1, "device.clamp_time");
     #[cfg(target_os = "linux")]
-    {
-        let train = "oscillon train mixture --out run --set knobs.alpha.lines=1 --set train.batch=1048576 --set process.slices=40";
+    for batch in [60_000, 1_048_576] {
+        let train = format!(
+            "oscillon train mixture --out run --set knobs.alpha.lines=1 --set train.batch={batch} --set process.slices=40"
+        );
         let limited =
             desk.program("sh").args(["-c", &format!("ulimit -v 700000; {train}")]).output();
         failed(limited.unwrap(), 1, "a batch at every slice");

@@ -145,6 +145,11 @@ fn check_changes_beside(extra: &str) {
         let Some((numbers, idle)) = with.as_ref().filter(|_| !is_void(change)) else {
             return;
         };
+        // A knob that the narrowest range pins shows no rate.
+        let kind = key_of(change).strip_prefix("train.relative_rates.");
+        if kind.is_some_and(|kind| beside.starts_with(&format!("device.ranges.{kind}="))) {
+            return;
+        }
         let is_named = idle.iter().any(|idle| idle == key_of(change));
         let is_obeyed = without.as_ref().is_none_or(|(others, _)| others != numbers);
         obeyed += usize::from(is_obeyed);

@@ -96,6 +96,32 @@ impl Examples {
         self
     }
 
+    /// With the columns in a model's order, if they have its names. A warm start keeps the order of its start.
+    pub fn ordered_as(mut self, model: &SampleLayout) -> Self {
+        let order = |names: &[String], wanted: &[String]| {
+            let places = wanted.iter().map(|name| names.iter().position(|other| other == name));
+            places.collect::<Option<Vec<_>>>().filter(|order| {
+                order.len() == names.len() && (0..order.len()).all(|at| order.contains(&at))
+            })
+        };
+        if let Some((table, readout)) = self.table.as_mut().zip(model.table.as_ref()) {
+            let [names, wanted] = [&table.fields, &readout.fields()]
+                .map(|fields| Vec::from_iter(fields.iter().map(|field| field.name.clone())));
+            if let Some(order) = order(&names, &wanted) {
+                table.cells = table.cells.select_rows(&order);
+                table.fields = order.iter().map(|&at| table.fields[at].clone()).collect();
+            }
+        }
+        if let Some(order) = order(&self.layout.columns, &model.columns)
+            && order.len() == self.values.nrows()
+        {
+            let units = order.iter().filter_map(|&at| self.layout.units.get(at).copied());
+            (self.values, self.layout.units) = (self.values.select_rows(&order), units.collect());
+            self.layout.columns.clone_from(&model.columns);
+        }
+        self
+    }
+
     pub fn as_table(&self) -> Table {
         self.table.clone().unwrap_or_else(|| self.layout.table_of(&self.values))
     }

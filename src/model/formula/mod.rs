@@ -215,7 +215,7 @@ impl Formula {
 
     /// The places at which it is not smooth with these knobs, each with the position of every end.
     pub(crate) fn defects(&self, knobs: &[f64]) -> Vec<(Defect, Vec<f64>)> {
-        const HELD: [f64; 7] = [0.13, 0.0, -0.29, 0.61, -1.07, 1.9, -3.7];
+        const HELD: [f64; 8] = [0.13, 0.0, 0.02, -0.29, 0.61, -1.07, 1.9, -3.7];
         let ends = self.forces.outputs.len();
         let Self { energy, forces, curvatures, .. } = self;
         let mut found = Vec::new();

@@ -28,7 +28,7 @@ pub(crate) fn ensure_small(topology: &Topology) -> Result<()> {
         require!(
             Config,
             stays || is_linear(parameter),
-            "the exact rule solves for the paper's terms and a formula's linear knobs only, and `{0}` is \
+            "the exact rule solves for a formula's linear knobs and for the paper's terms only, and `{0}` is \
              neither. Keep it at its start with knobs.{0}.rate = 0, or use force matching",
             parameter.name()
         );

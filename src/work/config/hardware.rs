@@ -42,11 +42,7 @@ impl Config {
         let Self { train, process, .. } = self;
         ensure!(self.terms.len() <= MOST_TERMS, "a config has at most {MOST_TERMS} terms");
         for (name, definition) in &self.terms {
-            let formula = Formula::new(name, definition.clone())?;
-            ensure!(
-                !(self.needs_curvature() && formula.has_kink()),
-                "the force of term `{name}` jumps, as that of `abs` does, and a Laplacian misses that. Use force matching with train.estimator = \"denoising\", or CD1"
-            );
+            Formula::new(name, definition.clone())?;
         }
         for (name, knob) in &self.knobs {
             knob.validate().with_context(|| format!("knobs.{name}"))?;

@@ -81,6 +81,18 @@ impl Judge {
         }
     }
 
+    /// The same judge with its columns in the model's order, if that is another.
+    fn reordered_for(&self, protocol: &Protocol) -> Option<Self> {
+        let Reference::Table(judge) = &self.0 else { return None };
+        let ordered =
+            |examples: &data::Examples| examples.clone().ordered_as(&protocol.setting().layout);
+        let header = judge.train.select(|_| false);
+        (ordered(&header).as_table().fields != header.as_table().fields).then(|| {
+            let (train, held_out) = (ordered(&judge.train), judge.held_out.as_ref().map(ordered));
+            Self(Reference::Table(Box::new(TableJudge { train, held_out })))
+        })
+    }
+
     fn check(&self, samples: &Samples) -> Result<()> {
         let expected = match &self.0 {
             Reference::Mixture(mixture) => mixture.dimensions(),
@@ -99,6 +111,9 @@ impl Judge {
 
     /// Every figure, with baselines.
     pub fn report(&self, protocol: &Protocol, samples: &Samples) -> Result<Report> {
+        if let Some(judge) = self.reordered_for(protocol) {
+            return judge.report(protocol, samples);
+        }
         self.check(samples)?;
         let scores = match &self.0 {
             Reference::Mixture(mixture) => {
@@ -112,6 +127,9 @@ impl Judge {
 
     /// Draws `count` samples, and gives their report with the likelihood of the held-out data in it.
     pub fn evaluate(&self, sampler: Sampler, count: usize) -> Result<(Report, Samples)> {
+        if let Some(judge) = self.reordered_for(sampler.protocol) {
+            return judge.evaluate(sampler, count);
+        }
         let (protocol, is_simulated, beside) =
             (sampler.protocol, sampler.substrate.is_none(), sampler.beside());
         // The baselines draw as many samples, and for pictures they fit a covariance and classify each.
@@ -193,6 +211,7 @@ impl Model {
         let config = config.overridden(&keys_of(&options.overrides, "data"))?.with_data(data)?;
         options.run(self, &["data", "device"], |sampler| {
             let judge = judge(&config)?;
+            let judge = judge.reordered_for(sampler.protocol).unwrap_or(judge);
             let (report, samples) =
                 judge.evaluate(sampler, count.unwrap_or(judge.usual_count()))?;
             plot.map(|path| judge.plot(&samples, path)).transpose()?;

@@ -13,6 +13,8 @@ use crate::model::{Energy, Formula, Role, Term, Topology};
 use crate::physics::dynamics::{unconfined_term, undefined_term};
 use crate::work::config::Config;
 
+const OTHER_RULES: &str = "force matching with train.estimator = \"denoising\", or CD1";
+
 /// At their starting values, before anything is written.
 pub(super) fn check(config: &Config, topology: &Topology, amplitude: f64) -> Result<()> {
     if topology.formulas().next().is_none() {
@@ -22,6 +24,13 @@ pub(super) fn check(config: &Config, topology: &Topology, amplitude: f64) -> Res
         start_of(config, &Arc::new(topology.clone())).limited(config.process.stretch(), None);
     let size = amplitude.max(config.kt().sqrt());
     for formula in topology.formulas() {
+        // Reading a config must allow this, because earlier releases trained some such terms.
+        require!(
+            Config,
+            !(config.needs_curvature() && formula.has_kink()),
+            "the force of term `{}` jumps, as that of `abs` does, and a Laplacian misses that. Use {OTHER_RULES}",
+            formula.name()
+        );
         name_knobs(formula, &start)?;
         check_defects(formula, &start, size, config.needs_curvature())?;
     }
@@ -81,7 +90,6 @@ fn check_defects(
     size: f64,
     needs_curvature: bool,
 ) -> Result<()> {
-    const OTHER_RULES: &str = "force matching with train.estimator = \"denoising\", or CD1";
     let term = formula.name();
     // A knob that learns will leave its start, at which a linear one hides its part of the term.
     let knobs = formula.knobs.iter().enumerate().map(|(index, knob)| {

@@ -3,9 +3,10 @@
 use anyhow::Result;
 
 use crate::ground::FailureKind;
+use crate::ground::progress::notice;
 use crate::ground::statistics::{deviation, mean};
 use crate::ground::transfer::{download_f64, view};
-use crate::model::{AtLimit, Energy, Positions, Protocol};
+use crate::model::{AtLimit, Energy, Parameter, Positions, Protocol};
 use crate::work::config::{Config, Rule};
 
 /// Losses on one and the same batch.
@@ -90,4 +91,22 @@ pub(super) fn warning(complaints: &[String], config: &Config, model: &Protocol) 
         "warning: training has not converged, so samples may be wrong: {first}{others}. {}",
         advice(config, &Vec::from_iter(model.at_limits().iter().map(AtLimit::key)))
     ))
+}
+
+/// Names the knobs that the device's range has stopped, since that can spoil a model whose loss fell.
+pub(super) fn note_full_ranges(protocol: &Protocol, config: &Config) {
+    let is_full = |parameter: &&Parameter| {
+        let [low, high] = config.device.reach(parameter, config.process.stretch());
+        let margin = 1e-3 * (high - low);
+        let is_at_end = |&value: &f32| value <= low + margin || value >= high - margin;
+        let mut slices = protocol.slices().iter().map(|slice| view(slice.value(parameter.name())));
+        margin.is_finite() && slices.any(|values| values.iter().any(is_at_end))
+    };
+    let full = protocol.topology().parameters().iter().filter(is_full);
+    let names = Vec::from_iter(full.map(Parameter::name)).join(", ");
+    if !names.is_empty() {
+        notice(format!(
+            "note: some knobs are at the end of device.range or device.ranges, which may spoil the samples: {names}"
+        ));
+    }
 }

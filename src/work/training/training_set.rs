@@ -173,15 +173,8 @@ impl TrainingSet {
         }
         // Too few held-out images to have every class are no reason to stop.
         let Ok(examples) = data::load(&config.data, Split::HeldOut) else { return Ok(self) };
-        let (table, encoder) =
-            (examples.limited(MOST).as_table(), Encoder::new(&self.readout, &self.layout));
-        // A warm start may have put the columns in its own order.
-        let place = |at: usize| {
-            table.fields.iter().position(|field| Some(&field.name) == self.layout.columns.get(at))
-        };
-        let cells = table.cells.select_rows(&Vec::from_iter(
-            (0..table.fields.len()).map(|at| place(at).unwrap_or(at)),
-        ));
+        let cells = examples.limited(MOST).ordered_as(&self.layout).as_table().cells;
+        let encoder = Encoder::new(&self.readout, &self.layout);
         let rows = cells
             .as_slice()
             .chunks(cells.nrows())

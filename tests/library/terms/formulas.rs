@@ -140,7 +140,8 @@ fn train(energy: &str, changes: &str) -> (bool, String) {
 #[test]
 fn kinks_and_singular_points_are_refused_however_they_are_spelled() {
     let kinks = "a*sqrt((x-y)^2) a*((x-y)^4)^0.25 a*exp(log(x^2)/2) a*sqrt(x^2-2*x*y+y^2) a*sqrt(1-cos(x-y)) \
-                 a*abs(x)*(x-0.83) a*max(x,y) a*min(x^2,1) a*abs(x^2+c)*x a*abs(x)^n a*abs(y-0.31)*(x-0.83)";
+                 a*abs(x)*(x-0.83) a*max(x,y) a*min(x^2,1) a*abs(x^2+c)*x a*abs(x)^n a*abs(y-0.31)*(x-0.83) \
+                 a*abs(x^2+y^2-0.01)";
     let singular = "a*sin(3*x)/x a*(1-cos(x))/x^2 a*x/(exp(x)-1) a*log(sinh(x)/x) a/(x-y)^2 a*abs(x)^0.5 \
                     a*atan(1/x) a*log(x^2+y^2) a*x^2*(x-1)/abs(x-1)";
     for (energies, expected) in [

@@ -39,8 +39,9 @@ pub(super) fn are_needed(trainer: &Trainer) -> Result<bool> {
 
 impl Lines {
     pub fn new(trainer: &Trainer) -> Result<Self> {
-        /// Of a state: its position and its noise, in this batch and the next, with the lists that make them.
-        const BYTES: [f64; 2] = [20.0, 64.0];
+        /// Of a state: its position and its noise, in this batch and the next, with the lists that make them
+        /// and as much again for the allocator's slack.
+        const BYTES: [f64; 2] = [40.0, 128.0];
         let (slices, batch) = (trainer.config.process.slices, trainer.config.train.batch);
         let each = BYTES[0] * trainer.topology.oscillators() as f64 + BYTES[1];
         ensure_memory(each * (slices * batch) as f64, || {

@@ -74,6 +74,7 @@ pub(super) fn run(
     let _ = std::fs::remove_file(run.unfinished());
     if trainer.show_progress {
         protocol.at_limits().iter().for_each(|limit| notice(format!("note: {limit}")));
+        health::note_full_ranges(&protocol, &trainer.config);
     }
     curves::finish(run.path())?;
     // The protocol is safe by now, and one that samples badly is still a result.

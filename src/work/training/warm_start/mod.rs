@@ -151,7 +151,7 @@ fn is_same(a: &Parameter, b: &Parameter) -> bool {
 }
 
 impl Trainer {
-    /// The model's visible knobs at a forward time of this run. In another bath the data has the same
+    /// The model's knobs at a forward time of this run. In another bath the data has the same
     /// share of noise at another time, and there the positions differ by a factor only.
     fn converted(&self, model: &Protocol, time: f64) -> Energy {
         let (mut same_noise, mut scale, warmer) = (time, 1.0, self.config.kt() / model.kt());
@@ -174,6 +174,8 @@ impl Trainer {
             Role::Paper(kind) => {
                 values * (fading(parameter) * warmer / scale.powi(kind.degree() + 1))
             }
+            Role::Pool(Part::Weight) => values * warmer,
+            Role::Pool(Part::Gain) => values / scale,
             _ => values * fading(parameter),
         })
     }

@@ -1,9 +1,9 @@
 //! New examples under the read-out of the model that a run starts from. Its knobs mean something only there.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use nalgebra::DMatrix;
 
-use crate::files::data::{Examples, tables};
+use crate::files::data::{Examples, scaling, tables};
 use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::statistics::{deviation, mean};
@@ -45,7 +45,7 @@ fn has_names_of(ours: &[String], theirs: &[String]) -> bool {
 
 fn encoded(start: &Setting, examples: &Examples, config: &Config) -> Result<DMatrix<f32>> {
     /// Positions may be this many times larger or smaller than a read-out of their own would make them.
-    const FARTHEST: f64 = 30.0;
+    const FARTHEST: f64 = 8.0;
     let (layout, encoder) = (&start.layout, Encoder::new(&start.readout, &start.layout));
     let latent =
         if let Readout::Linear { matrix, .. } = &start.readout { matrix.ncols() } else { 0 };
@@ -55,10 +55,12 @@ fn encoded(start: &Setting, examples: &Examples, config: &Config) -> Result<DMat
         "is for another kind of data"
     );
     if layout.image.is_some() {
-        return Ok(encoder.positions(&examples.values));
+        let x = encoder.positions(&examples.values);
+        return check_span(start, &examples.values, &x, config).map(|()| x);
     }
     let key = Key::new(config.train.seed).of(Purpose::Ties);
-    let (table, mut rng) = (matched(start, examples.as_table())?, key.rng());
+    let (table, mut rng) =
+        (matched(start, examples.clone().ordered_as(layout).as_table())?, key.rng());
     let copies = if layout.table.is_some() { tables::copies_of(table.len()) } else { 1 };
     let rows = table.cells.as_slice().chunks(table.fields.len()).cycle().take(copies * table.len());
     let values = Vec::from_iter(rows.flat_map(|cells| encoder.values(cells, &mut rng)));
@@ -80,28 +82,48 @@ fn encoded(start: &Setting, examples: &Examples, config: &Config) -> Result<DMat
             layout.column_name(site)
         );
     }
-    Ok(x)
+    check_span(start, &values, &x, config).map(|()| x)
 }
 
-/// With the columns in the start's order, and its numbers for the categories.
+/// Fails if these positions lose much more of the values than those of a fresh read-out would. That
+/// is so if a constant of the start's has changed, or if the data has left a latent code's subspace.
+fn check_span(
+    start: &Setting,
+    values: &DMatrix<f32>,
+    x: &DMatrix<f32>,
+    config: &Config,
+) -> Result<()> {
+    /// Of a column's variance, or of all the pixels'.
+    const TOLERATED: f32 = 0.25;
+    let (is_image, latent) = (start.layout.image.is_some(), config.network.latent);
+    if is_image && latent == 0 {
+        return Ok(());
+    }
+    let (fresh, readout, _) =
+        scaling::to_positions(&config.data, latent, values.clone(), is_image)?;
+    let lost = |made: DMatrix<f32>| (made - values).map(|gap| gap * gap).column_mean();
+    let excess = lost(start.readout.apply(x.clone())) - lost(readout.apply(fresh));
+    let centre = start.readout.apply(DMatrix::zeros(x.nrows(), 1));
+    let rounding = (centre.abs() + values.column_mean().abs()).map(|size| (1e-5 * size).powi(2));
+    let allowed = values.column_variance() * TOLERATED + rounding;
+    ensure!(!is_image || excess.sum() <= allowed.sum(), "spans too little of these pictures");
+    let site = (0..values.nrows()).find(|&site| !is_image && excess[site] > allowed[site]);
+    site.map_or(Ok(()), |site| {
+        bail!("cannot make the values of `{}`", start.layout.column_name(site))
+    })
+}
+
+/// With the start's numbers for the categories.
 fn matched(start: &Setting, table: Table) -> Result<Table> {
     let names = Vec::from_iter(table.fields.iter().map(|field| field.name.clone()));
     let fields = start.layout.table.as_ref().map(|readout| readout.fields());
-    let wanted = fields.as_ref().map_or(start.layout.columns.clone(), |all| {
-        all.iter().map(|field| field.name.clone()).collect()
-    });
     ensure!(
         names.len() == fields.as_ref().map_or(start.readout.width(), Vec::len),
         "is for another number of columns"
     );
-    let place = |index: usize| match has_names_of(&names, &wanted) {
-        true => names.iter().position(|name| *name == wanted[index]).unwrap_or(index),
-        false => index,
-    };
-    let order = Vec::from_iter((0..names.len()).map(place));
-    let mut cells = table.cells.select_rows(&order);
+    let mut cells = table.cells.clone();
     for (index, theirs) in fields.iter().flatten().enumerate() {
-        let (ours, name) = (&table.fields[order[index]], &names[order[index]]);
+        let (ours, name) = (&table.fields[index], &names[index]);
         match theirs
             .content
             .names()
@@ -124,7 +146,7 @@ fn matched(start: &Setting, table: Table) -> Result<Table> {
             None => ensure!(ours == theirs, "has another name or type for `{name}`"),
         }
     }
-    Ok(Table { fields: order.iter().map(|&at| table.fields[at].clone()).collect(), cells })
+    Ok(Table { cells, ..table })
 }
 
 /// Fails unless the scores are read as nearly all of the cells again. A fitted read-out ends with

@@ -78,7 +78,7 @@ pub(super) fn schedule(
             if trainer.config.pools_drive_sites(&trainer.topology) {
                 starts = warm.slices().iter().map(|slice| slice.within(network.clone())).collect();
             }
-            resampled(trainer, origin, preconditioning)
+            resampled(trainer, [origin, warm], preconditioning)
         }
         None => {
             let alone = Kernels::on(
@@ -112,34 +112,41 @@ pub(super) fn schedule(
 
 /// The arrays of the model to start from, at this run's times and temperature. They are interpolated
 /// in natural units and over the logarithm of the noise, in which they change little. The knobs
-/// themselves change by orders of magnitude.
-fn resampled(trainer: &Trainer, origin: &Protocol, now: &Preconditioning) -> Values {
+/// themselves change by orders of magnitude. Below the least noise that it learned, the model keeps
+/// its last knobs, which `warm` has at this run's temperature.
+fn resampled(trainer: &Trainer, [origin, warm]: [&Protocol; 2], now: &Preconditioning) -> Values {
     let began_with = config_of(origin);
     let then =
         now.of_model(origin, began_with.as_ref().unwrap_or(&trainer.config).process.earliest);
     let mut values =
         PoolKnobMap::new(trainer.kernels(), then.natural_sizes()).inverse(origin.slices());
+    let held = PoolKnobMap::new(trainer.kernels(), now.natural_sizes()).inverse(warm.slices());
     let [old, new] =
         [&then, now].map(|at| Vec::from_iter(at.slices().map(|slice| at.noise(slice).ln())));
     let driven =
         origin.topology().parameters().iter().filter(|knob| gives(knob) && !knob.is_static());
     for parameter in driven.filter(|_| old != new) {
-        let (mut line, is_gain) = (
-            download_f64(values[parameter.name()].clone()),
-            parameter.role == Role::Pool(Part::Gain),
-        );
-        // A gain's array holds the steps of its logarithm.
-        if is_gain {
-            line[0] *= LEVEL_UNIT;
-            (1..line.len()).for_each(|slice| line[slice] += line[slice - 1]);
-        }
-        let at_noise = |noise: &f64| {
+        let is_gain = parameter.role == Role::Pool(Part::Gain);
+        let [line, held] = [&values, &held].map(|all| {
+            let mut line = download_f64(all[parameter.name()].clone());
+            // A gain's array holds the steps of its logarithm.
+            if is_gain {
+                line[0] *= LEVEL_UNIT;
+                (1..line.len()).for_each(|slice| line[slice] += line[slice - 1]);
+            }
+            line
+        });
+        let at_noise = |(noise, held): (&f64, f64)| {
             let late = old.partition_point(|known| known < noise).clamp(1, old.len() - 1);
             let share =
                 ((noise - old[late - 1]) / (old[late] - old[late - 1]).max(1e-12)).clamp(0.0, 1.0);
-            line[late - 1] + share * (line[late] - line[late - 1])
+            if *noise < old[0] {
+                held
+            } else {
+                line[late - 1] + share * (line[late] - line[late - 1])
+            }
         };
-        let mut line = Vec::from_iter(new.iter().map(at_noise));
+        let mut line = Vec::from_iter(new.iter().zip(held).map(at_noise));
         if is_gain {
             (1..line.len()).rev().for_each(|slice| line[slice] -= line[slice - 1]);
             line[0] /= LEVEL_UNIT;
