@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Conversion, Kind, Parameter};
+use super::{Conversion, Kind, OneOrEach, Parameter};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum LearnedOn {
@@ -41,6 +41,11 @@ pub(crate) struct DeviceSettings {
     /// Whether the flaws act on Ê itself, as they did for the models of the first releases.
     pub flaws_before_conversion: bool,
     pub ranges: BTreeMap<Kind, f64>,
+    /// Measured flaws, by the knob's name: a knob set to θ has the value gain · θ + offset.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub gains: BTreeMap<String, OneOrEach>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub offsets: BTreeMap<String, OneOrEach>,
 }
 
 impl DeviceSettings {
@@ -57,7 +62,10 @@ impl DeviceSettings {
     /// Whether endless clamps would measure the forces that the ideal network gives.
     pub fn is_ideal_at_rest(&self) -> bool {
         let drawn = self.gain_mismatch + self.offset_mismatch + self.wire_mismatch;
-        !self.has_resolution() && drawn + self.dead_couplings + self.force_noise == 0.0
+        let is_measured = !self.gains.is_empty() || !self.offsets.is_empty();
+        !self.has_resolution()
+            && !is_measured
+            && drawn + self.dead_couplings + self.force_noise == 0.0
     }
 
     /// Whether some knob or wire has a range or bits.
@@ -117,6 +125,8 @@ impl Default for DeviceSettings {
             compensate_lag: true,
             flaws_before_conversion: false,
             ranges: Kind::all().map(|kind| (kind, 0.0)).collect(),
+            gains: BTreeMap::new(),
+            offsets: BTreeMap::new(),
         }
     }
 }

@@ -11,6 +11,7 @@ mod layout;
 mod limits;
 mod module;
 mod parameter;
+mod per_oscillator;
 mod pool_group;
 mod positions;
 mod process;
@@ -20,6 +21,7 @@ mod span;
 pub(crate) mod table;
 pub(crate) mod terms;
 mod topology;
+mod units;
 
 pub(crate) use conversion::Conversion;
 pub(crate) use device::{DeviceSettings, LearnedOn};
@@ -32,6 +34,7 @@ pub(crate) use limits::{AtLimit, Neighbour};
 pub(crate) use module::{Named, named_module};
 pub use parameter::{Parameter, Values};
 pub(crate) use parameter::{Place, Role, by_name};
+pub(crate) use per_oscillator::OneOrEach;
 pub use pool_group::PoolGroup;
 pub use positions::Positions;
 pub(crate) use positions::columns;
@@ -42,6 +45,7 @@ pub(crate) use readout::{Affine, Readout};
 pub(crate) use span::transposed;
 pub use terms::{Inputs, Term};
 pub use topology::Topology;
+pub(crate) use units::Units;
 
 /// Training keeps γ at or above this, so that the energy confines.
 pub(crate) const GAMMA_FLOOR: f64 = 1e-3;

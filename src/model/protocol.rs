@@ -9,6 +9,7 @@ use nalgebra::DMatrix;
 use super::terms::pools::Part;
 use super::{
     DeviceSettings, Energy, EnergyMap, LearnedOn, Mix, NoiseLevel, Readout, SampleLayout, Topology,
+    Units,
 };
 use crate::ground::require;
 use crate::ground::transfer::view;
@@ -47,6 +48,8 @@ pub(crate) struct Setting {
     pub config: Option<String>,
     pub learned_on: LearnedOn,
     pub class_bias: Option<ClassBias>,
+    /// What the user types and reads is in SI, if this is set.
+    pub units: Option<Units>,
 }
 
 impl Setting {
@@ -64,6 +67,7 @@ impl Setting {
             config: None,
             learned_on: LearnedOn::Simulator(DeviceSettings::default()),
             class_bias: None,
+            units: None,
         }
     }
 

@@ -6,7 +6,9 @@ mod documents;
 mod experiments;
 mod faults;
 mod hardware;
+mod knobs;
 mod lab;
+mod moments;
 mod pools;
 mod real_data;
 mod research;
@@ -16,6 +18,8 @@ mod stored;
 mod sweeps;
 mod tables;
 mod trainer;
+mod unequal;
+mod units;
 mod warm_start;
 
 use std::path::{Path, PathBuf};

@@ -57,6 +57,7 @@ impl Default for Config {
                 relative_rates: per_kind(|_| 1.0),
                 start: start(-1.0, 1.0, 1.0),
             },
+            moments: MomentsConfig::default(),
             device: DeviceSettings::default(),
             circuit: CircuitSettings::default(),
             terms: BTreeMap::new(),

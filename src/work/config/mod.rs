@@ -6,6 +6,7 @@ mod hardware;
 mod idle;
 mod keys;
 mod load;
+mod moments;
 mod pools;
 mod recipe;
 mod shipped;
@@ -28,6 +29,7 @@ use crate::model::{Kind, Knobs, Parameter, Role, Topology};
 use crate::physics::dynamics::Measure;
 use crate::physics::rules::Estimator;
 pub(crate) use grid::{GridAxis, Series, SweepFile};
+pub(crate) use moments::MomentsConfig;
 pub(crate) use pools::{GroupConfig, PoolsConfig};
 pub(crate) use recipe::{Origin, Override, Recipe};
 pub(crate) use shipped::{SHIPPED, shipped};
@@ -44,6 +46,8 @@ pub struct Config {
     pub(crate) pools: PoolsConfig,
     pub(crate) process: ProcessConfig,
     pub(crate) train: TrainConfig,
+    #[serde(default)]
+    pub(crate) moments: MomentsConfig,
     pub(crate) device: DeviceSettings,
     pub(crate) circuit: CircuitSettings,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]

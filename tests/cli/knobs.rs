@@ -1,0 +1,1 @@
+//! Knobs that differ, and runs that collapse.

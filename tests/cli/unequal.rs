@@ -1,0 +1,1 @@
+//! Oscillators that differ in friction, mass and bath.
