@@ -53,6 +53,11 @@ impl DeviceSettings {
         self.is_flawless() && self.mass + self.hop_rate + self.cold_ending == 0.0
     }
 
+    /// The warmest bath's temperature over the one that the protocol is meant for.
+    pub fn warmth(&self) -> f64 {
+        1.0 + self.temperature_error
+    }
+
     /// Whether it does what it is told, however it moves.
     pub fn is_flawless(&self) -> bool {
         let in_a_run = [self.lag, self.hidden_lag, self.position_noise, self.temperature_error];

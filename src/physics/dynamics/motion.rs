@@ -63,7 +63,7 @@ impl Motion {
             lag => HiddenUnits::Slow(lag),
         };
         let clamp_attempts = hops.then(|| ((hop_rate * device.clamp_time).round() as usize).max(1));
-        let kt = kt * (1.0 + temperature_error);
+        let kt = kt * device.warmth();
         Ok(Self { kt, cold_ending, mass, stretch, units, clamp_attempts })
     }
 
