@@ -18,7 +18,7 @@ pub(crate) const MAX_SLICES: usize = 10_000;
 /// The data has faded by a time of 10, so this is far beyond any use, and still can be stepped through.
 pub(crate) const MAX_TIME: f64 = 1e6;
 
-pub(crate) const STRETCHES: RangeInclusive<f64> = 1e-3..=1e4;
+pub(crate) const STRETCHES: RangeInclusive<f64> = 1e-3..=1e8;
 
 /// The schedule of a network's coefficients over time: all that sampling needs.
 ///
