@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 use serde_json::json;
 
@@ -8,8 +8,9 @@ use super::model::{Dynamics, Model};
 use super::options::{Compute, ending_in, positive};
 use super::output::{print, print_json, print_table};
 
-use crate::files::circuit::{Circuit, Netlist};
+use crate::files::circuit::Netlist;
 use crate::ground::cells::{figure, row};
+use crate::model::Dimension;
 use crate::physics::energetics::BOLTZMANN;
 
 const SCOPE: &str = "This is the network's share only: it leaves out the control electronics, the read-out and the reset.";
@@ -26,9 +27,9 @@ pub(super) struct Energetics {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// The bath's temperature, for joules
-    #[arg(long, value_name = "KELVIN", default_value_t = 300.0, value_parser = positive)]
-    temperature: f64,
+    /// The bath's temperature, for joules [default: that of the model's [units], or else 300]
+    #[arg(long, value_name = "KELVIN", value_parser = positive)]
+    temperature: Option<f64>,
     /// Plot work and heat over time to this .png
     #[arg(long, visible_alias = "out", value_name = "FILE", value_parser = ending_in(&["png"]))]
     plot: Option<PathBuf>,
@@ -50,17 +51,23 @@ impl Energetics {
             .options(&model, backend, None)?
             .sampler(&model, &["device", "circuit"])?;
         let netlist = if self.ngspice.is_some() { Netlist::Parts } else { Netlist::Ideal };
-        let circuit = Circuit::new(&model.circuit(&self.dynamics.overrides)?, netlist);
-        let energetics = sampler.energetics(self.count as usize)?;
-        self.plot.as_ref().map(|path| energetics.plot(path)).transpose()?;
-        let bill = circuit.bill(&model.protocol, &energetics)?;
-        let joules = BOLTZMANN * self.temperature;
+        let circuit = model.described_as(netlist, &self.dynamics.overrides)?;
+        let stated = model.protocol.setting().units.map(|units| units.temperature);
+        let kelvin = stated.or(self.temperature).unwrap_or(300.0);
+        ensure!(
+            self.temperature.is_none_or(|asked| asked == kelvin),
+            "--temperature cannot change the model's units.temperature of {kelvin} K. For another bath set device.temperature_error"
+        );
+        let energetics = sampler.energetics(self.count as usize)?.in_typed_time(&model.protocol);
+        let time = model.protocol.unit(Dimension::Time);
+        self.plot
+            .as_ref()
+            .map(|path| energetics.plot_over(&time.heading("laboratory time"), path))
+            .transpose()?;
+        let bill = circuit.map(|circuit| circuit.bill(&model.protocol, &energetics)).transpose()?;
+        let joules = BOLTZMANN * kelvin;
         if self.json {
-            let mut report = json!(energetics);
-            report["temperature_K"] = json!(self.temperature);
-            report["work_J"] = json!(energetics.work * joules);
-            report["heat_J"] = json!(energetics.heat * joules);
-            report["bill"] = json!(bill);
+            let mut report = energetics.report(Some(kelvin), bill.as_ref());
             report["note"] = json!(SCOPE);
             return print_json(&report);
         }
@@ -82,18 +89,14 @@ impl Energetics {
                 row![name, figure(value), figure(error), format!("{:.3e}", value * joules)]
             });
         print_table(
-            [row![
-                "per trajectory",
-                "kT",
-                "standard error",
-                format!("J at {} K", self.temperature)
-            ]]
-            .into_iter()
-            .chain(rows),
+            [row!["per trajectory", "kT", "standard error", format!("J at {kelvin} K")]]
+                .into_iter()
+                .chain(rows),
         )?;
         print(format!(
-            "\n{} trajectories, and {} more that escaped. {SCOPE}\n\n{bill}",
+            "\n{} trajectories, and {} more that escaped. {SCOPE}",
             energetics.trajectories, energetics.escaped
-        ))
+        ))?;
+        bill.iter().try_for_each(|bill| print(format!("\n{bill}")))
     }
 }

@@ -25,7 +25,7 @@ pub(super) struct Export {
     /// A .safetensors protocol file, a .csv of the physical coefficients over laboratory time, or a .cir deck for ngspice
     #[arg(long, value_name = "FILE", value_parser = ending_in(&["safetensors", "csv", "cir"]))]
     out: PathBuf,
-    /// For .csv: rows per unit of laboratory time [default: 100, or for a run longer than 100 a row at each slice]
+    /// For .csv: rows per unit of laboratory time, which is a second if the model has [units] [default: 100, or for a run longer than 100 a row at each slice]
     #[arg(long, value_parser = positive)]
     rate: Option<f64>,
     /// For .csv: in volts and seconds, by [circuit]
@@ -37,7 +37,7 @@ pub(super) struct Export {
     /// Export the model that draws only this class
     #[arg(long, value_name = "NAME")]
     class: Option<String>,
-    /// The laboratory time of a run [default: the model's own]
+    /// The laboratory time of a run, in seconds if the model has [units] [default: the model's own]
     #[arg(long, value_name = "TIME", value_parser = positive)]
     duration: Option<f64>,
     /// For .cir: how many samples the deck draws [default: 1]
@@ -105,7 +105,7 @@ impl Export {
                 false => protocol.export_drive(&self.out, self.rate, self.mode)?,
             };
             print(format!(
-                "wrote {out}, and each knob's range and fastest slew to {}",
+                "wrote the physical knobs to {out}, and each knob's range and fastest slew to {}",
                 beside[0].display()
             ))?;
             return beside[1..].iter().try_for_each(|path| {

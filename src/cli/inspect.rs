@@ -3,10 +3,9 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
-use super::model::{Model, only_keys_of};
+use super::model::Model;
 use super::options::ending_in;
 use super::output::{print, print_json};
-use crate::files::circuit::{Circuit, Netlist};
 use crate::work::config::Override;
 
 /// Describe a model
@@ -31,13 +30,9 @@ pub(super) struct Inspect {
 
 impl Inspect {
     pub fn run(self) -> Result<()> {
-        only_keys_of(&self.overrides, &["circuit"])?;
         let model = Model::load(&self.model, None)?;
-        let (protocol, circuit) =
-            (&model.protocol, Circuit::new(&model.circuit(&self.overrides)?, Netlist::Ideal));
-        self.plot.map(|path| protocol.draw_wires(path)).transpose()?;
-        let description =
-            protocol.describe().with_losses_of(&self.model).with_circuit(protocol, &circuit)?;
+        let description = model.describe(&self.overrides)?.with_losses_of(&self.model);
+        self.plot.map(|path| model.protocol.draw_wires(path)).transpose()?;
         if self.json { print_json(&description) } else { print(description) }
     }
 }

@@ -8,6 +8,7 @@ use clap::Args;
 use super::options::{LabLink, from_one_to, positive};
 use crate::ground::Backend;
 use crate::ground::progress::notice;
+use crate::model::Dimension;
 use crate::physics::dynamics::Integrator;
 use crate::physics::sampling::Start;
 use crate::work::config::Override;
@@ -22,7 +23,7 @@ pub(super) struct Dynamics {
     /// Force evaluations per trajectory [default: chosen from the model]
     #[arg(long, value_name = "N", value_parser = from_one_to(10_000_000))]
     steps: Option<usize>,
-    /// The laboratory time of a run: faster or slower, in the same bath [default: the model's own]
+    /// The laboratory time of a run, in seconds if the model has [units]: faster or slower, in the same bath [default: the model's own]
     #[arg(long, value_name = "TIME", value_parser = positive)]
     pub duration: Option<f64>,
     /// How to step through time [default: heun, or without --steps exponential for pools]
@@ -57,7 +58,10 @@ impl Dynamics {
         if external.is_none() && !device.is_flawless() {
             notice("running on a simulated imperfect device");
         } else if external.is_none() && device.hop_rate > 0.0 {
-            notice(format!("the pools hop, with {} attempts in a unit of time", device.hop_rate));
+            let unit = model.protocol.unit(Dimension::Rate);
+            let time = if unit.is_pure() { "a unit of time" } else { "a second" };
+            let attempts = unit.typed(device.hop_rate);
+            notice(format!("the pools hop, with {attempts} attempts in {time}"));
         }
         Ok(SamplingOptions {
             backend,

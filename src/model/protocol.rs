@@ -8,8 +8,8 @@ use nalgebra::DMatrix;
 
 use super::terms::pools::Part;
 use super::{
-    DeviceSettings, Energy, EnergyMap, LearnedOn, Mix, NoiseLevel, Readout, SampleLayout, Topology,
-    Units,
+    DeviceSettings, Dimension, Energy, EnergyMap, LearnedOn, Mix, NoiseLevel, Readout,
+    SampleLayout, Topology, Unit, Units,
 };
 use crate::ground::require;
 use crate::ground::transfer::view;
@@ -182,7 +182,7 @@ impl Protocol {
         Ok(self.changed(|setting| setting.modes.weights = weights))
     }
 
-    /// The laboratory time of one run. Unless it was set, that is τ.
+    /// The laboratory time of one run, in [units of time](Self::time_unit). Unless it was set, that is τ.
     pub fn duration(&self) -> f64 {
         self.setting.stretch * (self.tau() - self.times()[0])
     }
@@ -190,21 +190,27 @@ impl Protocol {
     /// The same protocol, run faster or slower in the same bath. With η = duration/τ the network is
     /// driven by E = (1 + 1/η) Ê − Σx²/(2η), which carries the same densities.
     pub fn with_duration(&self, duration: f64) -> Result<Self> {
+        self.with_duration_in(&Unit::of(Dimension::Time, None, self.kt()), duration)
+    }
+
+    pub(crate) fn with_duration_in(&self, unit: &Unit, typed: f64) -> Result<Self> {
+        let duration = unit.own(typed);
         let span = self.tau() - self.times()[0];
         // The times are f32, so a duration that is τ as the user wrote it differs by a rounding.
         let stretch = if duration as f32 == span as f32 { 1.0 } else { duration / span };
-        let [shortest, longest] =
-            [STRETCHES.start(), STRETCHES.end()].map(|stretch| (stretch * span) as f32);
+        let range = unit.spell_range([STRETCHES.start(), STRETCHES.end()].map(|end| end * span));
         require!(
             Config,
             STRETCHES.contains(&stretch),
-            "the duration must be from {shortest} to {longest}, not {duration}"
+            "the duration must be {range}, not {}",
+            unit.spell(duration)
         );
         require!(
             Config,
             !self.topology().is_thermal() || (stretch / self.setting.stretch - 1.0).abs() < 1e-6,
-            "thermal pools have the bath's weight only at the duration that they learned for, {}. Train them for a duration of {duration}",
-            self.duration() as f32
+            "thermal pools have the bath's weight only at the duration that they learned for, {}. Train them for a duration of {}",
+            unit.spell(self.duration()),
+            unit.spell(duration)
         );
         Ok(self.changed(|setting| setting.stretch = stretch))
     }

@@ -124,7 +124,7 @@ impl Model {
             "zones": zones.collect::<Vec<_>>(),
             "kT": protocol.kt(),
             "times": protocol.times(),
-            "duration": protocol.duration(),
+            "duration": protocol.typed_time(protocol.duration()),
             "oscillators": protocol.topology().oscillators(),
             "width": protocol.setting().width(),
             "columns": protocol.columns(),
@@ -142,11 +142,7 @@ impl Model {
         changes: Vec<(String, String)>,
     ) -> PyResult<String> {
         let model = self.0.clone();
-        watch(host, move |_| {
-            let circuit = circuit_of(&model, "ideal", &changes)?;
-            let description = model.protocol.describe().with_circuit(&model.protocol, &circuit)?;
-            Ok(serde_json::to_string(&description)?)
-        })
+        watch(host, move |_| Ok(serde_json::to_string(&model.describe(&overrides(&changes))?)?))
     }
 
     fn verify(&self, host: &Bound<'_, PyAny>, backend: String) -> PyResult<String> {

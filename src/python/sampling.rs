@@ -12,7 +12,7 @@ use super::frames::Data;
 use super::model::Model as Handle;
 use super::watch::watch;
 use super::{chosen, overrides, parsed};
-use crate::files::circuit::{Circuit, Netlist};
+use crate::files::circuit::Netlist;
 use crate::files::data::{Split, given_cases};
 use crate::files::formats::npy::Array;
 use crate::ground::require;
@@ -229,11 +229,13 @@ pub(super) fn energetics(
             "only the netlist of parts has supplies to measure"
         );
         let netlist = if ngspice.is_some() { Netlist::Parts } else { Netlist::Ideal };
-        let circuit = Circuit::new(&model.circuit(&options.overrides)?, netlist);
+        let circuit = model.described_as(netlist, &options.overrides)?;
         let energetics =
             options.run(model, &["device", "circuit"], |sampler| sampler.energetics(count))?;
-        let mut report = serde_json::json!(energetics);
-        report["bill"] = serde_json::json!(circuit.bill(&model.protocol, &energetics)?);
+        let kelvin = model.protocol.setting().units.map(|units| units.temperature);
+        let bill = circuit.map(|circuit| circuit.bill(&model.protocol, &energetics)).transpose()?;
+        let energetics = energetics.in_typed_time(&model.protocol);
+        let report = energetics.report(kelvin, bill.as_ref());
         Ok((report.to_string(), energetics.works))
     })
 }

@@ -1,22 +1,30 @@
 //! What a model consists of.
 
+mod bench;
+mod energetics;
+
 use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 use std::path::Path;
 
+use anyhow::Result;
 use serde::Serialize;
 
 use super::circuit::Units;
+use super::config::Override;
+use super::model::{Model, keys_of, only_keys_of};
 use super::training::RunDir;
-use crate::files::circuit::Circuit;
+use crate::files::circuit::{Circuit, Netlist};
 use crate::ground::cells::{aligned, figure, row};
 use crate::ground::random::Key;
+use crate::ground::require;
 use crate::ground::transfer::view;
 use crate::model::formula::Definition;
 use crate::model::table::ColumnReadout;
 use crate::model::terms::pools::connects;
 use crate::model::{AtLimit, Parameter, Place, Protocol, SampleLayout, Term};
 use crate::physics::dynamics::usual_steps;
+use bench::Bench;
 
 /// A model's sizes and ranges. It prints as a table, and serialises with more.
 #[derive(Debug, Serialize)]
@@ -40,11 +48,14 @@ pub struct Description {
     #[serde(rename = "kT")]
     kt: f64,
     tau: f64,
+    /// In seconds, for a bench in SI.
     duration: f64,
     formulas: BTreeMap<String, Definition>,
     at_limits: Vec<AtLimit>,
     #[serde(skip_serializing_if = "Option::is_none")]
     circuit: Option<Units>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bench: Option<Bench>,
     values_per_sample: usize,
     image_side: Option<usize>,
     image_shape: Option<[usize; 3]>,
@@ -122,13 +133,14 @@ impl Protocol {
             pools: pools.collect(),
             kt: self.kt(),
             tau: self.tau(),
-            duration: self.duration(),
+            duration: self.typed_time(self.duration()),
             formulas: topology
                 .formulas()
                 .map(|term| (term.name().to_owned(), term.definition.clone()))
                 .collect(),
             at_limits: self.at_limits(),
             circuit: None,
+            bench: Bench::of(self),
             values_per_sample: setting.width(),
             image_side: setting.layout.image_side(),
             image_shape: setting
@@ -197,11 +209,40 @@ impl Protocol {
     }
 }
 
+impl Model {
+    /// The circuit in which the model is described and billed. A bench in SI has none.
+    pub fn described_as(&self, netlist: Netlist, changes: &[Override]) -> Result<Option<Circuit>> {
+        if self.protocol.setting().units.is_none() {
+            return Ok(Some(Circuit::new(&self.circuit(changes)?, netlist)));
+        }
+        let key = keys_of(changes, "circuit").pop().map(|set| set.key);
+        let asked = key.or((netlist == Netlist::Parts).then(|| "ngspice".to_owned()));
+        require!(
+            Config,
+            asked.is_none(),
+            "{} is for a circuit, but the model has [units] and is described in those",
+            asked.unwrap_or_default()
+        );
+        Ok(None)
+    }
+
+    /// `changes` are keys of `[circuit]`.
+    pub fn describe(&self, changes: &[Override]) -> Result<Description> {
+        only_keys_of(changes, &["circuit"])?;
+        let description = self.protocol.describe();
+        match self.described_as(Netlist::Ideal, changes)? {
+            Some(circuit) => description.with_circuit(&self.protocol, &circuit),
+            None => Ok(description),
+        }
+    }
+}
+
 impl Description {
     /// Adds the protocol's times, voltages, currents and noise in a circuit.
-    pub fn with_circuit(self, protocol: &Protocol, circuit: &Circuit) -> anyhow::Result<Self> {
+    pub fn with_circuit(self, protocol: &Protocol, circuit: &Circuit) -> Result<Self> {
         Ok(Self { circuit: Some(Units::of(protocol, &circuit.settings)?), ..self })
     }
+
     /// Adds each slice's loss, if `run` is a run directory.
     pub fn with_losses_of(self, run: impl AsRef<Path>) -> Self {
         let mut rows = RunDir::losses_in(run.as_ref());
@@ -223,6 +264,10 @@ impl fmt::Display for Description {
         };
         let (of_modes, of_pools) =
             if self.pools.is_empty() { (&*classes, "") } else { ("", &*classes) };
+        let duration = match self.bench {
+            Some(_) => format!("{:e} s", self.duration as f32),
+            None => (self.duration as f32).to_string(),
+        };
         let sizes = [
             row!["oscillators", self.oscillators],
             row![
@@ -237,7 +282,7 @@ impl fmt::Display for Description {
             row!["parameters", self.parameters],
             row!["kT", self.kt],
             row!["tau", self.tau],
-            row!["duration", self.duration as f32],
+            row!["duration", duration],
             row!["sample", sample],
             row!["default steps", self.default_steps],
             row!["drive lines", self.drive_lines],
@@ -270,13 +315,12 @@ impl fmt::Display for Description {
                 definition.energy.split_whitespace().collect::<Vec<_>>().join(" ")
             ]
         });
-        let header = row!["coefficient", "min", "max"];
-        write!(
-            f,
-            "{}\n\n{}",
-            aligned(sizes.into_iter().chain(groups).chain(formulas)),
-            aligned([header].into_iter().chain(extents))
-        )?;
+        let header = row!["learned coefficient", "min", "max"];
+        let knobs = match &self.bench {
+            Some(bench) => bench.to_string(),
+            None => aligned([header].into_iter().chain(extents)),
+        };
+        write!(f, "{}\n\n{knobs}", aligned(sizes.into_iter().chain(groups).chain(formulas)))?;
         for (index, limit) in self.at_limits.iter().enumerate() {
             write!(f, "{}\n{limit}", if index == 0 { "\n" } else { "" })?;
         }

@@ -13,7 +13,7 @@ use super::pretrained::{PRETRAINED, pretrained};
 use super::training::{RunDir, finished_protocol};
 use crate::ground::progress::notice;
 use crate::ground::{FailureKind, Remedy, require};
-use crate::model::{LearnedOn, Protocol, Term};
+use crate::model::{Dimension, LearnedOn, Protocol, Term};
 pub(crate) use external::External;
 pub(crate) use options::SamplingOptions;
 
@@ -59,7 +59,15 @@ impl Protocol {
         }
         let stored = self.setting().config.as_deref().unwrap_or_default();
         let mut table: toml::Table = stored.parse().unwrap_or_default();
-        table.retain(|name, value| name == "device" && value.is_table());
+        // Values in SI are read by the units, kT and the formulas.
+        let is_si = self.setting().units.is_some();
+        table.retain(|name, value| {
+            value.is_table() && (name == "device" || is_si && ["units", "terms"].contains(&name))
+        });
+        if is_si {
+            let process = toml::Table::from_iter([("kT".to_owned(), self.kt().into())]);
+            table.insert("process".to_owned(), process.into());
+        }
         let config = Config::stored(&table.to_string())
             .context("the device that the protocol learned on is not understood")?;
         Ok(self.for_device(&config))
@@ -68,7 +76,7 @@ impl Protocol {
     /// The same protocol, meant for the simulated device in a config's `[device]` table. Sampling
     /// and the drive export then take that one.
     pub fn for_device(&self, config: &Config) -> Self {
-        self.changed(|setting| setting.learned_on = LearnedOn::Simulator(config.device.clone()))
+        self.changed(|setting| setting.learned_on = LearnedOn::Simulator(config.device_for(self)))
     }
 
     /// The config that made the protocol, without its folders, if the file has one that can be read.
@@ -134,10 +142,11 @@ impl Model {
         Self { config: Config::of_model(path, &protocol)?, protocol }.lasting(duration)
     }
 
-    /// `None` keeps the model's own duration.
+    /// `None` keeps the model's own duration. With `[units]` a duration is in seconds.
     pub fn lasting(self, duration: Option<f64>) -> Result<Self> {
         let Some(duration) = duration else { return Ok(self) };
-        Ok(Self { protocol: self.protocol.with_duration(duration)?, ..self })
+        let unit = self.protocol.unit(Dimension::Time);
+        Ok(Self { protocol: self.protocol.with_duration_in(&unit, duration)?, ..self })
     }
 
     /// The config that says how the model's data is read. `has_data` is whether the user brings some.
@@ -153,9 +162,26 @@ impl Model {
 
     /// A config with the `[device]` of that file or else the model's own, and these changes to it.
     pub fn host(&self, device: Option<&Path>, changes: &[Override]) -> Result<Config> {
-        let mut host = Config::default();
-        match (device, &self.protocol.setting().learned_on) {
-            (Some(config), _) => host.device = Config::load(config)?.device,
+        let protocol = &self.protocol;
+        let mut host = Config { units: protocol.setting().units, ..Config::default() };
+        if host.units.is_some() {
+            host.process.kt = protocol.kt();
+            let formulas = protocol.topology().formulas();
+            host.terms.extend(formulas.map(|term| (term.name().into(), term.definition.clone())));
+        }
+        match (device, &protocol.setting().learned_on) {
+            (Some(path), _) => {
+                let config = Config::load(path)?;
+                let key = host.units.and_then(|_| config.quantity_without_unit());
+                require!(
+                    Config,
+                    key.is_none(),
+                    "the model is in SI, and {} gives {} without [units]. Give it that table too",
+                    path.display(),
+                    key.unwrap_or_default()
+                );
+                host.device = config.device_for(protocol);
+            }
             (None, LearnedOn::Simulator(device)) => host.device = device.clone(),
             (None, LearnedOn::External) => {}
         }

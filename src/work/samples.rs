@@ -33,7 +33,7 @@ impl<'a> Sampler<'a> {
     /// Runs on the simulated device in a config's `[device]` table, instead of the one that the
     /// protocol learned on. `Config::default()` has an ideal one.
     pub fn device(mut self, config: &Config) -> Self {
-        self.device = Some(config.device.clone());
+        self.device = Some(config.device_for(self.protocol));
         self
     }
 

@@ -13,7 +13,7 @@ use crate::ground::progress::notice;
 use crate::ground::transfer::download;
 use crate::ground::{FailureKind, Remedy, require};
 use crate::model::terms::pools::Part;
-use crate::model::{Energy, Protocol, Term};
+use crate::model::{Dimension, Energy, Protocol, Term, Unit};
 use crate::physics::substrate::SharedLines;
 
 const MIX_HEADER: &str = "knob,line,weight";
@@ -31,9 +31,15 @@ pub(crate) fn remove_stale(path: &Path, header: &str) -> Result<()> {
     Ok(())
 }
 
+/// In SI a value has the seven digits of its f32, so that one at a limit is written as that was typed.
+fn written(value: f32, unit: &Unit) -> String {
+    if unit.is_pure() { value.to_string() } else { format!("{:.6e}", f64::from(value) * unit.size) }
+}
+
 impl Protocol {
     /// Writes the drive signals as CSV, with `rate` rows per unit of laboratory time. Without a rate
     /// there are 100, and a run that is longer than 100 gets a row only where the signals bend.
+    /// For a model with `[units]` the files are in SI, and `rate` is the rows per second.
     ///
     /// Beside it go each knob's range and fastest slew and, for pools and shared lines, the static
     /// wires and mixes. Returns those files. A network with several modes needs one chosen. The signals
@@ -55,6 +61,11 @@ impl Protocol {
         rate: Option<f64>,
         mode: Option<usize>,
     ) -> Result<Vec<PathBuf>> {
+        require!(
+            Config,
+            units.is_none() || self.setting().units.is_none(),
+            "the model has [units], so its drives are in SI already, and not in a circuit's volts"
+        );
         self.check_limits()?;
         let device = self.device();
         let applied = self.sent_to(&device).within_resolution(&device)?;
@@ -72,8 +83,15 @@ impl Protocol {
         const USUAL_RATE: f64 = 100.0;
         const LONGEST_AT_USUAL_RATE: f32 = 100.0;
         let is_even = rate.is_some() || self.duration() as f32 <= LONGEST_AT_USUAL_RATE;
-        let rate = rate.unwrap_or(USUAL_RATE);
-        require!(Config, rate > 0.0 && rate.is_finite(), "the rate must be positive, not {rate}");
+        if let Some(rate) = rate {
+            require!(
+                Config,
+                rate > 0.0 && rate.is_finite(),
+                "the rate must be positive, not {rate}"
+            );
+        }
+        let (time, is_si) = (self.unit(Dimension::Time), self.setting().units.is_some());
+        let rate = rate.map_or(USUAL_RATE, |rate| self.unit(Dimension::Rate).own(rate));
         if let Some(name) =
             self.topology().formulas().find(|formula| formula.has_fixed_part()).map(Term::name)
         {
@@ -94,6 +112,12 @@ impl Protocol {
                 "note: the run is long, so the drive has a row only at each slice, and is straight between them. A rate gives even rows",
             );
         }
+        if is_si && is_even && intervals < last as f64 {
+            notice(format!(
+                "warning: the rate is in rows per second, and gives this run of {} fewer rows than it has slices",
+                time.spell(duration)
+            ));
+        }
         let values = (intervals + 1.0) * lines.len() as f64;
         if values > MAX_VALUES {
             let message =
@@ -101,70 +125,83 @@ impl Protocol {
             return Err(FailureKind::Config.because(message).remedy(Remedy::LowerRate).into());
         }
 
+        let lines = Vec::from_iter(lines.iter().map(|line| (line, self.unit(line.dimension))));
         atomic::write_with(path, |file| {
-            write!(file, "time")?;
-            lines.iter().try_for_each(|line| write!(file, ",{}", line.name))?;
+            write!(file, "{}", time.heading("time"))?;
+            for (line, unit) in &lines {
+                write!(file, ",{}", unit.heading(&line.name))?;
+            }
             for tick in 0..=intervals as usize {
                 let elapsed = match is_even {
                     true => (tick as f64 / rate).min(duration),
                     false => (self.tau() - times[last - tick]) * stretch,
                 };
                 let (early, weight) = self.locate(self.tau() - elapsed / stretch);
-                match units {
-                    Some(_) => write!(file, "\n{:.9e}", elapsed * seconds)?,
-                    None => write!(file, "\n{elapsed}")?,
+                match units.is_some() || is_si {
+                    true => write!(file, "\n{:.9e}", elapsed * seconds * time.size)?,
+                    false => write!(file, "\n{elapsed}")?,
                 }
-                for Signal { values, .. } in &lines {
+                for (Signal { values, .. }, unit) in &lines {
                     // Rounding must not carry a knob past a limit that both ends keep.
                     let (a, b) = (values[early], values[early + 1]);
-                    write!(
-                        file,
-                        ",{}",
-                        (a * (1.0 - weight) + b * weight).max(a.min(b)).min(a.max(b))
-                    )?;
+                    let value = (a * (1.0 - weight) + b * weight).max(a.min(b)).min(a.max(b));
+                    write!(file, ",{}", written(value, unit))?;
                 }
             }
             Ok(writeln!(file)?)
         })?;
 
-        let summarise = |Signal { name, values }: &Signal| {
+        let summarise = |(Signal { name, values, .. }, unit): &(&Signal, Unit)| {
             let swing = Swing::of(values, times, stretch * seconds);
-            let mut row = row![name, swing.min, swing.max, swing.slew];
+            let slew = written(swing.slew, &unit.clone().per(&time));
+            let mut row = row![name, written(swing.min, unit), written(swing.max, unit), slew];
+            row.extend(is_si.then(|| unit.symbol.clone()));
             row.extend(units.map(|_| swing.bandwidth().to_string()));
             row
         };
-        let mut written = vec![path.with_extension("knobs.csv")];
+        let mut beside = vec![path.with_extension("knobs.csv")];
         let mut header = row!["knob", "min", "max", "fastest_slew"];
+        header.extend(is_si.then(|| "unit".to_owned()));
         header.extend(units.map(|_| "bandwidth".to_owned()));
-        atomic::write_csv(&written[0], [header].into_iter().chain(lines.iter().map(summarise)))?;
+        atomic::write_csv(&beside[0], [header].into_iter().chain(lines.iter().map(summarise)))?;
         let [wires, mixes] = ["wires.csv", "mix.csv"].map(|ending| path.with_extension(ending));
         if self.topology().pools().is_empty() {
             remove_stale(&wires, WIRES_HEADER)?;
         } else {
             write_static(&wires, &self.slices()[0])?;
-            written.push(wires);
+            beside.push(wires);
         }
         if self.setting().mixes.is_empty() {
             remove_stale(&mixes, MIX_HEADER)?;
         } else {
             self.write_mixes(&mixes, volts as f32)?;
-            written.push(mixes);
+            beside.push(mixes);
         }
-        Ok(written)
+        Ok(beside)
     }
 
     /// A knob is the sum of its weights times their lines. The line `constant` is 1.
     fn write_mixes(&self, path: &Path, volts: f32) -> Result<()> {
         let (topology, labels) = (self.topology(), Labels::new(self.topology()));
         atomic::write_with(path, |file| {
-            writeln!(file, "{MIX_HEADER}")?;
+            // In SI a last column has the unit of each constant. Other weights are pure numbers.
+            let comma = if self.setting().units.is_some() { "," } else { "" };
+            writeln!(file, "{MIX_HEADER}{}", comma.replace(',', ",unit"))?;
             for parameter in topology.parameters() {
                 let name = parameter.name();
                 let Some(mix) = self.setting().mixes.get(name) else { continue };
+                let unit = self.unit(Dimension::of_knob(parameter.role));
+                let constant_row = |knob: &str, value: f32| {
+                    format!(
+                        "{knob},constant,{}{comma}{}",
+                        written(value * volts, &unit),
+                        unit.symbol
+                    )
+                };
                 if mix.lines() == 0 {
                     for (index, value) in self.physical(parameter, 0)[0].iter().enumerate() {
                         let knob = labels.knob(parameter, index);
-                        writeln!(file, "{knob},constant,{}", value * volts)?;
+                        writeln!(file, "{}", constant_row(&knob, *value))?;
                     }
                     continue;
                 }
@@ -183,13 +220,13 @@ impl Protocol {
                     for (line, &weight) in weights.row(index).iter().enumerate() {
                         writeln!(
                             file,
-                            "{knob},{},{}",
+                            "{knob},{},{}{comma}",
                             labels.line(parameter, line),
                             weight as f32
                         )?;
                     }
                     if constant != 0.0 {
-                        writeln!(file, "{knob},constant,{}", constant * volts)?;
+                        writeln!(file, "{}", constant_row(&knob, constant))?;
                     }
                 }
             }

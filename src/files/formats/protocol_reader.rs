@@ -17,7 +17,7 @@ use crate::model::formula::Definition;
 use crate::model::table::TableReadout;
 use crate::model::{
     Affine, Energy, Formula, Frame, Kind, Knobs, LearnedOn, MAX_SLICES, MAX_TIME, Mix, Modes,
-    Parameter, Place, Protocol, Readout, STRETCHES, SampleLayout, Setting, Term, Topology,
+    Parameter, Place, Protocol, Readout, STRETCHES, SampleLayout, Setting, Term, Topology, Units,
 };
 
 impl Protocol {
@@ -149,6 +149,7 @@ impl Reader<'_> {
             layout,
             config,
             class_bias,
+            units: self.units().context("the [units] in the metadata's `config`")?,
             stretch: self.json::<Option<f64>>("stretch")?.unwrap_or(1.0),
             mixes: self.mixes(&topology)?,
             ..Setting::plain(kt, times, &topology)
@@ -171,10 +172,18 @@ impl Reader<'_> {
     /// Whether a knob that the network lacks belonged to the run that wrote the file. Unfinished pools
     /// are without the couplings and the formulas, and pruning may have left no coupling.
     fn is_left_out(&self, knob: &str) -> bool {
-        let config = self.metadata.get("config").and_then(|text| text.parse::<toml::Table>().ok());
-        let is_described =
-            config.is_some_and(|keys| keys.get("knobs").and_then(|all| all.get(knob)).is_some());
+        let is_described = self.of_config("knobs").is_some_and(|all| all.get(knob).is_some());
         Kind::PAIR.map(Kind::name).contains(&knob) || is_described && self.has("pool0_sites")
+    }
+
+    fn of_config(&self, table: &str) -> Option<toml::Value> {
+        self.metadata.get("config")?.parse::<toml::Table>().ok()?.remove(table)
+    }
+
+    fn units(&self) -> Result<Option<Units>> {
+        let units = self.of_config("units").map(toml::Value::try_into::<Units>).transpose()?;
+        units.map(Units::validate).transpose()?;
+        Ok(units)
     }
 
     fn json<T: Default + serde::de::DeserializeOwned>(&self, key: &str) -> Result<T> {

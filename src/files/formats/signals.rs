@@ -5,12 +5,13 @@ use std::collections::{HashMap, HashSet};
 use anyhow::{Context, Result};
 
 use crate::ground::{FailureKind, Remedy, require};
-use crate::model::{Energy, Parameter, Place, Protocol, Topology};
+use crate::model::{Dimension, Energy, Parameter, Place, Protocol, Topology};
 
 /// A signal, and its value at each slice.
 pub(crate) struct Signal {
     pub name: String,
     pub values: Vec<f32>,
+    pub dimension: Dimension,
 }
 
 /// The names of a drive's columns, such as `kappa_0_1`. Where two would be equal, as for a knob `j` on
@@ -125,13 +126,14 @@ impl Protocol {
             !p.is_static() && p.place != Place::Mode && !topology.knob(p.name()).absent
         };
         for parameter in topology.parameters().iter().filter(is_driven) {
-            let name = parameter.name();
+            let (name, dimension) = (parameter.name(), Dimension::of_knob(parameter.role));
             if self.setting().mixes.contains_key(name) {
                 let Some(mix) = self.mix_of(parameter) else { continue };
                 let signals = self.shared_lines(parameter, mix)?.signals.cast::<f32>();
                 lines.extend(signals.row_iter().enumerate().map(|(line, values)| Signal {
                     name: labels.line(parameter, line),
                     values: values.iter().copied().collect(),
+                    dimension,
                 }));
                 continue;
             }
@@ -139,6 +141,7 @@ impl Protocol {
             let line = |name: String, index: usize| Signal {
                 name,
                 values: slices.iter().map(|all| all[index]).collect(),
+                dimension,
             };
             let is_shared = slices.iter().all(|all| all.iter().all(|&value| value == all[0]));
             if is_shared && !topology.pools().is_empty() {

@@ -120,7 +120,11 @@ impl fmt::Display for Units {
             f,
             "{}\n\n{}",
             aligned(rows),
-            aligned([row!["drive", "min V", "max V", "bandwidth Hz"]].into_iter().chain(drives))
+            aligned(
+                [row!["physical drive", "min V", "max V", "bandwidth Hz"]]
+                    .into_iter()
+                    .chain(drives)
+            )
         )
     }
 }

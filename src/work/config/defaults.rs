@@ -17,6 +17,7 @@ fn start(alpha: f64, beta: f64, gamma: f64) -> BTreeMap<Kind, f64> {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            units: None,
             data: DataSettings::default(),
             network: NetworkConfig {
                 topology: Shape::Complete,
@@ -63,6 +64,7 @@ impl Default for Config {
             terms: BTreeMap::new(),
             knobs: BTreeMap::new(),
             origin: Origin::default(),
+            typed: Default::default(),
         }
     }
 }

@@ -34,6 +34,13 @@ pub(super) fn is_within(key: &str, outer: &str) -> bool {
     key.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
 }
 
+/// The value of a dotted key that the table is known to have.
+pub(super) fn value_mut<'a>(table: &'a mut Table, key: &str) -> &'a mut Value {
+    let mut names = key.split('.');
+    let top = &mut table[names.next().unwrap_or_default()];
+    names.fold(top, |value, name| &mut value[name])
+}
+
 /// Every value by its dotted key. `data.types` counts as one value.
 pub(super) fn leaves(table: &Table, prefix: &str) -> BTreeMap<String, Value> {
     let of_entry = |(name, value): (&String, &Value)| match value {
@@ -43,4 +50,13 @@ pub(super) fn leaves(table: &Table, prefix: &str) -> BTreeMap<String, Value> {
         _ => [(format!("{prefix}{name}"), value.clone())].into(),
     };
     table.iter().flat_map(of_entry).collect()
+}
+
+/// A value as TOML, with an exponent where the toml crate would write twenty zeros.
+pub(super) fn spelled(value: &Value) -> String {
+    match value {
+        Value::Float(number) if number.is_finite() => format!("{number:?}"),
+        Value::Array(all) => format!("[{}]", Vec::from_iter(all.iter().map(spelled)).join(", ")),
+        other => other.to_string(),
+    }
 }

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use serde::Deserialize;
 use toml::{Table, Value};
 
-use super::keys::leaves;
+use super::keys::{is_within, leaves, spelled};
 use super::recipe::anchored;
 use super::{Config, Override, Recipe, Source};
 use crate::ground::require;
@@ -40,11 +41,23 @@ impl Config {
 
     /// Every key with its value.
     pub fn to_toml(&self) -> String {
-        toml::to_string(self).expect("a config is made from TOML values")
+        if self.units.is_none() {
+            return toml::to_string(self).expect("a config is made from TOML values");
+        }
+        let table = self.typed_table();
+        let typed = Self::deserialize(table.clone()).expect("only numbers have changed");
+        let text = toml::to_string(&typed).expect("a config is made from TOML values");
+        leaves(&table, "").values().fold(text, |text, value| {
+            text.replace(&format!(" = {value}\n"), &format!(" = {}\n", spelled(value)))
+        })
     }
 
     pub(crate) fn overridden(&self, overrides: &[Override]) -> Result<Self> {
-        self.recipe().with(overrides)?.resolve()
+        let mut recipe = self.recipe();
+        if overrides.iter().any(|set| is_within(&set.key, "units")) {
+            recipe.keys = self.given_table();
+        }
+        recipe.with(overrides)?.resolve()
     }
 
     /// A path in a file is relative to that file, and one in an override to the working folder.
@@ -77,9 +90,11 @@ impl Config {
     }
 
     pub(crate) fn recipe(&self) -> Recipe {
-        Recipe { keys: self.table(), origin: self.origin.clone() }
+        let keys = if self.units.is_some() { self.given_table() } else { self.table() };
+        Recipe { keys, origin: self.origin.clone() }
     }
 
+    /// In the network's own units.
     pub(super) fn table(&self) -> Table {
         Table::try_from(self).expect("a config is made from TOML values")
     }

@@ -13,6 +13,7 @@ mod shipped;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod units;
 mod validate;
 mod version;
 
@@ -25,7 +26,7 @@ use crate::files::circuit::CircuitSettings;
 pub(crate) use crate::files::data::{DataSettings, Source};
 pub(crate) use crate::model::DeviceSettings;
 use crate::model::formula::Definition;
-use crate::model::{Kind, Knobs, Parameter, Role, Topology};
+use crate::model::{Kind, Knobs, Parameter, Role, Topology, Units};
 use crate::physics::dynamics::Measure;
 use crate::physics::rules::Estimator;
 pub(crate) use grid::{GridAxis, Series, SweepFile};
@@ -40,6 +41,8 @@ pub(crate) use stored::StoredConfig;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) units: Option<Units>,
     pub(crate) data: DataSettings,
     pub(crate) network: NetworkConfig,
     #[serde(default)]
@@ -56,6 +59,8 @@ pub struct Config {
     pub(crate) knobs: Knobs,
     #[serde(skip)]
     pub(crate) origin: Origin,
+    #[serde(skip)]
+    pub(crate) typed: units::Typed,
 }
 
 impl Config {
@@ -98,7 +103,12 @@ impl Config {
                 _ if is_local && !knob.has_limits_only() => "has a start, a rate or lines",
                 Role::Paper(Kind::Alpha | Kind::FExt) => return None,
                 _ if !knob.admits_zero() => "has limits that exclude 0",
-                _ if !is_local && knob.start.or(given).unwrap_or(parameter.start) != 0.0 => {
+                _ if !is_local
+                    && knob
+                        .start
+                        .as_ref()
+                        .map_or(given.unwrap_or(parameter.start) != 0.0, |start| *start != 0.0) =>
+                {
                     "does not start at 0"
                 }
                 _ => return None,

@@ -152,30 +152,49 @@ impl Recipe {
 
     /// Fills in the defaults, and checks the result.
     pub fn resolve(self) -> Result<Config> {
+        if let Some(name) =
+            self.origin.built_in.as_ref().filter(|_| self.keys.contains_key("units"))
+            && let Ok(built_in) = Self::built_in(name)
+        {
+            Config::check_inherited(&self.keys, name, &built_in.keys)
+                .classify(FailureKind::Config)?;
+        }
         let config = resolve(self.keys).classify(FailureKind::Config)?;
         Ok(Config { origin: self.origin, ..config })
     }
 }
 
-fn resolve(given: Table) -> Result<Config> {
+fn resolve(mut given: Table) -> Result<Config> {
     let source = given.get("data").and_then(|data| data.get("source")).cloned();
     let source = source.map(Source::deserialize).transpose();
     let source = source.map_err(|error| anyhow!("data.source: {}", error.message()))?;
-    let mut table = Config::defaults_for(source.unwrap_or_default()).table();
-    check_keys(&table, &given, "")?;
-    overlay(&mut table, given);
-    let config: Config = serde_path_to_error::deserialize(table)
-        .map_err(|error| anyhow!("{}: {}", error.path(), error.inner().message()))?;
-    config.validate()?;
+    let defaults = Config::defaults_for(source.unwrap_or_default()).table();
+    check_keys(&defaults, &given, "")?;
+    let filled = |given: Table| -> Result<Config> {
+        let mut table = defaults.clone();
+        overlay(&mut table, given);
+        serde_path_to_error::deserialize(table)
+            .map_err(|error| anyhow!("{}: {}", error.path(), error.inner().message()))
+    };
+    let mut config = filled(given.clone())?;
+    if config.units.is_some() {
+        // The defaults are in the network's own units already.
+        let typed = config.convert(&mut given)?;
+        config = Config { typed, ..filled(given)? };
+    }
+    let checked = config.validate().and_then(|()| config.validate_units());
+    checked.map_err(|error| config.in_typed_units(error))?;
     Ok(config)
 }
 
 fn check_keys(known: &Table, given: &Table, prefix: &str) -> Result<()> {
+    const OPEN: [&str; 6] =
+        ["data.types", "terms", "knobs", "units", "device.gains", "device.offsets"];
     for (name, value) in given {
         let key = format!("{prefix}{name}");
         match (known.get(name), value) {
-            // Their entries have the user's names.
-            _ if ["data.types", "terms", "knobs"].contains(&&*key) => {}
+            // Their entries have the user's names, or no defaults.
+            _ if OPEN.contains(&&*key) => {}
             (Some(Value::Table(known)), Value::Table(given)) => {
                 check_keys(known, given, &format!("{key}."))?
             }

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Result, bail};
 use toml::{Table, Value};
 
-use super::keys::{PATHS, leaves, parse_toml};
+use super::keys::{PATHS, leaves, parse_toml, spelled};
 use super::version::VERSION;
 use super::{Config, Origin};
 use crate::files::formats::text;
@@ -31,7 +31,7 @@ pub(super) struct Difference {
 impl Config {
     /// The folders of files do not count.
     pub(super) fn differences(&self, now: &Self) -> Vec<Difference> {
-        let [before, now] = [self, now].map(|config| config.portable().leaves());
+        let [before, now] = [self, now].map(|config| leaves(&config.portable().typed_table(), ""));
         let all = before.keys().chain(now.keys().filter(|key| !before.contains_key(*key)));
         let keys = all.filter(|key| before.get(*key) != now.get(*key));
         let of_key = |key: &String| Difference {
@@ -109,6 +109,7 @@ pub(super) fn former_values(name: &str, version: i64) -> BTreeMap<String, Value>
 
 fn refuse(difference: Option<&Difference>) -> Result<()> {
     let Some(Difference { key, before, now }) = difference else { return Ok(()) };
-    let [before, now] = [before, now].map(|value| value.clone().unwrap_or("unset".into()));
+    let [before, now] =
+        [before, now].map(|value| value.as_ref().map_or("\"unset\"".into(), spelled));
     bail!(FailureKind::Config.because(format!("`{key}` was {before} and is now {now}")))
 }

@@ -25,10 +25,12 @@ pub(super) fn take_version(keys: &mut Table) -> Result<()> {
 /// taken as it stands.
 pub(super) fn migrate(keys: &mut Table, resolve: fn(Table) -> Result<Config>) -> Result<()> {
     // Until version 4, which has this key, a simulated device applied its flaws to Ê.
-    if let Some(Value::Table(device)) = keys.get_mut("device") {
+    if let Some(Value::Table(device)) = keys.get_mut("device")
+        && !device.contains_key("flaws_before_conversion")
+    {
         let keys = Table::from_iter([("device".to_owned(), device.clone().into())]);
         let has_flaws = resolve(keys)?.device.has_flaws_in_knob_units();
-        device.entry("flaws_before_conversion").or_insert(has_flaws.into());
+        device.insert("flaws_before_conversion".to_owned(), has_flaws.into());
     }
     Ok(())
 }

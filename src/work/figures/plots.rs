@@ -16,6 +16,10 @@ use crate::physics::energetics::{Energetics, Running};
 impl Energetics {
     /// Plots the work and the heat over time to a PNG file.
     pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.plot_over("laboratory time", path.as_ref())
+    }
+
+    pub(crate) fn plot_over(&self, time: &str, path: &Path) -> Result<()> {
         let line = |name: &str, value: fn(&Running) -> f64| {
             Series::new(name, self.over_time.iter().map(|at| (at.time, value(at))))
         };
@@ -23,10 +27,10 @@ impl Energetics {
             line("work done on the network", |at| at.work),
             line("heat given to the bath", |at| at.heat),
         ];
-        let axes = [Axis::linear("laboratory time"), Axis::linear("mean total so far, in kT")];
+        let axes = [Axis::linear(time), Axis::linear("mean total so far, in kT")];
         let png =
             render([1000, 620], |area| lines(area, "The energy of one sample", axes, &series));
-        atomic::write(path.as_ref(), png?)
+        atomic::write(path, png?)
     }
 }
 

@@ -187,6 +187,7 @@ impl Trainer {
             modes: data.modes.clone(),
             layout: data.layout.clone(),
             config: Some(config.portable().to_toml()),
+            units: config.units,
             learned_on: match self.is_external() {
                 true => LearnedOn::External,
                 false => LearnedOn::Simulator(config.device.clone()),
