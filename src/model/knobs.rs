@@ -5,19 +5,21 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::OneOrEach;
+
 /// By the parameter's name.
 pub(crate) type Knobs = BTreeMap<String, Knob>;
 
 /// The limits are those of the physical energy E, over laboratory time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Knob {
     /// In Ê.
-    pub start: Option<f64>,
+    pub start: Option<OneOrEach>,
     pub rate: Option<f64>,
-    pub min: Option<f64>,
-    pub max: Option<f64>,
-    pub slew: Option<f64>,
+    pub min: Option<OneOrEach>,
+    pub max: Option<OneOrEach>,
+    pub slew: Option<OneOrEach>,
     pub lines: Option<usize>,
     #[serde(default)]
     pub absent: bool,
@@ -30,6 +32,10 @@ pub(crate) struct Window {
     pub high: f32,
     pub slew: f64,
 }
+
+/// One window for all knobs of a kind, or one for each.
+#[derive(Clone, Debug)]
+pub(crate) struct Windows(Vec<Window>);
 
 /// The static weights with which a kind's knobs follow its shared lines: a row for each line, and
 /// a last row that is added as it is.
@@ -46,74 +52,165 @@ impl Knob {
     /// Keeps the slew between any two exported rows within the limit, in spite of their rounding.
     pub const SLEW_MARGIN: f64 = 0.999;
 
-    /// Whether its limits leave it only one sign.
-    pub fn is_one_sided(self) -> bool {
+    pub(super) const UNSTATED: &Self = &Self {
+        start: None,
+        rate: None,
+        min: None,
+        max: None,
+        slew: None,
+        lines: None,
+        absent: false,
+    };
+
+    /// The limits that are stated, by their keys.
+    pub fn limits(&self) -> impl Iterator<Item = (&'static str, &OneOrEach)> {
+        let all = [("min", &self.min), ("max", &self.max), ("slew", &self.slew)];
+        all.into_iter().filter_map(|(key, limit)| Some((key, limit.as_ref()?)))
+    }
+
+    /// Every stated key that may be a list.
+    pub fn values(&self) -> impl Iterator<Item = (&'static str, &OneOrEach)> {
+        self.limits().chain(self.start.iter().map(|start| ("start", start)))
+    }
+
+    /// How many sets of limits it has: 1, or the length of its lists.
+    fn limit_count(&self) -> usize {
+        self.limits().map(|(_, limit)| limit.values().len()).max().unwrap_or(1)
+    }
+
+    pub fn has_limits_for_each(&self) -> bool {
+        self.limit_count() > 1
+    }
+
+    fn all_bounds(&self, test: impl Fn([f64; 2]) -> bool) -> bool {
+        (0..self.limit_count()).all(|index| test(self.bounds_of(index)))
+    }
+
+    /// Whether its limits leave all its knobs the same one sign.
+    pub fn is_one_sided(&self) -> bool {
         let [min, max] = self.bounds();
         min >= 0.0 || max <= 0.0
     }
 
-    pub fn is_limited(self) -> bool {
-        self.absent || self.min.or(self.max).or(self.slew).is_some()
+    pub fn is_limited(&self) -> bool {
+        self.absent || self.limits().next().is_some()
     }
 
     /// Whether it says nothing of how the knob learns.
-    pub fn has_limits_only(self) -> bool {
-        self.start.or(self.rate).is_none() && self.lines.is_none()
+    pub fn has_limits_only(&self) -> bool {
+        self.start.is_none() && self.rate.is_none() && self.lines.is_none()
     }
 
-    pub fn admits_zero(self) -> bool {
-        let [min, max] = self.bounds();
-        min <= 0.0 && max >= 0.0
+    pub fn admits_zero(&self) -> bool {
+        self.all_bounds(|[min, max]| min <= 0.0 && max >= 0.0)
     }
 
-    pub fn validate(self) -> Result<()> {
-        let Self { start, rate, min, max, slew, lines, absent } = self;
-        for (key, value) in [("start", start), ("min", min), ("max", max)] {
+    pub fn validate(&self) -> Result<()> {
+        let Self { rate, lines, absent, .. } = *self;
+        let longest = self.values().map(|(_, list)| list.values().len()).max().unwrap_or(1);
+        for (key, list) in self.values() {
+            let count = list.values().len();
+            ensure!(count > 0, "{key} is an empty list");
+            ensure!(list.fits(longest), "{key} lists {count} values, and another key {longest}");
             ensure!(
-                value.is_none_or(|value| value.abs() <= 1e12),
+                key != "slew" || list.values().iter().all(|&slew| slew > 0.0 && slew <= 1e12),
+                "slew must be above 0; a knob that never moves has lines = 0"
+            );
+            ensure!(
+                list.values().iter().all(|value| value.abs() <= 1e12),
                 "{key} must be from -1e12 to 1e12"
             );
         }
         ensure!(rate.is_none_or(|rate| (0.0..=1e6).contains(&rate)), "rate must be from 0 to 1e6");
-        ensure!(min.zip(max).is_none_or(|(min, max)| min <= max), "min is above max");
-        ensure!(
-            slew.is_none_or(|slew| slew > 0.0 && slew <= 1e12),
-            "slew must be above 0; a knob that never moves has lines = 0"
-        );
+        ensure!(self.all_bounds(|[min, max]| min <= max), "min is above max");
         ensure!(lines.is_none_or(|lines| lines <= 256), "lines must be at most 256");
+        // A mix is brought within its own knob's limits by scaling it towards zero.
+        let can_be_scaled = self.all_bounds(|[min, max]| min < 0.0 && max > 0.0)
+            || self.all_bounds(|[min, _]| min == 0.0)
+            || self.all_bounds(|[_, max]| max == 0.0);
         ensure!(
-            !absent || self == Self { absent, ..Self::default() },
+            lines.unwrap_or(0) == 0 || !self.has_limits_for_each() || can_be_scaled,
+            "with lines, limits can be lists only if every min is below 0 and every max above it, or if every min or every max is 0"
+        );
+        ensure!(
+            !absent || *self == Self { absent, ..Self::default() },
             "a knob that is absent takes no other key"
         );
         Ok(())
     }
 
-    /// `[min, max]`
-    pub fn bounds(self) -> [f64; 2] {
+    pub fn start_of(&self, index: usize) -> Option<f64> {
+        self.start.as_ref().map(|start| start.at(index))
+    }
+
+    /// The least `min` and the greatest `max` among its knobs.
+    pub fn bounds(&self) -> [f64; 2] {
+        self.bounds_from(
+            self.min.as_ref().map(OneOrEach::min),
+            self.max.as_ref().map(OneOrEach::max),
+        )
+    }
+
+    /// `[min, max]` of one knob.
+    pub fn bounds_of(&self, index: usize) -> [f64; 2] {
+        let [min, max] = [&self.min, &self.max].map(|end| end.as_ref().map(|end| end.at(index)));
+        self.bounds_from(min, max)
+    }
+
+    fn bounds_from(&self, min: Option<f64>, max: Option<f64>) -> [f64; 2] {
         match self.absent {
             true => [0.0; 2],
-            false => [self.min.unwrap_or(f64::NEG_INFINITY), self.max.unwrap_or(f64::INFINITY)],
+            false => [min.unwrap_or(f64::NEG_INFINITY), max.unwrap_or(f64::INFINITY)],
         }
     }
 
+    pub fn slew_of(&self, index: usize) -> f64 {
+        self.slew.as_ref().map_or(f64::INFINITY, |slew| slew.at(index))
+    }
+
     /// `factor` and `offset` turn the knob of Ê into the physical one.
-    pub(super) fn window(self, (factor, offset): (f64, f64), stretch: f64) -> Window {
-        let [low, high] = self.bounds().map(|physical| (physical - offset) / factor);
-        // Rounded inwards.
-        let high =
-            if f64::from(high as f32) > high { (high as f32).next_down() } else { high as f32 };
-        let low = if f64::from(low as f32) < low { (low as f32).next_up() } else { low as f32 };
-        Window {
-            low: low.min(high),
-            high,
-            slew: self
-                .slew
-                .map_or(f64::INFINITY, |slew| Self::SLEW_MARGIN * slew * stretch / factor),
-        }
+    pub(super) fn windows(&self, (factor, offset): (f64, f64), stretch: f64) -> Windows {
+        let window = |index: usize| {
+            let [low, high] = self.bounds_of(index).map(|physical| (physical - offset) / factor);
+            // Rounded inwards.
+            let high =
+                if f64::from(high as f32) > high { (high as f32).next_down() } else { high as f32 };
+            let low = if f64::from(low as f32) < low { (low as f32).next_up() } else { low as f32 };
+            let slew = Self::SLEW_MARGIN * self.slew_of(index) * stretch / factor;
+            Window { low: low.min(high), high, slew }
+        };
+        Windows((0..self.limit_count()).map(window).collect())
+    }
+}
+
+impl Windows {
+    /// The index may run on through several slices.
+    pub fn of(&self, index: usize) -> Window {
+        if self.differ() { self.0[index % self.0.len()] } else { self.0[0] }
+    }
+
+    pub fn differ(&self) -> bool {
+        self.0.len() > 1
+    }
+
+    /// The narrowest window that holds them all.
+    pub fn loosest(&self) -> Window {
+        self.0.iter().fold(self.0[0], |a, b| Window {
+            low: a.low.min(b.low),
+            high: a.high.max(b.high),
+            slew: a.slew.max(b.slew),
+        })
+    }
+
+    pub fn map(&self, change: impl Fn(Window) -> Window) -> Self {
+        Self(self.0.iter().copied().map(change).collect())
     }
 }
 
 impl Window {
+    pub const FREE: Self =
+        Self { low: f32::NEG_INFINITY, high: f32::INFINITY, slew: f64::INFINITY };
+
     /// The bounds of a knob that has a `neighbour`'s value so much forward time away.
     pub fn beside(self, neighbour: Option<(f32, f64)>) -> [f32; 2] {
         let Some((value, gap)) = neighbour else { return [self.low, self.high] };

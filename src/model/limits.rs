@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::{Energy, Kind, Parameter, Protocol};
+use super::{Dimension, Energy, Kind, Parameter, Protocol, Unit};
 use crate::ground::require;
 use crate::ground::transfer::{upload, view};
 
@@ -41,19 +41,20 @@ impl Energy {
             if let Some((other, _)) = neighbour.filter(|_| parameter.is_static()) {
                 return other.value(parameter.name());
             }
-            let (window, mut values) =
-                (topology.window(base, stretch), view(tensor.clone()).to_vec());
+            let (windows, mut values) =
+                (topology.windows(base, stretch), view(tensor.clone()).to_vec());
             // With modes it is each mode's sum that moves, and the offset keeps it within its slew.
             let others = neighbour
                 .map(|(other, gap)| (other.with_offsets(base), gap))
                 .filter(|(all, _)| all.len() == values.len());
             let shared = shifted.as_ref().map(|base| view(self.value(base.name())));
             for (index, value) in values.iter_mut().enumerate() {
+                let knob = if shared.is_some() { index / topology.modes() } else { index };
+                let window = windows.of(knob);
                 let [low, high] =
                     window.beside(others.as_ref().map(|(all, gap)| (all[index], *gap)));
-                let under = shared.as_ref().map_or(0.0, |all| {
-                    all[index / topology.modes()].clamp(window.low, window.high)
-                });
+                let under =
+                    shared.as_ref().map_or(0.0, |all| all[knob].clamp(window.low, window.high));
                 // After a divergence the bounds may be NaN, at which `clamp` would panic.
                 if !value.is_nan() {
                     *value = value.max(low - under).min(high - under);
@@ -84,6 +85,7 @@ impl Energy {
 pub(crate) struct AtLimit {
     pub knob: String,
     limit: &'static str,
+    /// If each knob has its own, this is the first example's.
     value: f64,
     /// How many do, of how many, and the first few.
     count: usize,
@@ -94,6 +96,11 @@ pub(crate) struct AtLimit {
     /// The furthest value, if it lies beyond the limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub beyond: Option<f64>,
+    #[serde(skip)]
+    is_listed: bool,
+    /// Those of the value and of the time, in which both are given.
+    #[serde(skip)]
+    units: [Unit; 2],
 }
 
 impl AtLimit {
@@ -108,13 +115,23 @@ impl fmt::Display for AtLimit {
         let Self { knob, limit, value, count, of, time, .. } = self;
         let examples =
             self.examples.join(", ") + if *count > self.examples.len() { ", …" } else { "" };
+        let spell = |unit: &Unit, typed: f64, pure: String| match unit.is_pure() {
+            true => pure,
+            false => unit.spell(unit.own(typed)),
+        };
+        let value = spell(&self.units[0], *value, value.to_string());
+        let time = spell(&self.units[1], *time, format!("{time:.2}"));
+        let first = self.examples.first().filter(|_| self.is_listed);
         match self.beyond {
             Some(furthest) => {
-                write!(f, "{knob} reaches {furthest:.4}, beyond its {limit} of {value}")
+                let knob = first.unwrap_or(knob);
+                let furthest = spell(&self.units[0], furthest, format!("{furthest:.4}"));
+                write!(f, "the physical {knob} reaches {furthest}, beyond its {limit} of {value}")
             }
             None => write!(
                 f,
-                "{knob} is at its {limit} of {value} for a time of {time:.2}, in {count} of {of} knobs ({examples})"
+                "the physical {knob} is at its {limit} of {value}{} for a time of {time}, in {count} of {of} knobs ({examples})",
+                first.map_or(String::new(), |first| format!(" (for {first}; each has its own)"))
             ),
         }
     }
@@ -129,7 +146,7 @@ impl Protocol {
             Config,
             broken.is_empty(),
             "at a duration of {}, {}. Limits hold at the duration that a model was trained for",
-            self.duration() as f32,
+            self.unit(Dimension::Time).spell(self.duration()),
             broken.join("; ")
         );
         Ok(())
@@ -154,41 +171,51 @@ impl Protocol {
                 )
             };
             let of = parameter.count(topology);
-            let [min, max] = knob.bounds();
-            let limits = [
-                ("min", min, -1.0),
-                ("max", max, 1.0),
-                ("slew", knob.slew.unwrap_or(f64::INFINITY), 1.0),
-            ];
-            for (limit, value, sign) in limits.into_iter().filter(|(_, value, _)| value.is_finite())
-            {
+            for (which, limit) in ["min", "max", "slew"].into_iter().enumerate() {
+                let values = Vec::from_iter((0..of).map(|index| {
+                    let [min, max] = knob.bounds_of(index);
+                    [min, max, knob.slew_of(index)][which]
+                }));
+                if !values.iter().any(|value| value.is_finite()) {
+                    continue;
+                }
+                let sign = if limit == "min" { -1.0 } else { 1.0 };
                 let mut late = physical(&self.slices()[0]);
+                let modes = late.len() / of;
                 let (mut times, mut furthest, mut size) =
-                    (vec![0.0; late.len()], f64::NEG_INFINITY, 0.0f64);
-                let near = 2e-3 * value.abs() + 1e-6;
+                    (vec![0.0; late.len()], vec![f64::NEG_INFINITY; of], 0.0f64);
                 for (slice, span) in self.slices()[1..].iter().zip(&spans) {
                     let early = std::mem::replace(&mut late, physical(slice));
-                    for ((time, a), b) in times.iter_mut().zip(&early).zip(&late) {
+                    for (entry, (a, b)) in early.iter().zip(&late).enumerate() {
+                        let index = entry / modes;
+                        let near = 2e-3 * values[index].abs() + 1e-6;
                         let ends =
                             if limit == "slew" { [(b - a).abs() / span; 2] } else { [*a, *b] };
-                        for excess in ends.map(|end| sign * (end - value)) {
-                            *time += if excess >= -near { 0.5 * span } else { 0.0 };
-                            furthest = furthest.max(excess);
+                        for excess in ends.map(|end| sign * (end - values[index])) {
+                            times[entry] += if excess >= -near { 0.5 * span } else { 0.0 };
+                            furthest[index] = furthest[index].max(excess);
                         }
                         size = size.max(a.abs());
                     }
                 }
-                let by_knob = times
-                    .chunks(times.len() / of)
-                    .map(|modes| modes.iter().copied().fold(0.0, f64::max));
-                let reached = Vec::from_iter(by_knob.enumerate().filter(|(_, time)| *time > 0.0));
-                let beyond = (furthest > 1e-6 * (1.0 + size + value.abs()))
-                    .then_some(value + sign * furthest);
-                if beyond.is_some() || !reached.is_empty() && !knob.absent {
+                let by_knob =
+                    times.chunks(modes).map(|all| all.iter().copied().fold(0.0, f64::max));
+                let mut reached =
+                    Vec::from_iter(by_knob.enumerate().filter(|(_, time)| *time > 0.0));
+                let worst = (0..of)
+                    .filter(|&index| furthest[index] > 1e-6 * (1.0 + size + values[index].abs()))
+                    .max_by(|&a, &b| furthest[a].total_cmp(&furthest[b]));
+                let is_listed = values.iter().any(|value| *value != values[0]);
+                reached.sort_by_key(|(index, _)| !is_listed || Some(*index) != worst);
+                if worst.is_some() || !reached.is_empty() && !knob.absent {
+                    let time = self.unit(Dimension::Time);
+                    let unit = self.unit(Dimension::of_knob(parameter.role));
+                    let unit = if limit == "slew" { unit.per(&time) } else { unit };
+                    let total: f64 = reached.iter().map(|(_, time)| time).sum();
                     found.push(AtLimit {
                         knob: parameter.name().to_owned(),
                         limit,
-                        value,
+                        value: unit.typed(values[reached.first().map_or(0, |(index, _)| *index)]),
                         count: reached.len(),
                         of,
                         examples: reached
@@ -196,9 +223,11 @@ impl Protocol {
                             .take(3)
                             .map(|(index, _)| parameter.label(topology, *index))
                             .collect(),
-                        time: reached.iter().map(|(_, time)| time).sum::<f64>()
-                            / reached.len() as f64,
-                        beyond,
+                        time: time.typed(total / reached.len() as f64),
+                        beyond: worst
+                            .map(|index| unit.typed(values[index] + sign * furthest[index])),
+                        is_listed,
+                        units: [unit, time],
                     });
                 }
             }

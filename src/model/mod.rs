@@ -28,7 +28,7 @@ pub(crate) use device::{DeviceSettings, LearnedOn};
 pub use energy::Energy;
 pub use formula::Formula;
 pub use kind::{Coefficients, Kind};
-pub(crate) use knobs::{Knob, Knobs, Mix, Window};
+pub(crate) use knobs::{Knob, Knobs, Mix, Window, Windows};
 pub(crate) use layout::{Frame, SampleLayout};
 pub(crate) use limits::{AtLimit, Neighbour};
 pub(crate) use module::{Named, named_module};

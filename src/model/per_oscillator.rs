@@ -38,6 +38,13 @@ impl OneOrEach {
     }
 }
 
+/// Whether every value is this number.
+impl PartialEq<f64> for OneOrEach {
+    fn eq(&self, number: &f64) -> bool {
+        self.values().iter().all(|value| value == number)
+    }
+}
+
 impl From<f64> for OneOrEach {
     fn from(value: f64) -> Self {
         Self::One(value)

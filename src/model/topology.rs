@@ -7,8 +7,8 @@ use rand::seq::SliceRandom;
 
 use super::terms::{Cubic, OnSite, Pools, Springs, downcast};
 use super::{
-    Energy, Formula, ForwardProcess, Frame, Inputs, Kind, Knob, Knobs, OrnsteinUhlenbeck,
-    Parameter, PoolGroup, Positions, Term, Window,
+    Energy, Formula, ForwardProcess, Frame, Inputs, Kind, Knob, Knobs, OneOrEach,
+    OrnsteinUhlenbeck, Parameter, Place, PoolGroup, Positions, Term, Windows,
 };
 use crate::ground::random::Key;
 use crate::ground::{FailureKind, require};
@@ -222,21 +222,49 @@ impl Topology {
 
     pub(crate) fn with_knobs(self, knobs: Knobs) -> Result<Self> {
         for (name, knob) in &knobs {
-            let names = self
-                .parameters
-                .iter()
-                .filter(|own| !own.kind().is_some_and(Kind::is_mode))
-                .map(Parameter::name);
-            require!(
-                Config,
-                names.clone().any(|own| own == name),
-                "the network has no knob `{name}`; it has {}",
-                Vec::from_iter(names).join(", ")
-            );
+            let parameter = self.knob_named(name)?;
             knob.validate()
                 .map_err(|cause| FailureKind::Config.because(format!("knob `{name}`: {cause}")))?;
+            for (key, list) in knob.values() {
+                self.check_list(&format!("knobs.{name}.{key}"), list, parameter)?;
+            }
+            require!(
+                Config,
+                parameter.kind() != Some(Kind::Gamma)
+                    || knob.lines.unwrap_or(0) == 0
+                    || !knob.has_limits_for_each(),
+                "knobs.gamma: with lines its limits cannot be lists, because it must stay above its floor"
+            );
         }
         Ok(Self { knobs: Arc::new(knobs), ..self })
+    }
+
+    /// The parameter that a user means by a knob's name. A mode's offset is no knob of its own.
+    pub(crate) fn knob_named(&self, name: &str) -> Result<&Parameter> {
+        let knobs = || self.parameters.iter().filter(|knob| knob.place != Place::Mode);
+        knobs().find(|knob| knob.name() == name).ok_or_else(|| {
+            let names = Vec::from_iter(knobs().map(Parameter::name)).join(", ");
+            let message = format!("the network has no knob `{name}`; it has {names}");
+            FailureKind::Config.because(message).into()
+        })
+    }
+
+    /// Refuses a list under this key that has not one value for each of the parameter's knobs.
+    pub(crate) fn check_list(&self, key: &str, list: &OneOrEach, knob: &Parameter) -> Result<()> {
+        let OneOrEach::Each(values) = list else { return Ok(()) };
+        let (given, wanted) = (values.len(), knob.count(self));
+        let places = if knob.place == Place::Coupling { "couplings" } else { "oscillators" };
+        require!(
+            Config,
+            matches!(knob.place, Place::Oscillator | Place::Coupling),
+            "{key} must be one number, because that knob is on neither oscillators nor couplings"
+        );
+        require!(
+            Config,
+            given == wanted,
+            "{key} lists {given} values, and the network has {wanted} {places}. Give one number, or one for each"
+        );
+        Ok(())
     }
 
     pub(crate) fn thermal(self, is_thermal: bool) -> Self {
@@ -256,16 +284,16 @@ impl Topology {
     }
 
     /// A parameter's limits in Ê, for a run that takes `stretch` times as long as the forward process.
-    pub(crate) fn window(&self, parameter: &Parameter, stretch: f64) -> Window {
-        self.knob(parameter.name()).window(self.process.physical(stretch).knob(parameter), stretch)
+    pub(crate) fn windows(&self, parameter: &Parameter, stretch: f64) -> Windows {
+        self.knob(parameter.name()).windows(self.process.physical(stretch).knob(parameter), stretch)
     }
 
     pub(crate) fn knobs(&self) -> &Knobs {
         &self.knobs
     }
 
-    pub(crate) fn knob(&self, name: &str) -> Knob {
-        self.knobs.get(name).copied().unwrap_or_default()
+    pub(crate) fn knob(&self, name: &str) -> &Knob {
+        self.knobs.get(name).unwrap_or(Knob::UNSTATED)
     }
 
     /// A wrong shape would broadcast in silence.

@@ -163,13 +163,16 @@ impl Protocol {
     /// A parameter's values in E, slice by slice, with the offsets of one mode added.
     pub(crate) fn physical(&self, parameter: &Parameter, mode: usize) -> Vec<Vec<f32>> {
         let (factor, offset) = self.energy_map().knob(parameter);
-        // The protocol has been held to these, to within a rounding.
-        let [min, max] = self.topology().knob(parameter.name()).bounds().map(|end| end as f32);
-        let converted = |value: f32| (factor as f32 * value + offset as f32).clamp(min, max);
+        // The protocol has been held to its limits, to within a rounding.
+        let knob = self.topology().knob(parameter.name());
+        let converted = |(index, value): (usize, f32)| {
+            let [min, max] = knob.bounds_of(index).map(|end| end as f32);
+            (factor as f32 * value + offset as f32).clamp(min, max)
+        };
         let of_slice = |slice: &Energy| {
             let all = slice.with_offsets(parameter);
             let modes = all.len() / parameter.count(self.topology());
-            all.into_iter().skip(mode % modes).step_by(modes).map(converted).collect()
+            all.into_iter().skip(mode % modes).step_by(modes).enumerate().map(converted).collect()
         };
         self.slices().iter().map(of_slice).collect()
     }

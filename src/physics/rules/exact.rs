@@ -8,7 +8,7 @@ use nalgebra::{DMatrix, DVector};
 use crate::ground::transfer::{download_f64, upload, view};
 use crate::ground::{FailureKind, require};
 use crate::model::{
-    Energy, Formula, Inputs, Neighbour, Parameter, Place, Positions, Role, Topology, Window,
+    Energy, Formula, Inputs, Neighbour, Parameter, Place, Positions, Role, Topology, Windows,
 };
 
 const MAX_COEFFICIENTS: usize = 2000;
@@ -48,7 +48,7 @@ fn is_linear(parameter: &Parameter) -> bool {
 pub(crate) fn optimum(
     start: &Energy,
     kt: f64,
-    window: impl Fn(&Parameter) -> Option<Window>,
+    window: impl Fn(&Parameter) -> Option<Windows>,
     neighbour: Neighbour,
     quadrature: Option<(Vec<f64>, Vec<f64>)>,
     batches: impl Iterator<Item = Result<Positions>>,
@@ -68,10 +68,13 @@ pub(crate) fn optimum(
     }
     let mut bounds = Vec::new();
     for parameter in topology.parameters() {
-        let Some(window) = window(parameter) else { continue };
+        let Some(windows) = window(parameter) else { continue };
         let settled = neighbour.map(|(slice, gap)| (view(slice.value(parameter.name())), gap));
         bounds.extend((0..parameter.count(topology)).map(|index| {
-            window.beside(settled.as_ref().map(|(all, gap)| (all[index], *gap))).map(f64::from)
+            windows
+                .of(index)
+                .beside(settled.as_ref().map(|(all, gap)| (all[index], *gap)))
+                .map(f64::from)
         }));
     }
     let mut solved = quadratic.solve(&bounds)?.into_iter().map(|value| value as f32);

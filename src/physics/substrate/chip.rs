@@ -44,6 +44,7 @@ impl Chip {
 
     /// The schedule that the network feels.
     pub fn protocol(&self, protocol: &Protocol) -> Result<Protocol> {
+        self.device.check_measured(protocol.topology(), |_| true)?;
         let set = match self.resolution {
             Some(_) => protocol.within_resolution(&self.device)?,
             None => protocol.clone(),

@@ -79,13 +79,16 @@ impl Protocol {
     }
 
     /// A mix leaves the scale of each line open. This is the factor nearest to 1 with which a signal
-    /// of these magnitudes keeps a knob's limits.
-    fn scale_into_limits(&self, knob: Knob, signal: &DVector<f64>) -> f64 {
+    /// of these magnitudes keeps a knob's limits, or the loosest of them if each knob has its own.
+    fn scale_into_limits(&self, knob: &Knob, signal: &DVector<f64>) -> f64 {
         let [min, max] = knob.bounds().map(f64::abs);
         let spans = signal.as_slice().windows(2).zip(self.times().windows(2));
         let slews = spans.map(|(ends, span)| (ends[1] - ends[0]).abs() / (span[1] - span[0]));
         let slew = slews.fold(0.0, f64::max) / self.setting().stretch;
-        let for_slew = knob.slew.map_or(f64::INFINITY, |limit| Knob::SLEW_MARGIN * limit / slew);
+        let for_slew = knob
+            .slew
+            .as_ref()
+            .map_or(f64::INFINITY, |limit| Knob::SLEW_MARGIN * limit.max() / slew);
         let scale = (min.min(max) / signal.min()).max(1.0).min(min.max(max) / signal.max());
         Some(scale.min(for_slew)).filter(|scale| scale.is_normal()).unwrap_or(1.0)
     }
@@ -114,19 +117,27 @@ impl Protocol {
             let rounded = &exact + change;
 
             // A schedule that breaks its limits anyway is left to do so.
-            let free = Window { low: f32::NEG_INFINITY, high: f32::INFINITY, slew: f64::INFINITY };
-            let Window { low, high, slew } =
-                self.check_limits().map_or(free, |()| topology.window(parameter, stretch));
+            let is_kept = self.check_limits().is_ok();
+            let windows = topology.windows(parameter, stretch);
+            let windows = windows.map(|window| if is_kept { window } else { Window::FREE });
+            let of_lines = windows.loosest();
+            let window =
+                |row: usize| if row < weights.nrows() { windows.of(row) } else { of_lines };
             let [least, most] = device.reach(parameter, stretch);
             let floor = if parameter.kind() == Some(Kind::Gamma) { GAMMA_FLOOR } else { f64::MIN };
-            let bounds = [floor.max(low.max(least).into()), high.min(most).into()];
+            let bounds = |row: usize, _| {
+                let Window { low, high, .. } = window(row);
+                [floor.max(low.max(least).into()), high.min(most).into()]
+            };
             let mut before: Option<(DVector<f64>, f64)> = None;
             for (index, &time) in self.times().iter().enumerate() {
                 let target = rounded.column(index).into_owned();
-                let mut values = towards(&exact.column(index).into_owned(), &target, |_| bounds);
+                let mut values = towards(&exact.column(index).into_owned(), &target, bounds);
                 if let Some((last, then)) = &before {
-                    let reach = slew * (time - then);
-                    values = towards(last, &values, |value| [value - reach, value + reach]);
+                    values = towards(last, &values, |row, value| {
+                        let reach = window(row).slew * (time - then);
+                        [value - reach, value + reach]
+                    });
                 }
                 let knobs = Vec::from_iter(values.iter().take(weights.nrows()).map(|&v| v as f32));
                 slices[index] = slices[index].mapped(|other, kept| match other == parameter {
@@ -144,20 +155,20 @@ fn stacked(top: &DMatrix<f64>, bottom: &DMatrix<f64>) -> DMatrix<f64> {
     DMatrix::from_rows(&Vec::from_iter(top.row_iter().chain(bottom.row_iter())))
 }
 
-/// Goes straight from `start` to `target`, until some value meets the bounds that its start has.
+/// Goes straight from `start` to `target`, until some value meets the bounds that its row and its start have.
 fn towards(
     start: &DVector<f64>,
     target: &DVector<f64>,
-    bounds: impl Fn(f64) -> [f64; 2],
+    bounds: impl Fn(usize, f64) -> [f64; 2],
 ) -> DVector<f64> {
-    let share = |(&from, &to): (&f64, &f64)| {
-        let [low, high] = bounds(from);
+    let share = |(row, (&from, &to)): (usize, (&f64, &f64))| {
+        let [low, high] = bounds(row, from);
         if to == from {
             1.0
         } else {
             (if to > from { high - from } else { low - from }) / (to - from)
         }
     };
-    let share = start.iter().zip(target).map(share).fold(1.0, f64::min).max(0.0);
+    let share = start.iter().zip(target).enumerate().map(share).fold(1.0, f64::min).max(0.0);
     start + (target - start) * share
 }

@@ -26,11 +26,11 @@ fn batch_for(topology: &Topology) -> usize {
     (400_000 / (topology.edges().len() + topology.oscillators() + units)).clamp(5, 69)
 }
 
-/// The range of a parameter's random values, such that no term drowns the others.
-fn span(topology: &Topology, parameter: &Parameter) -> std::ops::Range<f64> {
+/// The range of one knob's random values, such that no term drowns the others.
+fn span(topology: &Topology, parameter: &Parameter, index: usize) -> std::ops::Range<f64> {
     // Far from its start, such a knob may leave the formula's domain.
     if parameter.role == Role::Nonlinear {
-        let start = topology.knob(parameter.name()).start.unwrap_or(parameter.start);
+        let start = topology.knob(parameter.name()).start_of(index).unwrap_or(parameter.start);
         let spread = if start == 0.0 { 0.2 } else { 0.2 * start.abs() };
         return start - spread..start + spread;
     }
@@ -50,9 +50,9 @@ impl Subject {
         let (topology, mut rng) = (Arc::new(topology), key.rng());
         let batch = batch_for(&topology);
         let energy = Energy::build(topology.clone(), |parameter| {
-            let span = span(&topology, parameter);
-            let values: Vec<f64> =
-                (0..parameter.count(&topology)).map(|_| rng.random_range(span.clone())).collect();
+            let values: Vec<f64> = (0..parameter.count(&topology))
+                .map(|index| rng.random_range(span(&topology, parameter, index)))
+                .collect();
             tensor(&values, [values.len()], &Device::flex(), DType::F32)
         });
         let x = (0..topology.oscillators() * batch).map(|_| rng.random_range(-1.0..1.0)).collect();

@@ -56,7 +56,7 @@ impl Config {
         let is_mixture = data.source == Source::Mixture;
         let has_couplings = network.topology != Shape::None && network.latent != 1;
         let only_pools = self.has_pools() && !has_couplings && self.terms.is_empty();
-        let knob = |kind: Kind| self.knobs.get(kind.name()).copied().unwrap_or_default();
+        let knob = |kind: Kind| self.knobs.get(kind.name()).cloned().unwrap_or_default();
         let is_left_out = |kind: Kind| is_joint && knob(kind).has_limits_only();
         let left_out =
             "beside pools this knob learns only if [knobs] gives it a start, a rate or lines";

@@ -1,5 +1,6 @@
 //! Checks a network's formulas before training writes anything.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -9,7 +10,7 @@ use crate::ground::progress::notice;
 use crate::ground::transfer::view;
 use crate::ground::{FailureKind, require};
 use crate::model::formula::Defect;
-use crate::model::{Energy, Formula, Role, Term, Topology};
+use crate::model::{Dimension, Energy, Formula, Role, Term, Topology};
 use crate::physics::dynamics::{unconfined_term, undefined_term};
 use crate::work::config::Config;
 
@@ -31,7 +32,7 @@ pub(super) fn check(config: &Config, topology: &Topology, amplitude: f64) -> Res
             "the force of term `{}` jumps, as that of `abs` does, and a Laplacian misses that. Use {OTHER_RULES}",
             formula.name()
         );
-        name_knobs(formula, &start)?;
+        name_knobs(formula, &start, config)?;
         check_defects(formula, &start, size, config.needs_curvature())?;
     }
     if let Some(name) = undefined_term(&start, size) {
@@ -49,14 +50,17 @@ pub(super) fn check(config: &Config, topology: &Topology, amplitude: f64) -> Res
 }
 
 /// Any unknown name is a knob, so a user must see which were found.
-fn name_knobs(formula: &Formula, start: &Energy) -> Result<()> {
+fn name_knobs(formula: &Formula, start: &Energy, config: &Config) -> Result<()> {
     let term = formula.name();
     let mut listed = Vec::new();
     for (index, knob) in formula.knobs.iter().enumerate() {
         let name = knob.name();
         let role = if knob.role == Role::Linear { "linear" } else { "nonlinear" };
-        listed.push(format!("{name} ({role}, from {})", view(start.value(name))[0]));
-        if start.topology().knob(name) != Default::default() {
+        let starts = view(start.value(name));
+        let others = if starts.iter().any(|&other| other != starts[0]) { ", …" } else { "" };
+        let first = config.unit(Dimension::of_knob(knob.role)).spell(starts[0].into());
+        listed.push(format!("{name} ({role}, from {first}{others})"));
+        if *start.topology().knob(name) != Default::default() {
             continue;
         }
         let settle = format!("If it is meant as a knob, give knobs.{name}.start");
@@ -76,9 +80,15 @@ fn name_knobs(formula: &Formula, start: &Energy) -> Result<()> {
             "warning: in term `{term}`, `{name}` is a knob, and will learn. For {meaning}. {settle}"
         ));
     }
+    let in_si = match config.units {
+        Some(_) => {
+            ". Here x is a position over units.length, a linear knob is in J, and any other is a pure number"
+        }
+        None => "",
+    };
     notice(match &listed[..] {
         [] => format!("note: term `{term}` has no knobs"),
-        _ => format!("note: term `{term}` has the knobs {}", listed.join(", ")),
+        _ => format!("note: term `{term}` has the knobs {}{in_si}", listed.join(", ")),
     });
     Ok(())
 }
@@ -92,17 +102,24 @@ fn check_defects(
 ) -> Result<()> {
     let term = formula.name();
     // A knob that learns will leave its start, at which a linear one hides its part of the term.
-    let knobs = formula.knobs.iter().enumerate().map(|(index, knob)| {
-        let value = f64::from(view(start.value(knob.name()))[0]);
+    let value = |index: usize, place: usize| {
+        let knob = &formula.knobs[index];
+        let value = f64::from(view(start.value(knob.name()))[place]);
         let stated = start.topology().knob(knob.name());
-        let [low, high] = stated.bounds();
+        let [low, high] = stated.bounds_of(place);
         match knob.role {
             _ if stated.rate == Some(0.0) || low == high => value,
             Role::Linear => Formula::generic_value(index),
             _ => value * 1.0001,
         }
-    });
-    let mut defects = formula.defects(&Vec::from_iter(knobs));
+    };
+    // Each oscillator or coupling may have its own starts and limits.
+    let places = formula.knobs.first().map_or(1, |knob| knob.count(start.topology()));
+    let at_place = |place| Vec::from_iter((0..formula.knobs.len()).map(|knob| value(knob, place)));
+    let mut settings = Vec::from_iter((0..places).map(at_place));
+    settings.sort_by(|a, b| a.partial_cmp(b).unwrap_or(Ordering::Equal));
+    settings.dedup();
+    let mut defects = Vec::from_iter(settings.iter().flat_map(|knobs| formula.defects(knobs)));
     defects.retain(|(defect, _)| needs_curvature || *defect != Defect::Kink);
     let is_fatal = |(defect, at): &(Defect, Vec<f64>)| {
         at.iter().all(|x| x.abs() < 2.0 * size) && (needs_curvature || *defect != Defect::Singular)

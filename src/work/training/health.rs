@@ -54,8 +54,7 @@ impl Losses {
             return Ok(());
         }
         let limits = config.knobs.iter().flat_map(|(name, knob)| {
-            let limits = [("min", knob.min), ("max", knob.max), ("slew", knob.slew)].into_iter();
-            limits.filter_map(move |(key, limit)| limit.map(|_| format!("knobs.{name}.{key}")))
+            knob.limits().map(move |(key, _)| format!("knobs.{name}.{key}"))
         });
         let device =
             [("device.range", config.device.range), ("device.bits", config.device.bits.into())];

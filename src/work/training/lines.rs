@@ -8,7 +8,7 @@ use nalgebra::{DMatrix, DMatrixView};
 
 use super::SlicePlan;
 use crate::ground::transfer::{upload, view};
-use crate::model::{Mix, Parameter, Values, Window};
+use crate::model::{Mix, Parameter, Values, Window, Windows};
 
 pub(super) struct Lines {
     /// Of the mix's array, and of the signals'.
@@ -16,7 +16,9 @@ pub(super) struct Lines {
     lines: usize,
     offset: f32,
     units: Vec<f32>,
-    /// The knobs' limits, with the offset subtracted from both ends.
+    /// The knobs' limits in each slice, with the offset subtracted from both ends.
+    limits: Vec<Windows>,
+    /// The loosest of each slice's limits.
     windows: Vec<Window>,
     gaps: Vec<f64>,
     /// What a signal is multiplied by, and its mix divided by, for the mix to be a share.
@@ -40,18 +42,19 @@ impl Lines {
         lines: usize,
         wanted: &[f32],
         units: Vec<f32>,
-        windows: Vec<Window>,
+        limits: Vec<Windows>,
         plan: &SlicePlan,
     ) -> (Self, Arrays) {
         const SWEEPS: usize = 60;
         let process = &plan.config.process;
         let (factor, bare) = plan.energy_map().knob(parameter);
         let (offset, slices) = ((-bare / factor) as f32, units.len());
-        let less_offset = |window: &Window| Window {
+        let less_offset = |window: Window| Window {
             low: window.low - offset,
             high: window.high - offset,
-            ..*window
+            ..window
         };
+        let limits = Vec::from_iter(limits.iter().map(|windows| windows.map(less_offset)));
         let knobs = wanted.len() / slices;
         let target = DMatrix::from_fn(knobs, slices, |knob, slice| {
             (wanted[slice * knobs + knob] - offset) / units[slice]
@@ -61,7 +64,8 @@ impl Lines {
             lines,
             offset,
             units,
-            windows: windows.iter().map(less_offset).collect(),
+            windows: limits.iter().map(Windows::loosest).collect(),
+            limits,
             gaps: process.times().windows(2).map(|pair| pair[1] - pair[0]).collect(),
             scales: vec![1.0; lines],
         };
@@ -173,21 +177,28 @@ impl Lines {
         match self.windows.iter().all(|window| window.low < 0.0 && window.high > 0.0) {
             _ if !self.is_limited() => {}
             true => self.shrink(factors),
-            false => self.average(factors),
+            false => {
+                self.average(factors);
+                if self.limits[0].differ() {
+                    self.shrink(factors);
+                }
+            }
         }
     }
 
     /// A knob that passes a limit is scaled down as a whole.
     fn shrink(&self, factors: &mut Factors) {
         let (knobs, mut excess) = (self.mixed(factors), vec![1.0f32; factors.mix.nrows()]);
-        for (slice, window) in self.windows.iter().enumerate() {
+        for (slice, windows) in self.limits.iter().enumerate() {
             for (knob, (excess, value)) in
                 excess.iter_mut().zip(knobs.column(slice).iter()).enumerate()
             {
+                let window = windows.of(knob);
                 let rate = slice.checked_sub(1).map_or(0.0, |before| {
                     (value - knobs[(knob, before)]).abs() / (window.slew * self.gaps[before]) as f32
                 });
-                *excess = excess.max(value / window.high).max(value / window.low).max(rate);
+                let end = if *value > 0.0 { window.high } else { window.low };
+                *excess = excess.max((value / end).abs()).max(rate);
             }
         }
         for mut mix in factors.mix.column_iter_mut() {

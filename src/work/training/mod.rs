@@ -41,7 +41,7 @@ use crate::files::formats::npy::Array;
 use crate::files::formats::source::Source;
 use crate::ground::progress::notice;
 use crate::ground::{Backend, Classify, FailureKind, Interrupt, require};
-use crate::model::{ForwardProcess, OrnsteinUhlenbeck, Protocol, Term, Topology};
+use crate::model::{ForwardProcess, OneOrEach, OrnsteinUhlenbeck, Place, Protocol, Term, Topology};
 use crate::physics::substrate::Substrate;
 pub(crate) use batches::Batches;
 pub(crate) use log::LossRow;
@@ -222,6 +222,7 @@ impl Training {
         }
         let topology =
             Arc::new(topology_of(&self.config, &data, &self.terms)?.with_process(self.process));
+        check_lists(&self.config, &topology)?;
         whole_start
             .iter()
             .try_for_each(|model| warm_start::check(model, &topology, &self.config))?;
@@ -289,4 +290,22 @@ impl Training {
         }
         Ok(())
     }
+}
+
+/// Holds the measured flaws to the whole network, and refuses lists that pruning would put out of step.
+fn check_lists(config: &Config, topology: &Topology) -> Result<()> {
+    config.device.check_measured(topology, |_| true)?;
+    let of_knobs = config.knobs.iter().flat_map(|(name, knob)| {
+        knob.values().map(move |(key, list)| (format!("knobs.{name}.{key}"), &**name, list))
+    });
+    for (key, name, list) in of_knobs.chain(config.device.measured()) {
+        require!(
+            Config,
+            config.network.budget == 0
+                || matches!(list, OneOrEach::One(_))
+                || topology.knob_named(name)?.place != Place::Coupling,
+            "{key} has a value for each coupling, and network.budget prunes the couplings. Give one number, or list the edges that you have"
+        );
+    }
+    Ok(())
 }

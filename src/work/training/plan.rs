@@ -2,6 +2,7 @@
 
 use crate::model::{
     Energy, EnergyMap, GAMMA_FLOOR, Kind, NoiseLevel, Parameter, Place, Role, Topology, Window,
+    Windows,
 };
 use crate::work::config::Config;
 
@@ -105,19 +106,26 @@ impl<'a> SlicePlan<'a> {
         } else {
             GAMMA_FLOOR
         };
-        floor.min(
-            self.topology.window(&Kind::Gamma.into(), self.config.process.stretch()).high.into(),
-        )
+        let limits = self.topology.windows(&Kind::Gamma.into(), self.config.process.stretch());
+        floor.min(limits.loosest().high.into())
     }
 
     /// A knob's own limits, γ's floor, and the range of a simulated device, beyond which a setting
     /// would only wind up.
-    pub fn window(&self, parameter: &Parameter) -> Window {
-        let limits = self.topology.window(parameter, self.config.process.stretch());
+    pub fn windows(&self, parameter: &Parameter) -> Windows {
+        let limits = self.topology.windows(parameter, self.config.process.stretch());
         let [least, most] = self.config.device.reach(parameter, self.config.process.stretch());
         let floor =
             if parameter.kind() == Some(Kind::Gamma) { self.gamma_floor() as f32 } else { least };
-        let [low, high] = [floor, most.max(floor)].map(|end| end.clamp(limits.low, limits.high));
-        Window { low, high, ..limits }
+        limits.map(|limits| {
+            let [low, high] =
+                [floor, most.max(floor)].map(|end| end.clamp(limits.low, limits.high));
+            Window { low, high, ..limits }
+        })
+    }
+
+    /// The narrowest window that holds those of all the parameter's knobs.
+    pub fn window(&self, parameter: &Parameter) -> Window {
+        self.windows(parameter).loosest()
     }
 }

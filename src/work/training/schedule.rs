@@ -146,6 +146,7 @@ impl Sharing {
             }
             Some(lines) => {
                 let units = rates.iter().map(|rate| (rate / train.rate) as f32).collect();
+                let windows = plans.iter().map(|plan| plan.windows(parameter)).collect();
                 let (lines, start) =
                     Lines::new(parameter, lines, &view(table), units, windows, &plans[0]);
                 let sections = [
@@ -188,9 +189,10 @@ impl Schedule {
         let limits_a_sum = |offset: &Kind| is_limited(Parameter::from(*offset).knob_name());
         let limits_pools =
             || topology.pools_alone().parameters().iter().any(|p| is_limited(p.name()));
-        let needs_projection = topology.knobs().values().any(|knob| knob.slew.is_some())
-            || topology.offsets().iter().any(limits_a_sum)
-            || pools.is_some() && limits_pools();
+        let needs_projection =
+            topology.knobs().values().any(|knob| knob.slew.is_some() || knob.has_limits_for_each())
+                || topology.offsets().iter().any(limits_a_sum)
+                || pools.is_some() && limits_pools();
         let param = |(array, start): (Array, Tensor<1>)| {
             (Param::initialized(id_of(&array.name), moved(start, device)), array)
         };

@@ -3,10 +3,11 @@
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result};
-use burn::tensor::{Device, Tensor};
+use burn::tensor::Device;
 
 use super::{Batches, SlicePlan, TrainingSet};
 use crate::ground::random::Key;
+use crate::ground::transfer::upload;
 use crate::ground::{Backend, Interrupt};
 use crate::kernels::Kernels;
 use crate::model::{Energy, Kind, LearnedOn, Protocol, Setting, Topology};
@@ -51,9 +52,9 @@ pub(super) fn start_of(config: &Config, topology: &Arc<Topology>) -> Energy {
     Energy::build(topology.clone(), |parameter| {
         let kind = parameter.kind().filter(|kind| !is_left_to_pools(kind));
         let given = kind.and_then(|kind| config.train.start.get(&kind));
-        let value =
-            topology.knob(parameter.name()).start.or(given.copied()).unwrap_or(parameter.start);
-        Tensor::full([parameter.count(topology)], value, &Device::flex())
+        let (knob, count) = (topology.knob(parameter.name()), parameter.count(topology));
+        let start = |index| knob.start_of(index).or(given.copied()).unwrap_or(parameter.start);
+        upload((0..count).map(|index| start(index) as f32).collect(), [count], &Device::flex())
     })
 }
 

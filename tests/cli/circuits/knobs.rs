@@ -38,6 +38,26 @@ const CHOICES: [&[&str]; 6] = [
     &["", "terms.t = { on = 'couplings', energy = 'g * log(cosh(x - y)) + (x * y)^2 / 10' }"],
 ];
 
+/// The same with limits that differ from knob to knob.
+const LISTS: [&[&str]; 6] = [
+    CHOICES[0],
+    CHOICES[1],
+    &[
+        "knobs.alpha = { slew = [0.4, 0.1, 2], max = 3 }",
+        "knobs.alpha = { min = [-2, -0.5, -1], max = [2.9, 1.3, 0.8], slew = [2, 0.4, 1], lines = 2 }",
+        "knobs.alpha = { min = 0, max = [2.9, 1.3, 0.8], lines = 2 }",
+    ],
+    &[
+        "knobs.gamma = { min = [0.1, 0.6, 0.2], max = [0.5, 0.9, 0.3] }",
+        "knobs.beta = { min = [0.5, 3, -1], max = [1, 4, -0.5], lines = 0 }",
+    ],
+    &[
+        "knobs.kappa = { min = [-1.1, -0.1, 0.2], max = 0.7 }",
+        "knobs.kappa = { min = [-0.4, -0.1, -0.05], max = 0, slew = [0.3, 0.1, 0.02], lines = 2 }",
+    ],
+    CHOICES[5],
+];
+
 /// The exported lines, and the knobs that are mixed from them.
 fn exported(desk: &Desk) -> Signals {
     let (lines, mut knobs) = (desk.columns("drive.csv"), Signals::new());
@@ -103,8 +123,8 @@ fn driven_by(model: &Protocol, signals: &Signals) -> Protocol {
 #[test]
 fn random_configs_have_the_same_knobs_everywhere_and_keep_their_limits() {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
-    for _ in 0..24 {
-        let keys = CHOICES.map(|lines| *lines.choose(&mut rng).unwrap()).join("\n");
+    for choices in [[CHOICES; 24].as_slice(), &[LISTS; 12]].concat() {
+        let keys = choices.map(|lines| *lines.choose(&mut rng).unwrap()).join("\n");
         let text = format!(
             "{keys}\nprocess.slices = {SLICES}\ntrain = {{ steps = 25, batch = 64 }}\ncircuit.knob_range = 1000\ndata.means = [[-0.7, 0.7, 0.3], [0.7, -0.7, 0]]"
         );
@@ -118,14 +138,20 @@ fn random_configs_have_the_same_knobs_everywhere_and_keep_their_limits() {
         for (kind, limits) in
             stated.get("knobs").and_then(toml::Value::as_table).into_iter().flatten()
         {
-            let limit = |key: &str, otherwise: f64| {
-                limits.get(key).map_or(otherwise, |value| value.clone().try_into().unwrap())
+            let limit = |key: &str, otherwise: f64| match limits.get(key).cloned() {
+                Some(list @ toml::Value::Array(_)) => list.try_into().unwrap(),
+                one => [one.map_or(otherwise, |value| value.try_into().unwrap()); 3],
             };
             let [min, max, slew] = [limit("min", -1e9), limit("max", 1e9), limit("slew", 1e9)];
+            let each = [0, 1, 2].map(|knob| [min[knob], max[knob], slew[knob]]);
+            let loosest =
+                each.into_iter().reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1]), a[2].max(b[2])]);
+            let (lines, knobs): (Vec<_>, Vec<_>) =
+                of_kind(&drives, kind).partition(|(name, _)| name.contains("line"));
             // The lines themselves keep only limits that lie on one side of zero.
-            for (name, values) in of_kind(&drives, kind)
-                .filter(|(name, _)| min * max >= 0.0 || !name.contains("line"))
-            {
+            let of_lines = loosest.filter(|[min, max, _]| min * max >= 0.0);
+            let lines = lines.into_iter().filter_map(|line| Some((line, of_lines?)));
+            for ((name, values), [min, max, slew]) in knobs.into_iter().zip(each).chain(lines) {
                 let is_within =
                     values.iter().all(|value| (min - 1e-5..=max + 1e-5).contains(value));
                 let is_slow =

@@ -36,8 +36,8 @@ pub(super) fn hidden(topology: &Topology, device: &DeviceSettings) -> Result<Vec
         );
     }
     let mut flaws: Vec<Box<dyn Flaw>> = Vec::new();
-    if device.gain_mismatch + device.offset_mismatch + device.wire_mismatch > 0.0 {
-        flaws.push(Box::new(mismatch::Mismatch::new(topology, device)));
+    if let Some(mismatch) = mismatch::Mismatch::new(topology, device)? {
+        flaws.push(Box::new(mismatch));
     }
     if device.dead_couplings > 0.0 {
         flaws.push(Box::new(dead::Dead::new(topology, device)));

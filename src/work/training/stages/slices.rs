@@ -253,7 +253,7 @@ impl Fit<'_> {
             trainer.interrupt.check().and(trainer.data.check()).map(|()| at)
         };
         let window = |parameter: &Parameter| {
-            course.session.kernels[0].learns(parameter.name()).then(|| plan.window(parameter))
+            course.session.kernels[0].learns(parameter.name()).then(|| plan.windows(parameter))
         };
         let neighbour =
             self.neighbour.as_ref().map(|(slice, time)| (slice, (time - plan.time).abs()));

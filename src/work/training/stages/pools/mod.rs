@@ -47,7 +47,7 @@ impl Pools {
         );
         check_clamps(trainer)?;
         let is_alone = **topology == topology.pools_alone();
-        check_knobs(topology, is_alone)?;
+        check_knobs(topology, is_alone, config.pools_drive_sites(topology))?;
         check_default_device()?;
         let drive_sites = config.pools_drive_sites(topology);
         if let Some(why) = config
@@ -179,22 +179,26 @@ fn widened(trainer: &Trainer, pools: &Protocol, start: Option<&Protocol>) -> Vec
 }
 
 /// Refuses what the pools' own knobs cannot be told.
-fn check_knobs(topology: &Topology, is_alone: bool) -> Result<()> {
+fn check_knobs(topology: &Topology, is_alone: bool, drive_sites: bool) -> Result<()> {
     for parameter in topology.parameters() {
         let (name, knob) = (parameter.name(), topology.knob(parameter.name()));
         let is_plain = knob.has_limits_only();
         let (is_possible, why) = match parameter.role {
             Role::Pool(Part::Level) => {
-                (knob == Default::default(), "a level follows from its unit's wires")
+                (*knob == Default::default(), "a level follows from its unit's wires")
             }
             Role::Pool(Part::Weight) if topology.is_thermal() => {
-                (knob == Default::default(), "a thermal pool's weight is the bath's")
+                (*knob == Default::default(), "a thermal pool's weight is the bath's")
             }
             Role::Pool(Part::Gain | Part::Weight) => (
                 is_plain && knob.bounds()[1] > 0.0,
                 "a pool's gain and weight take limits only, and stay above 0",
             ),
             Role::Pool(_) => (is_plain, "a pool's knobs take limits only"),
+            Role::Paper(Kind::Alpha | Kind::FExt) if drive_sites && knob.has_limits_for_each() => (
+                false,
+                "these pools give all oscillators one line for it, so its limits cannot be lists. With couplings or terms, a pools.coupling_steps above 0 gives each its own",
+            ),
             Role::Paper(Kind::Alpha | Kind::FExt) if is_alone => {
                 (is_plain, "beside pools alone it has one line, and takes limits only")
             }
