@@ -47,6 +47,11 @@ pub struct Sampler<'a> {
 }
 
 impl<'a> Sampler<'a> {
+    /// Whether its samples are meant to follow a part of the data only.
+    pub(crate) fn is_conditioned(&self) -> bool {
+        self.class.is_some() || self.given.is_some() || self.noisy.is_some()
+    }
+
     /// The reverse process with seed 0, on the simulated device that the protocol learned on.
     pub fn new(protocol: &'a Protocol) -> Self {
         Self {

@@ -12,6 +12,7 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use nalgebra::DMatrix;
 
 use crate::files::data::{self, Examples, Mixture, Split};
 use crate::files::formats::atomic;
@@ -25,6 +26,8 @@ use crate::physics::sampling::{Sampler, Samples};
 use crate::work::config::{Config, Source};
 use crate::work::figures;
 use crate::work::model::{Model, SamplingOptions, keys_of};
+use crate::work::training::collapse::{self, Classes};
+use images::some_of;
 pub(crate) use images::{ImageJudge, ImageReport, ImageScores};
 use likelihood::LikelihoodScores;
 pub(crate) use mixture::{MixtureReport, MixtureScores};
@@ -122,10 +125,36 @@ impl Judge {
             Reference::Images(judge) => Scores::Images(judge.report(protocol, samples)?),
             Reference::Table(judge) => Scores::Table(judge.report(samples)?),
         };
-        Ok(Report { tally: samples.tally, scores, likelihood: None })
+        let collapse = self.collapse(protocol, samples)?;
+        Ok(Report { tally: samples.tally, scores, likelihood: None, collapse })
+    }
+
+    /// Holds the samples to the training data, which has the shares that the model should have learned.
+    fn collapse(&self, protocol: &Protocol, samples: &Samples) -> Result<Option<String>> {
+        const ENOUGH: usize = 4000;
+        let plain = |values: &DMatrix<f32>| {
+            Table::of_numbers(&some_of(values, ENOUGH), &SampleLayout::default())
+        };
+        let thinned = |table: Table| Table { cells: some_of(&table.cells, ENOUGH), ..table };
+        let (data, made, classes) = match &self.0 {
+            Reference::Mixture(mixture) => {
+                let drawn = mixture.draw_many(Key::new(0).of(Purpose::Evaluation), ENOUGH);
+                (plain(&drawn), plain(&samples.values), None)
+            }
+            Reference::Images(judge) => {
+                let Examples { values, labels, layout, .. } = &judge.train;
+                let classes = Classes::of(values, labels.as_deref(), layout);
+                (plain(values), plain(&samples.values), classes)
+            }
+            Reference::Table(judge) => {
+                (thinned(judge.train.as_table()), thinned(judge.aligned(samples)?), None)
+            }
+        };
+        Ok(collapse::warning([&data, &made], data.len(), classes, protocol))
     }
 
     /// Draws `count` samples, and gives their report with the likelihood of the held-out data in it.
+    /// It warns if they have collapsed.
     pub fn evaluate(&self, sampler: Sampler, count: usize) -> Result<(Report, Samples)> {
         if let Some(judge) = self.reordered_for(sampler.protocol) {
             return judge.evaluate(sampler, count);
@@ -139,8 +168,11 @@ impl Judge {
             _ => count as f64 * 80.0 * width,
         };
         ensure_memory(bytes, || format!("judging {count} samples"))?;
+        let is_conditioned = sampler.is_conditioned();
         let samples = sampler.draw(count)?;
         let mut report = self.report(protocol, &samples)?;
+        report.collapse.take_if(|_| is_conditioned);
+        report.collapse.iter().for_each(|collapse| notice(format!("warning: {collapse}")));
         let drawn;
         let (train, held_out) = match &self.0 {
             Reference::Mixture(mixture) => {

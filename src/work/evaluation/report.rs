@@ -16,6 +16,8 @@ pub struct Report {
     pub(super) scores: Scores,
     #[serde(flatten)]
     pub(super) likelihood: Option<super::LikelihoodScores>,
+    /// How the samples are far from the data, if they are, and what to do about it.
+    pub(super) collapse: Option<String>,
 }
 
 #[derive(Debug, Serialize)]

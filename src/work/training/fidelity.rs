@@ -1,4 +1,4 @@
-//! What a model has lost of its data: spreads, orders, tight relations, and hours of the day.
+//! What a model has lost of a table: spreads, orders, tight relations, and hours of the day.
 
 use chrono::{Datelike, Timelike};
 use nalgebra::DMatrix;
@@ -26,8 +26,13 @@ fn known(values: &[f64]) -> Vec<f64> {
     sorted(values.iter().copied().filter(|value| !value.is_nan()))
 }
 
-/// One warning for each kind of loss. `rows` is how many different examples the data has.
-pub(super) fn warnings([data, samples]: [&Table; 2], rows: usize, are_pixels: bool) -> Vec<String> {
+/// One warning for each kind of loss. `rows` is how many different examples the data has, and `for_spreads`
+/// is the advice where a column spreads otherwise.
+pub(super) fn warnings(
+    [data, samples]: [&Table; 2],
+    rows: usize,
+    for_spreads: &str,
+) -> Vec<String> {
     let all = data.fields.iter().enumerate().map(|(index, field)| Column {
         name: &field.name,
         content: &field.content,
@@ -37,21 +42,11 @@ pub(super) fn warnings([data, samples]: [&Table; 2], rows: usize, are_pixels: bo
         matches!(column.content, Content::Number { .. } | Content::Date(_))
             && column.values.iter().all(|values| known(values).len() >= 16)
     }));
-    let few = &columns
-        [..if are_pixels || rows < FEWEST_ROWS { 0 } else { columns.len().min(MOST_COLUMNS) }];
-    let spreads = if are_pixels {
-        Vec::from_iter(pixel_spread(&columns))
-    } else {
-        columns.iter().filter_map(spread).collect()
-    };
+    let few = &columns[..if rows < FEWEST_ROWS { 0 } else { columns.len().min(MOST_COLUMNS) }];
     let pairs = few.iter().flat_map(|early| few.iter().map(move |late| [early, late]));
     let derive = "Train on their difference, or leave out what can be computed from the rest";
     let findings = [
-        (
-            spreads,
-            MOST_COLUMNS,
-            "Try more train.steps, or a larger process.spacing, which puts more slices near the data",
-        ),
+        (columns.iter().filter_map(spread).collect(), MOST_COLUMNS, for_spreads),
         (pairs.filter_map(order).collect(), 3, derive),
         (relations(few), 3, derive),
         (
@@ -83,16 +78,6 @@ fn spread(column: &Column) -> Option<String> {
     (deviations[0] > 0.0 && is_off(deviations)).then(|| {
         format!("samples of `{name}` have a deviation of {made}, and the data has {wanted}{remark}")
     })
-}
-
-fn pixel_spread(pixels: &[Column]) -> Option<String> {
-    let [wanted, made] = [0, 1].map(|side| {
-        mean(&Vec::from_iter(pixels.iter().map(|pixel| deviation(&pixel.values[side]).powi(2))))
-            .sqrt()
-    });
-    let is_off = (made / wanted).max(wanted / made) > 1.4;
-    let [wanted, made] = [wanted, made].map(figure);
-    is_off.then(|| format!("the samples' pixels vary by {made}, and the data's by {wanted}"))
 }
 
 fn order([early, late]: [&Column; 2]) -> Option<String> {

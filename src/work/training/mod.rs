@@ -2,6 +2,7 @@
 
 mod batches;
 mod checkpoint;
+pub(super) mod collapse;
 mod curves;
 mod encoder;
 mod fidelity;

@@ -5,7 +5,8 @@ use std::sync::{Arc, PoisonError};
 use anyhow::{Context, Result};
 use nalgebra::DMatrix;
 
-use super::{RunDir, Trainer, fidelity};
+use super::collapse::{self, Classes};
+use super::{Population, RunDir, Trainer, fidelity};
 use crate::files::formats::atomic;
 use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
@@ -22,7 +23,11 @@ pub(super) fn draw(trainer: &mut Trainer, protocol: &Protocol, run: &RunDir) -> 
         Some(_) => 16,
         None => ((1 << 22) / setting.width()).clamp(16, 2000),
     };
-    let mut sampler = Sampler::for_run(protocol, &trainer.config).interrupt(&trainer.interrupt);
+    // A slow run takes more steps, so it gets fewer trajectories, down to as few as show a collapse.
+    count = count.min(((8.0 * count as f64 / setting.stretch) as usize).max(64));
+    let mut sampler = Sampler::for_run(protocol, &trainer.config)
+        .interrupt(&trainer.interrupt)
+        .show_progress(trainer.show_progress && setting.stretch >= collapse::SLOW);
     if trainer.is_external() {
         // A trajectory may cost a device as much as an update, and the picture is to be a small part of the run.
         let Config { train, process, .. } = &trainer.config;
@@ -40,18 +45,25 @@ pub(super) fn draw(trainer: &mut Trainer, protocol: &Protocol, run: &RunDir) -> 
         notice(format!("for the picture, {}", samples.tally));
     }
     // The examples pass through the same read-out. There are more of them, so that chance is the samples' alone.
-    let drawn = if setting.layout.image.is_some() {
-        count
-    } else {
-        (10 * count).min((1 << 23) / setting.width()).max(count)
-    };
+    let drawn = (10 * count).max(2000).min((1 << 23) / setting.width()).max(count);
     let mut rng = Key::new(0).of(Purpose::Evaluation).rng();
     let examples = (0..drawn).flat_map(|_| data.draw(&mut rng).0.into_owned());
     let examples =
         Samples::read(setting, DMatrix::from_iterator(data.oscillators(), drawn, examples))?;
     let tables = [&examples, &samples].map(|rows| rows.as_table(&setting.layout));
-    fidelity::warnings(tables.each_ref(), data.rows.min(count), setting.layout.image.is_some())
-        .into_iter()
-        .for_each(notice);
+    let classes = match &data.population {
+        Population::Points(x, _) => Classes::of(x, data.labels.as_deref(), &setting.layout),
+        Population::Mixture(_) => None,
+    };
+    let classes = classes.map(|classes| classes.read_out(&setting.readout));
+    if let Some(warning) = collapse::warning(tables.each_ref(), data.rows, classes, protocol) {
+        notice(format!("warning: {warning}"));
+    }
+    if setting.layout.image.is_none() {
+        let advice = collapse::advice(protocol);
+        fidelity::warnings(tables.each_ref(), data.rows.min(count), &advice)
+            .into_iter()
+            .for_each(notice);
+    }
     Ok(())
 }
