@@ -44,6 +44,19 @@ pub(crate) fn upload<const D: usize>(
     Host(TensorData::new(values, shape)).upload(device)
 }
 
+/// Each row times its own factor, or all of them times the only one.
+pub(crate) fn scale_rows(rows: Tensor<2>, factors: impl IntoIterator<Item = f64>) -> Tensor<2> {
+    match &Vec::from_iter(factors)[..] {
+        [1.0] => rows,
+        [factor] => rows * *factor,
+        each => {
+            let column = each.iter().map(|&factor| factor as f32).collect();
+            let column = upload(column, [each.len(), 1], &rows.device());
+            rows * column
+        }
+    }
+}
+
 /// The bits of `values` as 32-bit integers, the one integer type that every backend has.
 pub(crate) fn upload_indices(
     values: impl IntoIterator<Item = u32>,

@@ -33,7 +33,7 @@ pub(crate) trait Fused: Send + Sync {
 
     fn learned_gradient(&self, knobs: &Values, natural: Tensor<1>, gradient: &Values) -> Values;
 
-    fn integrate(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave);
+    fn integrate(&self, protocol: &Protocol, stages: &[Vec<Stage>], wave: &mut Wave);
 
     fn normal(&self, key: Key, rows: usize, columns: Range<usize>) -> Tensor<2>;
 

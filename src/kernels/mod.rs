@@ -36,8 +36,8 @@ use simd::{Instructions, SimdKernels};
 pub(crate) use stage::{Inertia, Stage};
 use tensor::{Layout, TensorKernels};
 pub(crate) use terms::{GAUSS_LEGENDRE, HiddenUnits, Memory, Projection};
-pub(crate) use wave::Variable;
 pub use wave::Wave;
+pub(crate) use wave::{Observer, Variable};
 
 /// A network's layout, arranged for fast sums on one backend. It holds no coefficient.
 #[derive(Clone)]
@@ -200,11 +200,12 @@ impl Kernels {
         sum.upload(&self.device)
     }
 
-    /// Carries a wave of trajectories through the stages, in place.
+    /// Carries a wave of trajectories through the stages, in place. There is one list of stages for
+    /// all oscillators, or one for each. Such lists differ only in their [`Stage::coefficients`].
     pub(crate) fn integrate(
         &self,
         protocol: &Protocol,
-        stages: &[Stage],
+        stages: &[Vec<Stage>],
         wave: &mut Wave,
         units: HiddenUnits,
     ) {

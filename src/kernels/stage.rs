@@ -21,6 +21,16 @@ pub(crate) struct Stage {
     pub inertia: Option<Inertia>,
 }
 
+impl Stage {
+    /// All that may differ between the oscillators: `per_force`, `per_position`, `per_noise`,
+    /// `retained` and `travel`.
+    pub(super) fn coefficients(&self) -> [f32; 5] {
+        let Inertia { retained, travel } =
+            self.inertia.unwrap_or(Inertia { retained: 1.0, travel: 0.0 });
+        [self.per_force, self.per_position, self.per_noise, retained, travel]
+    }
+}
+
 /// With mass, a stage acts on the velocity instead:
 ///
 /// ```text

@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use super::{HiddenUnits, Inertia, Kernels, Memory, Stage, Variable, Wave};
+use burn::tensor::Tensor;
+
+use super::{HiddenUnits, Kernels, Memory, Stage, Variable, Wave};
+use crate::ground::transfer::scale_rows;
 use crate::model::{Energy, Protocol};
 
 pub(super) fn integrate(
     kernels: &Kernels,
     protocol: &Protocol,
-    stages: &[Stage],
+    stages: &[Vec<Stage>],
     wave: &mut Wave,
     units: HiddenUnits,
 ) {
@@ -18,7 +21,14 @@ pub(super) fn integrate(
     let (has_mass, mut kept) = (velocities.is_some(), velocities.unwrap_or_else(|| at.x.clone()));
     let mut resident: BTreeMap<usize, Energy> = BTreeMap::new();
     let interrupt = wave.interrupt.clone();
-    for stage in stages.iter().take_while(|_| !interrupt.is_raised()) {
+    let add_scaled = |base: Tensor<2>, factors: Vec<f64>, other: Tensor<2>| match factors[..] {
+        [factor] => kernels.add_scaled(base, factor, other),
+        _ => base + scale_rows(other, factors),
+    };
+    for (index, stage) in stages[0].iter().enumerate().take_while(|_| !interrupt.is_raised()) {
+        let [per_force, per_position, per_noise, retained, travel] = std::array::from_fn(|which| {
+            Vec::from_iter(stages.iter().map(|own| f64::from(own[index].coefficients()[which])))
+        });
         let (early, weight) = protocol.locate(stage.time);
         resident.retain(|&index, _| index <= early + 1);
         for index in [early, early + 1] {
@@ -27,21 +37,19 @@ pub(super) fn integrate(
         let energy = resident[&early].towards(&resident[&(early + 1)], weight);
         let memory = Memory { wave, units, elapsed: stage.elapsed };
         let force = kernels.force_in_run(&energy, &at, memory);
-        let drift =
-            kernels.add_scaled(force * stage.per_force, stage.per_position.into(), at.x.clone());
+        let drift = add_scaled(scale_rows(force, per_force), per_position, at.x.clone());
         let to_keep = stage.keep.map(|keep| (drift.clone(), keep));
         let base = if stage.from_kept || has_mass { kept.clone() } else { at.x.clone() };
-        let retained = stage.inertia.map_or(1.0, |inertia| inertia.retained);
-        let mut after = kernels.add_scaled(drift, retained.into(), base);
-        if stage.per_noise != 0.0 {
+        let mut after = add_scaled(drift, retained, base);
+        if per_noise.iter().any(|&size| size != 0.0) {
             let kicks = kernels.normal(wave.key.child(stage.draw), wave.columns());
-            after = kernels.add_scaled(after, stage.per_noise.into(), kicks);
+            after = add_scaled(after, per_noise, kicks);
         }
         if let Some((drift, [of_drift, of_position])) = to_keep {
             kept = drift * of_drift + after.clone() + at.x.clone() * of_position;
         }
-        if let Some(Inertia { travel, .. }) = stage.inertia {
-            (kept, after) = (after.clone(), kernels.add_scaled(at.x, travel.into(), after));
+        if stage.inertia.is_some() {
+            (kept, after) = (after.clone(), add_scaled(at.x, travel, after));
         }
         at.x = after;
     }

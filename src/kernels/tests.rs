@@ -236,7 +236,7 @@ fn check_integration(device: &Device, steps: usize, cubic: f64) -> usize {
         let before = transfers().downloads;
         kernels.integrate(
             &protocol,
-            &Leg::reverse(0.4, 0.0, steps, Integrator::Heun).stages(&protocol, 0.1),
+            &[Leg::reverse(0.4, 0.0, steps, Integrator::Heun).stages(&protocol, 0.1)],
             &mut wave,
             Default::default(),
         );

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 
 use anyhow::Result;
 use burn::tensor::{Device, Tensor};
@@ -13,6 +14,9 @@ use crate::ground::random::Key;
 use crate::ground::transfer::{download, moved, upload, upload_indices};
 use crate::ground::{Interrupt, require};
 use crate::model::Positions;
+
+/// Is told the share of the work that is done.
+pub(crate) type Observer = Box<dyn Fn(f64) + Send + Sync>;
 
 /// Trajectories that run together, with all that they remember from one leg to the next.
 #[derive(Clone)]
@@ -26,6 +30,8 @@ pub struct Wave {
     pub(crate) key: Key,
     /// It travels with the wave, so that it reaches a simulator inside a user's substrate.
     pub(crate) interrupt: Interrupt,
+    /// Is told how much of a long leg is done.
+    pub(crate) observer: Option<Arc<AssertUnwindSafe<Observer>>>,
     /// Whether it is one trajectory that only ever rests.
     pub(crate) is_chain: bool,
     /// Thermal pools' attempts so far, with the share of the wait for the next.
@@ -54,7 +60,7 @@ pub(crate) enum Variable {
 #[derive(Clone)]
 enum Array {
     Host(Vec<f32>),
-    Device(std::sync::Arc<AssertUnwindSafe<Tensor<2>>>),
+    Device(Arc<AssertUnwindSafe<Tensor<2>>>),
 }
 
 impl Wave {
@@ -82,6 +88,7 @@ impl Wave {
             first,
             key,
             interrupt: Interrupt::default(),
+            observer: None,
             is_chain: false,
             attempts: 0.0,
         }

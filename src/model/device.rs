@@ -1,12 +1,18 @@
 //! The device that a protocol's knob settings are meant for.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
 
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::{Conversion, Kind, OneOrEach, Parameter};
+use super::process::Damped;
+use super::{Conversion, Kind, OneOrEach, Parameter, Topology};
+use crate::ground::require;
 
 #[derive(Clone, Debug, PartialEq)]
+#[allow(clippy::large_enum_variant, reason = "a protocol has only one")]
 pub(crate) enum LearnedOn {
     Simulator(DeviceSettings),
     /// A lab, or another substrate of the user's, whose flaws are not known.
@@ -25,7 +31,7 @@ pub(crate) struct DeviceSettings {
     pub force_noise: f64,
     pub position_noise: f64,
     pub dead_couplings: f64,
-    pub temperature_error: f64,
+    pub temperature_error: OneOrEach,
     /// The forward time below which a run's bath is at zero.
     pub cold_ending: f64,
     pub lag: f64,
@@ -36,7 +42,8 @@ pub(crate) struct DeviceSettings {
     pub hop_rate: f64,
     /// How long such pools are watched at each clamp.
     pub clamp_time: f64,
-    pub mass: f64,
+    pub mass: OneOrEach,
+    pub friction: OneOrEach,
     pub compensate_lag: bool,
     /// Whether the flaws act on Ê itself, as they did for the models of the first releases.
     pub flaws_before_conversion: bool,
@@ -49,19 +56,60 @@ pub(crate) struct DeviceSettings {
 }
 
 impl DeviceSettings {
+    pub const FRICTIONS: RangeInclusive<f64> = 1e-2..=1e2;
+
     pub fn is_ideal(&self) -> bool {
-        self.is_flawless() && self.mass + self.hop_rate + self.cold_ending == 0.0
+        self.is_ideal_but_for_friction() && self.has_unit_friction()
+    }
+
+    /// Frictions belong to the forward process too, so they may be stated for an external device.
+    pub fn is_ideal_but_for_friction(&self) -> bool {
+        self.is_flawless() && !self.has_mass() && self.hop_rate + self.cold_ending == 0.0
+    }
+
+    pub fn has_mass(&self) -> bool {
+        self.mass.max() > 0.0
+    }
+
+    pub fn has_unit_friction(&self) -> bool {
+        self.friction.values().iter().all(|&friction| friction == 1.0)
+    }
+
+    pub fn has_true_bath(&self) -> bool {
+        self.temperature_error.values().iter().all(|&error| error == 0.0)
     }
 
     /// The warmest bath's temperature over the one that the protocol is meant for.
     pub fn warmth(&self) -> f64 {
-        1.0 + self.temperature_error
+        1.0 + self.temperature_error.max()
+    }
+
+    /// The settings that may differ between the oscillators, by their keys.
+    pub fn of_oscillators(&self) -> [(&'static str, &OneOrEach); 3] {
+        [
+            ("device.friction", &self.friction),
+            ("device.mass", &self.mass),
+            ("device.temperature_error", &self.temperature_error),
+        ]
+    }
+
+    /// Fails if a list has not one entry for each of so many oscillators.
+    pub fn check_oscillators(&self, count: usize) -> Result<()> {
+        for (key, setting) in self.of_oscillators() {
+            require!(
+                Config,
+                setting.fits(count),
+                "{key} lists {} values, but the network has {count} oscillators. Give one number, or one for each",
+                setting.values().len()
+            );
+        }
+        Ok(())
     }
 
     /// Whether it does what it is told, however it moves.
     pub fn is_flawless(&self) -> bool {
-        let in_a_run = [self.lag, self.hidden_lag, self.position_noise, self.temperature_error];
-        self.is_ideal_at_rest() && in_a_run == [0.0; 4]
+        let in_a_run = [self.lag, self.hidden_lag, self.position_noise];
+        self.is_ideal_at_rest() && in_a_run == [0.0; 3] && self.has_true_bath()
     }
 
     /// Whether endless clamps would measure the forces that the ideal network gives.
@@ -107,6 +155,20 @@ impl DeviceSettings {
     }
 }
 
+impl Topology {
+    /// The network whose forward process noises each oscillator at the rate 1/friction.
+    pub(crate) fn with_frictions(self, frictions: &OneOrEach) -> Result<Self> {
+        let (count, range) = (self.oscillators(), DeviceSettings::FRICTIONS);
+        require!(
+            Config,
+            frictions.fits(count) && frictions.values().iter().all(|one| range.contains(one)),
+            "the frictions must be one number or a list of {count}, within {range:?}"
+        );
+        let is_unit = frictions.values().iter().all(|&friction| friction == 1.0);
+        Ok(if is_unit { self } else { self.with_process(Arc::new(Damped(frictions.clone()))) })
+    }
+}
+
 impl Default for DeviceSettings {
     fn default() -> Self {
         Self {
@@ -118,7 +180,7 @@ impl Default for DeviceSettings {
             force_noise: 0.0,
             position_noise: 0.0,
             dead_couplings: 0.0,
-            temperature_error: 0.0,
+            temperature_error: 0.0.into(),
             cold_ending: 0.0,
             lag: 0.0,
             wire_bits: 0,
@@ -126,7 +188,8 @@ impl Default for DeviceSettings {
             hidden_lag: 0.0,
             hop_rate: 0.0,
             clamp_time: 1.0,
-            mass: 0.0,
+            mass: 0.0.into(),
+            friction: 1.0.into(),
             compensate_lag: true,
             flaws_before_conversion: false,
             ranges: Kind::all().map(|kind| (kind, 0.0)).collect(),

@@ -6,7 +6,8 @@ use std::panic::RefUnwindSafe;
 use burn::tensor::Tensor;
 
 use super::terms::pools::Part;
-use super::{Kind, Parameter, Role};
+use super::{Kind, OneOrEach, Parameter, Role};
+use crate::ground::transfer::upload;
 
 /// How data turns into noise. Training and sampling know a process only through this.
 pub(crate) trait ForwardProcess: Debug + Send + Sync + RefUnwindSafe {
@@ -24,7 +25,12 @@ pub(crate) trait ForwardProcess: Debug + Send + Sync + RefUnwindSafe {
     /// The energy in which relaxation reverses the process, in `stretch` times as long.
     fn physical(&self, stretch: f64) -> EnergyMap;
 
-    /// Likelihoods, conditioning, the exponential integrator and the lab link rest on that process's formulas.
+    /// The frictions of the oscillators whose relaxation reverses the process.
+    fn frictions(&self) -> OneOrEach {
+        1.0.into()
+    }
+
+    /// Likelihoods, conditioning and the exponential integrator rest on that process's formulas.
     fn is_ornstein_uhlenbeck(&self) -> bool {
         false
     }
@@ -50,6 +56,51 @@ impl ForwardProcess for OrnsteinUhlenbeck {
 
     fn is_ornstein_uhlenbeck(&self) -> bool {
         true
+    }
+}
+
+/// The paper's process with a friction ζ for each oscillator: dx = −x/ζ dt + √(2kT/ζ) dw. It ends in
+/// the same law, and the same energy reverses it. Its levels are those of the slowest oscillator.
+#[derive(Debug)]
+pub(super) struct Damped(pub OneOrEach);
+
+impl ForwardProcess for Damped {
+    fn level(&self, time: f64, kt: f64) -> NoiseLevel {
+        NoiseLevel::at(time / self.0.max(), kt)
+    }
+
+    /// Takes each faster oscillator on from the slowest one's level to its own.
+    fn noised(&self, x: Tensor<2>, epsilon: Tensor<2>, levels: &[NoiseLevel]) -> [Tensor<2>; 2] {
+        let OneOrEach::Each(frictions) = &self.0 else { return [x, epsilon] };
+        let (mut factors, slowest) = ([(); 3].map(|()| Vec::new()), self.0.max());
+        for speedup in frictions.iter().map(|friction| slowest / friction) {
+            for alike in levels.chunk_by(|a, b| a.signal == b.signal) {
+                let NoiseLevel { signal, noise } = alike[0];
+                let faded = |speedup: f64| (2.0 * speedup * signal.ln()).exp_m1();
+                // This oscillator's signal and noise over those of the slowest.
+                let fade = signal.powf(speedup - 1.0);
+                let growth =
+                    if signal < 1.0 { faded(speedup) / faded(1.0) } else { speedup }.sqrt();
+                let own = [fade, noise * (growth - fade), growth.recip()];
+                for (all, own) in factors.iter_mut().zip(own) {
+                    all.extend(std::iter::repeat_n(own as f32, alike.len()));
+                }
+            }
+        }
+        let [of_x, of_epsilon, of_target] = factors.map(|all| upload(all, x.dims(), &x.device()));
+        [x * of_x + epsilon.clone() * of_epsilon, epsilon * of_target]
+    }
+
+    fn start(&self, normal: &mut [f32], tau: f64, kt: f64) {
+        OrnsteinUhlenbeck.start(normal, tau, kt)
+    }
+
+    fn physical(&self, stretch: f64) -> EnergyMap {
+        EnergyMap::stretched(stretch)
+    }
+
+    fn frictions(&self) -> OneOrEach {
+        self.0.clone()
     }
 }
 

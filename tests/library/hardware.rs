@@ -1,6 +1,7 @@
 //! Formulas, durations, mass and saturating devices, against closed forms.
 
 mod conversion;
+mod unequal;
 
 use std::sync::Arc;
 

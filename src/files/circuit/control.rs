@@ -43,8 +43,8 @@ impl Network<'_> {
             (self.protocol.topology().oscillators(), self.protocol.kt(), self.settings.volts);
         let end = leg.duration * self.settings.seconds();
         let step = self.noise_hold(leg) * self.settings.seconds();
-        let variables = [("x", "sample", kt), ("v", "velocity", kt / self.mass)];
-        let variables = &variables[..1 + usize::from(self.mass > 0.0)];
+        let variables = [("x", "sample", &1.0.into()), ("v", "velocity", &self.device.mass)];
+        let variables = &variables[..1 + usize::from(self.device.has_mass())];
         self.options(deck, 1e-3);
         // trnoise ignores the seed, and trrandom obeys it if it is a positive int.
         card!(deck, ".option seed={}", 1 + seed % (i32::MAX as u64 - 1));
@@ -57,9 +57,10 @@ impl Network<'_> {
         }
         card!(deck, "\n.control");
         let trajectory = |deck: &mut String, given: &[f32]| {
-            for (index, (letter, _, variance)) in variables.iter().enumerate() {
+            for (index, (letter, _, inertia)) in variables.iter().enumerate() {
                 for site in 0..sites {
-                    let drawn = || format!("{}*sgauss(0)", Number(variance.sqrt() * volts));
+                    let drawn =
+                        || format!("{}*sgauss(0)", Number((kt / inertia.at(site)).sqrt() * volts));
                     let start = given
                         .get(index * sites + site)
                         .map_or_else(drawn, |&start| Number(f64::from(start) * volts).to_string());

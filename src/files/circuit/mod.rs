@@ -56,7 +56,7 @@ fn whole_run(protocol: &Protocol) -> Leg {
     Leg::reverse(
         protocol.tau(),
         protocol.times()[0],
-        default_steps(protocol),
+        default_steps(protocol, &protocol.device()),
         Integrator::default(),
     )
     .stretched(protocol.setting().stretch)
@@ -70,13 +70,14 @@ impl Circuit {
 
     fn network<'a>(&'a self, protocol: &'a Protocol, mode: usize) -> Network<'a> {
         let is_fixed = self.netlist == Netlist::Parts && protocol.topology().pools().is_empty();
-        Network { protocol, settings: &self.settings, mode, mass: protocol.device().mass, is_fixed }
+        Network { protocol, settings: &self.settings, mode, device: protocol.device(), is_fixed }
     }
 
     /// The deck without its commands, and its parts.
     fn deck(&self, network: &Network, leg: &Leg) -> Result<(String, Vec<Listed>)> {
         let (mut deck, settings, topology) =
             (String::new(), &self.settings, network.protocol.topology());
+        network.device.check_oscillators(topology.oscillators())?;
         let (driven, all) = (topology.coefficients() as f64, topology.size() as f64);
         let per_knob = if self.netlist == Netlist::Parts { 1500.0 } else { 300.0 };
         ensure_memory(
@@ -112,8 +113,9 @@ impl Circuit {
     /// What the circuit lacks of the protocol's device, or cannot do of the protocol.
     fn warnings(&self, network: &Network) -> Vec<String> {
         let (protocol, mut warnings) = (network.protocol, Vec::new());
-        if !(DeviceSettings { mass: 0.0, ..protocol.device().without_resolution() }).is_ideal() {
-            warnings.push("warning: the circuit has the mass, the range and the bits of the model's simulated device, and none of its other flaws".to_owned());
+        let flaws = DeviceSettings { mass: 0.0.into(), ..network.device.without_resolution() };
+        if !flaws.is_ideal_but_for_friction() {
+            warnings.push("warning: the circuit has the mass, the friction, the range and the bits of the model's simulated device, and none of its other flaws".to_owned());
         }
         for parameter in protocol
             .topology()

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use super::CircuitSettings;
 use crate::ground::FailureKind;
 use crate::model::formula::On;
-use crate::model::{Formula, Parameter, Place, Protocol, Role, Term};
+use crate::model::{DeviceSettings, Formula, Parameter, Place, Protocol, Role, Term};
 use crate::physics::dynamics::Leg;
 use crate::physics::substrate::SharedLines;
 
@@ -58,7 +58,8 @@ pub(super) struct Network<'a> {
     pub protocol: &'a Protocol,
     pub settings: &'a CircuitSettings,
     pub mode: usize,
-    pub mass: f64,
+    /// The circuit has its masses and its frictions.
+    pub device: DeviceSettings,
     /// Whether the circuit must stay the same when its knobs change, so that it can learn.
     pub is_fixed: bool,
 }
@@ -116,7 +117,7 @@ impl Network<'_> {
 
     /// The node into which the forces on an oscillator flow.
     pub fn force_node(&self, site: u32) -> String {
-        if self.mass > 0.0 { format!("v{site}") } else { format!("x{site}") }
+        if self.device.has_mass() { format!("v{site}") } else { format!("x{site}") }
     }
 
     /// The forward time and the laboratory time of each corner of the drives.
@@ -233,35 +234,54 @@ impl Network<'_> {
     ) {
         let CircuitSettings { capacitance, resistance, .. } = *self.settings;
         let step = self.noise_hold(leg);
-        let deviation = Number(self.settings.amperes() * (2.0 * self.protocol.kt() / step).sqrt());
-        let noise =
-            format!("DC 0 trrandom(2 {:.14e} 0 {deviation} 0)", step * self.settings.seconds());
+        let deviation = |friction: f64| {
+            Number(self.settings.amperes() * (2.0 * friction * self.protocol.kt() / step).sqrt())
+        };
+        // The bath's current grows with the friction, so each oscillator may need its own.
+        let is_plain = self.device.has_unit_friction();
+        let (size, bath) = if is_plain {
+            (deviation(1.0).to_string(), "")
+        } else {
+            ("{bath}".to_owned(), " bath=0")
+        };
+        let noise = format!("DC 0 trrandom(2 {:.14e} 0 {size} 0)", step * self.settings.seconds());
         card!(
             deck,
             "\n* An oscillator. Its bath is an injected random current, and no thermal noise."
         );
-        if self.mass > 0.0 {
+        if self.device.has_mass() {
             card!(
                 deck,
                 "* The second node is its velocity: the capacitor there is the mass, and the resistor the friction."
             );
             card!(
                 deck,
-                ".subckt oscillator x v params: c=1 m=1 r=1\nCx x 0 {{c}}\nCv v 0 {{m}}\nRv v 0 {{r}}"
+                ".subckt oscillator x v params: c=1 m=1 r=1{bath}\nCx x 0 {{c}}\nCv v 0 {{m}}\nRv v 0 {{r}}"
             );
             card!(deck, "Gx 0 x v 0 {}\nIbath 0 v {noise}\n.ends", Number(resistance.recip()));
         } else {
-            card!(deck, ".subckt oscillator x params: c=1\nCx x 0 {{c}}\nIbath 0 x {noise}\n.ends");
+            card!(
+                deck,
+                ".subckt oscillator x params: c=1{bath}\nCx x 0 {{c}}\nIbath 0 x {noise}\n.ends"
+            );
         }
         for site in 0..self.protocol.topology().oscillators() {
-            let actual = Number(value(&format!("Cx{site}"), "capacitor", capacitance));
-            if self.mass > 0.0 {
-                let mass =
-                    Number(value(&format!("Cv{site}"), "capacitor", self.mass * capacitance));
-                let friction = Number(value(&format!("Rv{site}"), "resistor", resistance));
-                card!(deck, "Xo{site} x{site} v{site} oscillator c={actual} m={mass} r={friction}");
+            let (mass, friction) = (self.device.mass.at(site), self.device.friction.at(site));
+            let bath =
+                if is_plain { String::new() } else { format!(" bath={}", deviation(friction)) };
+            let mut capacitor = |name: &str, size: f64| {
+                Number(value(&format!("{name}{site}"), "capacitor", size * capacitance))
+            };
+            if mass > 0.0 {
+                let (actual, mass) = (capacitor("Cx", 1.0), capacitor("Cv", mass));
+                let friction =
+                    Number(value(&format!("Rv{site}"), "resistor", resistance / friction));
+                card!(
+                    deck,
+                    "Xo{site} x{site} v{site} oscillator c={actual} m={mass} r={friction}{bath}"
+                );
             } else {
-                card!(deck, "Xo{site} x{site} oscillator c={actual}");
+                card!(deck, "Xo{site} x{site} oscillator c={}{bath}", capacitor("Cx", friction));
             }
         }
     }

@@ -196,7 +196,7 @@ impl Substrate for Ngspice {
         let (topology, batch, sites) = (protocol.topology(), wave.modes.len(), wave.oscillators());
         topology.check_states(sites, &wave.modes)?;
         let size = topology.size();
-        let width = sites * (1 + usize::from(protocol.device().mass > 0.0));
+        let width = sites * (1 + usize::from(protocol.device().has_mass()));
         let state = [wave.values(Variable::Position), wave.values(Variable::Velocity)].concat();
         let is_whole_run = leg.from == protocol.tau() && leg.to == protocol.times()[0];
         let progress = Progress::new("ngspice", batch, self.shows_progress && is_whole_run);

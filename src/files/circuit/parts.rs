@@ -106,7 +106,7 @@ impl<'a> Board<'a> {
     /// between pools are left out.
     pub fn census(network: &Network) -> Result<[usize; 2]> {
         let (topology, mut scratch) = (network.protocol.topology(), String::new());
-        let mut counts = [0, topology.oscillators() * (1 + usize::from(network.mass > 0.0))];
+        let mut counts = [0, topology.oscillators() * (1 + usize::from(network.device.has_mass()))];
         for law in network.laws()? {
             let (mut board, places) = (Board::new(network, &mut scratch), network.places(&law));
             board.term(&law, &places[0], &vec![Signal(String::new(), 1.0); law.knobs.len()])?;
@@ -234,7 +234,7 @@ impl<'a> Board<'a> {
             gain,
             "",
         );
-        if network.mass > 0.0 {
+        if network.device.has_mass() {
             // It feeds the velocity to the position. Its flaws are left out.
             self.list.push((format!("Gx{site}"), "amplifier", 1.0));
             card!(

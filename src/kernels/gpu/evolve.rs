@@ -12,7 +12,12 @@ use crate::ground::transfer::view;
 use crate::kernels::{Fused, Stage, Variable, Wave};
 use crate::model::{Kind, Protocol};
 
-pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
+pub(super) fn launch(
+    kernels: &GpuKernels,
+    protocol: &Protocol,
+    lists: &[Vec<Stage>],
+    wave: &mut Wave,
+) {
     let at = wave.positions(&kernels.device);
     let (gpu, shape) = (&kernels.gpu, at.x.dims());
     let (mut x, modes) = (Buffer::of(at.x.clone()), kernels.modes(&at.modes));
@@ -28,7 +33,8 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
     const MOST_QUEUED: usize = 1 << 28;
     let (cost, mut queued) = (kernels.topology.size() * shape[1], 0);
     let early = |stage: &Stage| protocol.locate(stage.time).0;
-    for segment in stages.chunk_by(|a, b| early(a) == early(b)) {
+    let (is_unequal, mut done) = (lists.len() > 1, 0);
+    for segment in lists[0].chunk_by(|a, b| early(a) == early(b)) {
         let slices = &protocol.slices()[early(&segment[0])..][..2];
         let mut knobs = Vec::new();
         for coefficients in slices.iter().map(|slice| slice.coefficients()) {
@@ -37,10 +43,20 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
                 knobs.extend_from_slice(&view(array.clone()));
             }
         }
-        let (distance, knobs) = (knobs.len() / 2, gpu.words(&knobs));
+        let (distance, mut tables) = (knobs.len() / 2, Vec::new());
+        // A kernel may bind only a few buffers, so unequal oscillators' stages follow the knobs.
+        for number in done..done + segment.len() {
+            tables.push(knobs.len());
+            if is_unequal {
+                knobs.extend(lists.iter().flat_map(|stages| stages[number].coefficients()));
+            }
+        }
+        done += segment.len();
+        let knobs = gpu.words(&knobs);
         let pairs = [4, 3, 2, 1].map(|last| (knobs.clone(), distance - last * edges));
         driven = kernels.pools_between(driven, slices, &at.slices);
-        for stage in segment.iter().take_while(|_| !wave.interrupt.is_raised()) {
+        for (stage, table) in segment.iter().zip(tables).take_while(|_| !wave.interrupt.is_raised())
+        {
             // Launches only queue work. Waiting now and then keeps the queue short enough to stop.
             queued += cost;
             if queued > MOST_QUEUED {
@@ -60,6 +76,8 @@ pub(super) fn launch(kernels: &GpuKernels, protocol: &Protocol, stages: &[Stage]
                 stage.from_kept.into(),
                 stage.inertia.map_or(0.0, |inertia| inertia.retained),
                 stage.inertia.map_or(0.0, |inertia| inertia.travel),
+                table,
+                is_unequal,
                 driven.is_some(),
                 stage.inertia.is_some(),
             );
@@ -98,6 +116,10 @@ struct Update {
     from_kept: u32,
     retained: f32,
     travel: f32,
+    /// Where each oscillator's [`Stage::coefficients`] start among the knobs, if they are unequal.
+    table: usize,
+    #[cube(comptime)]
+    is_unequal: bool,
     #[cube(comptime)]
     adds_force: bool,
     #[cube(comptime)]
@@ -125,19 +147,31 @@ fn advance<N: Size>(
             if comptime![update.adds_force] {
                 force += next[at];
             }
-            let drift =
-                Vector::new(update.per_force) * force + Vector::new(update.per_position) * x[at];
+            let mut per_force = update.per_force;
+            let mut per_position = update.per_position;
+            let mut per_noise = update.per_noise;
+            let mut retained = update.retained;
+            let mut travel = update.travel;
+            if comptime![update.is_unequal] {
+                let first = update.table + 5 * row;
+                per_force = field.knobs[first];
+                per_position = field.knobs[first + 1];
+                per_noise = field.knobs[first + 2];
+                retained = field.knobs[first + 3];
+                travel = field.knobs[first + 4];
+            }
+            let drift = Vector::new(per_force) * force + Vector::new(per_position) * x[at];
             let mut after = drift + select(update.from_kept == 1, kept[at], x[at]);
             if comptime![update.has_mass] {
-                after = drift + Vector::new(update.retained) * kept[at];
+                after = drift + Vector::new(retained) * kept[at];
             }
-            if update.per_noise != 0.0 {
+            if per_noise != 0.0 {
                 let mut kicks = Vector::<f32, N>::new(0.0f32);
                 #[unroll]
                 for lane in 0..N::value() {
                     kicks.insert(lane, normal(stream, row, vector * N::value() + lane));
                 }
-                after += Vector::new(update.per_noise) * kicks;
+                after += Vector::new(per_noise) * kicks;
             }
             if update.keeps == 1 {
                 kept[at] = after
@@ -146,7 +180,7 @@ fn advance<N: Size>(
             }
             if comptime![update.has_mass] {
                 kept[at] = after;
-                after = x[at] + Vector::new(update.travel) * after;
+                after = x[at] + Vector::new(travel) * after;
             }
             next[at] = after;
         }

@@ -38,7 +38,7 @@ pub(super) struct Blend {
 #[derive(CubeType, CubeLaunch)]
 pub(super) struct Field {
     /// [`Kind::LOCAL`], and then the mode kinds.
-    knobs: Box<[f32]>,
+    pub knobs: Box<[f32]>,
     couplings: Box<[Coupling]>,
     neighbours: Box<[u32]>,
     modes: Box<[u32]>,

@@ -112,7 +112,7 @@ impl Fused for GpuKernels {
         self.backward_on_gpu(knobs, natural, gradient)
     }
 
-    fn integrate(&self, protocol: &Protocol, stages: &[Stage], wave: &mut Wave) {
+    fn integrate(&self, protocol: &Protocol, stages: &[Vec<Stage>], wave: &mut Wave) {
         evolve::launch(self, protocol, stages, wave)
     }
 

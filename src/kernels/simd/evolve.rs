@@ -50,12 +50,13 @@ impl SimdKernels {
         &self,
         protocol: &Protocol,
         pools: Option<&DrivenPools>,
-        stages: &[Stage],
+        lists: &[Vec<Stage>],
         wave: &mut Wave,
     ) {
-        let batch = wave.modes.len();
+        let (batch, stages) = (wave.modes.len(), &lists[0]);
         let (Some(first), Some(last)) = (stages.first(), stages.last()) else { return };
         if wave.is_chain
+            && lists.len() == 1
             && self.topology.is_polynomial()
             && self.integrate_alone(&protocol.energy_at(first.time), stages, wave)
         {
@@ -65,6 +66,7 @@ impl SimdKernels {
         let met = protocol.locate(last.time).0..=protocol.locate(first.time).0 + 1;
         let kinds = protocol.slices()[met].iter().map(pair_kinds).max().unwrap_or(0);
         let mut previous: Option<(usize, Packed)> = None;
+        let mut done = 0;
         for segment in
             stages.chunk_by(|a, b| protocol.locate(a.time).0 == protocol.locate(b.time).0)
         {
@@ -93,7 +95,9 @@ impl SimdKernels {
                     tile.offsets = [early.offsets_of(modes, tile.width), late];
                 }
                 let mut noise = Aligned::zeros(ROWS_AT_ONCE * 4 * LINE);
-                for stage in segment.iter().take_while(|_| !wave.interrupt.is_raised()) {
+                for (stage, number) in
+                    segment.iter().zip(done..).take_while(|_| !wave.interrupt.is_raised())
+                {
                     let weight = protocol.locate(stage.time).1;
                     self.force_on(Field { start: &early, change: &change, weight }, tiles, blended);
                     for (formula, [early, late]) in self.formulas.iter().zip(&knobs) {
@@ -110,11 +114,12 @@ impl SimdKernels {
                     }
                     let (level, key) = (self.instructions.level, wave.key.child(stage.draw));
                     for (tile, kept) in tiles.iter_mut().zip(kept.iter_mut()) {
-                        dispatch!(level, simd => advance(simd, tile, kept, stage, key, wave.first, &mut noise));
+                        dispatch!(level, simd => advance(simd, tile, kept, (lists, number), key, wave.first, &mut noise));
                     }
                 }
             });
             previous = Some((index, early));
+            done += segment.len();
         }
         for (tile, kept) in bands.iter().flat_map(|band| band.tiles.iter().zip(&band.kept)) {
             kept.paste(wave.values_mut(Variable::Velocity), batch, tile.width, &tile.columns);
@@ -128,13 +133,13 @@ fn drives_of(slice: &Energy) -> Vec<[f32; 3]> {
     (0..slice.topology().pools().len()).map(of_group).collect()
 }
 
-/// Applies one stage to a tile, given the force.
+/// Applies the stage with this number to a tile, given the force.
 #[inline(always)]
 fn advance<S: Simd>(
     simd: S,
     tile: &mut Tile,
     kept: &mut [f32],
-    stage: &Stage,
+    (lists, number): (&[Vec<Stage>], usize),
     key: Key,
     first_of_wave: usize,
     noise: &mut [f32],
@@ -143,13 +148,22 @@ fn advance<S: Simd>(
     let first_column = first_of_wave + tile.columns.start;
     let block = ROWS_AT_ONCE * tile.width;
     for start in (0..x.len()).step_by(block) {
-        let length = block.min(x.len() - start);
-        if stage.per_noise != 0.0 {
+        let (row, length) = (start / tile.width, block.min(x.len() - start));
+        // Equal oscillators take the block in one piece, and others take it row by row.
+        let (lists, piece) = match lists {
+            [_] => (lists, length),
+            each => (&each[row..each.len().min(row + ROWS_AT_ONCE)], tile.width),
+        };
+        if lists.iter().any(|stages| stages[number].per_noise != 0.0) {
             let rows = &mut noise[..length.next_multiple_of(2 * tile.width)];
-            fill_normal(simd, key, [start / tile.width, first_column], tile.width, rows);
+            fill_normal(simd, key, [row, first_column], tile.width, rows);
         }
-        let (span, kept) = (start..start + length, kept.get_mut(start..).unwrap_or_default());
-        update(simd, stage, [&force[span.clone()], noise], &mut x[span], kept);
+        for (index, stages) in lists.iter().enumerate() {
+            let span = start + index * piece..start + (index + 1) * piece;
+            let inputs = [&force[span.clone()], &noise[index * piece..]];
+            let kept = kept.get_mut(span.start..).unwrap_or_default();
+            update(simd, &stages[number], inputs, &mut x[span], kept);
+        }
     }
 }
 

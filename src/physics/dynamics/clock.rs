@@ -1,5 +1,7 @@
 //! Where the time steps lie.
 
+use std::ops::Range;
+
 /// The score of sharp data stiffens like 1/σ². The offset keeps steps at t = 0 finite.
 const OFFSET: f64 = 0.02;
 
@@ -10,11 +12,21 @@ pub(super) fn clock(time: f64) -> f64 {
 
 /// `steps + 1` forward times from `from` down to `to`, closer together towards t = 0.
 pub(crate) fn step_times(from: f64, to: f64, steps: usize) -> Vec<f64> {
-    let time_at = |step: usize| {
-        let tick = clock(from) + (clock(to) - clock(from)) * step as f64 / steps as f64;
-        (0.5 * (tick.max(0.0) + (-tick.abs()).exp().ln_1p()) - OFFSET).clamp(to, from)
+    times_of(from, to, steps, 0..steps)
+}
+
+/// The ends of some of those steps.
+pub(super) fn times_of(from: f64, to: f64, steps: usize, some: Range<usize>) -> Vec<f64> {
+    let (first, last) = (clock(from), clock(to));
+    let time_at = |step: usize| match step {
+        0 => from,
+        _ if step == steps => to,
+        _ => {
+            let tick = first + (last - first) * step as f64 / steps as f64;
+            (0.5 * (tick.max(0.0) + (-tick.abs()).exp().ln_1p()) - OFFSET).clamp(to, from)
+        }
     };
-    [from].into_iter().chain((1..steps).map(time_at)).chain([to]).collect()
+    (some.start..=some.end).map(time_at).collect()
 }
 
 /// The time that one tick takes.

@@ -1,12 +1,15 @@
+use std::ops::Range;
+
 use anyhow::Result;
 
+use super::clock::times_of;
 use super::integrators::Trap;
-use super::{Integrator, Measure, inertia, step_times};
+use super::{Integrator, Measure};
 use crate::ground::require;
 use crate::kernels::Stage;
 use crate::model::{EnergyMap, Protocol};
 
-const MAX_STEPS: usize = 10_000_000;
+pub(crate) const MAX_STEPS: usize = 10_000_000;
 
 /// A stretch of dynamics, dx = f ds + √(2kT) dw, while the knobs move or stand still.
 #[derive(Clone, Copy, Debug)]
@@ -105,20 +108,24 @@ impl Leg {
         }
     }
 
-    pub(crate) fn stages_with_mass(&self, protocol: &Protocol, kt: f64, mass: f64) -> Vec<Stage> {
-        let steps = Self { integrator: Integrator::Euler, ..*self }.stages(protocol, kt);
-        inertia::stages(&steps, mass, kt)
+    /// The number of time steps. Evaluations that are left over become Euler steps at the start.
+    pub(super) fn time_steps(&self) -> usize {
+        self.steps % self.integrator.evaluations() + self.steps / self.integrator.evaluations()
     }
 
-    /// Exactly `steps` stages. Evaluations that are left over become Euler steps at the start.
+    /// Exactly `steps` stages.
     pub(crate) fn stages(&self, protocol: &Protocol, kt: f64) -> Vec<Stage> {
+        self.stages_of(0..self.time_steps(), protocol, kt)
+    }
+
+    /// The stages of some of the time steps. The exponential integrator's come all at once.
+    pub(super) fn stages_of(&self, some: Range<usize>, protocol: &Protocol, kt: f64) -> Vec<Stage> {
         let Some(scheme) = self.integrator.scheme() else {
             return Trap::of(protocol).stages(self, kt);
         };
-        let spare = self.steps % self.integrator.evaluations();
-        let count = spare + self.steps / self.integrator.evaluations();
-        let mut stages = Vec::with_capacity(self.steps);
-        for (draw, span) in step_times(self.from, self.to, count).windows(2).enumerate() {
+        let (spare, count) = (self.steps % self.integrator.evaluations(), self.time_steps());
+        let mut stages = Vec::with_capacity(some.len() * self.integrator.evaluations());
+        for (span, draw) in times_of(self.from, self.to, count, some.clone()).windows(2).zip(some) {
             let (from, to) = (span[0], span[1]);
             let (length, map) = (self.elapsed(span, count), self.map(protocol));
             let [per_force, per_position] =

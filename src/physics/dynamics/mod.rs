@@ -15,8 +15,9 @@ pub(crate) use clock::step_times;
 pub(crate) use confinement::{unconfined_term, undefined_term};
 pub use integrators::Integrator;
 pub use leg::Leg;
-pub(crate) use motion::Motion;
-pub(crate) use stiffness::{default_steps, exponential_steps, usual_steps};
+pub(crate) use leg::MAX_STEPS;
+pub(crate) use motion::{Motion, Oscillator};
+pub(crate) use stiffness::{default_steps, demanded_steps, exponential_steps, usual_steps};
 
 /// Which force a clamped network reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

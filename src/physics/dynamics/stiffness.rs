@@ -4,27 +4,30 @@ use burn::tensor::Device;
 
 use super::clock::{clock, tick_length};
 use super::integrators::Trap;
-use super::{Integrator, Leg};
+use super::{Integrator, Leg, MAX_STEPS};
 use crate::ground::progress::notice;
 use crate::ground::random::Key;
 use crate::ground::transfer::{upload, view};
 use crate::kernels::simd::Instructions;
-use crate::model::{Energy, Inputs, Kind, Positions, Protocol};
+use crate::model::{DeviceSettings, Energy, Inputs, Kind, Positions, Protocol};
 
-/// The force evaluations of a plain run on the ideal simulator.
+/// The force evaluations of a plain run on the simulator.
 pub(crate) fn usual_steps(protocol: &Protocol) -> usize {
-    exponential_steps(protocol).unwrap_or_else(|| default_steps(protocol))
+    let device = protocol.device();
+    exponential_steps(protocol, &device).unwrap_or_else(|| default_steps(protocol, &device))
 }
 
 /// The exponential integrator's steps for a whole trajectory, if all that is stiff lies in the part
 /// that it takes exactly. That holds for pools alone, whose own force is bounded.
-pub(crate) fn exponential_steps(protocol: &Protocol) -> Option<usize> {
+pub(crate) fn exponential_steps(protocol: &Protocol, device: &DeviceSettings) -> Option<usize> {
     /// For each e-fold of the noise. docs/performance.md arrives at it.
     const PER_TICK: f64 = 7.0;
     /// How much stiffer than the mean an oscillator may be.
     const SPREAD: f64 = 1.5;
     let topology = protocol.topology();
     if topology.pools().is_empty()
+        || device.has_mass()
+        || !device.has_unit_friction()
         || !topology.process().is_ornstein_uhlenbeck()
         || !topology.edges().is_empty()
         || topology.added().next().is_some()
@@ -38,15 +41,12 @@ pub(crate) fn exponential_steps(protocol: &Protocol) -> Option<usize> {
     };
     let ticks = trap.clock(protocol.tau(), protocol.times()[0]).last()?[1];
     let steps = PER_TICK * ticks.max(2.0) * slowness(protocol);
-    protocol.slices().iter().zip(&trap.alphas).all(is_linear).then(|| {
-        doubled_until_exact(
-            &trap,
-            protocol,
-            Integrator::Exponential,
-            steps.ceil(),
-            most_steps(protocol),
-        )
-    })
+    protocol
+        .slices()
+        .iter()
+        .zip(&trap.alphas)
+        .all(is_linear)
+        .then(|| doubled_until_exact(&trap, protocol, Integrator::Exponential, steps.ceil()))
 }
 
 /// Over forward time, the learned force of a slow run is so much stronger.
@@ -54,18 +54,22 @@ fn slowness(protocol: &Protocol) -> f64 {
     (0.5 * (1.0 + protocol.setting().stretch)).max(1.0)
 }
 
+/// However stiff the protocol is, its default stays below this.
 fn most_steps(protocol: &Protocol) -> f64 {
-    (50_000.0 * slowness(protocol)).min(5e6)
+    5e6f64.clamp(1000.0 * slowness(protocol), 50_000.0 * slowness(protocol))
 }
 
-/// Doubles the steps, up to `most`, until they follow the pools' pull.
+/// Doubles the steps until they follow the pools' pull, unless they are too many to run already.
 fn doubled_until_exact(
     trap: &Trap,
     protocol: &Protocol,
     integrator: Integrator,
     mut steps: f64,
-    most: f64,
 ) -> usize {
+    if steps > MAX_STEPS as f64 {
+        return steps as usize;
+    }
+    let most = most_steps(protocol).min(MAX_STEPS as f64);
     const TOLERANCE: f64 = 0.01;
     loop {
         let leg =
@@ -93,37 +97,49 @@ fn doubled_until_exact(
 /// In deviations of the noise.
 const TAILS: f32 = 4.5;
 
-/// Heun's or Euler's force evaluations for a whole trajectory: the number that docs/performance.md arrives at, or
-/// more if the protocol is too stiff for it.
-pub(crate) fn default_steps(protocol: &Protocol) -> usize {
+/// Heun's or Euler's force evaluations for a whole trajectory on a device. They may be more than a leg can take.
+pub(crate) fn default_steps(protocol: &Protocol, device: &DeviceSettings) -> usize {
+    let steps = demanded_steps(protocol, device);
+    if protocol.topology().pools().is_empty() {
+        return steps;
+    }
+    let for_pools = |protocol: &Protocol, steps: usize| {
+        doubled_until_exact(&Trap::of(protocol), protocol, Integrator::Heun, steps as f64)
+    };
+    if device.has_mass() && protocol.setting().stretch > 1.0 {
+        // The pools' pull is a part of the schedule, which a slow run does not make more abrupt.
+        let at_tau = protocol.changed(|setting| setting.stretch = 1.0);
+        return steps.max(for_pools(&at_tau, demanded_steps(&at_tau, device)));
+    }
+    steps.max(for_pools(protocol, steps))
+}
+
+/// The number of steps that docs/performance.md arrives at, or more if the wells are too stiff for it.
+/// It resolves either the fastest relaxation or, with mass, the fastest oscillation, whichever takes fewer.
+pub(crate) fn demanded_steps(protocol: &Protocol, device: &DeviceSettings) -> usize {
     const USUAL: f64 = 400.0;
-    /// Evaluations per relaxation time, at so many deviations of the noise from the origin. The
-    /// bulk needs Heun's variance within 2 %, and the tails need only stability.
-    const DEMANDS: [(f64, f32); 2] = [(8.0, 0.0), (1.5, TAILS)];
+    /// At so many deviations of the noise from the origin, the evaluations per relaxation time and
+    /// per radian. The bulk needs its variances within 2 %, and the tails need only stability.
+    const DEMANDS: [(f32, f64, f64); 2] = [(0.0, 8.0, 4.0), (TAILS, 1.5, 2.0)];
     let ticks = clock(protocol.tau()) - clock(protocol.times()[0]);
-    let stretch = protocol.setting().stretch;
-    let mut steps = USUAL * slowness(protocol);
+    let (stretch, mobility) = (protocol.setting().stretch, device.friction.min().recip());
+    let mut relaxing = USUAL * slowness(protocol) * mobility.max(1.0);
+    let mut oscillating = USUAL;
     for (slice, &time) in protocol.slices().iter().zip(protocol.times()) {
         let noise = protocol.level_at(time).noise as f32;
         let wells = Wells::of(slice, &protocol.setting().modes.weights, noise);
-        for (resolution, deviations) in DEMANDS {
-            let rate = stretch
-                * protocol.energy_map().stiffness(wells.stiffest(deviations * noise).into());
-            steps = steps.max(resolution * rate * tick_length(time) * ticks);
+        for (deviations, per_relaxation, per_radian) in DEMANDS {
+            let stiffest = wells.stiffest(deviations * noise);
+            let rate = stretch * protocol.energy_map().stiffness(stiffest.into()) * mobility;
+            relaxing = relaxing.max(per_relaxation * rate * tick_length(time) * ticks);
+            let stiffness =
+                protocol.energy_map().stiffness(stiffest.max(wells.beside_barriers()).into());
+            let frequency = stretch * (stiffness.max(1.0) / device.mass.min()).sqrt();
+            oscillating = oscillating.max(per_radian * frequency * tick_length(time) * ticks);
         }
     }
-    let most = most_steps(protocol);
-    let mut steps = (steps.min(most) as usize).next_multiple_of(100);
-    if !protocol.topology().pools().is_empty() {
-        steps = doubled_until_exact(
-            &Trap::of(protocol),
-            protocol,
-            Integrator::Heun,
-            steps as f64,
-            most,
-        );
-    }
-    steps
+    let steps = relaxing.min(most_steps(protocol) * mobility.max(1.0)).min(oscillating);
+    (steps as usize).next_multiple_of(100)
 }
 
 /// The coefficients of 1, x² and x⁴ in ∂²Ê/∂x² of each oscillator in each mode that can be drawn,
@@ -163,6 +179,11 @@ impl Wells {
 
     fn stiffest(&self, x: f32) -> f32 {
         self.0.iter().map(|[c0, c2, c4]| c0 + x * x * (c2 + x * x * c4)).fold(0.0, f32::max)
+    }
+
+    /// The wells of a Duffing oscillator curve twice as much as the barrier between them.
+    fn beside_barriers(&self) -> f32 {
+        self.0.iter().map(|[c0, ..]| -2.0 * c0).fold(0.0, f32::max)
     }
 }
 

@@ -6,12 +6,12 @@ use crate::ground::Backend;
 use crate::ground::random::Key;
 use crate::ground::transfer::view;
 use crate::kernels::{Kernels, Wave};
-use crate::model::Protocol;
-use crate::physics::dynamics::{Integrator, Leg, default_steps, step_times};
+use crate::model::{DeviceSettings, Protocol};
+use crate::physics::dynamics::{Integrator, Leg, MAX_STEPS, Motion, default_steps, step_times};
 use crate::physics::sampling::has_escaped;
 use crate::physics::substrate::{Simulator, Substrate};
 
-/// Over all oscillators of a few trajectories of the ideal network.
+/// Over all oscillators of a few trajectories of the flawless network.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Excursion {
     pub largest_position: f64,
@@ -28,19 +28,23 @@ impl Excursion {
     pub fn of(protocol: &Protocol) -> Result<Option<Self>> {
         const FRAMES: usize = 20;
         const MOST_WORK: usize = 2_000_000_000;
+        let DeviceSettings { mass, friction, .. } = protocol.device();
+        let device = DeviceSettings { mass, friction, ..DeviceSettings::default() };
         let (topology, steps, stretch) =
-            (protocol.topology(), default_steps(protocol), protocol.setting().stretch);
-        if steps.saturating_mul(topology.size()) > MOST_WORK {
+            (protocol.topology(), default_steps(protocol, &device), protocol.setting().stretch);
+        if steps > MAX_STEPS || steps.saturating_mul(topology.size()) > MOST_WORK {
             return Ok(None);
         }
         let kernels = Kernels::new(topology.clone(), Backend::Flex)?;
         let mut simulator = Simulator::new(kernels.clone(), protocol.kt());
+        simulator.motion = Motion::of(&device, &kernels, protocol.kt(), stretch)?;
         simulator.load(protocol)?;
         let mut start = view(kernels.normal(Key::new(0), 0..Self::TRAJECTORIES)).to_vec();
         topology.process().start(&mut start, protocol.tau(), protocol.kt());
         let modes = (0..Self::TRAJECTORIES)
             .map(|column| (column * topology.modes() / Self::TRAJECTORIES) as u32);
         let mut wave = Wave::at(start, modes.collect(), 0, Key::new(1));
+        simulator.thermalise(&mut wave);
         let mut each = [Self::default(); Self::TRAJECTORIES];
         for span in step_times(protocol.tau(), protocol.times()[0], FRAMES).windows(2) {
             wave.key = wave.key.child(0);

@@ -6,7 +6,7 @@ use burn::tensor::Tensor;
 use super::hops::HopMeter;
 use super::step::Step;
 use crate::ground::FailureKind;
-use crate::ground::transfer::download_f64;
+use crate::ground::transfer::{download_f64, scale_rows};
 use crate::kernels::{Kernels, Variable, Wave};
 use crate::model::{Energy, EnergyMap, Positions, Protocol};
 use crate::physics::sampling::SamplingContext;
@@ -48,7 +48,7 @@ impl Meter {
         }
         let visible = Arc::new(effective.topology().without_pools());
         let slices = effective.slices().iter().map(|slice| slice.within(visible.clone())).collect();
-        let (warmth, mut bare) = (simulator.motion.kt / effective.kt(), simulator);
+        let (warmth, mut bare) = (simulator.motion.kt() / effective.kt(), simulator);
         bare.kernels = Kernels::new(visible, context.backend)?;
         Ok(Self {
             simulator: bare,
@@ -69,9 +69,10 @@ impl Meter {
         let knobs = self.effective.energy_at(time).moved_to(device);
         let lag_force = self.simulator.lag_force(&knobs, wave, elapsed);
         let kinetic = match wave.tensor(Variable::Velocity, device) {
-            Some(v) => self.in_kt(
-                v.square().sum_dim(0).flatten::<1>(0, 1) * (0.5 * self.simulator.motion.mass),
-            ),
+            Some(v) => {
+                let halves = self.simulator.motion.oscillators.iter().map(|one| 0.5 * one.mass);
+                self.in_kt(scale_rows(v.square(), halves).sum_dim(0).flatten(0, 1))
+            }
             None => vec![0.0; wave.modes.len()],
         };
         Snapshot {

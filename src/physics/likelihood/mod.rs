@@ -39,7 +39,11 @@ impl<'a> Likelihood<'a> {
             "a likelihood runs no trajectories, so it takes no integrator, start, chain, or given or noisy values"
         );
         let is_known = sampler.protocol.topology().process().is_ornstein_uhlenbeck();
-        require!(Config, is_known, "a likelihood needs the Ornstein–Uhlenbeck forward process");
+        require!(
+            Config,
+            is_known,
+            "a likelihood needs the paper's forward process, so the model must have learned with device.friction at one unit"
+        );
         let (steps, context) = (sampler.steps, SamplingContext::new(sampler)?);
         let (kernels, effective) = context
             .effective_schedule()

@@ -3,9 +3,9 @@ use burn::tensor::Tensor;
 
 use super::{Apparatus, Batch, Rule};
 use crate::ground::random::Key;
-use crate::ground::transfer::download_f64;
+use crate::ground::transfer::{download_f64, scale_rows};
 use crate::kernels::{GAUSS_LEGENDRE, Kernels, Projection};
-use crate::model::{Coefficients, Energy, Positions, Values};
+use crate::model::{Coefficients, Energy, OneOrEach, Positions, Values};
 use crate::physics::substrate::{Release, Substrate};
 
 /// The gradient of the score-matching loss, to first order in δ, from how far the network moved
@@ -44,6 +44,14 @@ pub(crate) struct Cd1 {
     /// Releases from each position.
     pub repeats: usize,
     pub paired: bool,
+    pub frictions: OneOrEach,
+}
+
+impl Cd1 {
+    /// A displacement times its oscillator's friction is the force's impulse.
+    fn impulses(&self, displacements: Tensor<2>) -> Tensor<2> {
+        scale_rows(displacements, self.frictions.values().iter().copied())
+    }
 }
 
 impl Rule for Cd1 {
@@ -53,7 +61,9 @@ impl Rule for Cd1 {
         let starts = at.moved_to(at.x.clone().repeat_dim(1, self.repeats));
         let release = Release { duration: self.delta, paired: self.paired, seed: key.seed() };
         let displacements = substrate.release(&starts, release)?;
-        Ok(kernels.gradient_sums(knobs, &projection(&starts, displacements, self.delta, kt)))
+        let mut projection = projection(&starts, displacements, self.delta, kt);
+        projection.vectors = self.impulses(projection.vectors);
+        Ok(kernels.gradient_sums(knobs, &projection))
     }
 
     fn measure(
@@ -66,18 +76,18 @@ impl Rule for Cd1 {
         let moves =
             substrate.release(&starts, Release { duration: self.delta, paired: self.paired, seed });
         let shape = [at.x.dims()[0], self.repeats, at.len()];
-        Some(moves.map(|moves| moves.reshape(shape).mean_dim(1).reshape(at.x.dims()) / self.delta))
+        let mean = |moves: Tensor<2>| moves.reshape(shape).mean_dim(1).reshape(at.x.dims());
+        Some(moves.map(|moves| self.impulses(mean(moves)) / self.delta))
     }
 
     fn bias_warning(&self, kernels: &Kernels, energy: &Energy, at: &Positions) -> Option<String> {
         const SHORT: f64 = 0.1;
-        let relaxation = fastest_rate(kernels, energy, at).recip();
+        let relaxation = self.frictions.min() / fastest_rate(kernels, energy, at);
         (self.delta > SHORT * relaxation).then(|| {
             format!(
-                "the release time delta = {} is not short against the fastest relaxation time, \
-                 {relaxation:.2e}, so CD1 is biased. Try {:.0e} or less",
-                self.delta,
-                0.5 * SHORT * relaxation
+                "the release time delta is not short against the fastest relaxation time, so CD1 is \
+                 biased. Try one that is {:.0} times as short",
+                self.delta / (0.5 * SHORT * relaxation)
             )
         })
     }

@@ -1,10 +1,12 @@
 //! A substrate with a protocol loaded, and how trajectories are started on it.
 
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
 use anyhow::Result;
 use nalgebra::{DMatrix, DVector};
 use rand::distr::{Distribution, weighted::WeightedIndex};
 
-use super::sampler::Observer;
 use super::samples::Emit;
 use super::{Redraws, Sampler, Start, Tally};
 use crate::ground::limits::ensure_memory;
@@ -12,10 +14,10 @@ use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::{Backend, Interrupt, require};
 use crate::kernels::simd::Instructions;
-use crate::kernels::{HiddenUnits, Kernels, Stage, Wave};
-use crate::model::{DeviceSettings, LearnedOn, Protocol};
+use crate::kernels::{HiddenUnits, Kernels, Observer, Stage, Wave};
+use crate::model::{DeviceSettings, Dimension, EnergyMap, LearnedOn, Protocol};
 use crate::physics::dynamics::{
-    Integrator, Leg, Measure, default_steps, exponential_steps, unconfined_term,
+    Integrator, Leg, MAX_STEPS, Measure, default_steps, exponential_steps, unconfined_term,
 };
 use crate::physics::substrate::{Checked, Imperfect, Simulator, Substrate};
 
@@ -31,11 +33,11 @@ pub(crate) struct SamplingContext<'a> {
     pub backend: Backend,
     pub steps: usize,
     pub integrator: Integrator,
-    /// Whether the user has left it to us to take the exponential integrator, with its own steps.
-    may_be_exponential: bool,
+    /// The device, if the user has left it to us to take the exponential integrator with its own steps.
+    may_be_exponential: Option<DeviceSettings>,
     pub(crate) key: Key,
     start: Start,
-    observer: Observer,
+    observer: Arc<Observer>,
     interrupt: Interrupt,
 }
 
@@ -46,24 +48,19 @@ impl<'a> SamplingContext<'a> {
             Some(class) => sampler.protocol.of_class(class)?,
             None => sampler.protocol.clone(),
         };
+        let (process, stretch) = (protocol.topology().process(), protocol.setting().stretch);
         require!(
             Config,
-            protocol.topology().process().is_ornstein_uhlenbeck()
-                || sampler.given.is_none()
-                    && sampler.noisy.is_none()
-                    && sampler.substrate.is_none(),
-            "given values, noisy data and external devices need the Ornstein–Uhlenbeck forward process"
+            process.is_ornstein_uhlenbeck() || sampler.given.is_none() && sampler.noisy.is_none(),
+            "given values and noisy data need the paper's forward process, so the model must have learned with device.friction at one unit"
         );
-        // The chain spends all of τ in the stiffest energy, so it needs short steps throughout.
-        let factor = if sampler.equilibrium { 10 } else { 1 };
+        require!(
+            Config,
+            process.physical(1.0) == EnergyMap::PAPER || sampler.substrate.is_none(),
+            "an external device has the paper's physical energy, which does not reverse this forward process"
+        );
         let may_be_exponential = sampler.steps.is_none()
             && integrator.is_none_or(|chosen| chosen == Integrator::Exponential);
-        let steps = sampler.steps.unwrap_or_else(|| factor * default_steps(&protocol));
-        Leg::new(protocol.tau(), protocol.times()[0], steps).check()?;
-        // A leg's stages are laid out before it runs, and twice over with mass.
-        ensure_memory(2.5 * (steps * size_of::<Stage>()) as f64, || {
-            format!("a run of {steps} steps")
-        })?;
         let device = match (sampler.device, &protocol.setting().learned_on) {
             (Some(device), _) => device,
             (None, _) if sampler.substrate.is_some() => DeviceSettings::default(),
@@ -73,18 +70,49 @@ impl<'a> SamplingContext<'a> {
                     "warning: the protocol learned on an external device, and now runs on the ideal \
                      simulator, which lacks the flaws that it makes up for",
                 );
-                DeviceSettings::default()
+                protocol.device()
             }
         };
-        let stretch = protocol.setting().stretch;
+        // The chain spends all of τ in the stiffest energy, so it needs short steps throughout.
+        let factor = if sampler.equilibrium { 10 } else { 1 };
+        let steps = match (sampler.steps, &sampler.substrate) {
+            (Some(steps), _) => steps,
+            // To real hardware the steps mean nothing.
+            (None, Some(_)) => MAX_STEPS.min(factor * default_steps(&protocol, &protocol.device())),
+            (None, None) => factor * default_steps(&protocol, &device),
+        };
         require!(
             Config,
-            sampler.given.is_none() || stretch == 1.0 && device.mass == 0.0,
+            steps <= MAX_STEPS || sampler.steps.is_some(),
+            "a run of duration {} needs {steps} steps on this device, and the limit is {MAX_STEPS}. Choose a shorter duration",
+            protocol.unit(Dimension::Time).spell(protocol.duration())
+        );
+        Leg::new(protocol.tau(), protocol.times()[0], steps).check()?;
+        if integrator == Some(Integrator::Exponential) {
+            require!(
+                Config,
+                device.has_unit_friction(),
+                "the exponential integrator needs device.friction at one unit"
+            );
+            // Its stages are all laid out before it runs.
+            ensure_memory(2.5 * (steps * size_of::<Stage>()) as f64, || {
+                format!("a run of {steps} steps")
+            })?;
+        }
+        let is_guided = sampler.given.is_some() || sampler.noisy.is_some() && !sampler.estimates;
+        require!(
+            Config,
+            !is_guided || device.has_unit_friction(),
+            "given values and a run from noisy data need device.friction at one unit"
+        );
+        require!(
+            Config,
+            sampler.given.is_none() || stretch == 1.0 && !device.has_mass(),
             "given values are weighed for oscillators with no mass, at a duration of τ"
         );
         require!(
             Config,
-            device.mass == 0.0 || integrator.is_none_or(|own| own == Integrator::default()),
+            !device.has_mass() || integrator.is_none_or(|own| own == Integrator::default()),
             "a device with mass has an integrator of its own, so none can be chosen"
         );
         require!(
@@ -127,10 +155,13 @@ impl<'a> SamplingContext<'a> {
             ));
         }
         // The knobs of an equilibrium chain rest, so no run is too fast for them.
-        let drives = match sampler.equilibrium {
-            true => protocol.ahead_of_lag(&device).0,
-            false => protocol.sent_to(&device),
-        };
+        let (drives, left_to_lag) = protocol.ahead_of_lag(&device);
+        if !sampler.equilibrium {
+            protocol
+                .speed_warning(&device, left_to_lag.as_deref(), !is_guided)
+                .into_iter()
+                .for_each(notice);
+        }
         let (substrate, effective): (Box<dyn Substrate + 'a>, _) = match sampler.substrate {
             Some(substrate) => {
                 if protocol.topology().is_thermal() {
@@ -162,10 +193,10 @@ impl<'a> SamplingContext<'a> {
             backend,
             steps,
             integrator,
-            may_be_exponential,
+            may_be_exponential: may_be_exponential.then_some(device),
             key,
             start,
-            observer,
+            observer: observer.into(),
             interrupt,
         })
     }
@@ -175,15 +206,11 @@ impl<'a> SamplingContext<'a> {
         /// Hidden units that lag by less follow within a small part of any step.
         const SHORT_LAG: f64 = 2e-3;
         let effective = self.effective.as_ref().filter(|simulator| {
-            simulator.motion.mass == 0.0
-                && matches!(
-                    simulator.motion.units,
-                    HiddenUnits::Settled | HiddenUnits::Slow(..SHORT_LAG)
-                )
+            matches!(simulator.motion.units, HiddenUnits::Settled | HiddenUnits::Slow(..SHORT_LAG))
         });
         if let Some(steps) = effective
-            .filter(|_| self.may_be_exponential)
-            .and_then(|simulator| exponential_steps(simulator.protocol.as_ref()?))
+            .zip(self.may_be_exponential.as_ref())
+            .and_then(|(simulator, device)| exponential_steps(simulator.protocol.as_ref()?, device))
         {
             (self.steps, self.integrator) = (steps, Integrator::Exponential);
         }
@@ -209,6 +236,13 @@ impl<'a> SamplingContext<'a> {
     pub fn report(&self, done: f64, all: usize) -> Result<()> {
         (self.observer)(done / all as f64);
         self.interrupt.check()
+    }
+
+    /// Has a wave report from within its legs, as the samples that follow `done` of `all`.
+    pub(super) fn observe(&self, wave: &mut Wave, done: usize, all: usize) {
+        let (observer, size) = (self.observer.clone(), wave.modes.len() as f64);
+        let within = move |share: f64| observer((done as f64 + share * size) / all as f64);
+        wave.observer = Some(Arc::new(AssertUnwindSafe(Box::new(within))));
     }
 
     /// Trajectories per wave. It does not depend on the threads, and so neither do the samples.

@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use crate::ground::progress::notice;
 use crate::ground::{FailureKind, Remedy};
+use crate::physics::dynamics::MAX_STEPS;
 
 /// How the trajectories of one request have ended.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -100,6 +101,8 @@ impl Redraws {
             "{}, {verdict}. Try shorter time steps. If that does not help, the energy does not confine",
             self.tally
         );
-        FailureKind::Unstable.because(message).remedy(Remedy::MoreSteps(4 * self.steps)).into()
+        let (failure, more) =
+            (FailureKind::Unstable.because(message), MAX_STEPS.min(4 * self.steps));
+        if more > self.steps { failure.remedy(Remedy::MoreSteps(more)) } else { failure }.into()
     }
 }

@@ -43,6 +43,7 @@ impl SamplingContext<'_> {
                 Some(noisy) => context.launch_noisy(noisy, samples, first, true)?,
                 None => context.launch(context.modes_of(samples)?, first)?,
             };
+            context.observe(&mut wave, samples[0], count);
             context.substrate.run(&leg, &mut wave)?;
             Ok(survivors(&wave))
         })

@@ -6,7 +6,8 @@ use super::{Given, Noisy, Samples, SamplingContext, Tally};
 use crate::ground::limits::ensure_memory;
 use crate::ground::random::Key;
 use crate::ground::{Backend, Interrupt, require};
-use crate::model::{DeviceSettings, Protocol};
+use crate::kernels::Observer;
+use crate::model::{DeviceSettings, Dimension, Protocol};
 use crate::physics::dynamics::Integrator;
 use crate::physics::substrate::Substrate;
 
@@ -21,9 +22,6 @@ pub enum Start {
     /// Relaxed under the last slice's energy, as hardware would be
     Relaxed,
 }
-
-/// Is told the share of the work that is done.
-pub(crate) type Observer = Box<dyn Fn(f64) + Send + Sync>;
 
 /// Draws samples from a protocol.
 pub struct Sampler<'a> {
@@ -264,13 +262,14 @@ impl<'a> Sampler<'a> {
             !estimates || noisy.is_some() && self.steps.is_none() && self.integrator.is_none(),
             "an estimate needs noisy data, and takes no steps or integrator"
         );
+        let time = self.protocol.unit(Dimension::Time);
         // At another pace the run passes through the same densities, but forgets its start at another rate.
         require!(
             Config,
             noisy.is_none() || estimates || self.protocol.setting().stretch == 1.0,
             "a run from noisy data gives the clean rows' distribution only at a duration of τ = {}, and not at {}. An estimate holds at any duration",
-            (self.protocol.tau() - self.protocol.times()[0]) as f32,
-            self.protocol.duration() as f32
+            time.spell(self.protocol.tau() - self.protocol.times()[0]),
+            time.spell(self.protocol.duration())
         );
         let mut context = SamplingContext::new(self)?;
         if given.is_none() && !equilibrium {

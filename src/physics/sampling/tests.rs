@@ -12,7 +12,7 @@ use crate::ground::statistics::{deviation, marginal, mean};
 use crate::kernels::simd::Instructions;
 use crate::kernels::{Kernels, Stage, Variable, Wave};
 use crate::model::{Energy, Kind, Modes, Protocol, Setting, Topology};
-use crate::physics::dynamics::{Integrator, Leg, Measure, step_times, usual_steps};
+use crate::physics::dynamics::{Integrator, Leg, Measure, Motion, step_times, usual_steps};
 use crate::physics::verify::Subject;
 use crate::testing::*;
 use crate::work::config::Config;
@@ -85,7 +85,7 @@ fn euler_has_weak_order_one_and_the_others_two() {
             let mut wave = Wave::at(vec![start], vec![0], 0, Key::new(0));
             kernels.integrate(
                 &protocol,
-                &stages.iter().map(quiet).collect::<Vec<_>>(),
+                &[stages.iter().map(quiet).collect()],
                 &mut wave,
                 Default::default(),
             );
@@ -170,6 +170,22 @@ fn pools_take_few_steps_unless_the_steps_or_the_integrator_are_set() {
 }
 
 #[test]
+fn a_long_run_of_one_sample_reports_its_progress_and_stops_when_told() {
+    let (protocol, interrupt) = (optimum(), crate::Interrupt::default());
+    let mut sampler = Sampler::new(&protocol).steps(200_000).interrupt(&interrupt);
+    let (sender, shares) = std::sync::mpsc::channel();
+    sampler.observer = Box::new(move |share| {
+        sender.send(share).unwrap();
+        if share >= 0.5 {
+            interrupt.raise();
+        }
+    });
+    assert!(sampler.draw(1).is_err());
+    let shares = Vec::from_iter(shares);
+    assert_all_near(&shares, &Vec::from_iter((0..=50).map(|at| f64::from(at) / 100.0)), 1e-9);
+}
+
+#[test]
 fn a_chain_across_the_lanes_is_the_chain_of_a_batch() {
     let topology =
         Topology::grid(7, 3).unwrap().with_offsets(2, &[Kind::ModeAlpha, Kind::ModeFExt]);
@@ -181,7 +197,10 @@ fn a_chain_across_the_lanes_is_the_chain_of_a_batch() {
     for instructions in Instructions::available() {
         let kernels = Kernels::simd(protocol.topology().clone(), Device::flex(), instructions);
         let leg = Leg::resting(0.0, 2e-3, Measure::Direct, 8, Integrator::Heun);
-        for stages in [leg.stages(&protocol, 0.1), leg.stages_with_mass(&protocol, 0.1, 1e-3)] {
+        for mass in [0.0, 1e-3] {
+            let mut motion = Motion::overdamped(0.1);
+            motion.oscillators[0].mass = mass;
+            let (_, stages) = motion.pieces(&leg, &protocol).next().unwrap();
             let [alone, usual] = [true, false].map(|is_chain| {
                 let mut wave = Wave::at(
                     (0..49).map(|site| (site as f32).sin()).collect(),
@@ -190,7 +209,7 @@ fn a_chain_across_the_lanes_is_the_chain_of_a_batch() {
                     Key::new(3),
                 );
                 wave.is_chain = is_chain;
-                wave.set_values(Variable::Velocity, stages[0].inertia.map(|_| vec![0.3; 49]));
+                wave.set_values(Variable::Velocity, stages[0][0].inertia.map(|_| vec![0.3; 49]));
                 kernels.integrate(&protocol, &stages, &mut wave, Default::default());
                 Vec::from_iter(
                     wave.positions_mut()

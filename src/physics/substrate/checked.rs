@@ -5,7 +5,7 @@ use burn::tensor::{DType, Device, Tensor};
 
 use super::drives::conversion_for;
 use super::{Release, Substrate};
-use crate::ground::transfer::download;
+use crate::ground::transfer::{download, scale_rows};
 use crate::ground::{Failure, FailureKind, require};
 use crate::kernels::Wave;
 use crate::model::{Conversion, Energy, Positions, Protocol, Term, Values};
@@ -93,7 +93,10 @@ impl<S: DerefMut<Target: Substrate> + Send> Substrate for Checked<S> {
         let duration = release.duration / map.learned.powi(2);
         let moves = self.inner.release(from, Release { duration, ..release });
         let moves = like(from, "release", moves.map_err(blame("release"))?)?;
-        Ok((moves - from.x.clone() * (map.bare * duration)) * map.learned)
+        let frictions =
+            self.knobs.as_ref().map_or(1.0.into(), |knobs| knobs.topology().process().frictions());
+        let drifts = frictions.values().iter().map(|friction| map.bare * duration / friction);
+        Ok((moves - scale_rows(from.x.clone(), drifts)) * map.learned)
     }
 
     fn correlate(&mut self, at: &Positions, weights: &[f32]) -> Result<Values> {

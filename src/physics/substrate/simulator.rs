@@ -3,7 +3,7 @@ use burn::tensor::Tensor;
 
 use super::{Release, Substrate};
 use crate::ground::random::{Key, Purpose};
-use crate::ground::transfer::{moved, view};
+use crate::ground::transfer::{moved, scale_rows, view};
 use crate::ground::{FailureKind, require};
 use crate::kernels::{HiddenUnits, Kernels, Memory, Variable, Wave};
 use crate::model::{Energy, Positions, Protocol, Values};
@@ -46,13 +46,11 @@ impl Simulator {
         if let (HiddenUnits::Hopping(_), Some(protocol)) = (self.motion.units, &self.protocol) {
             self.kernels.start_hopping(&protocol.slices()[0], wave);
         }
-        if self.motion.mass > 0.0 {
+        if self.motion.has_mass() {
             let normal =
                 self.kernels.normal(wave.key.of(Purpose::Substrate).child(0), wave.columns());
-            wave.set_values(
-                Variable::Velocity,
-                Some(view(normal * (self.motion.kt / self.motion.mass).sqrt()).to_vec()),
-            );
+            let speeds = self.motion.oscillators.iter().map(|one| (one.kt / one.mass).sqrt());
+            wave.set_values(Variable::Velocity, Some(view(scale_rows(normal, speeds)).to_vec()));
         }
     }
 
@@ -109,14 +107,16 @@ impl Substrate for Simulator {
             release.duration >= 0.0 && (!release.paired || from.len().is_multiple_of(2)),
             "a release needs a duration of at least 0 and, if it is paired, an even batch"
         );
-        let drift = self.force(from)? * release.duration;
+        let (oscillators, delta) = (&self.motion.oscillators, release.duration);
+        let drift =
+            scale_rows(self.force(from)?, oscillators.iter().map(|one| delta / one.friction));
         let independent = if release.paired { from.len() / 2 } else { from.len() };
         let mut noise = self.kernels.normal(Key::new(release.seed).child(0), 0..independent);
         if release.paired {
             noise = Tensor::cat(vec![noise.clone(), -noise], 1);
         }
-        Ok(drift
-            + moved(noise, &from.x.device()) * (2.0 * self.motion.kt * release.duration).sqrt())
+        let spreads = oscillators.iter().map(|one| (2.0 * one.kt * delta / one.friction).sqrt());
+        Ok(drift + scale_rows(moved(noise, &from.x.device()), spreads))
     }
 
     fn correlate(&mut self, at: &Positions, weights: &[f32]) -> Result<Values> {
@@ -144,8 +144,11 @@ impl Substrate for Simulator {
         leg.check()?;
         self.kernels.check_batch(wave.modes.len())?;
         protocol.topology().check_states(wave.oscillators(), &wave.modes)?;
-        let stages = self.motion.stages(leg, protocol);
-        self.kernels.integrate(protocol, &stages, wave, self.motion.units);
-        wave.interrupt.check()
+        for (done, stages) in self.motion.pieces(leg, protocol) {
+            wave.observer.iter().filter(|_| done > 0.0).for_each(|observer| observer.0(done));
+            self.kernels.integrate(protocol, &stages, wave, self.motion.units);
+            wave.interrupt.check()?;
+        }
+        Ok(())
     }
 }

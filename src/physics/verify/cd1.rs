@@ -23,7 +23,11 @@ pub(super) fn check(bench: &Bench, kernels: &Kernels) -> Result<Vec<Check>> {
 /// The release and the rule, against autodiff of Ê(x′) − Ê(x) with x′ from the definitions.
 fn one_release(bench: &Bench, kernels: &Kernels, delta: f64) -> Result<Check> {
     let Bench { energy, at, kt, force, .. } = bench;
-    let ours = bench.apply(&mut Cd1 { delta, repeats: 1, paired: false }, kernels, 0)?;
+    let ours = bench.apply(
+        &mut Cd1 { delta, repeats: 1, paired: false, frictions: 1.0.into() },
+        kernels,
+        0,
+    )?;
     let kicks = noise_like(at, Key::new(Key::new(0).seed()).child(0));
     let moves = force.clone() * delta + kicks * (2.0 * kt * delta).sqrt();
     let reference = autodiff::mean_gradient(energy, at, |tracked, piece, first| {
@@ -44,7 +48,7 @@ fn in_the_mean(bench: &Bench, kernels: &Kernels, delta: f64, is_short: bool) -> 
     const LOOSEST: f64 = 0.05;
     let Bench { energy, at, .. } = bench;
     let repeats = (1_000_000 / (energy.topology().coefficients() * at.len())).clamp(1, 256) * 2;
-    let mut rule = Cd1 { delta, repeats, paired: true };
+    let mut rule = Cd1 { delta, repeats, paired: true, frictions: 1.0.into() };
     let estimates = (0..GROUPS).map(|group| bench.apply(&mut rule, kernels, group as u64));
     let estimates = estimates.collect::<Result<Vec<_>>>()?;
     let (mut errors, mut noises) = (Vec::new(), Vec::new());

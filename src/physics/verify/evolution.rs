@@ -45,8 +45,8 @@ pub(super) fn check(subject: &Subject, device: &Device) -> Vec<Check> {
             scaled(SCALES[early] + share * (SCALES[early + 1] - SCALES[early]))
         };
         let reference = by_formula(&at, integrator, length, kt, knobs) - at.x.clone();
-        let stages = Leg::reverse(length, 0.0, STEPS * integrator.evaluations(), integrator)
-            .stages(&protocol, kt);
+        let stages = [Leg::reverse(length, 0.0, STEPS * integrator.evaluations(), integrator)
+            .stages(&protocol, kt)];
         for (name, kernels) in &forms {
             let start = subject.x.iter().map(|&x| x as f32).collect();
             let mut wave = Wave::at(start, at.modes.clone(), 0, Key::new(0));

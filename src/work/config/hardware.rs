@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
+use super::units::OutOfRange;
 use super::{Config, Rule};
 use crate::ground::require;
 use crate::model::{Formula, Kind, STRETCHES, Term};
@@ -18,8 +19,7 @@ impl Config {
 
     /// Whether the simulator's endless clamps measure the ideal network. Only thermal pools feel the bath there.
     pub(crate) fn has_ideal_clamps(&self) -> bool {
-        self.device.is_ideal_at_rest()
-            && (!self.pools.thermal || self.device.temperature_error == 0.0)
+        self.device.is_ideal_at_rest() && (!self.pools.thermal || self.device.has_true_bath())
     }
 
     /// Before a run directory is made for what ngspice would refuse.
@@ -58,12 +58,21 @@ impl Config {
             [STRETCHES.start(), STRETCHES.end()].map(|stretch| stretch * process.tau);
         ensure!(
             STRETCHES.contains(&process.stretch()),
-            "process.duration must be 0, for τ, or from {shortest} to {longest}, not {}",
-            process.duration
+            OutOfRange(
+                [shortest, longest],
+                format!(
+                    "process.duration must be 0, for τ, or from {shortest} to {longest}, not {}",
+                    process.duration
+                )
+            )
         );
         ensure!(
-            self.device.mass == 0.0 || train.rule != Rule::Cd1,
+            !self.device.has_mass() || train.rule != Rule::Cd1,
             "CD1 takes a short release to measure the force, which it does not with device.mass. Use force matching"
+        );
+        ensure!(
+            self.device.has_unit_friction() || !self.has_pools(),
+            "pools learn for the paper's forward process only, so they need device.friction at one unit"
         );
         Ok(())
     }

@@ -5,12 +5,17 @@ use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, ensure};
 
+use super::units::OutOfRange;
 use super::*;
 use crate::model::MAX_SLICES;
 
 fn within<T: PartialOrd + Display>(key: &str, value: T, range: RangeInclusive<T>) -> Result<()> {
     let (low, high) = (range.start(), range.end());
-    ensure!(range.contains(&value), "{key} must be from {low} to {high}, not {value}");
+    let ends = || [low, high].map(|end| end.to_string().parse().unwrap_or_default());
+    ensure!(
+        range.contains(&value),
+        OutOfRange(ends(), format!("{key} must be from {low} to {high}, not {value}"))
+    );
     Ok(())
 }
 
@@ -210,12 +215,9 @@ impl DeviceSettings {
         within("device.force_noise", self.force_noise, 0.0..=1e6)?;
         within("device.position_noise", self.position_noise, 0.0..=1e6)?;
         within("device.dead_couplings", self.dead_couplings, 0.0..=1.0)?;
-        within("device.temperature_error", self.temperature_error, -1.0..=100.0)?;
         within("device.cold_ending", self.cold_ending, 0.0..=1e3)?;
         within("device.lag", self.lag, 0.0..=1e3)?;
-        if self.mass != 0.0 {
-            within("device.mass", self.mass, 1e-9..=1e6)?;
-        }
+        self.validate_oscillators()?;
         within("device.hop_rate", self.hop_rate, 0.0..=1e6)?;
         within("device.clamp_time", self.clamp_time, 1e-6..=1e3)?;
         within("device.hidden_lag", self.hidden_lag, 0.0..=1e3)?;
@@ -233,6 +235,23 @@ impl DeviceSettings {
                     .all(|&kind| self.range_of(Some(kind)).is_some()),
                 "device.bits needs a range to divide: set device.range, or all eight device.ranges"
             );
+        }
+        Ok(())
+    }
+
+    fn validate_oscillators(&self) -> Result<()> {
+        let has_mass = self.mass.values().iter().any(|&mass| mass != 0.0);
+        let ranges = [Self::FRICTIONS, if has_mass { 1e-9..=1e6 } else { 0.0..=0.0 }, -1.0..=100.0];
+        let lengths = self.of_oscillators().map(|(key, setting)| (setting.values().len(), key));
+        let (most, longest) = lengths.into_iter().max().unwrap_or_default();
+        for ((key, setting), range) in self.of_oscillators().into_iter().zip(ranges) {
+            let count = setting.values().len();
+            ensure!(
+                count > 0,
+                "{key} is an empty list. Give one number, or one for each oscillator"
+            );
+            ensure!(setting.fits(most), "{key} lists {count} values, but {longest} lists {most}");
+            setting.values().iter().try_for_each(|&value| within(key, value, range.clone()))?;
         }
         Ok(())
     }

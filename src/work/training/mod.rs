@@ -42,7 +42,7 @@ use crate::files::formats::npy::Array;
 use crate::files::formats::source::Source;
 use crate::ground::progress::notice;
 use crate::ground::{Backend, Classify, FailureKind, Interrupt, require};
-use crate::model::{ForwardProcess, OneOrEach, OrnsteinUhlenbeck, Place, Protocol, Term, Topology};
+use crate::model::{ForwardProcess, OneOrEach, Place, Protocol, Term, Topology};
 use crate::physics::substrate::Substrate;
 pub(crate) use batches::Batches;
 pub(crate) use log::LossRow;
@@ -76,7 +76,7 @@ pub struct Training {
     interrupt: Interrupt,
     /// They follow the stages that the config calls for.
     last_stages: Vec<Box<dyn Stage>>,
-    process: Arc<dyn ForwardProcess>,
+    process: Option<Arc<dyn ForwardProcess>>,
 }
 
 impl Training {
@@ -95,7 +95,7 @@ impl Training {
             start: None,
             interrupt: Interrupt::default(),
             last_stages: Vec::new(),
-            process: Arc::new(OrnsteinUhlenbeck),
+            process: None,
         }
     }
 
@@ -221,8 +221,8 @@ impl Training {
         if let Some(table) = data.layout.table.as_ref().filter(|_| self.show_progress) {
             notice(table.summary());
         }
-        let topology =
-            Arc::new(topology_of(&self.config, &data, &self.terms)?.with_process(self.process));
+        let topology = topology_of(&self.config, &data, &self.terms)?;
+        let topology = Arc::new(self.process.into_iter().fold(topology, Topology::with_process));
         check_lists(&self.config, &topology)?;
         whole_start
             .iter()
@@ -284,8 +284,8 @@ impl Training {
             );
             require!(
                 Config,
-                config.device.is_ideal(),
-                "[device] describes a simulated device, so it cannot be used with an external one"
+                config.device.is_ideal_but_for_friction(),
+                "[device] describes a simulated device, so only its friction can be given for an external one"
             );
             require!(Config, devices == 1, "an external device cannot share a run with others");
         }

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use super::TrainingSet;
 use crate::files::data::read_edges;
 use crate::ground::limits::ensure_memory;
+use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
 use crate::ground::{Classify, FailureKind};
 use crate::model::{Frame, Kind, SampleLayout, Term, Topology};
@@ -60,10 +61,25 @@ pub(crate) fn topology_of(
     if config.train.rule == Rule::Exact {
         exact::ensure_small(&topology)?;
     }
+    warn_of_slow_oscillators(config);
     Ok(topology)
 }
 
+/// A run starts from the bath's own law, so the data must have faded by τ in every oscillator.
+fn warn_of_slow_oscillators(config: &Config) {
+    let (slowest, tau) = (config.device.friction.max(), config.process.tau);
+    if slowest > 1.0 && tau < 3.0 * slowest {
+        notice(format!(
+            "warning: process.tau = {tau} is too short for the largest device.friction, whose oscillator keeps {:.0} % of the data. A tau of {} would do",
+            100.0 * (-tau / slowest).exp(),
+            (5.0 * slowest).ceil()
+        ));
+    }
+}
+
 fn with_hardware(config: &Config, bare: Topology, terms: &[Arc<dyn Term>]) -> Result<Topology> {
+    config.device.check_oscillators(bare.oscillators())?;
+    let bare = bare.with_frictions(&config.device.friction)?;
     let mut all = terms.iter().cloned().chain(config.formulas()?);
     all.try_fold(bare, Topology::with_term)?.with_knobs(config.knobs.clone())
 }

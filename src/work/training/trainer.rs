@@ -170,9 +170,12 @@ impl Trainer {
     pub(super) fn rule(&self) -> Box<dyn rules::Rule> {
         let train = &self.config.train;
         match train.rule {
-            Rule::Cd1 => {
-                Box::new(Cd1 { delta: train.delta, repeats: train.repeats, paired: train.paired })
-            }
+            Rule::Cd1 => Box::new(Cd1 {
+                delta: train.delta,
+                repeats: train.repeats,
+                paired: train.paired,
+                frictions: self.topology.process().frictions(),
+            }),
             Rule::ForceMatching => {
                 Box::new(ForceMatching { measure: train.measure, estimator: train.estimator })
             }

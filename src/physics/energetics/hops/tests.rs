@@ -79,7 +79,11 @@ fn a_tree_at_rest_has_its_boltzmann_distribution_at_any_rate_and_in_any_bath() {
             &kernels,
             KT,
             1.0,
-            &DeviceSettings { hop_rate, temperature_error, ..Default::default() },
+            &DeviceSettings {
+                hop_rate,
+                temperature_error: temperature_error.into(),
+                ..Default::default()
+            },
         )
         .unwrap();
         device.load(&protocol).unwrap();

@@ -42,8 +42,8 @@ pub(super) fn hidden(topology: &Topology, device: &DeviceSettings) -> Result<Vec
     if device.dead_couplings > 0.0 {
         flaws.push(Box::new(dead::Dead::new(topology, device)));
     }
-    if device.temperature_error != 0.0 && topology.is_thermal() {
-        flaws.push(Box::new(bath::WarmPools(1.0 + device.temperature_error)));
+    if device.warmth() != 1.0 && topology.is_thermal() {
+        flaws.push(Box::new(bath::WarmPools(device.warmth())));
     }
     Ok(flaws)
 }

@@ -245,7 +245,10 @@ impl Fit<'_> {
     fn solved(&self, course: &Course, start: &Energy, plan: &SlicePlan) -> Result<Energy> {
         let trainer = self.trainer;
         let quadrature = match &trainer.data.population {
-            Population::Mixture(mixture) => mixture.at(plan.level).quadrature(),
+            // Unequal frictions would not leave its Gaussians isotropic.
+            Population::Mixture(mixture) if trainer.topology.process().is_ornstein_uhlenbeck() => {
+                mixture.at(plan.level).quadrature()
+            }
             _ => None,
         };
         let batch = |step: usize| {

@@ -29,7 +29,7 @@ fn a_new_process_trains_and_samples_a_gaussian() {
     let config =
         Config::parse(&format!("{data}\n{knobs}\n[process]\nspacing = 2.5\n[train]\nrate = 0.03"));
     let protocol =
-        trained(Training { process: Arc::new(Diffusion), ..Training::new(config.unwrap()) });
+        trained(Training { process: Some(Arc::new(Diffusion)), ..Training::new(config.unwrap()) });
     for (slice, time) in protocol.slices().iter().zip(protocol.times()) {
         assert_near(download_f64(slice.value("alpha"))[0] * (0.05 + 0.2 * time) / 0.1, 1.0, 0.05);
     }
