@@ -52,6 +52,17 @@ fn known_frictions_need_no_tuning_and_the_first_law_holds() {
 }
 
 #[test]
+#[ignore = "needs ngspice"]
+fn a_circuit_learns_and_runs_with_the_frictions_that_are_stated_for_it() {
+    let desk = Desk::new();
+    let told = desk.told(&format!("train mixture {SHORT} {FRICTIONS} --ngspice ideal --out run"));
+    assert!(desk.path("run/samples.png").exists(), "{told}");
+    desk.ok("export run/protocol.safetensors --out net.cir");
+    let deck = desk.text("net.cir");
+    assert!(deck.contains("x0 oscillator c=5e-10") && deck.contains("x1 oscillator c=2e-9"));
+}
+
+#[test]
 fn what_cannot_go_with_unequal_oscillators_is_refused_by_name() {
     let desk = Desk::new();
     for (set, expected) in [
@@ -64,21 +75,23 @@ fn what_cannot_go_with_unequal_oscillators_is_refused_by_name() {
         ("device.friction=0", "device.friction must be from"),
         ("device.friction=[1,nan]", "device.friction must be from"),
     ] {
-        desk.fails(&format!("train mixture --set {set} --out run"), 2, expected);
+        desk.fails(&format!("train mixture --set {set} --out run"), 1, expected);
         assert!(!desk.path("run").exists());
-        desk.fails(&format!("sample optimum.safetensors --set {set} --out x.npy"), 2, expected);
+        desk.fails(&format!("sample optimum.safetensors --set {set} --out x.npy"), 1, expected);
     }
-    desk.fails("export optimum.safetensors --set device.mass=[1] --out x.cir", 2, "lists 1 values");
-    desk.fails("train digits --set device.friction=2 --out run", 2, "device.friction");
+    desk.fails("export optimum.safetensors --set device.mass=[1] --out x.cir", 1, "lists 1 values");
+    desk.fails("train digits --set device.friction=2 --out run", 1, "device.friction");
 
     let told = desk.told(&format!("train mixture {SHORT} --set device.friction=[1,3] --out run"));
     assert!(told.contains("keeps 19 % of the data. A tau of 15 would do"), "{told}");
+    let stored = desk.json("eval run/protocol.safetensors -n 100").to_string();
+    assert!(stored.contains("nll_left_out") && stored.contains("device.friction"), "{stored}");
     desk.write("rows.csv", "0.5,0.5\n");
     desk.write("mask.csv", "1,0\n");
     let (given, noisy) = ("--given rows.csv --mask mask.csv", "--noisy rows.csv --noise 0.1");
     for flags in [given, noisy, "--integrator exponential"] {
         for model in ["run", "optimum.safetensors --set device.friction=2"] {
-            desk.fails(&format!("sample {model} {flags} --out x.npy"), 2, "device.friction");
+            desk.fails(&format!("sample {model} {flags} --out x.npy"), 1, "device.friction");
         }
     }
 }
@@ -106,10 +119,10 @@ fn an_advised_duration_is_never_refused() {
         let told = desk.told(&format!("{sample} {flags}"));
         assert!(told.contains("No duration that this run can take"), "{told}");
     }
-    desk.fails(&format!("{sample} --duration 1e8"), 2, "Choose a shorter duration");
+    desk.fails(&format!("{sample} --duration 1e8"), 1, "Choose a shorter duration");
 }
 
-/// Sixteen times τ · mass is 160,000 units of time for each of τ, but only 1,600 radians.
+/// The run lasts 800,000 relaxation times, but only 8,000 radians at unit stiffness.
 #[test]
 fn with_mass_the_steps_follow_the_oscillation() {
     let desk = Desk::new();

@@ -17,7 +17,7 @@ use super::Likelihood;
 use crate::ground::random::Purpose;
 use crate::ground::transfer::{download_f64, upload};
 use crate::model::{Energy, NoiseLevel};
-use crate::physics::dynamics::step_times;
+use crate::physics::dynamics::{default_steps, step_times};
 
 /// Up to so many oscillators, ∇²Ê takes a difference of forces along each. Beyond, it takes one
 /// along a random vector of signs, anew at each step: Hutchinson's estimate.
@@ -46,8 +46,10 @@ impl Likelihood<'_> {
         report: impl Fn(f64) -> Result<()>,
     ) -> Result<Vec<f64>> {
         let (protocol, [sites, count]) = (&self.context.protocol, x.dims());
-        let mut times =
-            step_times(protocol.tau(), protocol.times()[0], self.context.steps.div_ceil(4));
+        // The flow feels neither mass nor a slow pace.
+        let plain = protocol.changed(|setting| setting.stretch = setting.stretch.min(1.0));
+        let steps = self.steps.unwrap_or_else(|| default_steps(&plain, &Default::default()));
+        let mut times = step_times(protocol.tau(), protocol.times()[0], steps.div_ceil(4));
         times.reverse();
         let mut curvature = Tensor::<1>::zeros([count], self.kernels.device());
         // A step that doubles a position is part of a runaway, whose curvature means nothing.

@@ -171,7 +171,9 @@ impl<'a> SamplingContext<'a> {
                 }
                 require!(
                     Config,
-                    device.is_ideal(),
+                    device.is_ideal()
+                        || device.is_ideal_but_for_friction()
+                            && device.friction == process.frictions(),
                     "a simulated device's flaws cannot be given to an external one"
                 );
                 let mut external = Checked::new(substrate, stretch);

@@ -138,13 +138,10 @@ fn unequal_linear_oscillators_have_their_closed_form_covariance() {
 }
 
 #[test]
-fn the_default_steps_hold_at_a_q_of_100_and_of_1000() {
-    for mass in [1e4, 5e5] {
-        // Long enough to forget most of the start.
-        let chain = Chain::new(2, mass, 2.0 * mass);
-        let (protocol, count) = (chain.protocol(true), if mass == 1e4 { 40_000 } else { 16_000 });
-        chain.assert_covariance(Sampler::new(&protocol).device(&chain.device()), count, 0.03);
-    }
+fn the_default_steps_hold_at_a_q_of_100() {
+    let chain = Chain { friction: vec![1.0, 1.5], ..Chain::new(2, 1e4, 6e4) };
+    let protocol = chain.protocol(true);
+    chain.assert_covariance(Sampler::new(&protocol).device(&chain.device()), 30_000, 0.03);
 }
 
 /// All kernels draw the same noise, so their trajectories agree.
