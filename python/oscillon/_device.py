@@ -45,6 +45,7 @@ class Device:
     Override what the work needs: `set` and `clamp` for force matching, `release` for CD1,
     `correlate` for pools, and `load` and `run` for sampling, which also ends every training run.
     `x` has a row for each state, and `modes` gives each row's mode. A `seed` is for simulators.
+    Every number is in the network's own units, even if the config has [units].
     The methods are called on the caller's own thread, and their exceptions reach the caller.
     """
 

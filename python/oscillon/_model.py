@@ -64,7 +64,7 @@ class Model:
     Attributes:
         kT: The temperature of the bath.
         times: The forward time of each slice, ascending from the data to the noise.
-        duration: The laboratory time of one run.
+        duration: The laboratory time of one run, in seconds if the config has [units].
         oscillators: How many there are.
         columns: The names of a table's columns, if it had any.
         classes: What `label` can be.
@@ -104,12 +104,15 @@ class Model:
         `times` [T] and `alpha` [T, N] are needed. The paper's other coefficients default to zero,
         `edges` to none, and the samples' units to the oscillators' own. A table's arrays give a
         model of its scores. `terms` holds formulas, as `describe()["formulas"]` does, and `arrays`
-        then their knobs. Limits, lines and a duration are not carried over.
+        then their knobs. Limits, lines, a duration and [units] are not carried over.
         """
         return cls(_native.Model.from_bytes(Host(), protocol_file(arrays, kT, terms or {})))
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """Copies of the protocol's tensors: `times`, `edges`, `alpha` [T, N], `kappa` [T, E], ..."""
+        """Copies of the protocol's tensors: `times`, `edges`, `alpha` [T, N], `kappa` [T, E], ...
+
+        They are the learned coefficients and not the physical ones, and are never in SI.
+        """
         return dict(safetensors.numpy.load(self._native.contents(Host())))
 
     def save(self, path: StrPath) -> None:
@@ -127,11 +130,12 @@ class Model:
         duration: float | None = None,
         overrides: Overrides | None = None,
     ) -> list[Path]:
-        """Writes the drive signals as CSV, as `oscillon export` does. Returns the files beside it.
+        """Writes the physical knobs over time, as `oscillon export` does. Returns the files beside it.
 
         `rate` is the rows per unit of time: by default 100, or for a long run a row at each slice.
         With `volts` they are in volts and seconds, and `overrides` may change keys of [circuit].
-        With `label` they draw from that class only.
+        With `label` they draw from that class only. A model with [units] gives SI, and its `rate`
+        is per second.
         """
         form = {"rate": None if rate is None else float(rate), "volts": bool(volts)}
         return self._export(path, form, mode, label, duration, overrides)
@@ -205,7 +209,8 @@ class Model:
             noise: The deviation of that noise, in the data's units.
             estimate: With `noisy`, give the mean of the clean data instead of a sample of it.
             steps: Force evaluations per trajectory.
-            duration: The laboratory time of a run, by default the model's own.
+            duration: The laboratory time of a run, by default the model's own. With [units] it is
+                in seconds, and `overrides` are in SI too.
             integrator: "heun", "euler" or "exponential". The default is the first, or without `steps`
                 the last for pools.
             start: "gaussian" or "relaxed".
@@ -311,7 +316,8 @@ class Model:
     def energy(self, x: ArrayLike, t: float = 0.0, modes: ArrayLike = 0) -> NDArray[np.floating]:
         """The learned energy at forward time `t`, for positions [..., oscillators].
 
-        Positions are in the oscillators' units, which `arrays` relates to the data's.
+        Positions are in the oscillators' units, which `arrays` relates to the data's. Nothing here
+        is in SI.
         """
         return self._measure(x, t, modes, wants_force=False)
 

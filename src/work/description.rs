@@ -80,13 +80,13 @@ struct Group {
 }
 
 #[derive(Debug, Serialize)]
-struct Extent {
-    min: f32,
-    max: f32,
+struct Extent<T = f32> {
+    min: T,
+    max: T,
 }
 
 fn as_map<S: serde::Serializer>(
-    entries: &[(String, Extent)],
+    entries: &[(String, impl Serialize)],
     serializer: S,
 ) -> Result<S::Ok, S::Error> {
     serializer.collect_map(entries.iter().map(|(name, extent)| (name, extent)))

@@ -50,12 +50,57 @@ fn the_manuals_python_reader_draws_the_mixture() {
 #[test]
 fn the_guide_takes_its_bench_from_limits_to_drives() {
     let desk = Desk::new();
-    desk.write("bench.toml", blocks("docs/own-hardware.md", "toml").concat());
+    let configs = blocks("docs/own-hardware.md", "toml");
+    desk.write("measured.toml", &configs[0]);
     let script = blocks("docs/own-hardware.md", "sh").concat();
     script
         .lines()
         .filter_map(|line| line.strip_prefix("oscillon "))
         .for_each(|arguments| drop(desk.ok(arguments)));
-    within(&desk.ks("runs/bench"), 0.0..=0.12);
-    assert_eq!(desk.text("drive.csv").lines().next().unwrap().split(',').count(), 1 + 8);
+    within(&desk.ks("runs/measured -n 1000"), 0.0..=0.15);
+    let drive = desk.columns("drive.csv");
+    assert_eq!((drive.len(), drive["time [s]"][1]), (1 + 24, 1e-6));
+    assert!(drive.contains_key("alpha_0 [N/m]"));
+
+    desk.write("formula.toml", format!("extends = \"bench\"\n{}", configs[1]));
+    desk.ok("verify formula.toml");
+}
+
+#[test]
+fn a_bench_with_a_formula_limits_lines_mass_and_lag_learns_and_exports() {
+    let desk = Desk::new();
+    let config = r#"
+        [process]
+        duration = 20             # four times τ, for the mass
+
+        [train]
+        steps = 600
+
+        [device]
+        mass = 0.2
+        lag = 0.1
+
+        [terms.saturating]
+        on = "couplings"
+        energy = "g * log(cosh(3 * (x - y)))"
+
+        [knobs]
+        g = { min = -1, max = 1 }
+        alpha = { min = -12, max = 12, slew = 10, lines = 2 }
+        beta = { min = 0, max = 20 }
+        kappa = { min = -1.5, max = 1.5 }
+        gamma.absent = true
+        lambda.absent = true
+        chi.absent = true
+        omega.absent = true
+    "#;
+    desk.write("bench.toml", config);
+    desk.ok("verify bench.toml");
+    desk.ok("train bench.toml --out bench");
+    within(&desk.ks("bench"), 0.0..=0.12);
+    desk.ok("inspect bench");
+    let chip = "--set device.gain_mismatch=0.1 --set train.steps=120";
+    desk.ok(&format!("train bench.toml --out chip --from bench {chip}"));
+    desk.ok("export chip --out drive.csv");
+    assert_eq!(desk.columns("drive.csv").len(), 1 + 8);
 }

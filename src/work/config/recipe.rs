@@ -182,7 +182,7 @@ fn resolve(mut given: Table) -> Result<Config> {
         let typed = config.convert(&mut given)?;
         config = Config { typed, ..filled(given)? };
     }
-    let checked = config.validate().and_then(|()| config.validate_units());
+    let checked = config.validate_units().and_then(|()| config.validate());
     checked.map_err(|error| config.in_typed_units(error))?;
     Ok(config)
 }

@@ -13,6 +13,7 @@ macro_rules! shipped {
 pub(crate) const SHIPPED: &[(&str, &str)] = shipped![
     "mixture",
     "mixture-cd1",
+    "bench",
     "mnist12",
     "mnist28",
     "mnist28-paper",

@@ -1,20 +1,26 @@
 //! A model with `[units]`, as its user reads of it.
 
+use std::f64::consts::TAU;
 use std::fmt;
 
 use serde::Serialize;
 
+use super::Extent;
 use crate::files::formats::signals::Swing;
 use crate::ground::cells::{aligned, figure, row};
 use crate::model::{Dimension, Parameter, Place, Protocol};
+use crate::physics::dynamics::Oscillator;
 
 #[derive(Debug, Serialize)]
 pub(super) struct Bench {
     kelvin: f64,
     /// The network's own units.
     units: Scales,
-    /// The kinds that are not zero throughout.
-    knobs: Vec<KnobRange>,
+    /// One for all, or one for each oscillator. There are none without mass.
+    resonators: Vec<Resonator>,
+    /// The kinds that the hardware has.
+    #[serde(serialize_with = "super::as_map")]
+    knobs: Vec<(String, KnobRange)>,
 }
 
 #[derive(Debug, Serialize)]
@@ -27,15 +33,21 @@ struct Scales {
     kilograms_per_second: f64,
 }
 
+/// At a unit of stiffness.
+#[derive(Debug, Serialize)]
+struct Resonator {
+    hertz: f64,
+    quality_factor: f64,
+}
+
 /// Over all knobs of one kind, in all modes.
 #[derive(Debug, Serialize)]
 struct KnobRange {
-    name: String,
     unit: String,
     /// The least and the most in Ê.
-    learned: [f64; 2],
+    learned: Extent<f64>,
     /// The same in E, which the hardware is set to.
-    physical: [f64; 2],
+    physical: Extent<f64>,
     /// Of the physical knobs, per second.
     fastest_slew: f64,
 }
@@ -53,11 +65,13 @@ impl KnobRange {
             (min, max, slew) = (min.min(swing.min), max.max(swing.max), slew.max(swing.slew));
         }
         let (factor, offset) = protocol.energy_map().knob(parameter);
-        let learned = [min, max].map(f64::from);
+        let extent = |factor: f64, offset: f64| {
+            let [min, max] = [min, max].map(|end| (factor * f64::from(end) + offset) * unit.size);
+            Extent { min, max }
+        };
         Self {
-            name: parameter.name().to_owned(),
-            learned: learned.map(|end| end * unit.size),
-            physical: learned.map(|end| (factor * end + offset) * unit.size),
+            learned: extent(1.0, 0.0),
+            physical: extent(factor, offset),
             fastest_slew: factor * f64::from(slew) * unit.size
                 / protocol.unit(Dimension::Time).size,
             unit: unit.symbol,
@@ -72,8 +86,14 @@ impl Bench {
         let parameters = protocol.topology().parameters().iter();
         let knobs = parameters
             .filter(|parameter| !matches!(parameter.place, Place::Mode | Place::Array(_)))
-            .map(|parameter| KnobRange::of(protocol, parameter));
+            .map(|parameter| (parameter.name().to_owned(), KnobRange::of(protocol, parameter)));
+        let oscillators = Oscillator::all_of(&protocol.device(), protocol.kt()).into_iter();
+        let resonators = oscillators.filter(|one| one.mass > 0.0).map(|one| Resonator {
+            hertz: size(Dimension::Rate) / (TAU * one.mass.sqrt()),
+            quality_factor: one.mass.sqrt() / one.friction,
+        });
         Some(Self {
+            resonators: resonators.collect(),
             kelvin: stated.temperature,
             units: Scales {
                 metres: stated.length,
@@ -83,7 +103,7 @@ impl Bench {
                 kilograms: size(Dimension::Mass),
                 kilograms_per_second: stated.friction,
             },
-            knobs: knobs.filter(|knob| knob.learned != [0.0; 2]).collect(),
+            knobs: knobs.filter(|(name, _)| !protocol.topology().knob(name).absent).collect(),
         })
     }
 }
@@ -92,16 +112,26 @@ impl fmt::Display for Bench {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let units = &self.units;
         let scales = [
-            ("bath", self.kelvin, "K"),
             ("unit of length", units.metres, "m"),
             ("unit of time", units.seconds, "s"),
             ("unit of energy", units.joules, "J"),
-            ("unit of stiffness", units.newtons_per_metre, "N/m"),
             ("unit of mass", units.kilograms, "kg"),
             ("unit of friction", units.kilograms_per_second, "kg/s"),
+            ("unit of stiffness", units.newtons_per_metre, "N/m"),
         ];
+        let scales = scales.map(|(name, size, symbol)| row![name, format!("{size:.3e} {symbol}")]);
+        let span = |value: fn(&Resonator) -> f64| {
+            let all = self.resonators.iter().map(value);
+            let ends = [all.clone().reduce(f64::min)?, all.reduce(f64::max)?];
+            let mut ends = Vec::from(ends.map(figure));
+            ends.dedup();
+            Some(ends.join(" to "))
+        };
+        let ringing = span(|one| one.hertz).zip(span(|one| one.quality_factor));
+        let ringing = ringing
+            .map(|(hertz, q)| row!["at that stiffness", format!("{hertz} Hz, with Q = {q}")]);
         let scales =
-            scales.map(|(name, size, symbol)| row![name, format!("{} {symbol}", figure(size))]);
+            [row!["bath", format!("{} K", self.kelvin)]].into_iter().chain(scales).chain(ringing);
         let header = row![
             "knob",
             "unit",
@@ -111,10 +141,11 @@ impl fmt::Display for Bench {
             "learned min",
             "learned max"
         ];
-        let knobs = self.knobs.iter().map(|knob| {
-            let values = knob.physical.into_iter().chain([knob.fastest_slew]).chain(knob.learned);
+        let knobs = self.knobs.iter().map(|(name, knob)| {
+            let KnobRange { physical, learned, .. } = knob;
+            let values = [physical.min, physical.max, knob.fastest_slew, learned.min, learned.max];
             let cells = values.map(|value| format!("{value:.3e}"));
-            row![knob.name, knob.unit].into_iter().chain(cells).collect()
+            row![name, knob.unit].into_iter().chain(cells).collect()
         });
         write!(f, "{}\n\n{}", aligned(scales), aligned([header].into_iter().chain(knobs)))
     }
