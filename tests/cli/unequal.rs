@@ -39,7 +39,7 @@ fn every_rule_learns_the_score_of_each_oscillators_own_noising() {
 #[test]
 fn known_frictions_need_no_tuning_and_the_first_law_holds() {
     let desk = Desk::new();
-    let exact = "mixture --set train.rule=exact --set process.spacing=2 --set process.slices=24";
+    let exact = "mixture --set train.rule=exact --set process.spacing=2 --set train.steps=40";
     desk.ok(&format!("train {exact} {FRICTIONS} --out known"));
     desk.ok(&format!("train {exact} --set process.tau=8 --out unknown"));
     let [known, unknown] =
@@ -77,10 +77,14 @@ fn what_cannot_go_with_unequal_oscillators_is_refused_by_name() {
     ] {
         desk.fails(&format!("train mixture --set {set} --out run"), 1, expected);
         assert!(!desk.path("run").exists());
-        desk.fails(&format!("sample optimum.safetensors --set {set} --out x.npy"), 1, expected);
+        desk.fails(
+            &format!("sample optimum.safetensors --set {set} -n 1 --out x.npy"),
+            1,
+            expected,
+        );
     }
     desk.fails("export optimum.safetensors --set device.mass=[1] --out x.cir", 1, "lists 1 values");
-    desk.fails("train digits --set device.friction=2 --out run", 1, "device.friction");
+    desk.fails("train mnist12-pools --set device.friction=2 --out run", 1, "device.friction");
 
     let told = desk.told(&format!("train mixture {SHORT} --set device.friction=[1,3] --out run"));
     assert!(told.contains("keeps 19 % of the data. A tau of 15 would do"), "{told}");
@@ -91,7 +95,7 @@ fn what_cannot_go_with_unequal_oscillators_is_refused_by_name() {
     let (given, noisy) = ("--given rows.csv --mask mask.csv", "--noisy rows.csv --noise 0.1");
     for flags in [given, noisy, "--integrator exponential"] {
         for model in ["run", "optimum.safetensors --set device.friction=2"] {
-            desk.fails(&format!("sample {model} {flags} --out x.npy"), 1, "device.friction");
+            desk.fails(&format!("sample {model} {flags} -n 1 --out x.npy"), 1, "device.friction");
         }
     }
 }
