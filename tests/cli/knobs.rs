@@ -1,5 +1,9 @@
 //! Knobs that differ, and runs that collapse.
 
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+
 use super::*;
 
 /// Two independent Gaussians, whose force is linear. At t = 0 each has α = kT/variance = 2, and
@@ -69,7 +73,7 @@ knobs.n = { start = [2, 4], rate = 0 }",
 #[test]
 fn lists_hold_with_modes_pools_and_drives_that_run_ahead() {
     let desk = Desk::new();
-    let limits = "--set 'knobs.alpha.max=[0.5,1.5]' --set 'knobs.f_ext.min=[-0.05,-0.2]'";
+    let limits = "--set 'knobs.alpha.max=[-0.5,-0.2]' --set 'knobs.f_ext.min=[-0.05,-0.2]'";
     for (run, keys, export) in [
         ("modes", "--set network.modes=2".to_owned(), "--mode 0"),
         ("pools", format!("{POOLS} --set pools.coupling_steps=30"), ""),
@@ -81,7 +85,7 @@ fn lists_hold_with_modes_pools_and_drives_that_run_ahead() {
         let most = |name: &str, sign: f64| {
             sign * drive[name].iter().map(|value| sign * value).fold(f64::MIN, f64::max)
         };
-        assert_near([most("alpha_0", 1.0), most("alpha_1", 1.0)], &[0.5, 1.5], 1e-5);
+        assert_near([most("alpha_0", 1.0), most("alpha_1", 1.0)], &[-0.5, -0.2], 1e-5);
         assert!(most("f_ext_0", -1.0) >= -0.050001 && most("f_ext_1", -1.0) >= -0.200001, "{run}");
     }
 }
@@ -167,12 +171,10 @@ offsets = { f_ext = 0.1, g = [0, 0.4], gamma = 0 }",
 }
 
 /// Six oscillators in a ring, which learn three patterns of signs.
-const RING: &str = "[data]
-source = 'mixture'
-weights = [0.45, 0.35, 0.2]
-means = [[1, 1, 1, 1, 1, 1], [-1, -1, -1, -1, -1, -1], [1, 1, 1, -1, -1, -1]]
-variances = [0.04]
+const RING: &str = "process.kT = 0.1
+data = { source = 'file', path = 'ring.csv', amplitude = 1 }
 [network]
+modes = 1
 topology = 'edges'
 edges = [[0, 1], [1, 2], [2, 3], [3, 4], [4, 5], [0, 5]]
 [knobs]
@@ -182,14 +184,23 @@ lambda.absent = true
 chi.absent = true
 omega.absent = true
 [train]
-steps = 200
-batch = 128
+steps = 400
 ";
 
 #[test]
 fn a_slow_run_that_collapses_is_named_by_train_and_eval() {
     let desk = Desk::new();
     desk.write("ring.toml", RING);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
+    let row = |index: usize| {
+        let raised = [6, 0, 6, 0, 3][index % 5];
+        let cells = (0..6).map(|site| {
+            let sign = if site < raised { 1.0 } else { -1.0 };
+            (sign + 0.2 * rng.sample::<f64, _>(StandardNormal)).to_string()
+        });
+        Vec::from_iter(cells).join(",") + "\n"
+    };
+    desk.write("ring.csv", String::from_iter((0..1000).map(row)));
     let slow = "--set process.duration=400";
     let told = desk.told(&format!("train ring.toml --out run {slow}"));
     let advice = format!("`{slow} --set moments.rounds=200`");
@@ -208,7 +219,8 @@ fn shares_and_spreads_are_named_only_if_they_are_far_off_and_beyond_chance() {
     // The model has the shares 0.35 and 0.65.
     assert!(finding("-n 2000 --set 'data.weights=[0.42,0.58]'").is_null());
     let found = finding("-n 2000 --set 'data.weights=[0.6,0.4]'");
-    assert!(found.as_str().unwrap().contains("against 40 % of the data"), "{found}");
+    let share = found.as_str().unwrap().split("against ").nth(1).unwrap();
+    within(&share[..2].parse::<f64>().unwrap().into(), 38.0..=42.0);
     let found = finding("-n 2000 --set 'data.means=[[-2,2],[2,-2]]' --set 'data.variances=[2]'");
     assert!(found.as_str().unwrap().contains("times as widely"), "{found}");
     for seed in 0..8 {

@@ -150,7 +150,13 @@ impl Judge {
                 (thinned(judge.train.as_table()), thinned(judge.aligned(samples)?), None)
             }
         };
-        Ok(collapse::warning([&data, &made], data.len(), classes, protocol))
+        Ok(collapse::warning(
+            [&data, &made],
+            data.len(),
+            classes.as_ref(),
+            protocol,
+            collapse::ERRORS,
+        ))
     }
 
     /// Draws `count` samples, and gives their report with the likelihood of the held-out data in it.

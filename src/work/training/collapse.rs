@@ -13,8 +13,8 @@ use crate::model::{Protocol, Readout, SampleLayout};
 
 /// A run counts as slow from this multiple of τ.
 pub(super) const SLOW: f64 = 2.0;
-/// A finding must lie this many standard errors beyond chance.
-const ERRORS: f64 = 3.0;
+/// The standard errors by which a finding must usually lie beyond chance.
+pub(crate) const ERRORS: f64 = 3.0;
 
 /// The mean picture of each class.
 pub(crate) struct Classes {
@@ -45,18 +45,19 @@ fn key() -> Key {
 pub(crate) fn warning(
     tables: [&Table; 2],
     rows: usize,
-    classes: Option<Classes>,
+    classes: Option<&Classes>,
     protocol: &Protocol,
+    errors: f64,
 ) -> Option<String> {
     /// So few examples support at most eight clusters, whose shares a few samples can show.
     const CLUSTERED: usize = 160;
     let are_pictures = classes.is_some() || protocol.setting().layout.image.is_some();
     let points = coordinates(tables, are_pictures);
     let (names, centres) = match classes {
-        Some(Classes { names, centres }) => (names, centres),
+        Some(Classes { names, centres }) => (&names[..], centres.clone()),
         None => {
             let few = points[0].columns(0, CLUSTERED.min(rows).min(points[0].ncols())).into_owned();
-            (Vec::new(), Clusters::of(&few, 0, key()).centres(&few))
+            (&[][..], Clusters::of(&few, 0, key()).centres(&few))
         }
     };
     let members = points.each_ref().map(|points| nearest(points, &centres, false));
@@ -64,9 +65,9 @@ pub(crate) fn warning(
     let count = 1.0 / (1.0 / rows.min(points[0].ncols()) as f64 + 1.0 / points[1].ncols() as f64);
     let findings = [
         // The grain of a good picture can carry it further from every centre than any example lies.
-        strays(&members, count).filter(|_| !are_pictures),
-        shares(&members, centres.ncols(), &names, count),
-        spread(&points),
+        strays(&members, count, errors).filter(|_| !are_pictures),
+        shares(&members, centres.ncols(), names, count, errors),
+        spread(&points, errors),
     ];
     let found = Vec::from_iter(findings.into_iter().flatten()).join("; ");
     (!found.is_empty())
@@ -79,10 +80,15 @@ pub(super) fn advice(protocol: &Protocol) -> String {
     if protocol.setting().stretch < SLOW || is_matched {
         return "Try more train.steps, or a larger process.spacing, which puts more slices near the data".to_owned();
     }
+    let cause = "The likely cause is the slow run, which settles into whichever well is deepest";
+    let topology = protocol.topology();
+    if !topology.pools().is_empty() && **topology == topology.pools_alone() {
+        return format!("{cause}. Moment matching cannot turn pools, so try a shorter duration");
+    }
     let duration = protocol.typed_time(protocol.duration()) as f32;
     format!(
-        "The likely cause is the slow run, which settles into whichever well is deepest. Moment matching cures that: \
-         train for this device with `--set process.duration={duration} --set moments.rounds=200`, afresh or with `--from` this model"
+        "{cause}. Moment matching corrects that: train for this device with \
+         `--set process.duration={duration} --set moments.rounds=200`, afresh or with `--from` this model"
     )
 }
 
@@ -106,18 +112,24 @@ fn coordinates(tables: [&Table; 2], are_pictures: bool) -> [DMatrix<f32>; 2] {
 /// The nearest centre and the squared distance to it, of each example and of each sample.
 type Members = [Vec<(usize, f32)>; 2];
 
-fn strays([data, samples]: &Members, count: f64) -> Option<String> {
+fn strays([data, samples]: &Members, count: f64, errors: f64) -> Option<String> {
     const TOLERATED: f64 = 0.2;
     let distance = |&(_, square): &(usize, f32)| f64::from(square).sqrt();
     let usual = sorted(data.iter().map(distance));
     // However tight a cluster is, some blur about it is no collapse.
     let far = (1.5 * usual[usual.len() * 99 / 100]).max(0.5);
     let share = mean(&Vec::from_iter(samples.iter().map(|at| f64::from(distance(at) > far))));
-    (share > TOLERATED.max(0.5 * ERRORS / count.sqrt()))
+    (share > TOLERATED.max(0.5 * errors / count.sqrt()))
         .then(|| format!("{:.0} % of them lie where the data never does", 100.0 * share))
 }
 
-fn shares(members: &Members, clusters: usize, names: &[String], count: f64) -> Option<String> {
+fn shares(
+    members: &Members,
+    clusters: usize,
+    names: &[String],
+    count: f64,
+    errors: f64,
+) -> Option<String> {
     /// The share of the samples that may be in the wrong cluster, beyond what chance puts there.
     const TOLERATED: f64 = 0.15;
     let [wanted, made] = members.each_ref().map(|members| {
@@ -131,7 +143,7 @@ fn shares(members: &Members, clusters: usize, names: &[String], count: f64) -> O
     let chance = |share: &f64| (share * (1.0 - share) / (std::f64::consts::TAU * count)).sqrt();
     let beyond_chance = misplaced - wanted.iter().map(chance).sum::<f64>();
     let fullest = (0..clusters).max_by(|a, b| excess(a).total_cmp(&excess(b)))?;
-    (beyond_chance > TOLERATED.max(0.3 * ERRORS / count.sqrt())).then(|| {
+    (beyond_chance > TOLERATED.max(0.3 * errors / count.sqrt())).then(|| {
         let place =
             names.get(fullest).map_or("one cluster".to_owned(), |name| format!("class `{name}`"));
         let [made, wanted] = [made, wanted].map(|shares| 100.0 * shares[fullest]);
@@ -139,7 +151,7 @@ fn shares(members: &Members, clusters: usize, names: &[String], count: f64) -> O
     })
 }
 
-fn spread(points: &[DMatrix<f32>; 2]) -> Option<String> {
+fn spread(points: &[DMatrix<f32>; 2], errors: f64) -> Option<String> {
     const TOLERATED: f64 = 1.4;
     let radii = points.each_ref().map(|points| {
         let centre = points.column_mean();
@@ -148,6 +160,6 @@ fn spread(points: &[DMatrix<f32>; 2]) -> Option<String> {
     let [wanted, made] = radii.each_ref().map(|radii| mean(radii));
     let error = standard_error(&radii[0]).hypot(standard_error(&radii[1]));
     let ratio = made / wanted;
-    (wanted > 0.0 && ratio.max(ratio.recip()) > TOLERATED && (made - wanted).abs() > ERRORS * error)
+    (wanted > 0.0 && ratio.max(ratio.recip()) > TOLERATED && (made - wanted).abs() > errors * error)
         .then(|| format!("they spread {ratio:.2} times as widely as the data"))
 }

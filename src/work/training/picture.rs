@@ -5,15 +5,22 @@ use std::sync::{Arc, PoisonError};
 use anyhow::{Context, Result};
 use nalgebra::DMatrix;
 
-use super::collapse::{self, Classes};
+use super::collapse::{self, Classes, ERRORS};
 use super::{Population, RunDir, Trainer, fidelity};
 use crate::files::formats::atomic;
 use crate::ground::progress::notice;
 use crate::ground::random::{Key, Purpose};
 use crate::model::Protocol;
+use crate::model::table::Table;
 use crate::physics::sampling::{Sampler, Samples};
 use crate::work::config::Config;
 use crate::work::figures;
+
+fn simulated<'a>(trainer: &Trainer, protocol: &'a Protocol) -> Sampler<'a> {
+    let is_slow = protocol.setting().stretch >= collapse::SLOW;
+    let sampler = Sampler::for_run(protocol, &trainer.config).interrupt(&trainer.interrupt);
+    sampler.show_progress(trainer.show_progress && is_slow)
+}
 
 /// Also warns of what the samples have lost of the data.
 pub(super) fn draw(trainer: &mut Trainer, protocol: &Protocol, run: &RunDir) -> Result<()> {
@@ -25,9 +32,7 @@ pub(super) fn draw(trainer: &mut Trainer, protocol: &Protocol, run: &RunDir) -> 
     };
     // A slow run takes more steps, so it gets fewer trajectories, down to as few as show a collapse.
     count = count.min(((8.0 * count as f64 / setting.stretch) as usize).max(64));
-    let mut sampler = Sampler::for_run(protocol, &trainer.config)
-        .interrupt(&trainer.interrupt)
-        .show_progress(trainer.show_progress && setting.stretch >= collapse::SLOW);
+    let mut sampler = simulated(trainer, protocol);
     if trainer.is_external() {
         // A trajectory may cost a device as much as an update, and the picture is to be a small part of the run.
         let Config { train, process, .. } = &trainer.config;
@@ -50,20 +55,31 @@ pub(super) fn draw(trainer: &mut Trainer, protocol: &Protocol, run: &RunDir) -> 
     let examples = (0..drawn).flat_map(|_| data.draw(&mut rng).0.into_owned());
     let examples =
         Samples::read(setting, DMatrix::from_iterator(data.oscillators(), drawn, examples))?;
-    let tables = [&examples, &samples].map(|rows| rows.as_table(&setting.layout));
+    let [examples, samples] = [&examples, &samples].map(|rows| rows.as_table(&setting.layout));
     let classes = match &data.population {
         Population::Points(x, _) => Classes::of(x, data.labels.as_deref(), &setting.layout),
         Population::Mixture(_) => None,
     };
     let classes = classes.map(|classes| classes.read_out(&setting.readout));
-    if let Some(warning) = collapse::warning(tables.each_ref(), data.rows, classes, protocol) {
-        notice(format!("warning: {warning}"));
+    let verdict = |samples: &Table, errors: f64| {
+        collapse::warning([&examples, samples], data.rows, classes.as_ref(), protocol, errors)
+    };
+    let mut warning = verdict(&samples, ERRORS);
+    // With few samples, chance can make a mild fault look grave. Fresh ones decide a close case.
+    let is_close = || warning.is_some() && verdict(&samples, 2.0 * ERRORS).is_none();
+    if count < 128 && !trainer.is_external() && is_close() {
+        let fresh = simulated(trainer, protocol).seed(!trainer.config.train.seed).draw(3 * count);
+        trainer.interrupt.check()?;
+        warning = fresh.map_or(warning, |fresh| verdict(&fresh.as_table(&setting.layout), ERRORS));
     }
+    warning.iter().for_each(|warning| notice(format!("warning: {warning}")));
     if setting.layout.image.is_none() {
-        let advice = collapse::advice(protocol);
-        fidelity::warnings(tables.each_ref(), data.rows.min(count), &advice)
-            .into_iter()
-            .for_each(notice);
+        let advice = match warning {
+            Some(_) => "The advice above holds for this too".to_owned(),
+            None => collapse::advice(protocol),
+        };
+        let warnings = fidelity::warnings([&examples, &samples], data.rows.min(count), &advice);
+        warnings.into_iter().for_each(notice);
     }
     Ok(())
 }

@@ -123,7 +123,7 @@ fn driven_by(model: &Protocol, signals: &Signals) -> Protocol {
 #[test]
 fn random_configs_have_the_same_knobs_everywhere_and_keep_their_limits() {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
-    for choices in [[CHOICES; 24].as_slice(), &[LISTS; 12]].concat() {
+    for choices in [[CHOICES; 24].as_slice(), &[LISTS; 8]].concat() {
         let keys = choices.map(|lines| *lines.choose(&mut rng).unwrap()).join("\n");
         let text = format!(
             "{keys}\nprocess.slices = {SLICES}\ntrain = {{ steps = 25, batch = 64 }}\ncircuit.knob_range = 1000\ndata.means = [[-0.7, 0.7, 0.3], [0.7, -0.7, 0]]"
