@@ -168,6 +168,7 @@ fn its_drives_and_reports_are_those_in_our_units_once_converted() {
         ("inspect si --set circuit.volts=2", "circuit.volts is for a circuit"),
         ("energetics si --ngspice parts", "ngspice is for a circuit"),
         ("energetics si --temperature 300", "units.temperature of 77 K"),
+        ("reproduce mixture --out study --set units.length=1", "takes no [units]"),
         ("export si --out x.csv --volts", "in SI already"),
         ("sample si -n 1 --out x.npy --duration 5000", "s, not 5e3 s"),
         ("sample si -n 1 --out x.npy --set device.lag=2", "s, not 2.0 s"),
@@ -197,6 +198,13 @@ fn what_was_typed_is_stored_to_the_bit() {
         assert!(!text.contains("0.0000000"), "{text}");
     }
     assert_eq!(Config::parse(&config.to_toml()).unwrap(), config);
+
+    // Through serde a config is in the network's own units, and SI is not taken for those.
+    assert_eq!(
+        Config::parse(&toml::to_string(&config).unwrap()).unwrap(),
+        Config::parse(&bench(false)).unwrap()
+    );
+    assert!(toml::from_str::<Config>(&config.to_toml()).is_err());
 
     // Defaults are not SI, so they keep their meaning when units come or change.
     let added = Config::default().with("units", "{length=5e-9, temperature=77, friction=6.3e-11}");

@@ -126,6 +126,8 @@ impl Study {
     }
 
     fn resolve(&self, recipe: Recipe) -> Result<Config> {
+        let is_si = recipe.keys.contains_key("units");
+        require!(Config, !is_si, "an experiment sets its own quantities, so it takes no [units]");
         let config = recipe.resolve()?;
         let data = self.data.as_deref().filter(|_| config.data.source != Source::Mixture);
         config.with_data(data)

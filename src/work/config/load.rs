@@ -41,14 +41,17 @@ impl Config {
 
     /// Every key with its value.
     pub fn to_toml(&self) -> String {
-        if self.units.is_none() {
-            return toml::to_string(self).expect("a config is made from TOML values");
-        }
-        let table = self.typed_table();
-        let typed = Self::deserialize(table.clone()).expect("only numbers have changed");
-        let text = toml::to_string(&typed).expect("a config is made from TOML values");
-        leaves(&table, "").values().fold(text, |text, value| {
-            text.replace(&format!(" = {value}\n"), &format!(" = {}\n", spelled(value)))
+        let text =
+            |config: &Self| toml::to_string(config).expect("a config is made from TOML values");
+        let mut table = self.typed_table();
+        let values = leaves(&table, "").into_values();
+        let Some(units) = table.remove("units").and_then(|units| units.as_table().cloned()) else {
+            return text(self);
+        };
+        // A table would sort the keys, and the struct keeps their order.
+        let typed = Self::deserialize(table).expect("only numbers have changed");
+        values.fold(format!("[units]\n{units}\n{}", text(&typed)), |text, value| {
+            text.replace(&format!(" = {value}\n"), &format!(" = {}\n", spelled(&value)))
         })
     }
 

@@ -41,7 +41,8 @@ pub(crate) use stored::StoredConfig;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// The other fields are in the network's own units, so serde must not put this beside them.
+    #[serde(skip)]
     pub(crate) units: Option<Units>,
     pub(crate) data: DataSettings,
     pub(crate) network: NetworkConfig,

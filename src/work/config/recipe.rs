@@ -168,13 +168,19 @@ fn resolve(mut given: Table) -> Result<Config> {
     let source = given.get("data").and_then(|data| data.get("source")).cloned();
     let source = source.map(Source::deserialize).transpose();
     let source = source.map_err(|error| anyhow!("data.source: {}", error.message()))?;
+    let units = given.remove("units").map(serde_path_to_error::deserialize).transpose();
+    let units = units.map_err(|error| {
+        let key = format!("units.{}", error.path());
+        anyhow!("{}: {}", key.trim_end_matches('.'), error.inner().message())
+    })?;
     let defaults = Config::defaults_for(source.unwrap_or_default()).table();
     check_keys(&defaults, &given, "")?;
     let filled = |given: Table| -> Result<Config> {
         let mut table = defaults.clone();
         overlay(&mut table, given);
-        serde_path_to_error::deserialize(table)
-            .map_err(|error| anyhow!("{}: {}", error.path(), error.inner().message()))
+        let config = serde_path_to_error::deserialize(table)
+            .map_err(|error| anyhow!("{}: {}", error.path(), error.inner().message()))?;
+        Ok(Config { units, ..config })
     };
     let mut config = filled(given.clone())?;
     if config.units.is_some() {
@@ -188,8 +194,7 @@ fn resolve(mut given: Table) -> Result<Config> {
 }
 
 fn check_keys(known: &Table, given: &Table, prefix: &str) -> Result<()> {
-    const OPEN: [&str; 6] =
-        ["data.types", "terms", "knobs", "units", "device.gains", "device.offsets"];
+    const OPEN: [&str; 5] = ["data.types", "terms", "knobs", "device.gains", "device.offsets"];
     for (name, value) in given {
         let key = format!("{prefix}{name}");
         match (known.get(name), value) {

@@ -112,6 +112,8 @@ impl Config {
             *value_mut(&mut table, &key) =
                 typed.unwrap_or_else(|| changed(&value, &|number| unit.typed(number)));
         }
+        let units = self.units.map(|units| Value::try_from(units).expect("it has only numbers"));
+        table.extend(units.map(|units| ("units".to_owned(), units)));
         table
     }
 
