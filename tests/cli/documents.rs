@@ -57,7 +57,7 @@ fn the_guide_takes_its_bench_from_limits_to_drives() {
         .lines()
         .filter_map(|line| line.strip_prefix("oscillon "))
         .for_each(|arguments| drop(desk.ok(arguments)));
-    within(&desk.ks("runs/measured -n 1000"), 0.0..=0.15);
+    within(&desk.ks("runs/measured -n 1000"), 0.0..=0.09);
     let drive = desk.columns("drive.csv");
     assert_eq!((drive.len(), drive["time [s]"][1]), (1 + 24, 1e-6));
     assert!(drive.contains_key("alpha_0 [N/m]"));
