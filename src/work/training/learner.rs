@@ -74,10 +74,19 @@ pub(super) struct Epoch<'a> {
     pub saved: Option<Saved>,
     pub validation_batches: usize,
     pub watch: Option<Watch>,
-    /// Adam's state is saved too, if the course goes on over several epochs.
     pub checkpoint: &'a Path,
-    pub keeps_adam: bool,
+    pub keeps: Keeps,
     pub progress: &'a Arc<Progress>,
+}
+
+/// What the learner saves at the end of an epoch.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Keeps {
+    /// The caller has more to do before the model is finished, and saves it then.
+    Nothing,
+    Model,
+    /// For a course that goes on over several epochs.
+    ModelAndAdam,
 }
 
 pub(super) struct Saved {
@@ -175,7 +184,7 @@ impl fmt::Debug for Session {
 
 impl Course {
     pub(super) fn launch(&self, schedule: Schedule, epoch: Epoch) -> Result<Outcome> {
-        let Epoch { steps, saved, checkpoint, .. } = epoch;
+        let Epoch { steps, saved, checkpoint, keeps, .. } = epoch;
         let session = &self.session;
         let [first, last] =
             [steps.start, steps.end].map(|step| 1.0 - step as f64 / self.steps as f64);
@@ -204,9 +213,9 @@ impl Course {
             .with_interrupter(session.stop.clone())
             .with_checkpointing_strategy(KeepLastNCheckpoints::new(1))
             .with_custom_checkpointers(
-                RecordFile::new(Some(checkpoint.to_owned()), model),
+                RecordFile::new((keeps != Keeps::Nothing).then(|| checkpoint.to_owned()), model),
                 RecordFile::new(
-                    epoch.keeps_adam.then(|| state_beside(checkpoint, ADAM)),
+                    (keeps == Keeps::ModelAndAdam).then(|| state_beside(checkpoint, ADAM)),
                     optimiser,
                 ),
                 // The rates follow from the step.

@@ -9,7 +9,7 @@ use burn::module::Module;
 use super::checkpoint::{self, Arrays, state_beside};
 use super::curves::{self, Point};
 use super::health::Losses;
-use super::learner::{ADAM, Course, Epoch, Saved, Watch, lock};
+use super::learner::{ADAM, Course, Epoch, Keeps, Saved, Watch, lock};
 use super::log::RoundRow;
 use super::optimiser::Pace;
 use super::stages::Learned;
@@ -86,7 +86,7 @@ impl Rounds<'_> {
                 // Measurements are dear.
                 watch: Some(watch).filter(|_| !trainer.is_external()),
                 checkpoint: &path,
-                keeps_adam: true,
+                keeps: Keeps::ModelAndAdam,
                 progress: &progress,
             };
             let launch = || {

@@ -15,7 +15,7 @@ use crate::work::config::{Direction, Rule};
 use crate::work::training::checkpoint::{self, Arrays};
 use crate::work::training::curves::{self, Point};
 use crate::work::training::health::{Losses, gaussian_loss};
-use crate::work::training::learner::{Course, Epoch, Session, Watch};
+use crate::work::training::learner::{Course, Epoch, Keeps, Session, Watch};
 use crate::work::training::optimiser::Pace;
 use crate::work::training::{Batches, LossRow, Population, RunDir, Schedule, SlicePlan, Trainer};
 
@@ -167,7 +167,7 @@ impl Fit<'_> {
                 width,
             }),
             checkpoint: self.checkpoint,
-            keeps_adam: false,
+            keeps: if is_external { Keeps::Nothing } else { Keeps::Model },
             progress: self.progress,
         }
     }

@@ -19,7 +19,7 @@ use crate::model::{Energy, Kind, Protocol, Role, Setting, Topology};
 use crate::physics::rules::{Contrast, PoolRule};
 use crate::work::config::{Config, Rule, Shape};
 use crate::work::training::health::Losses;
-use crate::work::training::learner::{Course, Epoch, Session};
+use crate::work::training::learner::{Course, Epoch, Keeps, Session};
 use crate::work::training::rounds::{Rounds, VALIDATION_BATCH, check_default_device, warm_up};
 use crate::work::training::{Batches, RunDir, Schedule, Trainer};
 use preconditioning::Preconditioning;
@@ -254,7 +254,7 @@ pub(crate) fn benchmark_round(trainer: &mut Trainer) -> Result<(Round, Vec<Energ
             validation_batches: 1,
             watch: None,
             checkpoint,
-            keeps_adam: true,
+            keeps: Keeps::ModelAndAdam,
             progress: &progress,
         };
         course
