@@ -28,6 +28,19 @@ pub(crate) fn notice(message: impl std::fmt::Display) {
     }
 }
 
+/// Does the work without its notices and bars.
+pub(crate) fn quietly<T>(work: impl FnOnce() -> T) -> T {
+    struct Deaf;
+    impl Listener for Deaf {
+        fn notice(&self, _: String) {}
+        fn progress(&self, _: String, _: f64) {}
+    }
+    let listener = LISTENER.replace(Some(Arc::new(Deaf)));
+    let result = work();
+    LISTENER.set(listener);
+    result
+}
+
 pub(crate) struct Progress {
     bar: ProgressBar,
     /// When the last plain line was printed, if plain lines are wanted.

@@ -259,6 +259,35 @@ impl Energy {
         self.sum(at, |term, inputs| term.curvature(inputs))
     }
 
+    /// The gradient, in every parameter, of the mean over the batch of some quantity. `sum` adds that
+    /// up over a piece of the batch, which starts at the column given.
+    pub(crate) fn mean_gradient(
+        &self,
+        at: &Positions,
+        sum: impl Fn(&Energy, &Positions, usize) -> Tensor<1>,
+    ) -> Values {
+        // The graph keeps some dozens of couplings × batch tensors alive.
+        const ELEMENTS: usize = 1 << 20;
+        let topology = self.topology();
+        let units = topology.hidden_units();
+        let width = (ELEMENTS / (topology.edges().len() + topology.oscillators() + units)).max(1);
+        let mut totals = Values::new();
+        for (index, piece) in at.split(width).enumerate() {
+            let tracked = self.mapped(|_, values| values.autodiff());
+            let piece = piece.moved_to(piece.x.clone().autodiff());
+            let gradients =
+                (sum(&tracked, &piece, index * width) * (at.len() as f64).recip()).backward();
+            for (parameter, param) in tracked.params() {
+                let name = parameter.name();
+                let derivative =
+                    param.val().grad(&gradients).unwrap_or_else(|| self.value(name).zeros_like());
+                let total = totals.remove(name).into_iter().fold(derivative, |a, b| a + b);
+                totals.insert(name.to_owned(), total);
+            }
+        }
+        totals
+    }
+
     pub(crate) fn sum<const D: usize>(
         &self,
         at: &Positions,

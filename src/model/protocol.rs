@@ -48,6 +48,8 @@ pub(crate) struct Setting {
     pub config: Option<String>,
     pub learned_on: LearnedOn,
     pub class_bias: Option<ClassBias>,
+    /// The stretch at which moment matching has turned the knobs, if it has.
+    pub matched_at: Option<f64>,
     /// What the user types and reads is in SI, if this is set.
     pub units: Option<Units>,
 }
@@ -67,6 +69,7 @@ impl Setting {
             config: None,
             learned_on: LearnedOn::Simulator(DeviceSettings::default()),
             class_bias: None,
+            matched_at: None,
             units: None,
         }
     }
@@ -213,6 +216,21 @@ impl Protocol {
             unit.spell(duration)
         );
         Ok(self.changed(|setting| setting.stretch = stretch))
+    }
+
+    /// Whether moment matching has turned the knobs.
+    pub(crate) fn is_matched(&self) -> bool {
+        self.setting.matched_at.is_some()
+    }
+
+    /// Fails unless the force is the score, on which `what` rests.
+    pub(crate) fn check_score(&self, what: &str) -> Result<()> {
+        require!(
+            Config,
+            !self.is_matched(),
+            "{what} on the score, and after moment matching the force is no longer the score. The run directory has the model from before, as before-moments.safetensors"
+        );
+        Ok(())
     }
 
     /// Fails if the pools are thermal, and some weight is not the bath's.

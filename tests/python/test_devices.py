@@ -94,3 +94,21 @@ def test_circuits_are_exported_run_and_billed(mixture):
     assert mixture.describe({"circuit.resistance": 1e3})["circuit"]["seconds_per_sample"] < 6e-6
     bill = mixture.energetics(10)["bill"]
     assert bill["total_J"] == pytest.approx(sum(row["joules"] for row in bill["rows"]))
+
+
+def test_a_device_with_no_clamp_learns_from_its_own_runs():
+    class Tilted(Pair):
+        def set(self, knobs):
+            self.knobs = knobs | {"f_ext": knobs["f_ext"] + 0.5}
+
+        def clamp(self, x, modes, measure, seed):
+            assert measure == "full", "only its own run asks for a force"
+            return super().clamp(x, modes, measure, seed)
+
+    keys = {"data.weights": [1], "data.means": [[0.0, 0.0]], "data.variances": [0.1]}
+    keys |= {"process.slices": 3, "process.tau": 2.0, "train.steps": 200}
+    start = oscillon.train("mixture", overrides=keys)
+    assert start.sample(1000, device=Tilted()).mean() < -0.25
+    keys["moments.rounds"] = 24
+    matched = oscillon.train("mixture", overrides=keys, start=start, device=Tilted())
+    assert matched.sample(1000, device=Tilted()).mean() == pytest.approx(0, abs=0.05)

@@ -82,8 +82,8 @@ impl Reader<'_> {
         );
         let version = self.text("version")?;
         ensure!(
-            ["1", "2", "3", "4", "5"].contains(&version),
-            "the file has format version {version}, and this oscillon reads versions 1 to 5; a newer one may read it"
+            ["1", "2", "3", "4", "5", "6"].contains(&version),
+            "the file has format version {version}, and this oscillon reads versions 1 to 6; a newer one may read it"
         );
         let kt = self.text("kT")?;
         let kt = kt
@@ -130,7 +130,7 @@ impl Reader<'_> {
         knobs.retain(|name, _| topology.parameter(name).is_some() || !self.is_left_out(name));
         let topology = Arc::new(topology.with_knobs(knobs)?);
         let slices = self.slices(&topology, times.len())?;
-        let has_table = version == "4" || version == "5" && self.metadata.contains_key("table");
+        let has_table = version == "4" || version >= "5" && self.metadata.contains_key("table");
         let (readout, units) = self.readout(sites, version, has_table)?;
         let table = has_table.then(|| self.table_readout(readout.width())).transpose()?;
         let mut layout = match table {
@@ -151,6 +151,7 @@ impl Reader<'_> {
             class_bias,
             units: self.units().context("the [units] in the metadata's `config`")?,
             stretch: self.json::<Option<f64>>("stretch")?.unwrap_or(1.0),
+            matched_at: self.json("matched_at")?,
             mixes: self.mixes(&topology)?,
             ..Setting::plain(kt, times, &topology)
         };

@@ -87,6 +87,7 @@ impl Protocol {
         let knobs = self.topology().knobs();
         // The lowest that holds the model, so that older readers keep working.
         let version = match setting.readout {
+            _ if self.is_matched() => "6",
             _ if !formulas.is_empty() || !knobs.is_empty() || setting.stretch != 1.0 => "5",
             _ if setting.layout.table.is_some() => "4",
             _ if !self.topology().is_polynomial() => "3",
@@ -120,6 +121,7 @@ impl Protocol {
             ("formulas", (!formulas.is_empty()).then(|| json!(formulas).to_string())),
             ("knobs", (!knobs.is_empty()).then(|| json!(knobs).to_string())),
             ("stretch", (setting.stretch != 1.0).then(|| setting.stretch.to_string())),
+            ("matched_at", setting.matched_at.map(|stretch| stretch.to_string())),
             ("thermal", self.topology().is_thermal().then(|| "true".to_owned())),
             ("learned_on", is_external.then(|| EXTERNAL_DEVICE.to_owned())),
         ];

@@ -8,6 +8,7 @@ use std::ops::Add;
 use burn::tensor::Tensor;
 
 use super::{Kernels, Wave};
+use crate::ground::transfer::upload;
 use crate::model::terms::{Cubic, OnSite, Pools, Springs, downcast};
 use crate::model::{Energy, Formula, Inputs, Positions, Protocol, Term, Values};
 pub(crate) use polynomial::GAUSS_LEGENDRE;
@@ -80,6 +81,16 @@ pub(super) trait TermKernels {
 
     fn gradient_sums(&self, call: Call, projection: &Projection) -> Values {
         sums_by_autodiff(call, projection)
+    }
+
+    fn moment_sums(&self, call: Call, at: &Positions, weights: Tensor<2>) -> Values {
+        let Call { term, knobs, .. } = call;
+        let mut sums = knobs.mean_gradient(at, |tracked, piece, first| {
+            let weights = weights.clone().narrow(1, first, piece.len()).flatten::<1>(0, 1);
+            (term.energy(&Inputs::new(tracked, piece)) * weights.autodiff()).sum() * at.len() as f64
+        });
+        sums.retain(|name, _| term.parameters().iter().any(|parameter| parameter.name() == name));
+        sums
     }
 
     /// Whether the kernel for whole runs includes the term.
@@ -196,14 +207,31 @@ impl Kernels {
         sums.reduce(Add::add).expect(ON_SITE)
     }
 
-    /// A projection for at least the parameters that [learn](Self::learning).
-    pub(crate) fn gradient_sums(&self, knobs: &Energy, projection: &Projection) -> Values {
+    /// The terms that have a parameter that [learns](Self::learning).
+    fn learning_calls<'a>(
+        &'a self,
+        knobs: &'a Energy,
+    ) -> impl Iterator<Item = (&'a dyn TermKernels, Call<'a>)> {
         let learns = |term: &dyn Term| {
             downcast::<OnSite>(term).is_some()
                 || term.parameters().iter().any(|p| self.learns(p.name()))
         };
-        let calls = self.calls(knobs).filter(|(_, call)| learns(call.term));
+        self.calls(knobs).filter(move |(_, call)| learns(call.term))
+    }
+
+    /// A projection for at least the parameters that learn.
+    pub(crate) fn gradient_sums(&self, knobs: &Energy, projection: &Projection) -> Values {
+        let calls = self.learning_calls(knobs);
         calls.flat_map(|(fast, call)| fast.gradient_sums(call, projection)).collect()
+    }
+
+    /// Σ weight · φ over the batch, for the parameters that learn.
+    pub(crate) fn moment_sums(&self, knobs: &Energy, at: &Positions, weights: &[f64]) -> Values {
+        let weights = weights.iter().map(|&weight| weight as f32).collect();
+        let weights = upload(weights, [1, at.len()], &at.x.device()).cast(at.x.dtype());
+        let calls = self.learning_calls(knobs);
+        let sums = calls.flat_map(|(fast, call)| fast.moment_sums(call, at, weights.clone()));
+        sums.filter(|(name, _)| self.learns(name)).collect()
     }
 
     pub(super) fn has_fused_runs(&self) -> bool {

@@ -28,14 +28,22 @@ impl TermKernels for Polynomial {
         }
     }
 
-    /// The work done against the force on the straight way from the origin.
+    /// Each term is homogeneous, so by Euler's theorem it is −x · force over its degree.
     fn energy(&self, call: Call, at: &Positions) -> Tensor<1> {
-        let nodes = Tensor::cat(GAUSS_LEGENDRE.map(|(node, _)| at.x.clone() * node).into(), 1);
-        let forces = self.force(call, &at.moved_to(nodes)).chunk(GAUSS_LEGENDRE.len(), 1);
-        let weighted =
-            forces.into_iter().zip(GAUSS_LEGENDRE).map(|(force, (_, weight))| force * -weight);
-        let mean = weighted.fold(at.x.zeros_like(), |sum, force| sum + force);
-        (mean * at.x.clone()).sum_dim(0).flatten(0, 1)
+        let knobs = call.knobs.mapped(|parameter, values| match parameter.kind() {
+            Some(kind) => values * -f64::from(kind.degree() + 1).recip(),
+            None => values,
+        });
+        (self.force(Call { knobs: &knobs, ..call }, at) * at.x.clone()).sum_dim(0).flatten(0, 1)
+    }
+
+    /// By the same theorem φ is x · ∇φ over its degree.
+    fn moment_sums(&self, call: Call, at: &Positions, weights: Tensor<2>) -> Values {
+        let projection =
+            Projection { at: at.clone(), vectors: at.x.clone() * weights, bath: 0.0, factor: 1.0 };
+        let of_kind =
+            |(kind, sums): (Kind, Tensor<1>)| (kind, sums * f64::from(kind.degree() + 1).recip());
+        by_name(call.kernels.project(projection).into_iter().map(of_kind).collect())
     }
 
     /// The energy of the difference, which does not cancel as a difference of energies would.

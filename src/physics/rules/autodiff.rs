@@ -21,36 +21,7 @@ pub(crate) fn losses(energy: &Energy, at: &Positions, kt: f64) -> Tensor<1> {
 }
 
 pub(crate) fn gradient(energy: &Energy, at: &Positions, kt: f64) -> Values {
-    mean_gradient(energy, at, |tracked, piece, _| losses(tracked, piece, kt).sum())
-}
-
-/// The gradient, in every parameter, of the mean over the batch of some quantity. `sum` adds that
-/// up over a piece of the batch, which starts at the column given.
-pub(crate) fn mean_gradient(
-    energy: &Energy,
-    at: &Positions,
-    sum: impl Fn(&Energy, &Positions, usize) -> Tensor<1>,
-) -> Values {
-    // The graph keeps some dozens of couplings × batch tensors alive.
-    const ELEMENTS: usize = 1 << 20;
-    let topology = energy.topology();
-    let units = topology.hidden_units();
-    let width = (ELEMENTS / (topology.edges().len() + topology.oscillators() + units)).max(1);
-    let mut totals = Values::new();
-    for (index, piece) in at.split(width).enumerate() {
-        let tracked = energy.mapped(|_, values| values.autodiff());
-        let piece = piece.moved_to(piece.x.clone().autodiff());
-        let gradients =
-            (sum(&tracked, &piece, index * width) * (at.len() as f64).recip()).backward();
-        for (parameter, param) in tracked.params() {
-            let name = parameter.name();
-            let derivative =
-                param.val().grad(&gradients).unwrap_or_else(|| energy.value(name).zeros_like());
-            let total = totals.remove(name).into_iter().fold(derivative, |a, b| a + b);
-            totals.insert(name.to_owned(), total);
-        }
-    }
-    totals
+    energy.mean_gradient(at, |tracked, piece, _| losses(tracked, piece, kt).sum())
 }
 
 /// Reads the knobs and measures nothing, so it is no local rule.

@@ -10,6 +10,7 @@ pub(crate) mod exact;
 mod force_matching;
 pub(crate) mod hebbian;
 mod loss;
+pub(crate) mod moments;
 mod pools;
 mod saturation;
 #[cfg(test)]

@@ -11,7 +11,7 @@ use anyhow::Result;
 use burn::tensor::{Tensor, TensorData};
 
 use super::force_matching::measured_force;
-use super::{Apparatus, Batch, Rule, autodiff};
+use super::{Apparatus, Batch, Rule};
 
 use crate::kernels::Projection;
 use crate::model::{Role, Values};
@@ -66,7 +66,7 @@ impl Rule for PoolRule {
         let Apparatus { kernels, substrate, knobs, kt, .. } = apparatus;
         let (loss_weights, at) = (&self.loss_weights, &batch.at);
         if self.contrast == Contrast::Autodiff {
-            return Ok(autodiff::mean_gradient(knobs, at, |tracked, piece, first| {
+            return Ok(knobs.mean_gradient(at, |tracked, piece, first| {
                 self.summed_loss(&batch.columns(first, piece.len()), tracked.force(piece), kt)
             }));
         }

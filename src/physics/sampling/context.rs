@@ -81,6 +81,11 @@ impl<'a> SamplingContext<'a> {
             (None, Some(_)) => MAX_STEPS.min(factor * default_steps(&protocol, &protocol.device())),
             (None, None) => factor * default_steps(&protocol, &device),
         };
+        if protocol.setting().matched_at.is_some_and(|then| (then / stretch - 1.0).abs() > 0.01) {
+            notice(
+                "warning: the model's moments were matched at another duration, and hold only at that one",
+            );
+        }
         require!(
             Config,
             steps <= MAX_STEPS || sampler.steps.is_some(),

@@ -11,6 +11,7 @@ mod range;
 mod reverse;
 mod sampler;
 mod samples;
+mod slices;
 #[cfg(test)]
 mod tests;
 

@@ -120,6 +120,7 @@ impl<'a> Sampler<'a> {
 
     /// [`given`](Self::given) for data that f32 cannot hold.
     pub fn given_f64(self, cases: &[Vec<f64>]) -> Result<Self> {
+        self.protocol.check_score("given values rest")?;
         Ok(Self { given: Some(Given::new(self.protocol, cases.to_vec())?), ..self })
     }
 
@@ -131,6 +132,7 @@ impl<'a> Sampler<'a> {
 
     /// [`noisy`](Self::noisy) for data that f32 cannot hold.
     pub fn noisy_f64(self, rows: &[Vec<f64>], deviation: f64) -> Result<Self> {
+        self.protocol.check_score("denoising rests")?;
         Ok(Self { noisy: Some(Noisy::new(self.protocol, rows, deviation)?), ..self })
     }
 

@@ -9,7 +9,7 @@ use crate::ground::random::Key;
 use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
 use crate::model::Values;
-use crate::physics::rules::{Cd1, autodiff, fastest_rate};
+use crate::physics::rules::{Cd1, fastest_rate};
 
 pub(super) fn check(bench: &Bench, kernels: &Kernels) -> Result<Vec<Check>> {
     let relaxation = fastest_rate(kernels, &bench.energy, &bench.at).max(1.0).recip();
@@ -30,7 +30,7 @@ fn one_release(bench: &Bench, kernels: &Kernels, delta: f64) -> Result<Check> {
     )?;
     let kicks = noise_like(at, Key::new(Key::new(0).seed()).child(0));
     let moves = force.clone() * delta + kicks * (2.0 * kt * delta).sqrt();
-    let reference = autodiff::mean_gradient(energy, at, |tracked, piece, first| {
+    let reference = energy.mean_gradient(at, |tracked, piece, first| {
         let moved = piece.moved_to(piece.x.clone() + moves.clone().narrow(1, first, piece.len()));
         (tracked.energy(&moved) - tracked.energy(piece)).sum() * (-1.0 / (delta * kt * kt))
     });

@@ -121,7 +121,7 @@ impl Bench {
         let mut checks =
             self.rows_of_gradient(&self.matched(kernels, Measure::Direct, Estimator::Laplacian)?);
         let epsilon = noise_like(&self.at, Key::new(0));
-        let reference = autodiff::mean_gradient(&self.energy, &self.at, |tracked, piece, first| {
+        let reference = self.energy.mean_gradient(&self.at, |tracked, piece, first| {
             let epsilon = epsilon.clone().narrow(1, first, piece.len());
             denoising_loss(tracked.force(piece), epsilon, SIGMA, self.kt) * piece.len() as f64
         });
@@ -129,7 +129,30 @@ impl Bench {
         let error = self.worst_error(&denoised, &reference);
         let check = "denoising form, from the full force, against autodiff";
         checks.push(self.row(check, "gradient", error));
+        checks.push(self.moments(kernels));
         Ok(checks)
+    }
+
+    /// The sums behind moment matching, with weights of both signs, against autodiff of the energy.
+    fn moments(&self, kernels: &Kernels) -> Check {
+        let (at, key) = (&self.at, Key::new(1));
+        let weights = Vec::from_iter(
+            (0..at.len()).map(|at| f64::from(1.0 + reference_normal(key, 0, at) as f32)),
+        );
+        let as_tensor = tensor(&weights, [at.len()], &at.x.device(), at.x.dtype()).autodiff();
+        let reference = self.energy.mean_gradient(at, |tracked, piece, first| {
+            let weights = as_tensor.clone().narrow(0, first, piece.len());
+            (tracked.energy(piece) * weights).sum() * at.len() as f64
+        });
+        let sums = kernels.moment_sums(&self.energy, at, &weights);
+        let size = root_mean_square(download_f64(at.x.clone()).into_iter());
+        let error = |parameter: &Parameter| {
+            let (name, degree) = (parameter.name(), parameter.kind().map_or(1, Kind::degree));
+            let by_chance = size.powi(degree + 1) * (at.len() as f64).sqrt();
+            relative_error(sums[name].clone(), reference[name].clone(), by_chance)
+        };
+        let error = self.energy.topology().parameters().iter().map(error).fold(0.0, worst);
+        self.row("moment matching's sums against autodiff", "gradient", error)
     }
 
     pub fn kernels(&self, forms: &[(String, Kernels)]) -> Result<Vec<Check>> {

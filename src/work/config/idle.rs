@@ -130,6 +130,7 @@ impl Config {
                 "train.relative_rates.mode_gamma device.ranges.mode_gamma",
                 "no mode has that offset",
             ),
+            (self.moments.rounds == 0, "moments", "moments.rounds is 0"),
             (!self.has_pools(), "pools", "pools.groups is empty"),
             (
                 !self.pools.groups.is_empty()

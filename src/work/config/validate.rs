@@ -31,6 +31,11 @@ impl Config {
         self.network.validate()?;
         self.process.validate()?;
         self.train.validate()?;
+        self.moments.validate()?;
+        ensure!(
+            self.train.steps > 0 || self.moments.rounds > 0 && !self.moments.refit,
+            "train.steps must be from 1 to 100000000, not 0. It can be 0 only for moment matching alone, with moments.rounds above 0"
+        );
         self.device.validate()?;
         self.circuit.validate()?;
         self.validate_pools()?;
@@ -190,7 +195,7 @@ impl ProcessConfig {
 
 impl TrainConfig {
     fn validate(&self) -> Result<()> {
-        within("train.steps", self.steps, 1..=100_000_000)?;
+        within("train.steps", self.steps, 0..=100_000_000)?;
         within("train.batch", self.batch, 1..=1 << 20)?;
         within("train.delta", self.delta, 1e-9..=10.0)?;
         within("train.repeats", self.repeats, 1..=4096)?;

@@ -10,7 +10,7 @@ use anyhow::{Context, Error, Result, ensure};
 use burn::lr_scheduler::linear::LinearLrSchedulerConfig;
 use burn::lr_scheduler::module_lr_scheduler::ModuleLearningRate;
 use burn::module::Module;
-use burn::optim::{GradientsParams, ModuleOptimizer, OptimizerRecord};
+use burn::optim::{GradientsParams, ModuleOptimizer, OptimizerRecord, SgdConfig};
 use burn::store::ModuleRecord;
 use burn::tensor::{Device, ExecutionError, Tensor};
 use burn::train::checkpoint::KeepLastNCheckpoints;
@@ -32,7 +32,7 @@ use crate::ground::progress::Progress;
 use crate::ground::transfer::download_f64;
 use crate::ground::{FailureKind, Interrupt};
 use crate::kernels::Kernels;
-use crate::model::{Energy, Parameter};
+use crate::model::{Energy, Parameter, Values};
 use crate::physics::dynamics::Measure;
 use crate::physics::rules::{Apparatus, Batch, Rule};
 use crate::work::config;
@@ -63,8 +63,29 @@ pub(crate) struct Course {
     pub validation: Batches,
     pub steps: usize,
     pub pace: Pace,
-    /// Adam's.
-    pub betas: [f32; 2],
+    pub descent: Descent,
+}
+
+/// How a step is found.
+#[derive(Clone)]
+pub(crate) enum Descent {
+    /// From the gradient of the session's rule, with these betas.
+    Adam([f32; 2]),
+    Newton(Arc<dyn Newton>),
+}
+
+/// A method that finds whole steps, and so must know how the slices share their knobs.
+pub(crate) trait Newton: Send + Sync {
+    /// What to subtract from each array that moves, at the learner's full rate.
+    fn step(&self, schedule: &Schedule, apparatus: Apparatus, batch: Batch) -> Result<Values>;
+
+    fn loss(&self, schedule: &Schedule, apparatus: Apparatus, batch: &Batch) -> Result<f64>;
+}
+
+impl fmt::Debug for Descent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if matches!(self, Self::Adam(_)) { "Adam" } else { "Newton" })
+    }
 }
 
 /// Some of a course's steps, which end with a checkpoint.
@@ -166,14 +187,6 @@ impl Session {
         lock(&self.failure).get_or_insert(error);
         self.stop.stop(None);
     }
-
-    /// For a step, which cannot return an error.
-    fn reported_loss(&self, knobs: &Energy, batch: &Batch) -> Tensor<1> {
-        self.with(0, knobs, |rule, apparatus| rule.loss(apparatus, batch)).unwrap_or_else(|error| {
-            self.fail(error);
-            Tensor::zeros([1], self.kernels[0].device())
-        })
-    }
 }
 
 impl fmt::Debug for Session {
@@ -224,9 +237,16 @@ impl Course {
         if goes_on {
             training = training.checkpoint(1).num_epochs(2);
         }
-        let optimiser = schedule.optimiser(self.pace, self.betas, &session.kernels[0]);
-        let model =
-            Model { energy: schedule, session: session.clone(), watch: Arc::new(epoch.watch) };
+        let optimiser = match self.descent {
+            Descent::Adam(betas) => schedule.optimiser(self.pace, betas, &session.kernels[0]),
+            Descent::Newton(_) => SgdConfig::new().init(),
+        };
+        let model = Model {
+            energy: schedule,
+            session: session.clone(),
+            descent: self.descent.clone(),
+            watch: Arc::new(epoch.watch),
+        };
         // The rules bring their own gradients, so the learner need not track any.
         let outcome = training.launch(Learner::new(model.train().no_grad(), optimiser, rates));
         // Each launch leaves autodiff graphs, which burn frees only after a backward pass.
@@ -256,10 +276,25 @@ struct Model {
     #[module(skip)]
     session: Arc<Session>,
     #[module(skip)]
+    descent: Descent,
+    #[module(skip)]
     watch: Arc<Option<Watch>>,
 }
 
 impl Model {
+    /// For a step, which cannot return an error.
+    fn loss(&self, knobs: &Energy, batch: &Batch) -> Tensor<1> {
+        let number = |loss: f64| Tensor::full([1], loss, self.session.kernels[0].device());
+        let loss = self.session.with(0, knobs, |rule, apparatus| match &self.descent {
+            Descent::Adam(_) => rule.loss(apparatus, batch),
+            Descent::Newton(method) => method.loss(&self.energy, apparatus, batch).map(number),
+        });
+        loss.unwrap_or_else(|error| {
+            self.session.fail(error);
+            number(0.0)
+        })
+    }
+
     fn on_worker(&self, batch: Batch) -> TrainOutput<Output<Reported>> {
         let (session, values) = (&self.session, self.energy.values());
         let knobs = self.energy.energy_of(values.clone());
@@ -270,17 +305,18 @@ impl Model {
             .filter(|watch| batch.shard == 0 && watch.steps.contains(&batch.step));
         let reported = watch.map(|watch| {
             let part = |batch: &Batch| batch.columns(0, watch.width.min(batch.at.len()));
-            let losses = [&batch, &watch.validation]
-                .map(|batch| session.reported_loss(&knobs, &part(batch)));
+            let losses = [&batch, &watch.validation].map(|batch| self.loss(&knobs, &part(batch)));
             (batch.step, Tensor::cat(losses.into(), 0))
         });
-        let gradient =
-            session.with(batch.shard, &knobs, |rule, apparatus| rule.gradient(apparatus, batch));
+        let gradient = session.with(batch.shard, &knobs, |rule, apparatus| match &self.descent {
+            Descent::Adam(_) => Ok(self.energy.backward(&values, rule.gradient(apparatus, batch)?)),
+            Descent::Newton(method) => method.step(&self.energy, apparatus, batch),
+        });
         session.prefetch.begin();
         let (mut grads, shards) = (GradientsParams::new(), session.workers.len());
         match gradient {
             // The learner adds up the devices' gradients.
-            Ok(gradient) => self.energy.backward(&values, gradient).for_each(|(id, sum)| {
+            Ok(gradient) => self.energy.by_identity(gradient).for_each(|(id, sum)| {
                 grads.register(id, if shards > 1 { sum / shards as f64 } else { sum })
             }),
             Err(error) => session.fail(error),
@@ -316,7 +352,7 @@ impl InferenceStep for Model {
     type Output = Output<Tensor<1>>;
 
     fn step(&self, batch: Batch) -> Self::Output {
-        Output(self.session.reported_loss(&self.energy.energy(), &batch))
+        Output(self.loss(&self.energy.energy(), &batch))
     }
 }
 

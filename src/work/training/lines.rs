@@ -137,6 +137,14 @@ impl Lines {
         flat(knobs, device)
     }
 
+    /// The change in the knobs, to first order, if both arrays have a `change`.
+    pub fn tangent(&self, values: &Values, change: &Values) -> Option<Tensor<1>> {
+        let device = change.get(&self.names[0])?.device();
+        let [now, change] = [values, change].map(|arrays| self.factors(arrays));
+        let of_mix = self.mixed(&Factors { mix: change.mix, signals: now.signals });
+        Some(flat(of_mix + self.mixed(&Factors { mix: now.mix, signals: change.signals }), &device))
+    }
+
     /// The chain rule. A signal's gradient is a sum over the knobs that it drives.
     pub fn backward(&self, values: &Values, gradient: Tensor<1>) -> Arrays {
         let (Factors { mix, signals }, device) = (self.factors(values), gradient.device());

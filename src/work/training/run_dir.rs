@@ -24,6 +24,7 @@ const IDENTITY: &str = "run.json";
 const CONFIG: &str = "config.toml";
 const PROTOCOL: &str = "protocol.safetensors";
 const UNFINISHED: &str = "unfinished.safetensors";
+const BEFORE_MOMENTS: &str = "before-moments.safetensors";
 const START: &str = "start.safetensors";
 const LOSSES: &str = "loss.csv";
 const SLICES: &str = "slices.csv";
@@ -293,6 +294,11 @@ impl RunDir {
     /// The pools at their last checkpoint.
     pub(super) fn unfinished(&self) -> PathBuf {
         self.path.join(UNFINISHED)
+    }
+
+    /// The model whose force is still the score.
+    pub(super) fn before_moments(&self) -> PathBuf {
+        self.path.join(BEFORE_MOMENTS)
     }
 
     pub(super) fn start_in(path: &Path) -> PathBuf {

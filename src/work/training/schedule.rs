@@ -258,17 +258,58 @@ impl Schedule {
         }
     }
 
-    /// The chain rule: the gradient of each array that moves, from that of the knobs.
-    pub(super) fn backward(
-        &self,
-        values: &Values,
-        gradient: Values,
-    ) -> impl Iterator<Item = (ParamId, Tensor<1>)> {
+    /// The chain rule: the gradient of each array, from that of the knobs.
+    pub(super) fn backward(&self, values: &Values, gradient: Values) -> Values {
         let mut gradient =
             self.layout.pools.iter().fold(gradient, |all, map| map.backward(values, all));
         for (name, lines) in self.lines() {
-            gradient.extend(lines.backward(values, gradient[name].clone()));
+            let of_arrays = gradient.get(name).map(|knobs| lines.backward(values, knobs.clone()));
+            gradient.extend(of_arrays.into_iter().flatten());
         }
+        gradient
+    }
+
+    /// The same from a gradient for each slice on its own.
+    pub(super) fn gathered(&self, slices: Vec<Values>) -> Values {
+        let of_knob = |(parameter, sharing): &(Parameter, Sharing)| {
+            let rows = slices.iter().map(|slice| slice.get(parameter.name()).cloned());
+            let rows: Vec<_> = rows.collect::<Option<_>>()?;
+            let gradient = match sharing {
+                Sharing::Static => rows.into_iter().reduce(|sum, row| sum + row)?,
+                _ => Tensor::cat(rows, 0),
+            };
+            Some((parameter.name().to_owned(), gradient))
+        };
+        self.backward(&self.values(), self.layout.sharing.iter().filter_map(of_knob).collect())
+    }
+
+    /// The change in each slice's knobs, to first order, for a change in some of the arrays.
+    pub(super) fn tangent(&self, mut change: Values) -> Vec<Values> {
+        let of_lines = self.lines().filter_map(|(name, lines)| {
+            Some((name.to_owned(), lines.tangent(&self.values(), &change)?))
+        });
+        change.extend(Vec::from_iter(of_lines));
+        let knobs = self.layout.fixed.with_values(change.clone());
+        let of_slice = |slice: usize| {
+            let values = knobs.at_slice(slice).values().into_iter();
+            values.filter(|(name, _)| change.contains_key(name)).collect()
+        };
+        (0..self.layout.times.len()).map(of_slice).collect()
+    }
+
+    /// The same schedule with its arrays on a device.
+    pub(super) fn moved_to(&self, device: &Device) -> Self {
+        let param = |param: &Param<Tensor<1>>| {
+            Param::initialized(param.id, moved(param.val().without_autodiff(), device))
+        };
+        self.with_children(self.params.iter().map(param).collect())
+    }
+
+    /// Those of these gradients whose arrays move, as burn knows them.
+    pub(super) fn by_identity(
+        &self,
+        mut gradient: Values,
+    ) -> impl Iterator<Item = (ParamId, Tensor<1>)> {
         let moving = self
             .layout
             .arrays

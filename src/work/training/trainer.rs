@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result};
 use burn::tensor::Device;
 
-use super::{Batches, SlicePlan, TrainingSet};
+use super::{Batches, Schedule, SlicePlan, TrainingSet};
+use crate::ground::progress::notice;
 use crate::ground::random::Key;
 use crate::ground::transfer::upload;
 use crate::ground::{Backend, Interrupt};
@@ -41,6 +42,8 @@ pub(crate) struct Trainer {
     pub(super) show_progress: bool,
     /// The model that training goes on from.
     pub(super) origin: Option<Protocol>,
+    /// The mixes and signals that the last stage left, if it learned any.
+    pub(super) lines: Option<Schedule>,
     /// About whatever has fitted badly.
     pub(super) complaints: Vec<String>,
 }
@@ -78,6 +81,7 @@ impl Trainer {
             interrupt: Interrupt::default(),
             show_progress: false,
             origin: None,
+            lines: None,
             complaints: Vec::new(),
         }
     }
@@ -85,6 +89,21 @@ impl Trainer {
     /// Whether the substrate is the user's.
     pub(super) fn is_external(&self) -> bool {
         self.external.is_some()
+    }
+
+    /// Whether `train.rule` is to take its steps. Moment matching goes on from a warm start as it is.
+    pub(super) fn is_refitted(&self) -> bool {
+        let Config { moments, train, .. } = &self.config;
+        train.steps > 0 && (self.origin.is_none() || moments.rounds == 0 || moments.refit)
+    }
+
+    /// For a stage that cannot share its work.
+    pub(super) fn keep_one_device(&mut self, stage: &str) {
+        if self.devices.len() > 1 {
+            notice(format!("note: the {stage} are matched on the first device alone"));
+            self.devices.truncate(1);
+            self.workers = Arc::default();
+        }
     }
 
     /// Makes the devices ready for a network's energies, which span so many slices, unless they are ready.

@@ -186,19 +186,43 @@ impl TrainingSet {
             }
             None => vec![0; x.ncols()],
         };
-        let held_out = Self {
+        let held_out = Self { shift: 0, ..self.with_points(x, modes) };
+        Ok(Self { held_out: Some(Arc::new(held_out)), ..self })
+    }
+
+    /// The rows to fit and the rows to judge by. Without `data.holdout`, the second are every tenth.
+    /// A mixture is drawn afresh, and a dataset that is very small or read on demand serves for both.
+    pub fn split(self: &Arc<Self>) -> [Arc<Self>; 2] {
+        const FEWEST: usize = 200;
+        let (x, modes) = match (&self.population, &self.held_out) {
+            (Population::Points(x, modes), None)
+                if modes.len() >= FEWEST && self.on_demand.is_none() =>
+            {
+                (x, modes)
+            }
+            (_, held_out) => return [self.clone(), held_out.clone().unwrap_or(self.clone())],
+        };
+        [false, true].map(|is_held_out| {
+            // A table has several copies of each row, which must stay together.
+            let is_chosen = |column: &usize| (column % self.rows % 10 == 9) == is_held_out;
+            let chosen = Vec::from_iter((0..modes.len()).filter(is_chosen));
+            let modes = chosen.iter().map(|&column| modes[column]).collect();
+            Arc::new(self.with_points(x.select_columns(&chosen), modes))
+        })
+    }
+
+    fn with_points(&self, x: DMatrix<f32>, modes: Vec<u32>) -> Self {
+        Self {
             rows: x.ncols(),
             population: Population::Points(x, modes),
             readout: self.readout.clone(),
             modes: self.modes.clone(),
             layout: self.layout.clone(),
             labels: None,
-            shift: 0,
             held_out: None,
             on_demand: None,
-            ..self
-        };
-        Ok(Self { held_out: Some(Arc::new(held_out)), ..self })
+            ..*self
+        }
     }
 
     /// The examples that a config names, or `None` for a mixture that can be drawn afresh.

@@ -10,7 +10,6 @@ use crate::ground::transfer::download_f64;
 use crate::kernels::Kernels;
 use crate::model::terms::pools::Part;
 use crate::model::{Role, Topology, Values};
-use crate::physics::rules::autodiff;
 use crate::physics::verify::{Check, Subject};
 
 const CLAMPS: usize = 16;
@@ -61,8 +60,7 @@ pub(in crate::physics::verify) fn check(subject: &Subject) -> Vec<Check> {
     }));
     let mut checks =
         vec![row("force", deviations(&forces, &download_f64(energy.force(&at) - visible)))];
-    let reference =
-        autodiff::mean_gradient(&energy, &at, |tracked, piece, _| tracked.energy(piece).sum());
+    let reference = energy.mean_gradient(&at, |tracked, piece, _| tracked.energy(piece).sum());
     let weights = vec![(at.len() as f32).recip(); at.len()];
     let sums = keys().map(|key| kernels.hopping_sums(&energy, &at, &weights, key, ATTEMPTS));
     let sums = Vec::from_iter(sums);

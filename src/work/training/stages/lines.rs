@@ -10,7 +10,7 @@ use crate::ground::require;
 use crate::model::{Energy, Protocol, Setting};
 use crate::physics::rules::EachSlice;
 use crate::work::config::Rule;
-use crate::work::training::learner::{Course, Session};
+use crate::work::training::learner::{Course, Descent, Session};
 use crate::work::training::rounds::{Rounds, VALIDATION_BATCH, check_default_device, warm_up};
 use crate::work::training::schedule::lines_of;
 use crate::work::training::{RunDir, Schedule, SlicePlan, Trainer};
@@ -91,12 +91,14 @@ impl Stage for Lines {
             steps: config.visible_steps(),
             pace: warm_up(config.visible_steps()),
             // The second is short, because a gradient changes as its knob finds its place.
-            betas: [0.9, 0.99],
+            descent: Descent::Adam([0.9, 0.99]),
         };
         let plain_loss = trainer.topology.oscillators() as f64 / config.kt();
         let rounds = Rounds { name: "lines", course, plain_loss, after_round: &|_| Ok(()) };
         let schedule = Schedule::new(&starts, &plans, None, None, trainer.kernels().device());
-        let learned = rounds.learned(trainer, &rounds.train(trainer, run, schedule)?.0)?;
+        let schedule = rounds.train(trainer, run, schedule)?.0;
+        let learned = rounds.learned(trainer, &schedule)?;
+        trainer.lines = Some(schedule);
         let with_classes =
             |setting: &mut Setting| setting.class_bias.clone_from(&start.setting().class_bias);
         Ok(Learned { model: learned.model.map(|model| model.changed(with_classes)), ..learned })

@@ -1,6 +1,7 @@
 //! Training is a list of stages, one to a file. Each goes on from the model that the last one left.
 
 mod lines;
+mod moments;
 pub(super) mod pools;
 mod prune;
 pub(super) mod slices;
@@ -8,8 +9,8 @@ pub(super) mod slices;
 use anyhow::Result;
 
 use super::{LossRow, RunDir, Trainer, checkpoint, curves, health, picture};
-use crate::ground::FailureKind;
 use crate::ground::progress::notice;
+use crate::ground::{FailureKind, require};
 use crate::model::Protocol;
 
 pub(crate) trait Stage {
@@ -37,9 +38,35 @@ pub(crate) struct Learned {
 
 /// The stages that the trainer's config calls for. Fails if it asks for what they cannot do.
 pub(super) fn of(trainer: &Trainer) -> Result<Vec<Box<dyn Stage>>> {
+    let (config, shares) = (&trainer.config, lines::are_needed(trainer)?);
+    let mut stages = if trainer.is_refitted() { of_rule(trainer, shares)? } else { Vec::new() };
+    if !trainer.is_refitted() {
+        require!(
+            Config,
+            trainer.origin.is_some(),
+            "train.steps can be 0 only with a model to start from"
+        );
+        require!(
+            Config,
+            config.network.budget == 0,
+            "network.budget prunes while train.rule learns, so after a warm start it needs moments.refit = true"
+        );
+        if trainer.show_progress && config.train.steps > 0 {
+            notice(
+                "note: moment matching goes on from the start as it is. With moments.refit = true, train.rule would come first",
+            );
+        }
+    }
+    if config.moments.rounds > 0 {
+        stages.push(Box::new(moments::Moments::new(trainer)?));
+    }
+    Ok(stages)
+}
+
+/// The stages of `train.rule`. `shares` says whether the slices share any knob.
+fn of_rule(trainer: &Trainer, shares: bool) -> Result<Vec<Box<dyn Stage>>> {
     let (topology, budget) = (&trainer.topology, trainer.config.network.budget);
     let mut stages: Vec<Box<dyn Stage>> = Vec::new();
-    let shares = lines::are_needed(trainer)?;
     if budget > 0 && topology.degrees().into_iter().any(|degree| degree > budget) {
         stages.push(Box::new(prune::Prune));
     }
@@ -91,21 +118,25 @@ pub(super) fn run(
 
 fn train(stages: &[Box<dyn Stage>], trainer: &mut Trainer, run: &RunDir) -> Result<Protocol> {
     let mut learned = Learned { model: trainer.warm_start(), losses: Vec::new() };
+    let mut rows = Vec::new();
     for stage in stages {
         stage.connect(trainer)?;
         learned = stage.train(trainer, run, learned.model)?;
+        if let Some(model) = learned.model.as_ref().filter(|_| !learned.losses.is_empty()) {
+            let row = |(slice, &loss): (usize, &f64)| {
+                let checksum = checkpoint::checksum(&model.slices()[slice]);
+                LossRow { slice, time: model.times()[slice] as f32, loss, checksum }
+            };
+            rows = learned.losses.iter().enumerate().map(row).collect();
+        }
     }
     trainer.data.check()?;
     let protocol = learned.model.expect("the last stage leaves a model");
     health::warning(&std::mem::take(&mut trainer.complaints), &trainer.config, &protocol)
         .into_iter()
         .for_each(notice);
-    if !learned.losses.is_empty() {
-        let row = |(slice, loss): (usize, f64)| {
-            let checksum = checkpoint::checksum(&protocol.slices()[slice]);
-            LossRow { slice, time: protocol.times()[slice] as f32, loss, checksum }
-        };
-        run.replace_losses(learned.losses.into_iter().enumerate().map(row))?;
+    if !rows.is_empty() {
+        run.replace_losses(rows.into_iter())?;
     }
     protocol.save(run.protocol())?;
     Ok(protocol)

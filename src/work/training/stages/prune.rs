@@ -14,7 +14,7 @@ pub(super) struct Prune;
 
 impl Stage for Prune {
     fn train(&self, trainer: &mut Trainer, run: &RunDir, _: Option<Protocol>) -> Result<Learned> {
-        let unpruned = trainer.config.with("network.budget", 0)?;
+        let unpruned = trainer.config.with("network.budget", 0)?.with("moments.rounds", 0)?;
         let (folder, config) =
             (run.inner("unpruned", &unpruned)?, std::mem::replace(&mut trainer.config, unpruned));
         let dense = super::run(&super::of(trainer)?, trainer, &folder)?;

@@ -15,7 +15,7 @@ use crate::work::config::{Direction, Rule};
 use crate::work::training::checkpoint::{self, Arrays};
 use crate::work::training::curves::{self, Point};
 use crate::work::training::health::{Losses, gaussian_loss};
-use crate::work::training::learner::{Course, Epoch, Keeps, Session, Watch};
+use crate::work::training::learner::{Course, Descent, Epoch, Keeps, Session, Watch};
 use crate::work::training::optimiser::Pace;
 use crate::work::training::{Batches, LossRow, Population, RunDir, Schedule, SlicePlan, Trainer};
 
@@ -144,7 +144,7 @@ impl Fit<'_> {
             validation: batches(Purpose::Validation, size, 1),
             steps: config.visible_steps(),
             pace,
-            betas: [0.9, memory],
+            descent: Descent::Adam([0.9, memory]),
         }
     }
 

@@ -4,7 +4,7 @@ use super::*;
 use crate::ground::transfer::upload;
 use crate::model::Values;
 use crate::physics::rules::{Apparatus, Batch, Rule};
-use crate::work::training::learner::{Course, Session};
+use crate::work::training::learner::{Course, Descent, Session};
 use crate::work::training::rounds::{Rounds, warm_up};
 use crate::work::training::stages::Learned;
 
@@ -47,7 +47,7 @@ impl Stage for Tilt {
             examples,
             steps: 400,
             pace: warm_up(400),
-            betas: [0.9, 0.99],
+            descent: Descent::Adam([0.9, 0.99]),
         };
         let rounds = Rounds { name: "tilt", course, plain_loss: 1.0, after_round: &|_| Ok(()) };
         let schedule = Schedule::new(start.unwrap().slices(), &plans, None, None, &Device::flex());

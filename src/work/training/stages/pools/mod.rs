@@ -19,7 +19,7 @@ use crate::model::{Energy, Kind, Protocol, Role, Setting, Topology};
 use crate::physics::rules::{Contrast, PoolRule};
 use crate::work::config::{Config, Rule, Shape};
 use crate::work::training::health::Losses;
-use crate::work::training::learner::{Course, Epoch, Keeps, Session};
+use crate::work::training::learner::{Course, Descent, Epoch, Keeps, Session};
 use crate::work::training::rounds::{Rounds, VALIDATION_BATCH, check_default_device, warm_up};
 use crate::work::training::{Batches, RunDir, Schedule, Trainer};
 use preconditioning::Preconditioning;
@@ -83,7 +83,7 @@ impl Pools {
             validation: batches(Purpose::Validation, VALIDATION_BATCH, 1),
             steps: config.train.steps,
             pace: warm_up(config.train.steps),
-            betas: config.pools.betas.map(|beta| beta as f32),
+            descent: Descent::Adam(config.pools.betas.map(|beta| beta as f32)),
         }
     }
 }

@@ -1,0 +1,101 @@
+//! Moment matching: the Boltzmann machine's rule, with the device's own runs as its negative phase.
+//!
+//! With φ = ∂Ê/∂θ, a knob of one slice follows mean φ over the runs − mean φ over the noised data.
+//! That needs positions alone. The φ are strongly correlated, so a step is divided by their [`Fisher`] matrix.
+
+use rand::RngExt;
+
+use burn::tensor::Tensor;
+
+use crate::ground::random::Key;
+use crate::ground::statistics::mean;
+use crate::ground::transfer::download_f64;
+use crate::kernels::{Kernels, Projection};
+use crate::model::{Energy, Positions, Values};
+
+pub(crate) fn tune(name: &str, usual: f64) -> f64 {
+    std::env::var(name).ok().and_then(|text| text.parse().ok()).unwrap_or(usual)
+}
+
+/// The mean of φ over these states, for each knob that the kernels learn.
+pub(crate) fn moments(kernels: &Kernels, knobs: &Energy, at: &Positions) -> Values {
+    kernels.moment_sums(knobs, at, &vec![(at.len() as f64).recip(); at.len()])
+}
+
+/// `first + factor · second`, for each name in `second`.
+pub(crate) fn added(mut first: Values, factor: f64, second: Values) -> Values {
+    for (name, values) in second {
+        let sum = first.remove(&name).into_iter().fold(values * factor, |a, b| a + b);
+        first.insert(name, sum);
+    }
+    first
+}
+
+/// The covariance of φ over one slice's noised data, as products with vectors of knobs.
+pub(crate) struct Fisher<'a> {
+    kernels: &'a Kernels,
+    /// The knobs, with zeros for those that learn. Ê is linear in these.
+    resting: Energy,
+    /// The states behind the products, and as many others that measure a step.
+    states: [Positions; 2],
+    /// A few of the first, and the force on them under `resting`.
+    few: (Positions, Tensor<2>),
+    /// σ
+    noise: f64,
+}
+
+impl<'a> Fisher<'a> {
+    /// `data` has at least two states, whose noise has the deviation `noise`.
+    pub fn new(kernels: &'a Kernels, knobs: &Energy, data: &Positions, noise: f64) -> Self {
+        let resting = knobs.mapped(|parameter, values| {
+            if kernels.learns(parameter.name()) { values.zeros_like() } else { values }
+        });
+        let half = data.len() / 2;
+        let few = data.columns(0, half.min(tune("FEW", 32.0) as usize));
+        let force = kernels.visible_force(&resting, &few);
+        let states = [0, half].map(|first| data.columns(first, half));
+        Self { kernels, resting, states, few: (few, force), noise }
+    }
+
+    /// The change in Ê of each state, less the mean change.
+    fn changes(&self, moved: &Energy, at: &Positions) -> Vec<f64> {
+        centred(download_f64(self.kernels.energy_change([&self.resting, moved], at)))
+    }
+
+    /// A batch has far fewer states than a picture has knobs, so its covariance is blind in most
+    /// directions. But the share of the covariance that the noise makes is near σ² · mean ∇φ · ∇φᵀ, to which
+    /// every oscillator of every state adds a row. The sum of the two is used.
+    pub fn product(&self, direction: Values) -> Values {
+        let (moved, at, (few, resting_force)) =
+            (self.resting.with_values(direction), &self.states[0], &self.few);
+        let weights = Vec::from_iter(self.changes(&moved, at).iter().map(|e| e / at.len() as f64));
+        let projection = Projection {
+            at: few.clone(),
+            vectors: resting_force.clone() - self.kernels.visible_force(&moved, few),
+            bath: 0.0,
+            factor: tune("MU", 0.5) * self.noise.powi(2) / few.len() as f64,
+        };
+        let mut of_noise = self.kernels.gradient_sums(&self.resting, &projection);
+        of_noise.retain(|name, _| self.kernels.learns(name));
+        added(of_noise, 1.0, self.kernels.moment_sums(&self.resting, at, &weights))
+    }
+
+    /// A random vector whose covariance is that of φ.
+    pub fn draw(&self, key: Key) -> Values {
+        let (at, mut rng) = (&self.states[0], key.rng());
+        let size = (at.len() as f64).sqrt().recip();
+        let signs = (0..at.len()).map(|_| if rng.random() { size } else { -size }).collect();
+        self.kernels.moment_sums(&self.resting, at, &centred(signs))
+    }
+
+    /// The variance of the change that a step makes in Ê, on states that had no part in finding it.
+    pub fn variance(&self, step: Values) -> f64 {
+        let changes = self.changes(&self.resting.with_values(step), &self.states[1]);
+        mean(&Vec::from_iter(changes.iter().map(|change| change * change)))
+    }
+}
+
+fn centred(values: Vec<f64>) -> Vec<f64> {
+    let centre = mean(&values);
+    values.into_iter().map(|value| value - centre).collect()
+}
