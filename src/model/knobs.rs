@@ -195,11 +195,13 @@ impl Windows {
 
     /// The narrowest window that holds them all.
     pub fn loosest(&self) -> Window {
-        self.0.iter().fold(self.0[0], |a, b| Window {
-            low: a.low.min(b.low),
-            high: a.high.max(b.high),
-            slew: a.slew.max(b.slew),
-        })
+        // As one fold over f32 and f64 together, this crashes the optimiser of Rust 1.95.
+        let (all, first) = (self.0.iter(), self.0[0]);
+        Window {
+            low: all.clone().map(|window| window.low).fold(first.low, f32::min),
+            high: all.clone().map(|window| window.high).fold(first.high, f32::max),
+            slew: all.map(|window| window.slew).fold(first.slew, f64::max),
+        }
     }
 
     pub fn map(&self, change: impl Fn(Window) -> Window) -> Self {

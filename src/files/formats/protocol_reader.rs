@@ -17,7 +17,8 @@ use crate::model::formula::Definition;
 use crate::model::table::TableReadout;
 use crate::model::{
     Affine, Energy, Formula, Frame, Kind, Knobs, LearnedOn, MAX_SLICES, MAX_TIME, Mix, Modes,
-    Parameter, Place, Protocol, Readout, STRETCHES, SampleLayout, Setting, Term, Topology, Units,
+    OneOrEach, Parameter, Place, Protocol, Readout, STRETCHES, SampleLayout, Setting, Term,
+    Topology, Units,
 };
 
 impl Protocol {
@@ -128,6 +129,9 @@ impl Reader<'_> {
         ensure!(formulas.is_empty(), "the metadata's `terms` must list each of its `formulas`");
         let mut knobs: Knobs = self.json("knobs")?;
         knobs.retain(|name, _| topology.parameter(name).is_some() || !self.is_left_out(name));
+        if let Some(frictions) = self.json::<Option<OneOrEach>>("frictions")? {
+            topology = topology.with_frictions(&frictions).context("the metadata's `frictions`")?;
+        }
         let topology = Arc::new(topology.with_knobs(knobs)?);
         let slices = self.slices(&topology, times.len())?;
         let has_table = version == "4" || version >= "5" && self.metadata.contains_key("table");

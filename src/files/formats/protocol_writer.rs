@@ -16,7 +16,9 @@ use super::protocol_reader::{readout_names, stored_shape};
 use super::table_readout::KNOTS;
 use super::{EXTERNAL_DEVICE, PROTOCOL_FORMAT, atomic};
 use crate::ground::transfer::{download, transposed};
-use crate::model::{Kind, LearnedOn, Mix, Parameter, Place, Protocol, Readout, Term};
+use crate::model::{
+    Kind, Knob, LearnedOn, Mix, OneOrEach, Parameter, Place, Protocol, Readout, Term,
+};
 
 enum Content {
     Floats(Vec<f32>),
@@ -85,9 +87,13 @@ impl Protocol {
             self.topology().formulas().map(|term| (term.name(), &term.definition)),
         );
         let knobs = self.topology().knobs();
+        let frictions = self.topology().process().frictions();
+        let has_frictions = frictions != OneOrEach::One(1.0);
+        let mut stated = knobs.values().flat_map(Knob::values);
+        let has_lists = stated.any(|(_, values)| matches!(values, OneOrEach::Each(_)));
         // The lowest that holds the model, so that older readers keep working.
         let version = match setting.readout {
-            _ if self.is_matched() => "6",
+            _ if self.is_matched() || has_frictions || has_lists => "6",
             _ if !formulas.is_empty() || !knobs.is_empty() || setting.stretch != 1.0 => "5",
             _ if setting.layout.table.is_some() => "4",
             _ if !self.topology().is_polynomial() => "3",
@@ -122,6 +128,7 @@ impl Protocol {
             ("knobs", (!knobs.is_empty()).then(|| json!(knobs).to_string())),
             ("stretch", (setting.stretch != 1.0).then(|| setting.stretch.to_string())),
             ("matched_at", setting.matched_at.map(|stretch| stretch.to_string())),
+            ("frictions", has_frictions.then(|| json!(frictions).to_string())),
             ("thermal", self.topology().is_thermal().then(|| "true".to_owned())),
             ("learned_on", is_external.then(|| EXTERNAL_DEVICE.to_owned())),
         ];

@@ -68,6 +68,7 @@ impl Config {
             > 0.0;
         let is_integrated = is_exact
             && is_mixture
+            && device.has_unit_friction()
             && self.modes() == 1
             && network.latent == 0
             && data.limit == 0

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 
 use nalgebra::DMatrix;
 
-use super::warm_start::config_of;
 use crate::files::data::{Clusters, nearest};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::statistics::{deviation, mean, sorted, standard_error};
@@ -76,8 +75,12 @@ pub(crate) fn warning(
 
 /// What to do about samples that are far from the data.
 pub(super) fn advice(protocol: &Protocol) -> String {
-    let is_matched = config_of(protocol).is_some_and(|config| config.moments.rounds > 0);
-    if protocol.setting().stretch < SLOW || is_matched {
+    let (setting, topology) = (protocol.setting(), protocol.topology());
+    // Moment matching leaves pools as they are.
+    if setting.stretch < SLOW
+        || setting.matched_at == Some(setting.stretch)
+        || !topology.pools().is_empty()
+    {
         return "Try more train.steps, or a larger process.spacing, which puts more slices near the data".to_owned();
     }
     let cause = "The likely cause is the slow run, which settles into whichever well is deepest";

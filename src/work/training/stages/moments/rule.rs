@@ -10,7 +10,7 @@ use crate::ground::progress::quietly;
 use crate::ground::random::Key;
 use crate::ground::transfer::view;
 use crate::ground::{Backend, Interrupt};
-use crate::model::{Energy, LearnedOn, Positions, Protocol, Setting, Values};
+use crate::model::{Energy, LearnedOn, Positions, Protocol, Setting, Values, Window};
 use crate::physics::rules::moments::{Fisher, added, moments, tune};
 use crate::physics::rules::{Apparatus, Batch};
 use crate::physics::sampling::Sampler;
@@ -126,6 +126,7 @@ impl Newton for Matching {
             fishers.push(Fisher::new(kernels, &knobs[slice], &data, batch.levels[slice].noise));
         }
 
+        let topology = kernels.topology();
         let is_moving = |name: &str| kernels.learns(name.split('.').next().unwrap_or(name));
         let arrays = Vec::from_iter(schedule.arrays().filter(|(array, _)| is_moving(&array.name)));
         let is_shared = arrays.iter().any(|(array, _)| array.sections.len() != fishers.len());
@@ -135,13 +136,15 @@ impl Newton for Matching {
             // How far each value may fall and rise.
             let (mut parts, mut room) = (Vec::<(&str, Range<usize>)>::new(), Vec::new());
             for (array, values) in &arrays {
-                let values = view(values.clone());
+                let (values, knob) = (view(values.clone()), topology.parameter(&array.name));
+                let limits = knob.map(|knob| topology.windows(knob, self.setting.stretch));
                 for section in array.sections.iter().skip(index).take(width) {
                     let range = section.range.start..section.range.end.min(values.len());
                     let [low, high] = section.bounds;
-                    room.extend(
-                        values[range.clone()].iter().map(|value| [value - low, high - value]),
-                    );
+                    room.extend(range.clone().map(|at| {
+                        let own = limits.as_ref().map_or(Window::FREE, |limits| limits.of(at));
+                        [values[at] - low.max(own.low), high.min(own.high) - values[at]]
+                    }));
                     parts.push((&array.name, if is_shared { range } else { 0..range.len() }));
                 }
             }
