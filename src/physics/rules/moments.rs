@@ -36,7 +36,7 @@ pub(crate) struct Fisher<'a> {
     kernels: &'a Kernels,
     /// The knobs, with zeros for those that learn. Ê is linear in these.
     resting: Energy,
-    /// The states behind the products, and as many others that measure a step.
+    /// The states behind the products, and others that measure a step.
     states: [Positions; 2],
     /// A few of the first, and the force on them under `resting`.
     few: (Positions, Tensor<2>),
@@ -45,16 +45,28 @@ pub(crate) struct Fisher<'a> {
 }
 
 impl<'a> Fisher<'a> {
-    /// `data` has at least two states, whose noise has the deviation `noise`.
-    pub fn new(kernels: &'a Kernels, knobs: &Energy, data: &Positions, noise: f64) -> Self {
+    /// The states that it takes for its products, and to measure a step.
+    pub fn sizes() -> [usize; 2] {
+        [tune("NF", 128.0) as usize, 64]
+    }
+
+    /// From the first states of `data`, whose noise has the deviation `noise`. It returns the others. Only
+    /// those may give the data's moments, because a step would be biased against the states that scale it.
+    pub fn new(
+        kernels: &'a Kernels,
+        knobs: &Energy,
+        data: &Positions,
+        noise: f64,
+    ) -> (Self, Positions) {
         let resting = knobs.mapped(|parameter, values| {
             if kernels.learns(parameter.name()) { values.zeros_like() } else { values }
         });
-        let half = data.len() / 2;
-        let few = data.columns(0, half.min(tune("FEW", 32.0) as usize));
+        let [own, others] = Self::sizes();
+        let few = data.columns(0, tune("FEW", 32.0) as usize);
         let force = kernels.visible_force(&resting, &few);
-        let states = [0, half].map(|first| data.columns(first, half));
-        Self { kernels, resting, states, few: (few, force), noise }
+        let states = [data.columns(0, own), data.columns(own, others)];
+        let rest = data.columns(own + others, data.len() - own - others);
+        (Self { kernels, resting, states, few: (few, force), noise }, rest)
     }
 
     /// The change in Ê of each state, less the mean change.
@@ -73,7 +85,7 @@ impl<'a> Fisher<'a> {
             at: few.clone(),
             vectors: resting_force.clone() - self.kernels.visible_force(&moved, few),
             bath: 0.0,
-            factor: tune("MU", 0.5) * self.noise.powi(2) / few.len() as f64,
+            factor: tune("MU", 2.0) * self.noise.powi(2) / few.len() as f64,
         };
         let mut of_noise = self.kernels.gradient_sums(&self.resting, &projection);
         of_noise.retain(|name, _| self.kernels.learns(name));

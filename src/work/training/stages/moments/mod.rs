@@ -12,7 +12,7 @@ use crate::ground::progress::{Progress, notice};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::require;
 use crate::model::{Named, Parameter, Protocol, Role, Setting};
-use crate::physics::rules::moments::tune;
+use crate::physics::rules::moments::{Fisher, tune};
 use crate::work::training::checkpoint::{Arrays, checksum};
 use crate::work::training::curves::{self, Point};
 use crate::work::training::learner::{Course, Descent, Epoch, Keeps, Session};
@@ -92,7 +92,7 @@ impl Stage for Moments {
         let first = first.projected();
         let sites = trainer.topology.oscillators();
         // Runs are dear on a real device, and cost next to nothing on a small simulated one.
-        let least = if trainer.is_external() { 16 } else { (4096 / sites).max(64) };
+        let least = if trainer.is_external() { 16 } else { (4096 / sites).max(256) };
         let judged = (rounds * runs / (6 * CHECKS)).clamp(least, 8192);
         let matching = Matching {
             setting: Setting::clone(start.setting()),
@@ -103,7 +103,8 @@ impl Stage for Moments {
         };
         let [fitted, held_out] = trainer.data.split();
         let key = Key::new(config.train.seed).named(NAME);
-        let batch = tune("BATCH", 256.0) as usize;
+        let batch = Fisher::sizes().iter().sum::<usize>()
+            + (4 * runs).clamp(128, tune("ND", 512.0) as usize);
         let examples = trainer.batches(&plans, key.of(Purpose::Training), batch * plans.len(), 1);
         let validation = trainer.batches(&plans[..1], key.of(Purpose::Validation), 4096, 1);
         let mut course = Course {

@@ -71,23 +71,23 @@ impl Matching {
         mut apparatus: Apparatus,
         data: &Batch,
     ) -> Result<f64> {
-        let (kernels, count, half) = (apparatus.kernels, self.runs[1] / 2, data.at.len() / 2);
+        let (kernels, count) = (apparatus.kernels, self.runs[1] / 2);
         let knobs = [protocol.slices()[0].moved_to(kernels.device())];
         let learning = kernels.topology().parameters().iter().filter(|p| kernels.learns(p.name()));
-        let some = data.at.columns(0, data.at.len().min(512));
+        let (fisher, rest) = Fisher::new(kernels, &knobs[0], &data.at, data.sigma());
         let block = Block {
             parts: learning.map(|p| (p.name(), 0..p.count(kernels.topology()))).collect(),
-            fishers: &[Fisher::new(kernels, &knobs[0], &some, data.sigma())],
+            fishers: &[fisher],
             shared: None,
             device: kernels.device(),
         };
         // Two halves with independent noise give a product that is free of its bias.
         let (mut gaps, mut ended) = (Vec::new(), 0);
-        for part in 0..2 {
+        for (part, half) in rest.split(rest.len().div_ceil(2)).enumerate() {
             let runs = (count, data.key.child(part));
             let sums = self.run(protocol, &knobs, &mut apparatus, runs)?.swap_remove(0);
             ended += sums.1;
-            let wanted = moments(kernels, &knobs[0], &data.at.columns(part * half, half));
+            let wanted = moments(kernels, &knobs[0], &half);
             gaps.push(block.gathered(vec![gap(wanted, sums)]));
         }
         let across =
@@ -109,7 +109,7 @@ fn gap(wanted: Values, (sums, runs): Sums) -> Values {
 impl Newton for Matching {
     fn step(&self, schedule: &Schedule, mut apparatus: Apparatus, batch: Batch) -> Result<Values> {
         // The divergence in nats from one round's distribution to the next, at a rate of 1.
-        let most = tune("KL", 2.0);
+        let most = tune("KL", 50.0);
         let (kernels, kt, began) = (apparatus.kernels, apparatus.kt, std::time::Instant::now());
         // The positions at τ are the start, which no knob can change.
         let moving = apparatus.knobs.slices() - 1;
@@ -122,8 +122,10 @@ impl Newton for Matching {
         let (mut gaps, mut fishers) = (Vec::new(), Vec::new());
         for ((slice, first, count), sums) in batch.at.by_slice().zip(sums) {
             let data = batch.at.columns(first, count);
-            gaps.push(gap(moments(kernels, &knobs[slice], &data), sums));
-            fishers.push(Fisher::new(kernels, &knobs[slice], &data, batch.levels[slice].noise));
+            let (fisher, rest) =
+                Fisher::new(kernels, &knobs[slice], &data, batch.levels[slice].noise);
+            gaps.push(gap(moments(kernels, &knobs[slice], &rest), sums));
+            fishers.push(fisher);
         }
 
         let topology = kernels.topology();
