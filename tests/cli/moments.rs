@@ -19,11 +19,6 @@ impl Desk {
             [mean(1), mean(2) - mean(1).powi(2)]
         })
     }
-
-    #[track_caller]
-    fn says(&self, arguments: &str, expected: &str) {
-        self.fails(arguments, 0, expected);
-    }
 }
 
 #[track_caller]

@@ -25,7 +25,10 @@ pub(crate) fn moments(kernels: &Kernels, knobs: &Energy, at: &Positions) -> Valu
 /// `first + factor · second`, for each name in `second`.
 pub(crate) fn added(mut first: Values, factor: f64, second: Values) -> Values {
     for (name, values) in second {
-        let sum = first.remove(&name).into_iter().fold(values * factor, |a, b| a + b);
+        let sum = first
+            .remove(&name)
+            .into_iter()
+            .fold(if factor == 1.0 { values } else { values * factor }, |a, b| a + b);
         first.insert(name, sum);
     }
     first
@@ -45,10 +48,9 @@ pub(crate) struct Fisher<'a> {
 }
 
 impl<'a> Fisher<'a> {
-    /// The states that it takes for its products, and to measure a step.
-    pub fn sizes() -> [usize; 2] {
-        [tune("NF", 128.0) as usize, 64]
-    }
+    /// The states behind its products, and those that measure a step.
+    const SPLIT: [usize; 2] = [128, 64];
+    pub const STATES: usize = Self::SPLIT[0] + Self::SPLIT[1];
 
     /// From the first states of `data`, whose noise has the deviation `noise`. It returns the others. Only
     /// those may give the data's moments, because a step would be biased against the states that scale it.
@@ -61,8 +63,8 @@ impl<'a> Fisher<'a> {
         let resting = knobs.mapped(|parameter, values| {
             if kernels.learns(parameter.name()) { values.zeros_like() } else { values }
         });
-        let [own, others] = Self::sizes();
-        let few = data.columns(0, tune("FEW", 32.0) as usize);
+        let [own, others] = Self::SPLIT;
+        let few = data.columns(0, tune("FEW", 16.0) as usize);
         let force = kernels.visible_force(&resting, &few);
         let states = [data.columns(0, own), data.columns(own, others)];
         let rest = data.columns(own + others, data.len() - own - others);
@@ -85,7 +87,7 @@ impl<'a> Fisher<'a> {
             at: few.clone(),
             vectors: resting_force.clone() - self.kernels.visible_force(&moved, few),
             bath: 0.0,
-            factor: tune("MU", 2.0) * self.noise.powi(2) / few.len() as f64,
+            factor: tune("MU", 0.5) * self.noise.powi(2) / few.len() as f64,
         };
         let mut of_noise = self.kernels.gradient_sums(&self.resting, &projection);
         of_noise.retain(|name, _| self.kernels.learns(name));

@@ -18,7 +18,7 @@ pub(crate) struct MomentsConfig {
 
 impl Default for MomentsConfig {
     fn default() -> Self {
-        Self { rounds: 0, runs: 128, rate: 0.3, refit: false }
+        Self { rounds: 0, runs: 128, rate: 0.4, refit: false }
     }
 }
 

@@ -75,12 +75,11 @@ pub(crate) fn warning(
 
 /// What to do about samples that are far from the data.
 pub(super) fn advice(protocol: &Protocol) -> String {
-    let (setting, topology) = (protocol.setting(), protocol.topology());
-    // Moment matching leaves pools as they are.
-    if setting.stretch < SLOW
-        || setting.matched_at == Some(setting.stretch)
-        || !topology.pools().is_empty()
-    {
+    let setting = protocol.setting();
+    if setting.matched_at == Some(setting.stretch) {
+        return "Try more moments.rounds, or more moments.runs".to_owned();
+    }
+    if setting.stretch < SLOW {
         return "Try more train.steps, or a larger process.spacing, which puts more slices near the data".to_owned();
     }
     let cause = "The likely cause is the slow run, which settles into whichever well is deepest";

@@ -100,7 +100,7 @@ impl Trainer {
     /// For a stage that cannot share its work.
     pub(super) fn keep_one_device(&mut self, stage: &str) {
         if self.devices.len() > 1 {
-            notice(format!("note: the {stage} are matched on the first device alone"));
+            notice(format!("note: {stage} runs on the first device alone"));
             self.devices.truncate(1);
             self.workers = Arc::default();
         }

@@ -36,7 +36,7 @@ impl Desk {
     }
 
     #[track_caller]
-    fn says(&self, arguments: &str, expected: &str) {
+    pub(crate) fn says(&self, arguments: &str, expected: &str) {
         self.fails(arguments, 0, expected);
     }
 }

@@ -1,5 +1,6 @@
 //! The stage in which the device learns from its own runs. docs/moments.md describes it.
 
+mod history;
 mod newton;
 mod rule;
 
@@ -8,17 +9,16 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use super::{Learned, Stage};
+use crate::ground::limits::ensure_memory;
 use crate::ground::progress::{Progress, notice};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::require;
-use crate::model::{Named, Parameter, Protocol, Role, Setting};
-use crate::physics::rules::moments::{Fisher, tune};
-use crate::work::training::checkpoint::{Arrays, checksum};
-use crate::work::training::curves::{self, Point};
+use crate::model::{Parameter, Protocol, Role};
+use crate::physics::rules::moments::Fisher;
 use crate::work::training::learner::{Course, Descent, Epoch, Keeps, Session};
-use crate::work::training::log::{Log, RoundRow};
 use crate::work::training::optimiser::Pace;
 use crate::work::training::{Batches, RunDir, Schedule, Trainer};
+use history::History;
 use rule::Matching;
 
 const NAME: &str = "moments";
@@ -33,6 +33,11 @@ fn turns(trainer: &Trainer, parameter: &Parameter) -> bool {
         && trainer.plan(1.0).rate(parameter) > 0.0
 }
 
+/// A round's examples at each slice. One costs far less than a run, so the data's moments are made the surer.
+fn batch_of(trainer: &Trainer) -> usize {
+    Fisher::STATES + (2 * trainer.config.moments.runs).clamp(256, 1024)
+}
+
 impl Moments {
     pub fn new(trainer: &Trainer) -> Result<Self> {
         let parameters = trainer.topology.parameters();
@@ -41,6 +46,11 @@ impl Moments {
             parameters.iter().any(|parameter| turns(trainer, parameter)),
             "moments.rounds: moment matching turns the knobs that learn and enter the energy linearly, and this network has none. It leaves pools, and the α and f_ext that they drive, as they are"
         );
+        let (slices, each) = (trainer.config.process.slices, batch_of(trainer));
+        // A state is held as its position and its noise, in this round's batch and the next.
+        ensure_memory(40.0 * (slices * each * trainer.topology.oscillators()) as f64, || {
+            format!("moment matching, which takes a batch at each of {slices} slices,")
+        })?;
         let is_left = |parameter: &&Parameter| {
             !turns(trainer, parameter) && trainer.plan(1.0).rate(parameter) > 0.0
         };
@@ -56,17 +66,9 @@ impl Moments {
     }
 }
 
-/// From the log: the best row, the row to go on from, and how often the rounds have run away.
-fn standing(rows: &[RoundRow]) -> (usize, usize, i32) {
-    let has_run_away = |row: &&RoundRow| row.loss > 1.5 * rows[0].loss.max(0.0) + 0.1;
-    let best = (0..rows.len()).min_by(|&a, &b| rows[a].loss.total_cmp(&rows[b].loss)).unwrap_or(0);
-    let next = if rows.last().filter(has_run_away).is_some() { best } else { rows.len() - 1 };
-    (best, next, rows.iter().filter(has_run_away).count() as i32)
-}
-
 impl Stage for Moments {
     fn connect(&self, trainer: &mut Trainer) -> Result<()> {
-        trainer.keep_one_device(NAME);
+        trainer.keep_one_device("moment matching");
         trainer.connect(trainer.topology.clone(), 1)
     }
 
@@ -77,144 +79,107 @@ impl Stage for Moments {
         start: Option<Protocol>,
     ) -> Result<Learned> {
         let mut start = start.context("moment matching needs a model to start from")?;
+        let (lines, device) = (trainer.lines.take(), trainer.kernels().device());
+        let first = || Schedule::new(start.slices(), &trainer.plans(), None, None, device);
+        let first = lines.unwrap_or_else(first).projected();
+        let mut matching = Matching::new(trainer, start.setting());
         if let Some(origin) = trainer.origin.as_ref().filter(|_| !trainer.is_refitted()) {
-            let Setting { matched_at, class_bias, .. } = Setting::clone(origin.setting());
-            start = start.changed(|setting| {
-                (setting.matched_at, setting.class_bias) = (matched_at, class_bias)
-            });
+            matching.setting.matched_at = origin.setting().matched_at;
+            matching.setting.class_bias.clone_from(&origin.setting().class_bias);
+            // A warm start may break this run's limits.
+            start = matching.protocol(&first);
         }
-        let shared = trainer.lines.take();
-        let (config, plans, device) =
-            (&trainer.config, trainer.plans(), trainer.kernels().device());
-        let (rounds, runs) = (config.moments.rounds, config.moments.runs);
-        let first =
-            shared.unwrap_or_else(|| Schedule::new(start.slices(), &plans, None, None, device));
-        let first = first.projected();
-        let sites = trainer.topology.oscillators();
-        // Runs are dear on a real device, and cost next to nothing on a small simulated one.
-        let least = if trainer.is_external() { 16 } else { (4096 / sites).max(256) };
-        let judged = (rounds * runs / (6 * CHECKS)).clamp(least, 8192);
-        let matching = Matching {
-            setting: Setting::clone(start.setting()),
-            backend: trainer.backend,
-            interrupt: trainer.interrupt.clone(),
-            runs: [runs, judged],
-            rate: config.moments.rate,
-        };
-        let [fitted, held_out] = trainer.data.split();
-        let key = Key::new(config.train.seed).named(NAME);
-        let batch = Fisher::sizes().iter().sum::<usize>()
-            + (4 * runs).clamp(128, tune("ND", 512.0) as usize);
-        let examples = trainer.batches(&plans, key.of(Purpose::Training), batch * plans.len(), 1);
-        let validation = trainer.batches(&plans[..1], key.of(Purpose::Validation), 4096, 1);
-        let mut course = Course {
-            session: Session::new(trainer, |knob| turns(trainer, knob), || trainer.rule()),
-            examples: Batches { data: fitted, ..examples },
-            validation: Batches { data: held_out, ..validation },
-            steps: rounds,
-            pace: Pace::Falling,
-            descent: Descent::Newton(Arc::new(matching.clone())),
-        };
-        // A warm start may break this run's limits, and then only its projection can be kept.
-        let start = if trainer.is_refitted() { start } else { matching.protocol(&first) };
-
-        let (mut log, path_of) = (run.rounds(NAME), |row: usize| run.round_checkpoint(NAME, row));
-        let load = |rows: &[RoundRow], row: usize| match row {
-            0 => Ok(first.clone()),
-            _ => {
-                let arrays =
-                    Arrays::of_model(&first).load(&path_of(row))?.checked(&rows[row].checksum)?;
-                anyhow::Ok(first.with_children(arrays.children().to_vec()).moved_to(device))
-            }
-        };
-        while !log.rows.is_empty() {
-            let (best, next, _) = standing(&log.rows);
-            let Some(row) = [best, next].into_iter().find(|&row| load(&log.rows, row).is_err())
-            else {
-                break;
-            };
-            notice(format!(
-                "warning: {} is damaged, so its rounds are run again",
-                path_of(row).display()
-            ));
-            log.rows.truncate(row);
-        }
-        let done = log.rows.last().map_or(0, |row| row.steps);
+        let (mut course, rounds) = (course(trainer, &matching), trainer.config.moments.rounds);
+        let is_held_out = !Arc::ptr_eq(&course.validation.data, &course.examples.data);
+        let mut history = History::read(run, first.clone());
+        let done = history.log.rows.last().map_or(0, |row| row.steps);
         if trainer.show_progress && done > 0 {
             notice(format!("resuming after {done} of {rounds} rounds of moment matching"));
         }
         let remaining = rounds.saturating_sub(done) * course.examples.batch;
         let progress =
             Arc::new(Progress::new("matching moments", remaining, trainer.show_progress));
-        let is_held_out = !Arc::ptr_eq(&course.validation.data, &course.examples.data);
-        let record = |log: &mut Log<RoundRow>, steps, loss, schedule: &Schedule| {
-            curves::append(
-                run.path(),
-                (NAME, None),
-                &[Point::of_validation(steps, loss)],
-                is_held_out,
-            )?;
-            log.extend([RoundRow { steps, loss, checksum: checksum(schedule) }])
-        };
-        if log.rows.is_empty() {
+        if history.log.rows.is_empty() {
             let data = course.validation.batch(0, 0);
             let loss = course
                 .session
-                .with(0, &first.energy(), |_, on| matching.mismatch(&start, on, &data))?;
-            record(&mut log, 0, loss.min(1e30), &first)?;
+                .with(0, &first.energy(), |_, device| matching.mismatch(&start, device, &data));
+            history.add(0, loss?, &first, is_held_out)?;
         }
-        let length = rounds.div_ceil(CHECKS);
-        for begin in (done..rounds).step_by(length) {
-            let ((best, next, failures), end) = (standing(&log.rows), rounds.min(begin + length));
-            progress.describe(format!("mismatch {:.3}", log.rows[best].loss));
-            let rate = matching.rate * 0.25f64.powi(failures);
+        for begin in (done..rounds).step_by(rounds.div_ceil(CHECKS)) {
+            let end = rounds.min(begin + rounds.div_ceil(CHECKS));
+            progress.describe(format!("mismatch {:.3}", history.log.rows[history.best()].loss));
+            let rate = matching.rate / 3f64.powi(history.runaways() as i32);
             course.descent = Descent::Newton(Arc::new(Matching { rate, ..matching.clone() }));
             let epoch = Epoch {
                 steps: begin..end,
                 saved: None,
                 validation_batches: 1,
                 watch: None,
-                checkpoint: &path_of(log.rows.len()),
+                checkpoint: &history.path(history.log.rows.len()),
                 keeps: Keeps::Model,
                 progress: &progress,
             };
-            let outcome = course.launch(load(&log.rows, next)?, epoch);
+            let outcome = course.launch(history.load(history.next())?.moved_to(device), epoch);
             let outcome = outcome.with_context(|| format!("round {end} of moment matching"))?;
-            record(&mut log, end, outcome.loss, &outcome.schedule)?;
-            let best = standing(&log.rows).0;
-            for old in (1..log.rows.len().saturating_sub(2)).filter(|&row| row != best) {
-                let _ = std::fs::remove_file(path_of(old));
-            }
+            history.add(end, outcome.loss, &outcome.schedule, is_held_out)?;
         }
         drop(progress);
-
-        let (best, _, failures) = standing(&log.rows);
-        if failures > 0 {
-            notice(
-                "warning: moment matching ran away, and went back to its best round at a lower rate. A device with mass needs a process.duration of at least 4 τ · mass / friction for it",
-            );
-        }
-        let [before, after] = [0, best].map(|row| log.rows[row].loss.max(0.0));
-        if best == 0 {
-            notice(format!(
-                "note: no round of moment matching brought the samples' moments closer to the data's than the start's mismatch of {before:.3} nats, so the start is kept"
-            ));
+        report(trainer, &history, matching.judged, is_held_out);
+        if history.best() == 0 {
             return Ok(Learned { model: Some(start), losses: Vec::new() });
-        }
-        if trainer.show_progress {
-            let rows = if is_held_out { "held-out data" } else { "the data" };
-            notice(format!(
-                "moment matching took the mismatch between {judged} fresh runs and {rows} from {before:.3} to {after:.3} nats, at round {} of {rounds}",
-                log.rows[best].steps
-            ));
         }
         if !start.is_matched() {
             start.save(run.before_moments())?;
         }
-        let model = matching.protocol(&load(&log.rows, best)?);
+        matching.setting.matched_at = Some(matching.setting.stretch);
         Ok(Learned {
-            model: Some(model.changed(|setting| setting.matched_at = Some(setting.stretch))),
+            model: Some(matching.protocol(&history.load(history.best())?)),
             losses: Vec::new(),
         })
+    }
+}
+
+fn course(trainer: &Trainer, matching: &Matching) -> Course {
+    /// The held-out examples whose moments judge a round.
+    const JUDGING: usize = 4096;
+    let (plans, [fitted, held_out]) = (trainer.plans(), trainer.data.split());
+    let key = Key::new(trainer.config.train.seed).named(NAME);
+    let each = batch_of(trainer);
+    let examples = trainer.batches(&plans, key.of(Purpose::Training), each * plans.len(), 1);
+    let validation = trainer.batches(&plans[..1], key.of(Purpose::Validation), JUDGING, 1);
+    Course {
+        session: Session::new(trainer, |knob| turns(trainer, knob), || trainer.rule()),
+        examples: Batches { data: fitted, ..examples },
+        validation: Batches { data: held_out, ..validation },
+        steps: trainer.config.moments.rounds,
+        pace: Pace::Falling,
+        descent: Descent::Newton(Arc::new(matching.clone())),
+    }
+}
+
+/// Says what the stage has gained.
+fn report(trainer: &Trainer, history: &History, runs: usize, is_held_out: bool) {
+    if history.runaways() > 0 {
+        let or_mass = match trainer.config.device.has_mass() || trainer.is_external() {
+            true => ". With mass it needs a process.duration of at least 4 τ · mass / friction",
+            false => "",
+        };
+        notice(format!(
+            "warning: moment matching ran away, and went back to its best round at a lower moments.rate{or_mass}"
+        ));
+    }
+    let (first, best) = (&history.log.rows[0], &history.log.rows[history.best()]);
+    let [before, after] = [first, best].map(|row| row.loss.max(0.0));
+    let data = if is_held_out { "held-out data" } else { "the data" };
+    if history.best() == 0 {
+        notice(format!(
+            "note: no round of moment matching lowered the mismatch of {before:.3} nats between {runs} fresh runs and {data}, so the model from before it is kept"
+        ));
+    } else if trainer.show_progress {
+        notice(format!(
+            "moment matching took the mismatch between {runs} fresh runs and {data} from {before:.3} to {after:.3} nats, at round {} of {}",
+            best.steps, trainer.config.moments.rounds
+        ));
     }
 }

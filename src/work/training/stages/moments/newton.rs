@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use burn::tensor::{Device, Tensor};
+use burn::tensor::Device;
 use nalgebra::DVector;
 
 use crate::ground::random::Key;
@@ -21,12 +21,23 @@ pub(super) struct Block<'a> {
     /// Set if the parts are its arrays, and not one slice's knobs.
     pub shared: Option<&'a Schedule>,
     pub device: &'a Device,
+    /// How many runs gave the gradient.
+    pub runs: usize,
 }
 
 impl Block<'_> {
+    fn len(&self) -> usize {
+        self.parts.iter().map(|(_, range)| range.len()).sum()
+    }
+
+    /// Whether products are cheap enough to solve it nearly exactly.
+    fn is_small(&self) -> bool {
+        self.len() < 1000
+    }
+
     /// The parts of these arrays, one after another.
     fn flat(&self, arrays: &Values) -> Vector {
-        let mut flat = Vec::with_capacity(self.parts.iter().map(|(_, range)| range.len()).sum());
+        let mut flat = Vec::with_capacity(self.len());
         for (name, range) in &self.parts {
             flat.extend_from_slice(&view(arrays[*name].clone())[range.clone()]);
         }
@@ -34,12 +45,12 @@ impl Block<'_> {
     }
 
     /// The inverse of [`flat`](Self::flat).
-    pub fn arrays(&self, flat: &Vector) -> Values {
+    fn arrays(&self, flat: &Vector) -> Values {
         let mut left = flat.as_slice();
         let array = |parts: &[(&str, Range<usize>)]| {
             let count = parts.iter().map(|(_, range)| range.len()).sum();
             let values = left.split_off(..count).unwrap_or_default().to_vec();
-            (parts[0].0.to_owned(), upload::<1>(values, [count], self.device) as Tensor<1>)
+            (parts[0].0.to_owned(), upload(values, [count], self.device))
         };
         self.parts.chunk_by(|a, b| a.0 == b.0).map(array).collect()
     }
@@ -63,18 +74,18 @@ impl Block<'_> {
 
     /// For each value, the mean over its part of the Fisher matrix's diagonal.
     fn variances(&self, key: Key) -> Vector {
-        const DRAWS: usize = 2;
+        let draws = if self.is_small() { 8 } else { 2 };
         let draw = |draw: usize| {
             let of_slice =
                 |(slice, fisher): (usize, &Fisher)| fisher.draw(key.child(draw).child(slice));
             let sums = self.gathered(self.fishers.iter().enumerate().map(of_slice).collect());
             sums.component_mul(&sums)
         };
-        let mut squares = (1..DRAWS).fold(draw(0), |sum, index| sum + draw(index));
+        let mut squares = (1..draws).fold(draw(0), |sum, index| sum + draw(index));
         let mut first = 0;
         for (_, range) in &self.parts {
             let mut part = squares.rows_mut(first, range.len());
-            part.fill(part.mean() / DRAWS as f32);
+            part.fill(part.mean() / draws as f32);
             first += range.len();
         }
         squares
@@ -82,8 +93,10 @@ impl Block<'_> {
 
     /// F⁻¹ · gradient, among the values for which `is_free` holds. The others get 0.
     pub fn solve(&self, gradient: &Vector, is_free: impl Fn(usize) -> bool, key: Key) -> Vector {
-        // This share of the diagonal bounds the step in directions that the batch has not seen.
-        let damping = tune("DAMP", 0.01) as f32;
+        // This share of the diagonal keeps the runs' noise out of the knobs. That noise grows with the
+        // values for each run, and it would bias the shares towards the narrowest cluster.
+        let per_run = self.len() as f32 / (self.runs * self.fishers.len()) as f32;
+        let damping = (tune("DAMP", 0.007) as f32 * per_run).max(0.003);
         let variances = self.variances(key);
         let scales = variances.map_with_location(|index, _, variance| {
             if is_free(index) && variance.is_normal() { variance.recip() } else { 0.0 }
@@ -92,7 +105,7 @@ impl Block<'_> {
         let mut direction = residual.component_mul(&scales);
         let mut size = residual.dot(&direction);
         let small = 1e-4 * size;
-        for _ in 0..tune("ITS", 10.0) as usize {
+        for _ in 0..if self.is_small() { 20 } else { tune("ITS", 8.0) as usize } {
             if size <= small || !size.is_normal() {
                 break;
             }
@@ -109,8 +122,24 @@ impl Block<'_> {
         solution
     }
 
+    /// What to subtract from the values at this `rate`, which holds kT. `room` is how far each may fall and rise.
+    pub fn step(&self, gradient: &Vector, room: &[[f32; 2]], rate: f64, key: Key) -> Values {
+        // A whole step may take the distribution this many nats away, and is shortened beyond that.
+        let trusted = tune("KL", 10.0);
+        // A value that presses on its limit is left out, so that the others make up for it.
+        let is_free = |at: usize| room[at][usize::from(gradient[at] < 0.0)] > 0.0;
+        let mut step = self.solve(gradient, is_free, key);
+        let divergence = 0.5 * self.variance(&step);
+        let length = (rate * (trusted / divergence).sqrt().min(1.0)) as f32;
+        for (step, [fall, rise]) in step.iter_mut().zip(room) {
+            *step =
+                if divergence.is_finite() { (length * *step).min(*fall).max(-rise) } else { 0.0 };
+        }
+        self.arrays(&step)
+    }
+
     /// The variance of the change that a step makes in Ê, in the mean over the slices.
-    pub fn variance(&self, step: &Vector) -> f64 {
+    fn variance(&self, step: &Vector) -> f64 {
         let changes = self.fishers.iter().zip(self.knobs(step));
         changes.map(|(fisher, knobs)| fisher.variance(knobs)).sum::<f64>()
             / self.fishers.len() as f64

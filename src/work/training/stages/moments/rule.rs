@@ -1,29 +1,32 @@
 //! One round of moment matching, and the judge of its result.
 
-use std::ops::Range;
-
 use anyhow::Result;
-use nalgebra::DVector;
+use burn::tensor::Tensor;
+use rayon::prelude::*;
 
+use super::CHECKS;
 use super::newton::Block;
 use crate::ground::progress::quietly;
 use crate::ground::random::Key;
 use crate::ground::transfer::view;
 use crate::ground::{Backend, Interrupt};
 use crate::model::{Energy, LearnedOn, Positions, Protocol, Setting, Values, Window};
-use crate::physics::rules::moments::{Fisher, added, moments, tune};
+use crate::physics::rules::moments::{Fisher, added, moments};
 use crate::physics::rules::{Apparatus, Batch};
 use crate::physics::sampling::Sampler;
-use crate::work::training::Schedule;
+use crate::work::config::MomentsConfig;
 use crate::work::training::learner::Newton;
+use crate::work::training::{Schedule, Trainer};
 
 #[derive(Clone)]
 pub(super) struct Matching {
     pub setting: Setting,
     pub backend: Backend,
     pub interrupt: Interrupt,
-    /// In a round, and in a judgement.
-    pub runs: [usize; 2],
+    /// In a round.
+    pub runs: usize,
+    /// The runs that judge a model.
+    pub judged: usize,
     pub rate: f64,
 }
 
@@ -31,6 +34,20 @@ pub(super) struct Matching {
 type Sums = (Values, usize);
 
 impl Matching {
+    pub fn new(trainer: &Trainer, setting: &Setting) -> Self {
+        let MomentsConfig { rounds, runs, rate, .. } = trainer.config.moments;
+        // Runs are dear on a real device, and cost next to nothing on a small simulated one.
+        let least = if trainer.is_external() {
+            16
+        } else {
+            (8192 / trainer.topology.oscillators()).max(256)
+        };
+        // All the judging then takes about a fifth as many runs as the rounds do.
+        let judged = (rounds * runs / (6 * CHECKS)).clamp(least, 8192).next_multiple_of(2);
+        let (backend, interrupt) = (trainer.backend, trainer.interrupt.clone());
+        Self { setting: setting.clone(), backend, interrupt, runs, judged, rate }
+    }
+
     pub fn protocol(&self, schedule: &Schedule) -> Protocol {
         let (slices, mut setting) = (schedule.slices(), self.setting.clone());
         setting.mixes.extend(schedule.mixes(&slices));
@@ -71,7 +88,7 @@ impl Matching {
         mut apparatus: Apparatus,
         data: &Batch,
     ) -> Result<f64> {
-        let (kernels, count) = (apparatus.kernels, self.runs[1] / 2);
+        let (kernels, count) = (apparatus.kernels, self.judged / 2);
         let knobs = [protocol.slices()[0].moved_to(kernels.device())];
         let learning = kernels.topology().parameters().iter().filter(|p| kernels.learns(p.name()));
         let (fisher, rest) = Fisher::new(kernels, &knobs[0], &data.at, data.sigma());
@@ -80,6 +97,7 @@ impl Matching {
             fishers: &[fisher],
             shared: None,
             device: kernels.device(),
+            runs: self.judged,
         };
         // Two halves with independent noise give a product that is free of its bias.
         let (mut gaps, mut ended) = (Vec::new(), 0);
@@ -94,7 +112,8 @@ impl Matching {
             |from: usize| block.solve(&gaps[from], |_| true, data.key).dot(&gaps[1 - from]);
         let of_escapes = -(ended as f64 / (2 * count) as f64).ln();
         let mismatch = 0.25 * f64::from(across(0) + across(1)) + of_escapes;
-        Ok(if mismatch.is_nan() { f64::INFINITY } else { mismatch })
+        // burn's metrics take finite numbers, and `min` also replaces NaN.
+        Ok(mismatch.min(1e30))
     }
 }
 
@@ -108,35 +127,33 @@ fn gap(wanted: Values, (sums, runs): Sums) -> Values {
 
 impl Newton for Matching {
     fn step(&self, schedule: &Schedule, mut apparatus: Apparatus, batch: Batch) -> Result<Values> {
-        // The divergence in nats from one round's distribution to the next, at a rate of 1.
-        let most = tune("KL", 50.0);
-        let (kernels, kt, began) = (apparatus.kernels, apparatus.kt, std::time::Instant::now());
+        let (kernels, slices) = (apparatus.kernels, apparatus.knobs.slices());
+        let (topology, rate) = (kernels.topology(), self.rate * apparatus.kt);
+        let knobs = Vec::from_iter((0..slices).map(|slice| apparatus.knobs.at_slice(slice)));
         // The positions at τ are the start, which no knob can change.
-        let moving = apparatus.knobs.slices() - 1;
-        let knobs = Vec::from_iter((0..=moving).map(|slice| apparatus.knobs.at_slice(slice)));
-        let runs = (self.runs[0], batch.key);
+        let runs = (self.runs, batch.key);
         let mut sums =
-            self.run(&self.protocol(schedule), &knobs[..moving], &mut apparatus, runs)?;
+            self.run(&self.protocol(schedule), &knobs[..slices - 1], &mut apparatus, runs)?;
         sums.push(Sums::default());
-        let ran = began.elapsed();
-        let (mut gaps, mut fishers) = (Vec::new(), Vec::new());
-        for ((slice, first, count), sums) in batch.at.by_slice().zip(sums) {
-            let data = batch.at.columns(first, count);
-            let (fisher, rest) =
-                Fisher::new(kernels, &knobs[slice], &data, batch.levels[slice].noise);
-            gaps.push(gap(moments(kernels, &knobs[slice], &rest), sums));
-            fishers.push(fisher);
-        }
+        // A GPU has one queue, and an added term goes through autodiff, which takes locks.
+        let is_parallel = kernels.instructions().is_some() && topology.added().next().is_none();
+        let at_once = if is_parallel { 1 } else { slices };
+        let of_slice = |(slice, sums): (usize, Sums)| {
+            let (knobs, count) = (&knobs[slice], batch.at.len() / slices);
+            let data = batch.at.columns(slice * count, count);
+            let (fisher, rest) = Fisher::new(kernels, knobs, &data, batch.levels[slice].noise);
+            (fisher, gap(moments(kernels, knobs, &rest), sums))
+        };
+        let (fishers, gaps): (Vec<_>, Vec<_>) =
+            sums.into_par_iter().with_min_len(at_once).enumerate().map(of_slice).unzip();
 
-        let topology = kernels.topology();
         let is_moving = |name: &str| kernels.learns(name.split('.').next().unwrap_or(name));
         let arrays = Vec::from_iter(schedule.arrays().filter(|(array, _)| is_moving(&array.name)));
-        let is_shared = arrays.iter().any(|(array, _)| array.sections.len() != fishers.len());
-        let width = if is_shared { fishers.len() } else { 1 };
-        let (mut steps, mut log) = (Vec::new(), String::new());
-        for (index, (fishers, gaps)) in fishers.chunks(width).zip(gaps.chunks(width)).enumerate() {
-            // How far each value may fall and rise.
-            let (mut parts, mut room) = (Vec::<(&str, Range<usize>)>::new(), Vec::new());
+        let shared =
+            arrays.iter().any(|(array, _)| array.sections.len() != slices).then_some(schedule);
+        let width = if shared.is_some() { slices } else { 1 };
+        let of_block = |(index, (fishers, gaps)): (usize, (&[Fisher], &[Values]))| {
+            let (mut parts, mut room) = (Vec::new(), Vec::new());
             for (array, values) in &arrays {
                 let (values, knob) = (view(values.clone()), topology.parameter(&array.name));
                 let limits = knob.map(|knob| topology.windows(knob, self.setting.stretch));
@@ -147,37 +164,25 @@ impl Newton for Matching {
                         let own = limits.as_ref().map_or(Window::FREE, |limits| limits.of(at));
                         [values[at] - low.max(own.low), high.min(own.high) - values[at]]
                     }));
-                    parts.push((&array.name, if is_shared { range } else { 0..range.len() }));
+                    parts.push((
+                        &*array.name,
+                        if shared.is_some() { range } else { 0..range.len() },
+                    ));
                 }
             }
-            let shared = is_shared.then_some(schedule);
-            let block = Block { parts, fishers, shared, device: kernels.device() };
-            let gradient = block.gathered(gaps.to_vec());
-            // A value that presses on its limit is left out, so that the others make up for it.
-            let is_free = |at: usize| room[at][usize::from(gradient[at] < 0.0)] > 0.0;
-            let newton = block.solve(&gradient, is_free, batch.key.child(index));
-            let divergence = 0.5 * block.variance(&newton);
-            let length = (self.rate * kt * (most / divergence).sqrt().min(1.0)) as f32;
-            log += &format!(" {divergence:.1}");
-            let within = |(step, [fall, rise]): (&f32, &[f32; 2])| match length * step {
-                step if step.is_finite() && divergence.is_finite() => step.min(*fall).max(-rise),
-                _ => 0.0,
-            };
-            let step = DVector::from_iterator(room.len(), newton.iter().zip(&room).map(within));
-            steps.push(block.arrays(&step));
-        }
-        if tune("LOG", 0.0) > 0.0 && batch.step % tune("LOG", 1.0) as usize == 0 {
-            eprintln!("{} {ran:.1?} {:.1?}{log}", batch.step, began.elapsed());
-        }
+            let block = Block { parts, fishers, shared, device: kernels.device(), runs: self.runs };
+            block.step(&block.gathered(gaps.to_vec()), &room, rate, batch.key.child(index))
+        };
+        let blocks = fishers.par_chunks(width).zip(gaps.par_chunks(width)).with_min_len(at_once);
+        let steps: Vec<Values> = blocks.enumerate().map(of_block).collect();
         let joined = |name: &String| {
             let parts = steps.iter().map(|step| step[name].clone());
-            (name.clone(), burn::tensor::Tensor::cat(parts.collect(), 0))
+            (name.clone(), Tensor::cat(parts.collect(), 0))
         };
         Ok(steps[0].keys().map(joined).collect())
     }
 
     fn loss(&self, schedule: &Schedule, apparatus: Apparatus, batch: &Batch) -> Result<f64> {
-        // burn's metrics take finite numbers.
-        Ok(self.mismatch(&self.protocol(schedule), apparatus, batch)?.min(1e30))
+        self.mismatch(&self.protocol(schedule), apparatus, batch)
     }
 }
