@@ -19,7 +19,7 @@ const CHOSEN: &str = "data.source=file data.path=x data.holdout=10 data.limit=30
     pools.betas=[0.5,0.5] pools.link_limit=0.05 process.slices=4 process.earliest=0.1 process.duration=8 \
     train.steps=7 train.batch=24 train.repeats=2 train.confinement=3 train.relative_rates.alpha=0 \
     train.start.beta=0.5 device.range=0.9 device.bits=4 device.dead_couplings=1 device.wire_bits=3 \
-    device.hop_rate=30 device.cold_ending=0.5 \
+    device.hop_rate=30 device.cold_ending=0.5 device.friction=2 \
     terms.t.on=couplings terms.t.energy=a*x^2*cos(x) \
     knobs.beta.start=0.4 knobs.beta.rate=0.5 knobs.beta.min=3 knobs.beta.max=-0.001 knobs.beta.slew=0.00001 \
     knobs.beta.lines=0 knobs.beta.absent=true";

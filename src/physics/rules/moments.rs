@@ -3,19 +3,14 @@
 //! With φ = ∂Ê/∂θ, a knob of one slice follows mean φ over the runs − mean φ over the noised data.
 //! That needs positions alone. The φ are strongly correlated, so a step is divided by their [`Fisher`] matrix.
 
-use rand::RngExt;
-
 use burn::tensor::Tensor;
+use rand::RngExt;
 
 use crate::ground::random::Key;
 use crate::ground::statistics::mean;
 use crate::ground::transfer::download_f64;
 use crate::kernels::{Kernels, Projection};
 use crate::model::{Energy, Positions, Values};
-
-pub(crate) fn tune(name: &str, usual: f64) -> f64 {
-    std::env::var(name).ok().and_then(|text| text.parse().ok()).unwrap_or(usual)
-}
 
 /// The mean of φ over these states, for each knob that the kernels learn.
 pub(crate) fn moments(kernels: &Kernels, knobs: &Energy, at: &Positions) -> Values {
@@ -64,7 +59,7 @@ impl<'a> Fisher<'a> {
             if kernels.learns(parameter.name()) { values.zeros_like() } else { values }
         });
         let [own, others] = Self::SPLIT;
-        let few = data.columns(0, tune("FEW", 16.0) as usize);
+        let few = data.columns(0, 16);
         let force = kernels.visible_force(&resting, &few);
         let states = [data.columns(0, own), data.columns(own, others)];
         let rest = data.columns(own + others, data.len() - own - others);
@@ -77,7 +72,7 @@ impl<'a> Fisher<'a> {
     }
 
     /// A batch has far fewer states than a picture has knobs, so its covariance is blind in most
-    /// directions. But the share of the covariance that the noise makes is near σ² · mean ∇φ · ∇φᵀ, to which
+    /// directions. But the share of the covariance that the noise makes is near ½σ² · mean ∇φ · ∇φᵀ, to which
     /// every oscillator of every state adds a row. The sum of the two is used.
     pub fn product(&self, direction: Values) -> Values {
         let (moved, at, (few, resting_force)) =
@@ -87,7 +82,7 @@ impl<'a> Fisher<'a> {
             at: few.clone(),
             vectors: resting_force.clone() - self.kernels.visible_force(&moved, few),
             bath: 0.0,
-            factor: tune("MU", 0.5) * self.noise.powi(2) / few.len() as f64,
+            factor: 0.5 * self.noise.powi(2) / few.len() as f64,
         };
         let mut of_noise = self.kernels.gradient_sums(&self.resting, &projection);
         of_noise.retain(|name, _| self.kernels.learns(name));

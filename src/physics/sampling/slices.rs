@@ -20,11 +20,6 @@ impl Sampler<'_> {
     ) -> Result<()> {
         let mut context = SamplingContext::new(self)?;
         let (times, tau) = (context.protocol.times().to_vec(), context.protocol.tau());
-        if slices > 1 {
-            context.steps = (context.steps as f64
-                * crate::physics::rules::moments::tune("STEPS", 1.0))
-                as usize;
-        }
         let (size, ticks) = (context.wave_size(), step_times(tau, times[0], 1000));
         for first in (0..count).step_by(size) {
             let samples = Vec::from_iter(first..count.min(first + size));

@@ -17,6 +17,7 @@ pub(crate) const SHIPPED: &[(&str, &str)] = shipped![
     "mnist12",
     "mnist28",
     "mnist28-paper",
+    "mnist28-annealed",
     "mnist28-lines",
     "mnist12-modes",
     "mnist28-modes",

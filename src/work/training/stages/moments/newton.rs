@@ -8,7 +8,7 @@ use nalgebra::DVector;
 use crate::ground::random::Key;
 use crate::ground::transfer::{upload, view};
 use crate::model::Values;
-use crate::physics::rules::moments::{Fisher, tune};
+use crate::physics::rules::moments::Fisher;
 use crate::work::training::Schedule;
 
 type Vector = DVector<f32>;
@@ -96,7 +96,7 @@ impl Block<'_> {
         // This share of the diagonal keeps the runs' noise out of the knobs. That noise grows with the
         // values for each run, and it would bias the shares towards the narrowest cluster.
         let per_run = self.len() as f32 / (self.runs * self.fishers.len()) as f32;
-        let damping = (tune("DAMP", 0.007) as f32 * per_run).max(0.003);
+        let damping = (0.007 * per_run).max(0.003);
         let variances = self.variances(key);
         let scales = variances.map_with_location(|index, _, variance| {
             if is_free(index) && variance.is_normal() { variance.recip() } else { 0.0 }
@@ -105,7 +105,7 @@ impl Block<'_> {
         let mut direction = residual.component_mul(&scales);
         let mut size = residual.dot(&direction);
         let small = 1e-4 * size;
-        for _ in 0..if self.is_small() { 20 } else { tune("ITS", 8.0) as usize } {
+        for _ in 0..if self.is_small() { 20 } else { 8 } {
             if size <= small || !size.is_normal() {
                 break;
             }
@@ -124,13 +124,13 @@ impl Block<'_> {
 
     /// What to subtract from the values at this `rate`, which holds kT. `room` is how far each may fall and rise.
     pub fn step(&self, gradient: &Vector, room: &[[f32; 2]], rate: f64, key: Key) -> Values {
-        // A whole step may take the distribution this many nats away, and is shortened beyond that.
-        let trusted = tune("KL", 10.0);
+        /// A whole step may take the distribution this many nats away, and is shortened beyond that.
+        const TRUSTED: f64 = 10.0;
         // A value that presses on its limit is left out, so that the others make up for it.
         let is_free = |at: usize| room[at][usize::from(gradient[at] < 0.0)] > 0.0;
         let mut step = self.solve(gradient, is_free, key);
         let divergence = 0.5 * self.variance(&step);
-        let length = (rate * (trusted / divergence).sqrt().min(1.0)) as f32;
+        let length = (rate * (TRUSTED / divergence).sqrt().min(1.0)) as f32;
         for (step, [fall, rise]) in step.iter_mut().zip(room) {
             *step =
                 if divergence.is_finite() { (length * *step).min(*fall).max(-rise) } else { 0.0 };
