@@ -122,7 +122,7 @@ fn it_goes_on_from_a_start_alone_and_resumes_to_the_same_bits() {
         "a model to start from",
     );
     desk.fails(
-        "train points --set moments.rounds=1 --set data.source=mixture --out none",
+        "train mixture --set moments.rounds=1 --set network.topology=none --set pools.groups=[{units=3}] --set train.estimator=denoising --set process.earliest=0.05 --out none",
         1,
         "moments.rounds",
     );
@@ -133,7 +133,7 @@ fn it_spoils_neither_a_good_model_nor_one_that_is_too_fast_for_its_mass() {
     let desk = Desk::new();
     for (run, device) in [("ideal", ""), ("fast", "--set device.mass=10 --set process.duration=80")]
     {
-        desk.ok(&format!("train mixture --set train.rule=exact {device} --out {run}"));
+        desk.ok(&format!("train mixture {device} --out {run}"));
         desk.ok(&format!(
             "train mixture {device} --from {run} --set moments.rounds=40 --out {run}-matched"
         ));

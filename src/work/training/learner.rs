@@ -74,12 +74,11 @@ pub(crate) enum Descent {
     Newton(Arc<dyn Newton>),
 }
 
-/// A method that finds whole steps, and so must know how the slices share their knobs.
+/// A method that finds whole steps, and so must know how the slices share their knobs. The learner
+/// takes no loss for it.
 pub(crate) trait Newton: Send + Sync {
     /// What to subtract from each array that moves, at the learner's full rate.
     fn step(&self, schedule: &Schedule, apparatus: Apparatus, batch: Batch) -> Result<Values>;
-
-    fn loss(&self, schedule: &Schedule, apparatus: Apparatus, batch: &Batch) -> Result<f64>;
 }
 
 impl fmt::Debug for Descent {
@@ -284,14 +283,14 @@ struct Model {
 impl Model {
     /// For a step, which cannot return an error.
     fn loss(&self, knobs: &Energy, batch: &Batch) -> Tensor<1> {
-        let number = |loss: f64| Tensor::full([1], loss, self.session.kernels[0].device());
+        let zero = || Tensor::zeros([1], self.session.kernels[0].device());
         let loss = self.session.with(0, knobs, |rule, apparatus| match &self.descent {
             Descent::Adam(_) => rule.loss(apparatus, batch),
-            Descent::Newton(method) => method.loss(&self.energy, apparatus, batch).map(number),
+            Descent::Newton(_) => Ok(zero()),
         });
         loss.unwrap_or_else(|error| {
             self.session.fail(error);
-            number(0.0)
+            zero()
         })
     }
 

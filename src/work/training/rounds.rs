@@ -51,7 +51,7 @@ impl Rounds<'_> {
         start: Schedule,
     ) -> Result<(Schedule, [f64; 2])> {
         let Self { name, course, .. } = self;
-        let (mut log, mut schedule) = (run.rounds(name), start.projected());
+        let (mut log, mut schedule) = (run.rounds::<RoundRow>(name), start.projected());
         let before = course.session.loss(&schedule.energy(), &course.validation.batch(0, 0))?;
         let path_of = |round: usize| run.round_checkpoint(name, round);
         let load = |path: &Path, row: &RoundRow| self.restore(trainer, path, row, &schedule);

@@ -7,6 +7,7 @@ use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::checkpoint;
@@ -247,7 +248,7 @@ impl RunDir {
     }
 
     /// The finished rounds of a stage that learns over all times.
-    pub(super) fn rounds(&self, stage: &str) -> Log<RoundRow> {
+    pub(super) fn rounds<Row: Serialize + DeserializeOwned>(&self, stage: &str) -> Log<Row> {
         Log::read(self.path.join(format!("{stage}.csv")))
     }
 

@@ -4,26 +4,38 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
 use super::NAME;
+use super::rule::Verdict;
 use crate::ground::progress::notice;
 use crate::model::Named;
 use crate::work::training::checkpoint::{Arrays, checksum};
 use crate::work::training::curves::{self, Point};
-use crate::work::training::log::{Log, RoundRow};
+use crate::work::training::log::Log;
 use crate::work::training::{RunDir, Schedule};
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Row {
+    pub rounds: usize,
+    pub mismatch: f64,
+    pub ks: f64,
+    checksum: String,
+}
 
 pub(super) struct History<'a> {
     run: &'a RunDir,
     /// The first row is the start's, and needs no checkpoint.
-    pub log: Log<RoundRow>,
+    pub log: Log<Row>,
     start: Schedule,
+    /// The KS distance that a perfect model stays below.
+    by_chance: f64,
 }
 
 impl<'a> History<'a> {
     /// As far as its checkpoints are intact.
-    pub fn read(run: &'a RunDir, start: Schedule) -> Self {
-        let mut history = Self { run, log: run.rounds(NAME), start };
+    pub fn read(run: &'a RunDir, start: Schedule, by_chance: f64) -> Self {
+        let mut history = Self { run, log: run.rounds(NAME), start, by_chance };
         while let Some(row) =
             [history.best(), history.next()].into_iter().find(|&row| history.load(row).is_err())
         {
@@ -48,15 +60,20 @@ impl<'a> History<'a> {
         Ok(self.start.with_children(arrays.children().to_vec()))
     }
 
-    /// The row with the least mismatch.
+    /// The row with the least mismatch. Moments can be matched by bending a distribution out of shape,
+    /// so it must also be clearly nearer than the start in KS distance, or as near as can be told.
     pub fn best(&self) -> usize {
         let rows = &self.log.rows;
-        (0..rows.len()).min_by(|&a, &b| rows[a].loss.total_cmp(&rows[b].loss)).unwrap_or(0)
+        let is_in_shape = |&row: &usize| {
+            row == 0 || rows[row].ks <= self.by_chance.max(rows[0].ks - self.by_chance / 3.0)
+        };
+        let by_mismatch = |&a: &usize, &b: &usize| rows[a].mismatch.total_cmp(&rows[b].mismatch);
+        (0..rows.len()).filter(is_in_shape).min_by(by_mismatch).unwrap_or(0)
     }
 
     /// The first rounds are noisy, and may well be twice as far off as the start.
-    fn has_run_away(&self, row: &RoundRow) -> bool {
-        row.loss > 3.0 * self.log.rows[0].loss.max(0.0) + 0.3
+    fn has_run_away(&self, row: &Row) -> bool {
+        row.mismatch > 3.0 * self.log.rows[0].mismatch.max(0.0) + 0.3
     }
 
     pub fn runaways(&self) -> usize {
@@ -74,18 +91,18 @@ impl<'a> History<'a> {
     /// Logs a schedule whose checkpoint is written, and removes all others but the best and the one before.
     pub fn add(
         &mut self,
-        steps: usize,
-        loss: f64,
+        rounds: usize,
+        Verdict { mismatch, ks }: Verdict,
         schedule: &Schedule,
         is_held_out: bool,
     ) -> Result<()> {
         curves::append(
             self.run.path(),
             (NAME, None),
-            &[Point::of_validation(steps, loss)],
+            &[Point::of_validation(rounds, mismatch)],
             is_held_out,
         )?;
-        self.log.extend([RoundRow { steps, loss, checksum: checksum(schedule) }])?;
+        self.log.extend([Row { rounds, mismatch, ks, checksum: checksum(schedule) }])?;
         for old in (1..self.log.rows.len().saturating_sub(2)).filter(|&row| row != self.best()) {
             let _ = std::fs::remove_file(self.path(old));
         }

@@ -91,8 +91,17 @@ impl Stage for Moments {
         }
         let (mut course, rounds) = (course(trainer, &matching), trainer.config.moments.rounds);
         let is_held_out = !Arc::ptr_eq(&course.validation.data, &course.examples.data);
-        let mut history = History::read(run, first.clone());
-        let done = history.log.rows.last().map_or(0, |row| row.steps);
+        let (session, data) = (course.session.clone(), course.validation.batch(0, 0));
+        let judge = |model: &Protocol| {
+            session.with(0, &model.slices()[0], |_, device| matching.judge(model, device, &data))
+        };
+        // Kolmogorov's bound at a level of 1 %, for the worst of the oscillators.
+        let examples = course.validation.data.rows.min(data.at.len());
+        let spread = (matching.judged as f64).recip() + (examples as f64).recip();
+        let by_chance =
+            (0.5 * (200.0 * trainer.topology.oscillators() as f64).ln() * spread).sqrt();
+        let mut history = History::read(run, first.clone(), by_chance);
+        let done = history.log.rows.last().map_or(0, |row| row.rounds);
         if trainer.show_progress && done > 0 {
             notice(format!("resuming after {done} of {rounds} rounds of moment matching"));
         }
@@ -100,15 +109,11 @@ impl Stage for Moments {
         let progress =
             Arc::new(Progress::new("matching moments", remaining, trainer.show_progress));
         if history.log.rows.is_empty() {
-            let data = course.validation.batch(0, 0);
-            let loss = course
-                .session
-                .with(0, &first.energy(), |_, device| matching.mismatch(&start, device, &data));
-            history.add(0, loss?, &first, is_held_out)?;
+            history.add(0, judge(&start)?, &first, is_held_out)?;
         }
         for begin in (done..rounds).step_by(rounds.div_ceil(CHECKS)) {
             let end = rounds.min(begin + rounds.div_ceil(CHECKS));
-            progress.describe(format!("mismatch {:.3}", history.log.rows[history.best()].loss));
+            progress.describe(format!("mismatch {:.3}", history.log.rows[history.best()].mismatch));
             let rate = matching.rate / 3f64.powi(history.runaways() as i32);
             course.descent = Descent::Newton(Arc::new(Matching { rate, ..matching.clone() }));
             let epoch = Epoch {
@@ -121,8 +126,9 @@ impl Stage for Moments {
                 progress: &progress,
             };
             let outcome = course.launch(history.load(history.next())?.moved_to(device), epoch);
-            let outcome = outcome.with_context(|| format!("round {end} of moment matching"))?;
-            history.add(end, outcome.loss, &outcome.schedule, is_held_out)?;
+            let schedule =
+                outcome.with_context(|| format!("round {end} of moment matching"))?.schedule;
+            history.add(end, judge(&matching.protocol(&schedule))?, &schedule, is_held_out)?;
         }
         drop(progress);
         report(trainer, &history, matching.judged, is_held_out);
@@ -170,16 +176,16 @@ fn report(trainer: &Trainer, history: &History, runs: usize, is_held_out: bool) 
         ));
     }
     let (first, best) = (&history.log.rows[0], &history.log.rows[history.best()]);
-    let [before, after] = [first, best].map(|row| row.loss.max(0.0));
+    let [before, after] = [first, best].map(|row| row.mismatch.max(0.0));
     let data = if is_held_out { "held-out data" } else { "the data" };
     if history.best() == 0 {
         notice(format!(
-            "note: no round of moment matching lowered the mismatch of {before:.3} nats between {runs} fresh runs and {data}, so the model from before it is kept"
+            "note: no round of moment matching brought {runs} fresh runs clearly nearer to {data}, so the model from before it is kept. moments.csv has each round's figures"
         ));
     } else if trainer.show_progress {
         notice(format!(
             "moment matching took the mismatch between {runs} fresh runs and {data} from {before:.3} to {after:.3} nats, at round {} of {}",
-            best.steps, trainer.config.moments.rounds
+            best.rounds, trainer.config.moments.rounds
         ));
     }
 }

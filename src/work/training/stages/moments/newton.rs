@@ -91,17 +91,26 @@ impl Block<'_> {
         squares
     }
 
-    /// F⁻¹ · gradient, among the values for which `is_free` holds. The others get 0.
-    pub fn solve(&self, gradient: &Vector, is_free: impl Fn(usize) -> bool, key: Key) -> Vector {
+    /// F⁻¹ · gradient, given that some values of the result are `pinned`.
+    pub fn solve(&self, gradient: &Vector, pinned: &[(usize, f32)], key: Key) -> Vector {
         // This share of the diagonal keeps the runs' noise out of the knobs. That noise grows with the
         // values for each run, and it would bias the shares towards the narrowest cluster.
         let per_run = self.len() as f32 / (self.runs * self.fishers.len()) as f32;
         let damping = (0.007 * per_run).max(0.003);
         let variances = self.variances(key);
-        let scales = variances.map_with_location(|index, _, variance| {
-            if is_free(index) && variance.is_normal() { variance.recip() } else { 0.0 }
-        });
+        let times = |direction: &Vector| {
+            let changes = self.fishers.iter().zip(self.knobs(direction));
+            let mut product = self.gathered(changes.map(|(of, knobs)| of.product(knobs)).collect());
+            product.cmpy(damping, &variances, direction, 1.0);
+            product
+        };
+        let mut scales =
+            variances.map(|variance| if variance.is_normal() { variance.recip() } else { 0.0 });
         let (mut solution, mut residual) = (Vector::zeros(gradient.len()), gradient.clone());
+        pinned.iter().for_each(|&(at, value)| (solution[at], scales[at]) = (value, 0.0));
+        if pinned.iter().any(|&(_, value)| value != 0.0) {
+            residual -= times(&solution);
+        }
         let mut direction = residual.component_mul(&scales);
         let mut size = residual.dot(&direction);
         let small = 1e-4 * size;
@@ -109,9 +118,7 @@ impl Block<'_> {
             if size <= small || !size.is_normal() {
                 break;
             }
-            let changes = self.fishers.iter().zip(self.knobs(&direction));
-            let mut product = self.gathered(changes.map(|(of, knobs)| of.product(knobs)).collect());
-            product.cmpy(damping, &variances, &direction, 1.0);
+            let product = times(&direction);
             let length = size / product.dot(&direction);
             solution.axpy(length, &direction, 1.0);
             residual.axpy(-length, &product, 1.0);
@@ -127,13 +134,29 @@ impl Block<'_> {
         /// A whole step may take the distribution this many nats away, and is shortened beyond that.
         const TRUSTED: f64 = 10.0;
         // A value that presses on its limit is left out, so that the others make up for it.
-        let is_free = |at: usize| room[at][usize::from(gradient[at] < 0.0)] > 0.0;
-        let mut step = self.solve(gradient, is_free, key);
+        let presses = |at: &usize| room[*at][usize::from(gradient[*at] < 0.0)] <= 0.0;
+        let mut pinned = Vec::from_iter((0..room.len()).filter(presses).map(|at| (at, 0.0)));
+        let mut step = self.solve(gradient, &pinned, key);
         let divergence = 0.5 * self.variance(&step);
+        if !divergence.is_finite() {
+            return self.arrays(&Vector::zeros(room.len()));
+        }
         let length = (rate * (TRUSTED / divergence).sqrt().min(1.0)) as f32;
+        let within =
+            |at: usize, step: f32| step.min(room[at][0] / length).max(-room[at][1] / length);
+        // The same holds for one that the step would take past its limit, since x², x⁴ and x⁶ move against
+        // one another. A large block is damped too much for that to matter.
+        for _ in (0..4).filter(|_| self.is_small()) {
+            let passing = (0..room.len()).filter(|&at| within(at, step[at]) != step[at]);
+            let passing = Vec::from_iter(passing.map(|at| (at, within(at, step[at]))));
+            if passing.is_empty() {
+                break;
+            }
+            pinned.extend(passing);
+            step = self.solve(gradient, &pinned, key);
+        }
         for (step, [fall, rise]) in step.iter_mut().zip(room) {
-            *step =
-                if divergence.is_finite() { (length * *step).min(*fall).max(-rise) } else { 0.0 };
+            *step = (length * *step).min(*fall).max(-rise);
         }
         self.arrays(&step)
     }

@@ -8,7 +8,8 @@ use super::CHECKS;
 use super::newton::Block;
 use crate::ground::progress::quietly;
 use crate::ground::random::Key;
-use crate::ground::transfer::view;
+use crate::ground::statistics::{ks_between, sorted};
+use crate::ground::transfer::{download_f64, view};
 use crate::ground::{Backend, Interrupt};
 use crate::model::{Energy, LearnedOn, Positions, Protocol, Setting, Values, Window};
 use crate::physics::rules::moments::{Fisher, added, moments};
@@ -28,6 +29,14 @@ pub(super) struct Matching {
     /// The runs that judge a model.
     pub judged: usize,
     pub rate: f64,
+}
+
+pub(super) struct Verdict {
+    /// ½ gᵀF⁻¹g for the difference g in the moments. Near the data's distribution that is the
+    /// divergence in nats that the knobs could remove.
+    pub mismatch: f64,
+    /// The largest Kolmogorov–Smirnov distance of one oscillator's positions, or 0 for pictures.
+    pub ks: f64,
 }
 
 /// The sum of φ over some runs, and their number.
@@ -61,6 +70,7 @@ impl Matching {
         knobs: &[Energy],
         apparatus: &mut Apparatus,
         (count, key): (usize, Key),
+        mut watch: impl FnMut(&Positions),
     ) -> Result<Vec<Sums>> {
         let (kernels, mut sums) = (apparatus.kernels, vec![Sums::default(); knobs.len()]);
         let sampler = Sampler::new(protocol).seed(key.seed()).backend(self.backend);
@@ -71,6 +81,7 @@ impl Matching {
             _ => sampler.device.insert(protocol.device()).cold_ending = 0.0,
         }
         let add = |slice: usize, at: Positions| {
+            watch(&at);
             let (sum, runs) = std::mem::take(&mut sums[slice]);
             let more = moments(kernels, &knobs[slice], &at);
             sums[slice] = (added(sum, at.len() as f64, more), runs + at.len());
@@ -80,14 +91,13 @@ impl Matching {
         Ok(sums)
     }
 
-    /// How far the samples' moments are from those of `data`, as ½ gᵀF⁻¹g for their difference g.
-    /// Near the data's distribution that is the divergence in nats that the knobs could remove.
-    pub fn mismatch(
+    /// Holds fresh runs of a protocol to `data` at t = 0.
+    pub fn judge(
         &self,
         protocol: &Protocol,
         mut apparatus: Apparatus,
         data: &Batch,
-    ) -> Result<f64> {
+    ) -> Result<Verdict> {
         let (kernels, count) = (apparatus.kernels, self.judged / 2);
         let knobs = [protocol.slices()[0].moved_to(kernels.device())];
         let learning = kernels.topology().parameters().iter().filter(|p| kernels.learns(p.name()));
@@ -99,21 +109,32 @@ impl Matching {
             device: kernels.device(),
             runs: self.judged,
         };
+        // Pictures are not judged pixel by pixel, since a slight shift of the paper's grey would count most.
+        let sites = if self.setting.layout.image.is_some() { 0 } else { rest.x.dims()[0] };
+        let (mut ours, mut theirs) = (vec![Vec::new(); sites], vec![Vec::new(); sites]);
+        let keep = |marginals: &mut [Vec<f64>], at: &Positions| {
+            let x = download_f64(at.x.clone());
+            marginals.iter_mut().zip(x.chunks(at.len())).for_each(|(all, more)| all.extend(more));
+        };
+        keep(&mut theirs, &rest);
         // Two halves with independent noise give a product that is free of its bias.
         let (mut gaps, mut ended) = (Vec::new(), 0);
         for (part, half) in rest.split(rest.len().div_ceil(2)).enumerate() {
             let runs = (count, data.key.child(part));
-            let sums = self.run(protocol, &knobs, &mut apparatus, runs)?.swap_remove(0);
+            let sums = self
+                .run(protocol, &knobs, &mut apparatus, runs, |at| keep(&mut ours, at))?
+                .swap_remove(0);
             ended += sums.1;
             let wanted = moments(kernels, &knobs[0], &half);
             gaps.push(block.gathered(vec![gap(wanted, sums)]));
         }
-        let across =
-            |from: usize| block.solve(&gaps[from], |_| true, data.key).dot(&gaps[1 - from]);
+        let across = |from: usize| block.solve(&gaps[from], &[], data.key).dot(&gaps[1 - from]);
         let of_escapes = -(ended as f64 / (2 * count) as f64).ln();
         let mismatch = 0.25 * f64::from(across(0) + across(1)) + of_escapes;
-        // burn's metrics take finite numbers, and `min` also replaces NaN.
-        Ok(mismatch.min(1e30))
+        let distances =
+            ours.into_iter().zip(theirs).map(|(a, b)| ks_between(&sorted(a), &sorted(b)));
+        // `min` also replaces NaN.
+        Ok(Verdict { mismatch: mismatch.min(1e30), ks: distances.fold(0.0, f64::max) })
     }
 }
 
@@ -133,7 +154,7 @@ impl Newton for Matching {
         // The positions at τ are the start, which no knob can change.
         let runs = (self.runs, batch.key);
         let mut sums =
-            self.run(&self.protocol(schedule), &knobs[..slices - 1], &mut apparatus, runs)?;
+            self.run(&self.protocol(schedule), &knobs[..slices - 1], &mut apparatus, runs, |_| ())?;
         sums.push(Sums::default());
         // A GPU has one queue, and an added term goes through autodiff, which takes locks.
         let is_parallel = kernels.instructions().is_some() && topology.added().next().is_none();
@@ -180,9 +201,5 @@ impl Newton for Matching {
             (name.clone(), Tensor::cat(parts.collect(), 0))
         };
         Ok(steps[0].keys().map(joined).collect())
-    }
-
-    fn loss(&self, schedule: &Schedule, apparatus: Apparatus, batch: &Batch) -> Result<f64> {
-        self.mismatch(&self.protocol(schedule), apparatus, batch)
     }
 }
