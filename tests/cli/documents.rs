@@ -48,6 +48,13 @@ fn the_manuals_python_reader_draws_the_mixture() {
 }
 
 #[test]
+fn the_command_for_moment_matching_runs() {
+    let (desk, script) = (Desk::new(), blocks("docs/moments.md", "sh").concat());
+    desk.ok(script.trim().strip_prefix("oscillon ").unwrap());
+    assert!(desk.path("runs/warm/before-moments.safetensors").exists());
+}
+
+#[test]
 fn the_guide_takes_its_bench_from_limits_to_drives() {
     let desk = Desk::new();
     let configs = blocks("docs/own-hardware.md", "toml");
