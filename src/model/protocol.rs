@@ -228,7 +228,7 @@ impl Protocol {
         require!(
             Config,
             !self.is_matched(),
-            "{what} on the score, and after moment matching the force is no longer the score. The run directory has the model from before, as before-moments.safetensors"
+            "{what} on the score, and after moment matching the force is no longer the score. The run that first matched it has the model from before, as before-moments.safetensors"
         );
         Ok(())
     }

@@ -134,12 +134,24 @@ fn it_spoils_neither_a_good_model_nor_one_that_is_too_fast_for_its_mass() {
     for (run, device) in [("ideal", ""), ("fast", "--set device.mass=10 --set process.duration=80")]
     {
         desk.ok(&format!("train mixture {device} --out {run}"));
-        desk.ok(&format!(
-            "train mixture {device} --from {run} --set moments.rounds=40 --out {run}-matched"
-        ));
         let before = desk.ks(run).as_f64().unwrap();
-        within(&desk.ks(&format!("{run}-matched")), 0.0..=before);
+        for (rounds, runs) in [(8, 32), (40, 128)] {
+            let stage = format!("--set moments.rounds={rounds} --set moments.runs={runs}");
+            desk.ok(&format!("train mixture {device} --from {run} {stage} --out {run}-{rounds}"));
+            within(&desk.ks(&format!("{run}-{rounds}")), 0.0..=before);
+        }
     }
+}
+
+#[test]
+fn a_pruned_start_keeps_its_couplings() {
+    let desk = Desk::new();
+    let config = format!("{WARM} --set data.means=[[0.5,-0.3,0,0]] --set network.budget=1");
+    desk.ok(&format!("train {config} --out start"));
+    desk.ok(&format!("train {config} --from start --set moments.rounds=2 --out run"));
+    assert_eq!(desk.json("inspect run")["couplings"], 2);
+    let refit = format!("train {config} --from start/unpruned --set moments.rounds=2 --out dense");
+    desk.fails(&refit, 1, "moments.refit");
 }
 
 #[test]

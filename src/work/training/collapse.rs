@@ -4,11 +4,13 @@ use std::collections::BTreeSet;
 
 use nalgebra::DMatrix;
 
+use super::warm_start::config_of;
 use crate::files::data::{Clusters, nearest};
 use crate::ground::random::{Key, Purpose};
 use crate::ground::statistics::{deviation, mean, sorted, standard_error};
 use crate::model::table::Table;
 use crate::model::{Protocol, Readout, SampleLayout};
+use crate::work::config::Config;
 
 /// A run counts as slow from this multiple of τ.
 pub(super) const SLOW: f64 = 2.0;
@@ -75,16 +77,22 @@ pub(crate) fn warning(
 
 /// What to do about samples that are far from the data.
 pub(super) fn advice(protocol: &Protocol) -> String {
-    let setting = protocol.setting();
-    if setting.matched_at == Some(setting.stretch) {
+    let (setting, topology, device) = (protocol.setting(), protocol.topology(), protocol.device());
+    let is_tried =
+        |config: Config| config.moments.rounds > 0 && config.process.stretch() == setting.stretch;
+    if config_of(protocol).is_some_and(is_tried) {
         return "Try more moments.rounds, or more moments.runs".to_owned();
     }
-    if setting.stretch < SLOW {
+    let is_pools_alone = !topology.pools().is_empty() && **topology == topology.pools_alone();
+    let is_slow = setting.stretch >= SLOW;
+    if !is_slow && (is_pools_alone || device.has_true_bath() && !device.has_mass()) {
         return "Try more train.steps, or a larger process.spacing, which puts more slices near the data".to_owned();
     }
-    let cause = "The likely cause is the slow run, which settles into whichever well is deepest";
-    let topology = protocol.topology();
-    if !topology.pools().is_empty() && **topology == topology.pools_alone() {
+    let cause = match is_slow {
+        true => "The likely cause is the slow run, which settles into whichever well is deepest",
+        false => "The likely cause is the device's mass or bath, which a clamp does not feel",
+    };
+    if is_pools_alone {
         return format!("{cause}. Moment matching cannot turn pools, so try a shorter duration");
     }
     let duration = protocol.typed_time(protocol.duration()) as f32;

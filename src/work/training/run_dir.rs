@@ -330,8 +330,11 @@ pub(crate) fn finished_protocol(path: &Path) -> Result<PathBuf> {
     }
     if !path.join(PROTOCOL).exists() {
         let (done, all) = (RunDir::losses_in(path).len(), RunDir::config(path)?.process.slices);
-        let message =
-            format!("the run in {} is unfinished, with {done} of {all} slices", path.display());
+        let state = match path.join("moments.csv").exists() {
+            true => "in moment matching".to_owned(),
+            false => format!("with {done} of {all} slices"),
+        };
+        let message = format!("the run in {} is unfinished, {state}", path.display());
         bail!(FailureKind::File.because(message).remedy(Remedy::Finish(path.to_owned())));
     }
     Ok(path.join(PROTOCOL))

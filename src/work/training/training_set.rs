@@ -207,7 +207,8 @@ impl TrainingSet {
             let is_chosen = |column: &usize| (column % self.rows % 10 == 9) == is_held_out;
             let chosen = Vec::from_iter((0..modes.len()).filter(is_chosen));
             let modes = chosen.iter().map(|&column| modes[column]).collect();
-            Arc::new(self.with_points(x.select_columns(&chosen), modes))
+            let rows = chosen.partition_point(|&column| column < self.rows);
+            Arc::new(Self { rows, ..self.with_points(x.select_columns(&chosen), modes) })
         })
     }
 

@@ -6,12 +6,12 @@ pub(super) mod pools;
 mod prune;
 pub(super) mod slices;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::{LossRow, RunDir, Trainer, checkpoint, curves, health, picture};
 use crate::ground::progress::notice;
 use crate::ground::{FailureKind, require};
-use crate::model::Protocol;
+use crate::model::{Protocol, Topology};
 
 pub(crate) trait Stage {
     /// Makes the trainer's devices ready for it.
@@ -39,17 +39,22 @@ pub(crate) struct Learned {
 /// The stages that the trainer's config calls for. Fails if it asks for what they cannot do.
 pub(super) fn of(trainer: &Trainer) -> Result<Vec<Box<dyn Stage>>> {
     let (config, shares) = (&trainer.config, lines::are_needed(trainer)?);
-    let mut stages = if trainer.is_refitted() { of_rule(trainer, shares)? } else { Vec::new() };
-    if !trainer.is_refitted() {
+    let (budget, mut stages) = (config.network.budget, Vec::<Box<dyn Stage>>::new());
+    let is_over = |network: &Topology| {
+        budget > 0 && network.degrees().into_iter().any(|degree| degree > budget)
+    };
+    if is_over(&trainer.topology) {
+        stages.push(Box::new(prune::Prune));
+    }
+    if trainer.is_refitted() {
+        stages.extend(of_rule(trainer, shares)?);
+    } else {
+        let refusal =
+            FailureKind::Config.because("train.steps can be 0 only with a model to start from");
         require!(
             Config,
-            trainer.origin.is_some(),
-            "train.steps can be 0 only with a model to start from"
-        );
-        require!(
-            Config,
-            config.network.budget == 0,
-            "network.budget prunes while train.rule learns, so after a warm start it needs moments.refit = true"
+            !is_over(trainer.origin.as_ref().context(refusal)?.topology()),
+            "the start has more couplings than network.budget allows, and pruning needs moments.refit = true"
         );
         if trainer.show_progress && config.train.steps > 0 {
             notice(
@@ -65,11 +70,7 @@ pub(super) fn of(trainer: &Trainer) -> Result<Vec<Box<dyn Stage>>> {
 
 /// The stages of `train.rule`. `shares` says whether the slices share any knob.
 fn of_rule(trainer: &Trainer, shares: bool) -> Result<Vec<Box<dyn Stage>>> {
-    let (topology, budget) = (&trainer.topology, trainer.config.network.budget);
     let mut stages: Vec<Box<dyn Stage>> = Vec::new();
-    if budget > 0 && topology.degrees().into_iter().any(|degree| degree > budget) {
-        stages.push(Box::new(prune::Prune));
-    }
     if trainer.config.has_pools() {
         let pools = pools::Pools::new(trainer)?;
         stages.push(Box::new(pools));

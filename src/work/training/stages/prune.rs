@@ -1,5 +1,6 @@
 //! The stage that trains with every coupling, and then keeps those that matter most.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -14,6 +15,14 @@ pub(super) struct Prune;
 
 impl Stage for Prune {
     fn train(&self, trainer: &mut Trainer, run: &RunDir, _: Option<Protocol>) -> Result<Learned> {
+        if let Some(origin) = trainer.origin.as_ref().filter(|_| !trainer.is_refitted()) {
+            // The start has been pruned already.
+            let kept = HashSet::<_>::from_iter(origin.topology().edges());
+            let kept =
+                Vec::from_iter(trainer.topology.edges().iter().map(|edge| kept.contains(edge)));
+            trainer.topology = Arc::new(trainer.topology.keeping(&kept));
+            return Ok(Learned { model: trainer.warm_start(), losses: Vec::new() });
+        }
         let unpruned = trainer.config.with("network.budget", 0)?.with("moments.rounds", 0)?;
         let (folder, config) =
             (run.inner("unpruned", &unpruned)?, std::mem::replace(&mut trainer.config, unpruned));

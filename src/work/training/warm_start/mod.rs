@@ -131,6 +131,11 @@ pub(super) fn check(model: &Protocol, topology: &Topology, config: &Config) -> R
             ));
         }
     }
+    if model.is_matched() && config.moments.rounds == 0 {
+        notice(
+            "warning: the start has had moment matching, so its force is not the score. train.rule undoes that matching, but not in a knob that it leaves as it is",
+        );
+    }
     if config.pools_drive_sites(topology) && has_own_sites(model) {
         notice(
             "warning: these pools give all oscillators one α and one f_ext, so the start's are taken at their means",

@@ -28,13 +28,12 @@ pub(super) struct History<'a> {
     /// The first row is the start's, and needs no checkpoint.
     pub log: Log<Row>,
     start: Schedule,
-    /// The KS distance that a perfect model stays below.
-    by_chance: f64,
+    by_chance: Verdict,
 }
 
 impl<'a> History<'a> {
     /// As far as its checkpoints are intact.
-    pub fn read(run: &'a RunDir, start: Schedule, by_chance: f64) -> Self {
+    pub fn read(run: &'a RunDir, start: Schedule, by_chance: Verdict) -> Self {
         let mut history = Self { run, log: run.rounds(NAME), start, by_chance };
         while let Some(row) =
             [history.best(), history.next()].into_iter().find(|&row| history.load(row).is_err())
@@ -62,10 +61,12 @@ impl<'a> History<'a> {
 
     /// The row with the least mismatch. Moments can be matched by bending a distribution out of shape,
     /// so it must also be clearly nearer than the start in KS distance, or as near as can be told.
+    /// A start whose mismatch may be chance stays the best.
     pub fn best(&self) -> usize {
-        let rows = &self.log.rows;
+        let (rows, chance) = (&self.log.rows, self.by_chance);
         let is_in_shape = |&row: &usize| {
-            row == 0 || rows[row].ks <= self.by_chance.max(rows[0].ks - self.by_chance / 3.0)
+            let has_room = rows[0].mismatch > chance.mismatch;
+            row == 0 || has_room && rows[row].ks <= chance.ks.max(rows[0].ks - chance.ks / 3.0)
         };
         let by_mismatch = |&a: &usize, &b: &usize| rows[a].mismatch.total_cmp(&rows[b].mismatch);
         (0..rows.len()).filter(is_in_shape).min_by(by_mismatch).unwrap_or(0)
@@ -73,7 +74,7 @@ impl<'a> History<'a> {
 
     /// The first rounds are noisy, and may well be twice as far off as the start.
     fn has_run_away(&self, row: &Row) -> bool {
-        row.mismatch > 3.0 * self.log.rows[0].mismatch.max(0.0) + 0.3
+        row.mismatch > 3.0 * self.log.rows[0].mismatch + 0.3
     }
 
     pub fn runaways(&self) -> usize {

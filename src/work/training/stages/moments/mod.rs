@@ -95,11 +95,8 @@ impl Stage for Moments {
         let judge = |model: &Protocol| {
             session.with(0, &model.slices()[0], |_, device| matching.judge(model, device, &data))
         };
-        // Kolmogorov's bound at a level of 1 %, for the worst of the oscillators.
         let examples = course.validation.data.rows.min(data.at.len());
-        let spread = (matching.judged as f64).recip() + (examples as f64).recip();
-        let by_chance =
-            (0.5 * (200.0 * trainer.topology.oscillators() as f64).ln() * spread).sqrt();
+        let by_chance = matching.by_chance(&trainer.topology, examples);
         let mut history = History::read(run, first.clone(), by_chance);
         let done = history.log.rows.last().map_or(0, |row| row.rounds);
         if trainer.show_progress && done > 0 {
@@ -147,13 +144,12 @@ impl Stage for Moments {
 }
 
 fn course(trainer: &Trainer, matching: &Matching) -> Course {
-    /// The held-out examples whose moments judge a round.
-    const JUDGING: usize = 4096;
     let (plans, [fitted, held_out]) = (trainer.plans(), trainer.data.split());
     let key = Key::new(trainer.config.train.seed).named(NAME);
     let each = batch_of(trainer);
     let examples = trainer.batches(&plans, key.of(Purpose::Training), each * plans.len(), 1);
-    let validation = trainer.batches(&plans[..1], key.of(Purpose::Validation), JUDGING, 1);
+    let judging = (4 * matching.judged).max(4096);
+    let validation = trainer.batches(&plans[..1], key.of(Purpose::Validation), judging, 1);
     Course {
         session: Session::new(trainer, |knob| turns(trainer, knob), || trainer.rule()),
         examples: Batches { data: fitted, ..examples },
@@ -176,7 +172,7 @@ fn report(trainer: &Trainer, history: &History, runs: usize, is_held_out: bool) 
         ));
     }
     let (first, best) = (&history.log.rows[0], &history.log.rows[history.best()]);
-    let [before, after] = [first, best].map(|row| row.mismatch.max(0.0));
+    let [before, after] = [first, best].map(|row| row.mismatch);
     let data = if is_held_out { "held-out data" } else { "the data" };
     if history.best() == 0 {
         notice(format!(

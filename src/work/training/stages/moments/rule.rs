@@ -11,7 +11,7 @@ use crate::ground::random::Key;
 use crate::ground::statistics::{ks_between, sorted};
 use crate::ground::transfer::{download_f64, view};
 use crate::ground::{Backend, Interrupt};
-use crate::model::{Energy, LearnedOn, Positions, Protocol, Setting, Values, Window};
+use crate::model::{Energy, LearnedOn, Positions, Protocol, Setting, Topology, Values, Window};
 use crate::physics::rules::moments::{Fisher, added, moments};
 use crate::physics::rules::{Apparatus, Batch};
 use crate::physics::sampling::Sampler;
@@ -31,9 +31,11 @@ pub(super) struct Matching {
     pub rate: f64,
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Verdict {
     /// ½ gᵀF⁻¹g for the difference g in the moments. Near the data's distribution that is the
-    /// divergence in nats that the knobs could remove.
+    /// divergence in nats that the knobs could remove. It is a product of two estimates of g, so
+    /// a single wild run can give it either sign, and only its size is kept.
     pub mismatch: f64,
     /// The largest Kolmogorov–Smirnov distance of one oscillator's positions, or 0 for pictures.
     pub ks: f64,
@@ -46,11 +48,8 @@ impl Matching {
     pub fn new(trainer: &Trainer, setting: &Setting) -> Self {
         let MomentsConfig { rounds, runs, rate, .. } = trainer.config.moments;
         // Runs are dear on a real device, and cost next to nothing on a small simulated one.
-        let least = if trainer.is_external() {
-            16
-        } else {
-            (8192 / trainer.topology.oscillators()).max(256)
-        };
+        let sites = trainer.topology.oscillators();
+        let least = if trainer.is_external() { 64 } else { (32_768 / (sites * sites)).max(256) };
         // All the judging then takes about a fifth as many runs as the rounds do.
         let judged = (rounds * runs / (6 * CHECKS)).clamp(least, 8192).next_multiple_of(2);
         let (backend, interrupt) = (trainer.backend, trainer.interrupt.clone());
@@ -89,6 +88,15 @@ impl Matching {
         // The run's closing picture gives the sampler's warnings once.
         quietly(|| sampler.at_slices(count, knobs.len(), kernels.device(), add))?;
         Ok(sums)
+    }
+
+    /// What chance alone can give a perfect model, against so many examples.
+    pub fn by_chance(&self, topology: &Topology, examples: usize) -> Verdict {
+        let [runs, knobs] = [self.judged, topology.size()].map(|count| count as f64);
+        // This is Kolmogorov's bound at a level of 1 %, for the worst of the oscillators.
+        let level = 0.5 * (200.0 * topology.oscillators() as f64).ln();
+        let ks = (level * (runs.recip() + (examples as f64).recip())).sqrt();
+        Verdict { mismatch: 3.0 * knobs.min(runs).sqrt() / runs, ks }
     }
 
     /// Holds fresh runs of a protocol to `data` at t = 0.
@@ -134,7 +142,7 @@ impl Matching {
         let distances =
             ours.into_iter().zip(theirs).map(|(a, b)| ks_between(&sorted(a), &sorted(b)));
         // `min` also replaces NaN.
-        Ok(Verdict { mismatch: mismatch.min(1e30), ks: distances.fold(0.0, f64::max) })
+        Ok(Verdict { mismatch: mismatch.abs().min(1e30), ks: distances.fold(0.0, f64::max) })
     }
 }
 
