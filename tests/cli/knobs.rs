@@ -203,10 +203,12 @@ fn a_slow_run_that_collapses_is_named_by_train_and_eval() {
     desk.write("ring.csv", String::from_iter((0..1000).map(row)));
     let slow = "--set process.duration=400";
     let told = desk.told(&format!("train ring.toml --out run {slow}"));
-    let advice = format!("`{slow} --set moments.rounds=200`");
-    assert!(told.contains("far from the data") && told.contains(&advice), "{told}");
+    let advice = "process.duration = 400 and moments.rounds = 200";
+    assert!(told.contains("far from the data") && told.contains(advice), "{told}");
     let report = desk.json("eval run -n 200");
-    assert!(report["collapse"].as_str().unwrap().contains(&advice), "{report}");
+    assert!(report["collapse"].as_str().unwrap().contains(advice), "{report}");
+    let advised = format!("train ring.toml --out cured --from run {slow} --set moments.rounds=200");
+    assert!(!desk.told(&advised).contains("far from the data"));
     let at_tau = desk.told("eval run -n 1000 --duration 5");
     assert!(at_tau.contains("where the data never") && !at_tau.contains("slow run"), "{at_tau}");
 }

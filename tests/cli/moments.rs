@@ -81,7 +81,7 @@ fn formulas_lines_and_limits_take_part() {
     let desk = Desk::new();
     let knobs = "--set 'terms.trap={on=\"oscillators\",energy=\"k*x^2/2 + a*cos(x + p)\"}' \
         --set knobs.alpha.lines=0 --set knobs.alpha.min=0.5 --set knobs.alpha.max=1 --set knobs.f_ext.lines=2 \
-        --set knobs.k.max=6 --set knobs.k.slew=2 --set knobs.a.min=-0.01 --set knobs.a.max=0.01 \
+        --set knobs.k.max=6 --set knobs.k.slew=8 --set knobs.a.min=-0.01 --set knobs.a.max=0.01 \
         --set knobs.beta.absent=true --set knobs.gamma.absent=true --set knobs.lambda.absent=true \
         --set knobs.chi.absent=true --set knobs.omega.absent=true";
     desk.says(&format!("train {WARM} {knobs} --set moments.rounds=40 --out run"), "leaves out `p`");

@@ -150,6 +150,10 @@ fn check_changes_beside(extra: &str) {
         if kind.is_some_and(|kind| beside.starts_with(&format!("device.ranges.{kind}="))) {
             return;
         }
+        // Moment matching may keep its start, and then says so itself. tests/cli/moments.rs tests its keys.
+        if change.starts_with("moments.") && [change, beside].contains(&"moments.rounds=1") {
+            return;
+        }
         let is_named = idle.iter().any(|idle| idle == key_of(change));
         let is_obeyed = without.as_ref().is_none_or(|(others, _)| others != numbers);
         obeyed += usize::from(is_obeyed);

@@ -98,7 +98,7 @@ pub(super) fn advice(protocol: &Protocol) -> String {
     let duration = protocol.typed_time(protocol.duration()) as f32;
     format!(
         "{cause}. Moment matching corrects that: train for this device with \
-         `--set process.duration={duration} --set moments.rounds=200`, afresh or with `--from` this model"
+         process.duration = {duration} and moments.rounds = 200, afresh or with this model as a warm start"
     )
 }
 

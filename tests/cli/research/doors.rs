@@ -197,11 +197,13 @@ fn a_folder_is_whole_or_absent_and_what_cannot_fit_is_refused() {
     desk.write_npy("digit.npy", &[784], [0.0; 784]);
     let noisy = "sample two-gaussians --noisy row.npy --noise 0.1 --estimate -n 1000000000";
     let given = "sample digits -n 1 --given digit.npy --mask digit.npy --particles 65536";
+    // Only this integrator lays out all of its steps at once.
+    let long = "sample two-gaussians -n 1 --steps 10000000 --integrator exponential";
     for (limit, arguments, expected) in [
         ("-v", noisy, "would only repeat"),
         ("-v", given, "65536 particles needs"),
-        ("-v", "sample two-gaussians -n 1 --steps 10000000", "steps needs"),
-        ("-d", "sample two-gaussians -n 1 --steps 10000000", "steps needs"),
+        ("-v", long, "steps needs"),
+        ("-d", long, "steps needs"),
     ] {
         let script = format!("ulimit {limit} 700000; oscillon {arguments} --threads 2 --out x.npy");
         failed(shell(&script), 1, expected);
