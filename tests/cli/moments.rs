@@ -205,7 +205,7 @@ fn every_backend_takes_the_same_rounds() {
     desk.ok(&format!("train {config} --out start"));
     let [cpu, others @ ..] = ["flex", "ndarray", "wgpu"].map(|backend| {
         desk.ok(&format!(
-            "train {config} --from start --set moments.rounds=1 --backend {backend} --out {backend}"
+            "train {config} --from start --set moments.rounds=1 --set moments.rate=0.15 --backend {backend} --out {backend}"
         ));
         desk.moments(backend).concat()
     });

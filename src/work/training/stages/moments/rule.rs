@@ -49,7 +49,11 @@ impl Matching {
         let MomentsConfig { rounds, runs, rate, .. } = trainer.config.moments;
         // Runs are dear on a real device, and cost next to nothing on a small simulated one.
         let sites = trainer.topology.oscillators();
-        let least = if trainer.is_external() { 64 } else { (32_768 / (sites * sites)).max(256) };
+        let least = if trainer.is_external() {
+            (4 * runs).clamp(64, 512)
+        } else {
+            (32_768 / (sites * sites)).max(256)
+        };
         // All the judging then takes about a fifth as many runs as the rounds do.
         let judged = (rounds * runs / (6 * CHECKS)).clamp(least, 8192).next_multiple_of(2);
         let (backend, interrupt) = (trainer.backend, trainer.interrupt.clone());
