@@ -155,6 +155,21 @@ fn a_pruned_start_keeps_its_couplings() {
 }
 
 #[test]
+fn a_table_of_few_rows_is_not_split() {
+    let desk = Desk::new();
+    let row = |row: usize| {
+        Vec::from_iter((2..14).map(|step| (row * step % 17).to_string())).join(",") + "\n"
+    };
+    desk.write("few.csv", String::from_iter((1..9).map(row)));
+    let short = "--set process.slices=2 --set train.steps=2 --set network.topology=none";
+    desk.ok(&format!("train table --data few.csv {short} --set moments.rounds=1 --out run"));
+    assert!(
+        desk.text("run/moments.csv").lines().count() == 3
+            && !desk.text("run/curves.csv").contains("true")
+    );
+}
+
+#[test]
 fn a_stored_matched_model_opens_and_resumes() {
     let desk = Desk::new();
     std::fs::create_dir_all(desk.path("run/checkpoints")).unwrap();

@@ -196,7 +196,7 @@ impl TrainingSet {
         const FEWEST: usize = 200;
         let (x, modes) = match (&self.population, &self.held_out) {
             (Population::Points(x, modes), None)
-                if modes.len() >= FEWEST && self.on_demand.is_none() =>
+                if self.rows >= FEWEST && self.on_demand.is_none() =>
             {
                 (x, modes)
             }
