@@ -72,11 +72,11 @@ impl DeviceSettings {
     }
 
     pub fn has_unit_friction(&self) -> bool {
-        self.friction.values().iter().all(|&friction| friction == 1.0)
+        self.friction == 1.0
     }
 
     pub fn has_true_bath(&self) -> bool {
-        self.temperature_error.values().iter().all(|&error| error == 0.0)
+        self.temperature_error == 0.0
     }
 
     /// The warmest bath's temperature over the one that the protocol is meant for.
@@ -164,7 +164,7 @@ impl Topology {
             frictions.fits(count) && frictions.values().iter().all(|one| range.contains(one)),
             "the frictions must be one number or a list of {count}, within {range:?}"
         );
-        let is_unit = frictions.values().iter().all(|&friction| friction == 1.0);
+        let is_unit = *frictions == 1.0;
         Ok(if is_unit { self } else { self.with_process(Arc::new(Damped(frictions.clone()))) })
     }
 }
